@@ -1,0 +1,1 @@
+"""An exact, write-aware caching proxy for OpenSearch and Elasticsearch."""

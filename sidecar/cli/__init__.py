@@ -1,0 +1,29 @@
+"""The `sidecar` command. Each subcommand imports its machinery when it runs, so that the others start quickly."""
+
+import logging
+import sys
+
+import typer
+
+from sidecar.cli.check import check
+from sidecar.cli.demo import demo
+from sidecar.cli.serve import serve
+from sidecar.errors import UserError
+
+app = typer.Typer(
+    help="An exact, write-aware cache in front of OpenSearch or Elasticsearch.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (serve, check, demo):
+    app.command()(command)
+
+
+def main() -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    try:
+        app(prog_name="sidecar")
+    except UserError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,38 @@
+import asyncio
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sidecar.cli.options import ConfigFile, UpstreamUrl
+
+
+def check(
+    file: Annotated[Path | None, typer.Argument(help="The same as --config.")] = None,
+    config: ConfigFile = None,
+    upstream: UpstreamUrl = None,
+    index: Annotated[str, typer.Option(metavar="PATTERN", help="The indices that will be searched.")] = "*",
+    offline: Annotated[bool, typer.Option("--offline", help="Check the settings only.")] = False,
+) -> None:
+    """Validate the settings, reach the cluster, and report missing permissions."""
+    from sidecar.cluster.checkup import check_cluster
+    from sidecar.cluster.client import Control
+    from sidecar.config.loading import load_settings
+
+    settings = load_settings(file or config, os.environ, {"--upstream": upstream})
+    control = Control(settings)
+    print("ok      the settings are valid")
+
+    async def passes() -> bool:
+        verdicts = set()
+        try:
+            async for verdict, text in check_cluster(control, settings, index):
+                print(f"{verdict:8}{text}")
+                verdicts.add(verdict)
+        finally:
+            await control.close()
+        return "failed" not in verdicts
+
+    if not offline and not asyncio.run(passes()):
+        raise typer.Exit(1)

@@ -1,0 +1,1 @@
+"""What the sidecar asks of the engine for itself, through opensearch-py and with its own credentials."""

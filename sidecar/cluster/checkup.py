@@ -1,0 +1,70 @@
+"""Tries everything that polling needs, and says what is missing."""
+
+from collections.abc import AsyncIterator, Awaitable
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from sidecar.cluster.client import Control, Refused, in_path
+from sidecar.cluster.readings import Readings, decode
+from sidecar.config.settings import Settings
+from sidecar.freshness.tokens import Resolution, Unreadable
+from sidecar.freshness.watch import Rules
+from sidecar.search.parse import Target
+
+
+class Finding(NamedTuple):
+    verdict: str
+    """ok, note or failed."""
+    text: str
+
+
+class _Version(Struct):
+    number: str
+    distribution: str = "elasticsearch"
+
+
+class _Info(Struct):
+    cluster_name: str
+    version: _Version
+
+
+async def check_cluster(control: Control, settings: Settings, expression: str) -> AsyncIterator[Finding]:
+    try:
+        info = decode(await control.get("/", "cluster:monitor/main"), _Info)
+        yield Finding("ok", f"reached {info.cluster_name}: {info.version.distribution} {info.version.number}")
+    except Refused as refusal:
+        yield Finding("note", f"reached the cluster, but not its version, which polling does not need. {refusal}")
+    except Unreadable as failure:
+        yield Finding("failed", f"{', '.join(settings.upstream.urls)}: {failure}")
+        return
+    readings, path = Readings(control), in_path(expression)
+    findings = [
+        await _try("the cluster state", readings.state_version()),
+        await _try("the cluster settings", readings.cluster_settings()),
+        await _try(f"the statistics of {expression}", control.get(f"/{path}/_stats/refresh", "indices:monitor/stats")),
+        await _try(f"the aliases of {expression}", control.get(f"/{path}/_alias", "indices:admin/aliases/get")),
+    ]
+    for finding in findings:
+        yield finding
+    if any(finding.verdict == "failed" for finding in findings):
+        yield Finding("note", "without these there are no hits, except on indices that have `freshness.max_stale`")
+        return
+    try:
+        resolution = await readings.resolve(Target(expression))
+        await readings.counters([index for index in resolution.indices if index.is_open])
+    except Unreadable as failure:
+        yield Finding("failed", f"cannot read change tokens. {failure}")
+        return
+    yield Finding("ok", f"can read the change tokens of {len(resolution.indices)} indices")
+    for index in resolution.indices:
+        if reason := Rules(settings, Target(index.name), Resolution((index,), b"", None)).bypass:
+            yield Finding("note", f"searches of {index.name} will bypass ({reason}). {reason.remedy}")
+
+
+async def _try(what: str, reading: Awaitable[object]) -> Finding:
+    try:
+        await reading
+    except Unreadable as failure:
+        return Finding("failed", f"cannot read {what}. {failure}")
+    return Finding("ok", f"can read {what}")

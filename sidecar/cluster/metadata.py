@@ -1,0 +1,90 @@
+"""An index's metadata, boiled down to what decides whether its answers may be kept. No I/O."""
+
+import re
+from collections.abc import Iterator, Mapping
+from fnmatch import fnmatchcase
+from typing import Any
+
+import msgspec
+from msgspec import Raw, Struct
+
+from sidecar.freshness.tokens import IndexMetadata
+from sidecar.search import strict_json
+from sidecar.search.bypass import Bypass, Reason
+from sidecar.search.parse import Target
+from sidecar.search.queries import query
+
+_DATE_TYPES = frozenset({"date", "date_nanos", "date_range"})
+_SECONDS = {"nanos": 1e-9, "micros": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+class IndexState(Struct):
+    """An entry of the cluster state's `metadata.indices`."""
+
+    version: int
+    state: str
+    settings: dict[str, Any]
+    mappings: Raw = Raw(b"{}")
+    aliases: list[str] = []
+
+
+class Alias(Struct):
+    filter: Raw = Raw()
+
+
+def engine_seconds(value: str) -> float:
+    match = re.fullmatch(r"([\d.]+) *([a-z]+)", value.strip().lower())
+    return float(match[1]) * _SECONDS[match[2]] if match else float(value)
+
+
+def digest_index(name: str, index: IndexState) -> IndexMetadata:
+    """`index.settings` are flat."""
+    settings = index.settings
+    mapping: dict[str, Any] = next(iter(msgspec.json.decode(index.mappings).values()), {})
+    fields = dict(_fields(mapping, ""))
+    dates = {name for name, field in fields.items() if field.get("type") in _DATE_TYPES}
+    dates |= {name for name, field in fields.items() if field.get("type") == "alias" and field.get("path") in dates}
+    explicit_refresh = "index.refresh_interval" in settings
+    return IndexMetadata(
+        name=name,
+        uuid=settings["index.uuid"],
+        version=index.version,
+        shards=int(settings["index.number_of_shards"]),
+        is_open=index.state == "open",
+        aliases=frozenset(index.aliases),
+        date_fields=frozenset(dates),
+        idle_after=None if explicit_refresh else engine_seconds(settings.get("index.search.idle.after", "30s")),
+        bypass=_bypass(settings, mapping),
+    )
+
+
+def _fields(mapping: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    for name, field in (*mapping.get("properties", {}).items(), *mapping.get("fields", {}).items()):
+        yield prefix + name, field
+        yield from _fields(field, f"{prefix}{name}.")
+
+
+def _bypass(settings: Mapping[str, Any], mapping: Mapping[str, Any]) -> Reason | None:
+    if settings.get("index.search.default_pipeline", "_none") != "_none":
+        return Reason.PIPELINE
+    scripted = any(name.startswith("index.similarity.") and value == "scripted" for name, value in settings.items())
+    # A runtime field without a script may still be a date that `date_fields` does not list.
+    if scripted or mapping.get("runtime") or mapping.get("derived"):
+        return Reason.SCRIPT
+    if any(name.endswith(".updateable") and value == "true" for name, value in settings.items()):
+        return Reason.RELOADABLE
+    return None
+
+
+def filter_bypass(target: Target, aliases: Mapping[str, Alias], indices: tuple[IndexMetadata, ...]) -> Reason | None:
+    """An alias's filter is part of every search through it, so it must pass the allowlist too."""
+    for name, alias in aliases.items():
+        if alias.filter and any(fnmatchcase(name, pattern) or pattern == "_all" for pattern in target.names):
+            clock_fields: set[str] = set()
+            try:
+                query(strict_json.decode_object(bytes(alias.filter)), clock_fields)
+            except Bypass as bypass:
+                return bypass.reason
+            if any(index.has_date_among(frozenset(clock_fields)) for index in indices):
+                return Reason.CLOCK
+    return None

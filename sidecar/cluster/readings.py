@@ -1,0 +1,163 @@
+"""The requests behind a change token."""
+
+import asyncio
+from collections.abc import Iterator, Mapping
+from hashlib import blake2b
+from typing import Any, TypeVar
+
+import msgspec
+from cachetools import LRUCache
+from msgspec import Struct, field
+
+from sidecar.cluster.client import Control, in_path
+from sidecar.cluster.metadata import Alias, IndexState, digest_index, engine_seconds, filter_bypass
+from sidecar.freshness.tokens import ClusterSettings, Counters, IndexMetadata, Resolution, StateVersion, Unreadable
+from sidecar.search.parse import Target
+
+T = TypeVar("T")
+
+_STATE = "cluster:monitor/state"
+_STATS = "indices:monitor/stats"
+_ALIASES = "indices:admin/aliases/get"
+# The engine's request line holds 4 KB by default.
+_MAX_PATH = 3000
+_REMEMBERED_INDICES = 16384
+
+
+class _Metadata(Struct):
+    indices: dict[str, IndexState] = {}
+
+
+class _State(Struct):
+    metadata: _Metadata = field(default_factory=_Metadata)
+
+
+class _Aliases(Struct):
+    aliases: dict[str, Alias] = {}
+
+
+class _Routing(Struct):
+    node: str
+
+
+class _Refresh(Struct):
+    external_total: int
+
+
+class _SeqNo(Struct):
+    max_seq_no: int
+    local_checkpoint: int
+
+
+class _Copy(Struct):
+    routing: _Routing
+    refresh: _Refresh
+    seq_no: _SeqNo
+
+
+class _IndexStats(Struct):
+    uuid: str
+    shards: dict[int, list[_Copy]]
+
+
+class _Failures(Struct):
+    failed: int
+
+
+class _Stats(Struct):
+    shards: _Failures = field(name="_shards")
+    indices: dict[str, _IndexStats] = {}
+
+
+_STATS_PARAMETERS = {
+    "level": "shards",
+    "filter_path": "_shards.failed,indices.*.uuid,indices.*.shards.*.routing.node,"
+    "indices.*.shards.*.refresh.external_total,indices.*.shards.*.seq_no",
+}
+
+
+class Readings:
+    def __init__(self, control: Control) -> None:
+        self._control = control
+        self._indices: LRUCache[tuple[str, int], IndexMetadata] = LRUCache(_REMEMBERED_INDICES)
+
+    async def state_version(self) -> StateVersion:
+        return decode(await self._control.get("/_cluster/state/version", _STATE), StateVersion)
+
+    async def cluster_settings(self) -> ClusterSettings:
+        text = await self._control.get("/_cluster/settings", _STATE, {"flat_settings": "true"})
+        layers = decode(text, dict[str, dict[str, Any]])
+        settings = layers.get("persistent", {}) | layers.get("transient", {})
+        return ClusterSettings(
+            _digest(text), engine_seconds(settings.get("cluster.default.index.refresh_interval", "1s"))
+        )
+
+    async def resolve(self, target: Target) -> Resolution:
+        path = in_path(target.expression)
+        expansion = {"expand_wildcards": target.expand_wildcards, "ignore_unavailable": "true"}
+        parameters = expansion | {"flat_settings": "true", "filter_path": "metadata.indices"}
+        state = await self._control.get(f"/_cluster/state/metadata/{path}", _STATE, parameters)
+        # Mappings can run to megabytes. Readings are made one at a time, so the thread has `_indices` to itself.
+        indices = await asyncio.to_thread(self._digest_indices, state)
+        if not indices or {index.name for index in indices}.issuperset(target.names):
+            return Resolution(indices, b"", None)
+        by_index = decode(await self._control.get(f"/{path}/_alias", _ALIASES, expansion), dict[str, _Aliases])
+        reasons = (filter_bypass(target, each.aliases, indices) for each in by_index.values())
+        definitions = _digest(msgspec.json.encode(sorted(_definitions(by_index))).decode())
+        return Resolution(indices, definitions, next(filter(None, reasons), None))
+
+    def _digest_indices(self, text: str) -> tuple[IndexMetadata, ...]:
+        indices = []
+        for name, index in sorted(decode(text, _State).metadata.indices.items()):
+            key = index.settings["index.uuid"], index.version
+            if key not in self._indices:
+                self._indices[key] = digest_index(name, index)
+            indices.append(self._indices[key])
+        return tuple(indices)
+
+    async def counters(self, indices: list[IndexMetadata]) -> Mapping[str, Counters]:
+        found: dict[str, _IndexStats] = {}
+        for names in _batches([in_path(index.name) for index in indices]):
+            stats = decode(await self._control.get(f"/{names}/_stats/refresh", _STATS, _STATS_PARAMETERS), _Stats)
+            if stats.shards.failed:
+                raise Unreadable("A shard failed to report its statistics.")
+            found |= stats.indices
+        return {index.name: _counters(index, found.get(index.name)) for index in indices}
+
+
+def decode(text: str, kind: type[T]) -> T:
+    try:
+        return msgspec.json.decode(text, type=kind)
+    except ValueError as error:
+        raise Unreadable(f"The cluster's answer is not the one expected of the engine: {error}.") from None
+
+
+def _digest(text: str) -> bytes:
+    return blake2b(text.encode(), digest_size=16).digest()
+
+
+def _definitions(by_index: Mapping[str, _Aliases]) -> Iterator[tuple[str, str, bytes]]:
+    for index, each in by_index.items():
+        for name, alias in each.aliases.items():
+            yield index, name, bytes(alias.filter)
+
+
+def _batches(names: list[str]) -> Iterator[str]:
+    batch = ""
+    for name in names:
+        if batch and len(batch) + len(name) > _MAX_PATH:
+            yield batch
+            batch = ""
+        batch = f"{batch},{name}" if batch else name
+    if batch:
+        yield batch
+
+
+def _counters(index: IndexMetadata, stats: _IndexStats | None) -> Counters:
+    if stats is None or stats.uuid != index.uuid or len(stats.shards) != index.shards:
+        raise Unreadable(f"Not every shard of {index.name!r} reports statistics ({_STATS}).")
+    copies = [(shard, copy) for shard, each in stats.shards.items() for copy in each]
+    return Counters(
+        frozenset((shard, c.routing.node, c.refresh.external_total) for shard, c in copies),
+        frozenset((shard, c.routing.node, c.seq_no.max_seq_no, c.seq_no.local_checkpoint) for shard, c in copies),
+    )

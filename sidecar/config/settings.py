@@ -1,0 +1,118 @@
+"""Every setting. The sample file and the reference page are generated from this one."""
+
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr
+
+from sidecar.config.units import Address, Duration, Names, Size, Urls
+
+
+def setting(default: object, description: str, **limits: Any) -> Any:
+    """A default is written as a user would write it, and is parsed like theirs."""
+    return Field(default=default, description=description, validate_default=True, **limits)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Admin(Section):
+    listen: Address = setting("127.0.0.1:9601", "Where /metrics, /healthz, /readyz and /purge are served.")
+
+
+class Upstream(Section):
+    urls: Urls = setting(
+        ["http://127.0.0.1:9200"],
+        "Nodes of one cluster. The next is used when one refuses the connection.",
+        min_length=1,
+    )
+    connect_timeout: Duration = setting("5s", "The longest wait for a connection.", gt=0)
+    timeout: Duration = setting("5m", "The longest that the engine may stay silent before the client gets a 504.", gt=0)
+
+
+class Credentials(Section):
+    username: str | None = setting(None, "The sidecar's own user, for polling only. It is never lent to a caller.")
+    password: SecretStr | None = setting(None, "That user's password. Prefer the variable, or the file below.")
+    password_file: Path | None = setting(None, "A file that holds the password.")
+    authorization: SecretStr | None = setting(None, "In place of a user, a whole Authorization header: `ApiKey ...`.")
+    authorization_file: Path | None = setting(None, "A file that holds that header's value.")
+
+
+class IndexFreshness(Section):
+    max_stale: Duration = setting(
+        "0s", "Serve an answer that is outdated by up to this long, labelled, while one request renews it."
+    )
+    max_age: Duration | None = setting(
+        None, "No entry is older than this. By default 5m for a caller with credentials, else 24h."
+    )
+    reloads_via_sidecar: bool = setting(
+        False, "Cache indices with updateable analyzers. Set it if every reload goes through the sidecar, or purges it."
+    )
+
+
+class Freshness(IndexFreshness):
+    poll_interval: Duration = setting("250ms", "A write that goes round the sidecar shows within this time.", ge=0.01)
+
+
+class Identity(Section):
+    recheck: Duration = setting("5s", "A caller gets hits only if the engine accepted it this recently.")
+    ignore_headers: Names = setting(
+        [], "More headers that never change an answer, such as X-Forwarded-For. All unknown ones are identity."
+    )
+
+
+class IndexResults(Section):
+    enabled: bool = setting(True, "Cache whole answers.")
+
+
+class Results(IndexResults):
+    memory: Size = setting("256MB", "The result cache's budget, keys and bookkeeping included.", gt=0)
+    policy: Literal["lru"] = setting("lru", "What to evict when the budget is spent.")
+
+
+class Limits(Section):
+    parsed_body: Size = setting("128KB", "A larger search, before or after gunzip, is streamed through unread.")
+    stored_answer: Size = setting("4MB", "A larger answer is streamed through, and not kept.")
+
+
+class Log(Section):
+    level: Literal["debug", "info", "warning", "error"] = setting("info", "`debug` names what made a search bypass.")
+
+
+class IndexSettings(Section):
+    """What may differ from one index to the next."""
+
+    freshness: IndexFreshness = IndexFreshness()
+    results: IndexResults = IndexResults()
+
+
+class Settings(Section):
+    listen: Address = setting("127.0.0.1:9201", "Where clients connect.")
+    drain_timeout: Duration = setting("30s", "After SIGTERM, how long requests in flight may take to end.", gt=0)
+    admin: Admin = Admin()
+    upstream: Upstream = Upstream()
+    credentials: Credentials = Credentials()
+    freshness: Freshness = Freshness()
+    identity: Identity = Identity()
+    results: Results = Results()
+    limits: Limits = Limits()
+    log: Log = Log()
+    indices: dict[str, IndexSettings] = setting(
+        {}, 'Overrides by index or alias pattern, such as "catalog-*": {freshness: {max_stale: 30s}}. The last wins.'
+    )
+
+    def for_index(self, names: Iterable[str]) -> IndexSettings:
+        """The settings of an index that goes by these names."""
+        names = list(names)
+        overrides = [own for pattern, own in self.indices.items() if any(fnmatchcase(n, pattern) for n in names)]
+        sections = {}
+        for name in IndexSettings.model_fields:
+            kind = type(getattr(IndexSettings(), name))
+            values = {key: getattr(getattr(self, name), key) for key in kind.model_fields}
+            for override in overrides:
+                values |= getattr(override, name).model_dump(exclude_unset=True)
+            sections[name] = kind.model_construct(**values)
+        return IndexSettings.model_construct(**sections)

@@ -1,0 +1,59 @@
+"""A YAML file's values, with the line of each key."""
+
+import re
+from pathlib import Path
+
+import yaml
+
+from sidecar.errors import UserError
+from sidecar.text_files import read_text
+
+KeyPath = tuple[str, ...]
+
+_MAX_DEPTH = 8
+
+
+def read_yaml(path: Path) -> tuple[dict[str, object], dict[KeyPath, int]]:
+    """Scalars come back as written, for the settings' own types to read: YAML would take `1:30` for 90."""
+    text = read_text(path)
+    try:
+        root = yaml.compose(text, yaml.SafeLoader)
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        number = mark.line + 1 if mark else 1
+        hint = _hint((text.splitlines() or [""])[:number][-1])
+        raise UserError(f"{path}, line {number}: this is not valid YAML: {error.problem}.{hint}") from None
+    except yaml.YAMLError as error:
+        raise UserError(f"{path}: this is not valid YAML: {error}") from None
+    lines: dict[KeyPath, int] = {}
+    values = _value(root, (), lines, path) if root else None
+    if not isinstance(values, dict | None):
+        raise UserError(f"{path}, line 1: settings are written as `name: value`, with a space after the colon.")
+    return values or {}, lines
+
+
+def _hint(line: str) -> str:
+    if "\t" in line:
+        return " Use spaces, not tabs."
+    return " Put a pattern that starts with * in quotes." if re.match(r"\s*\*", line) else ""
+
+
+def _value(node: yaml.Node, at: KeyPath, lines: dict[KeyPath, int], path: Path) -> object:
+    if len(at) > _MAX_DEPTH:
+        raise UserError(f"{path}, line {node.start_mark.line + 1}: no setting is nested this deeply.")
+    if isinstance(node, yaml.SequenceNode):
+        return [_value(item, (*at, str(number)), lines, path) for number, item in enumerate(node.value)]
+    if not isinstance(node, yaml.MappingNode):
+        return None if node.tag.endswith(":null") else node.value
+    values: dict[str, object] = {}
+    merged: dict[str, object] = {}
+    for key, value in node.value:
+        name, line = str(key.value), key.start_mark.line + 1
+        if name in values:
+            raise UserError(f"{path}, line {line}: `{name}` is already set on line {lines[*at, name]}. Merge the two.")
+        if key.tag.endswith(":merge") and isinstance(shared := _value(value, (*at, name), {}, path), dict):
+            merged |= shared
+            continue
+        lines[*at, name] = line
+        values[name] = _value(value, (*at, name), lines, path)
+    return merged | values

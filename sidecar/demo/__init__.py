@@ -1,0 +1,1 @@
+"""A real local node, and the demo that runs against it."""

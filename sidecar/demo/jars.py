@@ -1,0 +1,72 @@
+"""The engine's class path, resolved once through Maven and kept in the user's cache folder."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from hashlib import sha256
+from pathlib import Path
+
+from sidecar.errors import UserError
+
+ENGINE_VERSION = "2.19.6"
+# The engine brings log4j-api alone; the core must be of the same version.
+_LOG4J_VERSION = "2.25.4"
+_MODULES = (
+    "transport-netty4-client",
+    "analysis-common",
+    "lang-painless",
+    "mapper-extras-client",
+    "search-pipeline-common",
+)
+_TOOLS = {
+    "javac": "a JDK, 17 or later: `apt install default-jdk-headless` or `brew install openjdk@17`",
+    "mvn": "Maven: `apt install maven` or `brew install maven`",
+}
+
+
+def require_tools() -> None:
+    missing = [f"{tool} was not found. Install {how}." for tool, how in _TOOLS.items() if not shutil.which(tool)]
+    if missing:
+        raise UserError("\n".join(missing))
+
+
+def engine_jars() -> Path:
+    """The folder that holds every jar of the engine."""
+    require_tools()
+    pom = _pom()
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "search-sidecar"
+    jars = cache / f"opensearch-{ENGINE_VERSION}-{sha256(pom.encode()).hexdigest()[:8]}"
+    if not jars.is_dir():
+        cache.mkdir(parents=True, exist_ok=True)
+        _resolve(pom, jars)
+    return jars
+
+
+def _resolve(pom: str, jars: Path) -> None:
+    # The folder appears whole or not at all, so a broken download is simply tried again.
+    with tempfile.TemporaryDirectory(dir=jars.parent) as scratch:
+        Path(scratch, "pom.xml").write_text(pom)
+        command = ["mvn", "-B", "-q", "dependency:copy-dependencies", "-DoutputDirectory=lib"]
+        maven = subprocess.run(command, cwd=scratch, capture_output=True, text=True, check=False)
+        if maven.returncode:
+            raise UserError(f"Maven could not fetch OpenSearch {ENGINE_VERSION}:\n{maven.stdout[-2000:]}{maven.stderr}")
+        if not jars.is_dir():
+            Path(scratch, "lib").rename(jars)
+
+
+def _pom() -> str:
+    artifacts = [
+        ("org.opensearch", "opensearch", ENGINE_VERSION),
+        ("org.apache.logging.log4j", "log4j-core", _LOG4J_VERSION),
+        *(("org.opensearch.plugin", module, ENGINE_VERSION) for module in _MODULES),
+    ]
+    dependencies = "".join(f"<dependency>{_coordinates(*artifact)}</dependency>" for artifact in artifacts)
+    return (
+        f"<project><modelVersion>4.0.0</modelVersion>{_coordinates('local', 'node', '1')}"
+        f"<dependencies>{dependencies}</dependencies></project>"
+    )
+
+
+def _coordinates(group: str, artifact: str, version: str) -> str:
+    return f"<groupId>{group}</groupId><artifactId>{artifact}</artifactId><version>{version}</version>"

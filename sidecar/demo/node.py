@@ -1,0 +1,41 @@
+"""A real OpenSearch node on loopback, without Docker."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from sidecar.demo.jars import engine_jars
+from sidecar.demo.processes import free_port, server_process
+
+
+@dataclass(frozen=True)
+class Node:
+    url: str
+    home: Path
+    pid: int
+
+
+@contextmanager
+def local_node(home: Path | None = None, heap: str = "1g") -> Iterator[Node]:
+    """Run a node for the length of the block. Its data goes with it, unless `home` names a folder to keep."""
+    jars = engine_jars()
+    with tempfile.TemporaryDirectory(prefix="sidecar-node-") as scratch:
+        home = (home or Path(scratch)).resolve()
+        (home / "config").mkdir(parents=True, exist_ok=True)
+        port = free_port()
+        settings = {
+            "path.home": home,
+            "node.name": "local",
+            "network.host": "127.0.0.1",
+            "http.port": port,
+            "transport.port": 0,
+            "discovery.type": "single-node",
+            "cluster.routing.allocation.disk.threshold_enabled": "false",
+        }
+        launcher = Path(__file__).with_name("LocalNode.java")
+        command = ["java", f"-Xms{heap}", f"-Xmx{heap}", "-cp", f"{jars}/*", str(launcher)]
+        command += [f"{name}={value}" for name, value in settings.items()]
+        with server_process(command, home / "node.log", port, "/_cluster/health?wait_for_status=yellow") as process:
+            yield Node(f"http://127.0.0.1:{port}", home, process.pid)

@@ -1,0 +1,167 @@
+"""Keeps the watches read: on a timer while they are in use, and on demand after a write or a rest."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from math import inf
+
+from cachetools import LRUCache
+
+from sidecar.config.settings import Settings
+from sidecar.freshness.tokens import ClusterSettings, Resolution, Source, StateVersion, Unreadable
+from sidecar.freshness.watch import Watch
+from sidecar.search.bypass import Reason
+from sidecar.search.parse import Target
+from sidecar.telemetry.metrics import Metrics
+
+log = logging.getLogger(__name__)
+
+MAX_TARGETS = 4096
+# A reading costs about as much as a search, so a quiet target is read on demand instead.
+_POLLS_AFTER_USE = 8
+# A reading is trusted for one interval from its start, so the next must begin a little sooner.
+_LEAD = 0.9
+# How long requests wait for a reading before they go to the engine.
+_PATIENCE = 1.0
+_RETRY_AFTER = 1.0
+
+
+class Poller:
+    def __init__(self, source: Source, settings: Settings, metrics: Metrics, clock: Callable[[], float]) -> None:
+        self.writes = 0
+        """How many possible writes have passed through."""
+        self._source, self._settings, self._metrics, self._clock = source, settings, metrics, clock
+        self._interval = settings.freshness.poll_interval
+        self._watches: LRUCache[Target, Watch] = LRUCache(MAX_TARGETS)
+        self._in_use: set[Watch] = set()
+        self._wanted: dict[Watch, asyncio.Event] = {}
+        self._wake = asyncio.Event()
+        self._round_began = inf
+        self._cluster: tuple[StateVersion, ClusterSettings] | None = None
+
+    def watch(self, target: Target, now: float) -> Watch:
+        try:
+            watch = self._watches[target]
+        except KeyError:
+            if len(self._watches) == MAX_TARGETS:
+                self._in_use.discard(self._watches.popitem()[1])
+            watch = self._watches[target] = Watch(target, self._settings)
+            watch.purged_at = now  # Entries of an earlier watch may have missed a purge.
+        watch.used_at = now
+        if watch not in self._in_use and watch.rules.bypass is not Reason.DISABLED:
+            self._in_use.add(watch)
+            self._wake.set()
+        return watch
+
+    def is_recent(self, watch: Watch, now: float) -> bool:
+        """Whether the latest reading is at most one poll old."""
+        return watch.failure is None and now - watch.read_at <= self._interval
+
+    def is_current(self, watch: Watch, now: float) -> bool:
+        """Whether it is recent, and began after the last write that passed through."""
+        return (
+            watch.read_after_writes == self.writes and watch.failure is None and now - watch.read_at <= self._interval
+        )
+
+    async def read_now(self, watch: Watch) -> bool:
+        """Wait for a reading that begins after this call. False if there is none to be had."""
+        now = self._clock()
+        patience = _PATIENCE - max(0.0, now - self._round_began)
+        if watch.failure is not None or patience <= 0:
+            return False
+        done = self._wanted.get(watch) or self._wanted.setdefault(watch, asyncio.Event())
+        self._wake.set()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                await done.wait()
+        return done.is_set() and watch.failure is None
+
+    def purge(self, pattern: str = "*") -> None:
+        """Disown what was fetched so far for the targets that touch an index or alias of this pattern."""
+        now = self._clock()
+        for watch in list(self._watches.values()):
+            indices = watch.token.resolution.indices if watch.token else ()
+            names = [*watch.target.names, *(name for index in indices for name in (index.name, *index.aliases))]
+            if not indices or any(fnmatchcase(name, pattern) for name in names):
+                watch.purged_at = now
+
+    @property
+    def unreadable(self) -> int:
+        return sum(watch.failure is not None for watch in self._in_use)
+
+    @property
+    def watched(self) -> int:
+        return len(self._in_use)
+
+    async def run(self) -> None:
+        while True:
+            self._wake.clear()
+            now = self._clock()
+            self._in_use = {w for w in self._in_use if now - w.used_at < self._rest_after(w)}
+            wanted, self._wanted = self._wanted, {}
+            next_due = min(map(self._due_at, self._in_use), default=inf)
+            if not wanted and next_due > now:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(min(next_due - now, 3600)):
+                        await self._wake.wait()
+                continue
+            # Those that are nearly due come along, so that the targets fall into step and share their requests.
+            due = {w for w in self._in_use if self._due_at(w) < now + self._interval / 2} if next_due <= now else set()
+            self._round_began = now
+            await self._read_apart_on_failure(list(due | wanted.keys()))
+            self._round_began = inf
+            for done in wanted.values():
+                done.set()
+
+    def _rest_after(self, watch: Watch) -> float:
+        return max(_POLLS_AFTER_USE * self._interval, 2 * _RETRY_AFTER if watch.failure else 0)
+
+    def _due_at(self, watch: Watch) -> float:
+        return watch.read_at + max(self._interval * _LEAD, _RETRY_AFTER if watch.failure else 0)
+
+    async def _read_apart_on_failure(self, watches: list[Watch]) -> None:
+        """One forbidden or broken index must not stop the hits of the others."""
+        together = [watch for watch in watches if watch.failure is None]
+        alone = [watch for watch in watches if watch.failure is not None]
+        if together and await self._attempt(together) is not None:
+            alone += together  # Also the second try for an index that was deleted in mid-reading.
+        for watch in alone:
+            began, was_failing = self._clock(), watch.failure is not None
+            if (failure := await self._attempt([watch])) is not None:
+                if failure != watch.failure:
+                    log.warning("No hits for %r: its change token cannot be read. %s", watch.target.expression, failure)
+                watch.failure, watch.read_at = failure, began
+            elif was_failing:
+                log.info("Hits resume for %r.", watch.target.expression)
+
+    async def _attempt(self, watches: list[Watch]) -> str | None:
+        try:
+            await self._read(watches)
+        except Exception as error:
+            if not isinstance(error, Unreadable):
+                log.exception("A fault while reading change tokens.")
+            self._metrics.polls.labels("failed").inc()
+            return str(error) or type(error).__name__
+        self._metrics.polls.labels("ok").inc()
+        return None
+
+    async def _read(self, watches: Iterable[Watch]) -> None:
+        began, writes = self._clock(), self.writes
+        state = await self._source.state_version()
+        if self._cluster is None or self._cluster[0] != state:
+            self._cluster = state, await self._source.cluster_settings()
+        resolutions = {watch: await self._resolution(watch, state) for watch in watches}
+        indices = {index.name: index for each in resolutions.values() for index in each.indices if index.is_open}
+        counters = await self._source.counters(list(indices.values()))
+        now = self._clock()
+        for watch, resolution in resolutions.items():
+            watch.read_at, watch.read_after_writes = began, writes
+            own = [counters[index.name] for index in resolution.indices if index.is_open]
+            watch.record(state, self._cluster[1], resolution, own, now)
+
+    async def _resolution(self, watch: Watch, state: StateVersion) -> Resolution:
+        if watch.token is not None and watch.state == state:
+            return watch.token.resolution
+        return await self._source.resolve(watch.target)

@@ -1,0 +1,99 @@
+"""What is read from the cluster to tell whether an answer still holds."""
+
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from typing import Protocol
+
+from msgspec import Struct
+
+from sidecar.search.bypass import Reason
+from sidecar.search.parse import Target
+
+
+class Unreadable(Exception):
+    """The cluster could not be read. The message says why, for the log."""
+
+
+class IndexMetadata(Struct, frozen=True):
+    name: str
+    uuid: str
+    version: int
+    """Moves with the mapping, the settings, the aliases and the primary terms."""
+    shards: int
+    is_open: bool
+    aliases: frozenset[str]
+    date_fields: frozenset[str]
+    idle_after: float | None
+    """A shard that sees no search for this many seconds stops refreshing. None if it never does."""
+    bypass: Reason | None
+
+    def has_date_among(self, patterns: frozenset[str]) -> bool:
+        # Only * is special in a field pattern.
+        globs = [pattern.replace("[", "[[]").replace("?", "[?]") for pattern in patterns]
+        return any(fnmatchcase(field, glob) for field in self.date_fields for glob in globs)
+
+
+class Resolution(Struct, frozen=True):
+    """What a target means under one cluster state."""
+
+    indices: tuple[IndexMetadata, ...]
+    alias_definitions: bytes
+    bypass: Reason | None
+    """Set if an alias's filter is not understood."""
+
+
+class ClusterSettings(Struct, frozen=True):
+    definitions: bytes
+    default_refresh_interval: float
+
+
+class StateVersion(Struct, frozen=True):
+    version: int
+    state_uuid: str
+
+
+class Counters(Struct, frozen=True):
+    """For each copy of each of an index's shards. They restart, so they are only ever compared for equality."""
+
+    refreshes: frozenset[tuple[int, str, int]]
+    """Shard, node, and the count of refreshes that searches can see."""
+    writes: frozenset[tuple[int, str, int, int]]
+    """Shard, node, and the sequence numbers given out and completed."""
+
+
+class Source(Protocol):
+    """Each method raises `Unreadable` rather than give a partial reading."""
+
+    async def state_version(self) -> StateVersion: ...
+    async def cluster_settings(self) -> ClusterSettings: ...
+    async def resolve(self, target: Target) -> Resolution: ...
+    async def counters(self, indices: list[IndexMetadata]) -> Mapping[str, Counters]: ...
+
+
+class ChangeToken:
+    """One unbroken stretch in which a target did not change. Compared by identity, so an old one never comes back."""
+
+    __slots__ = ("confirmed_at", "counters", "resolution", "settings")
+
+    def __init__(self, settings: ClusterSettings, resolution: Resolution, counters: list[Counters]) -> None:
+        self.settings = settings
+        self.resolution = resolution
+        self.counters = counters
+        self.confirmed_at = -float("inf")
+
+    def still_holds(self, settings: ClusterSettings, resolution: Resolution, counters: list[Counters]) -> bool:
+        return (
+            (settings is self.settings or settings == self.settings)
+            and (resolution is self.resolution or resolution == self.resolution)
+            and all(old.refreshes == new.refreshes for old, new in zip(self.counters, counters, strict=True))
+        )
+
+
+class Stamp:
+    """Ties the answers that arrived between two readings to their token, so that they alone can be voided."""
+
+    __slots__ = ("token", "void")
+
+    def __init__(self, token: ChangeToken) -> None:
+        self.token = token
+        self.void = False

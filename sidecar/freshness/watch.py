@@ -1,0 +1,124 @@
+"""What is known of one target: its latest reading, and the rules that follow from it. No I/O."""
+
+from collections import deque
+from math import inf
+
+from sidecar.config.settings import IndexSettings, Settings
+from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Counters, Resolution, Stamp, StateVersion
+from sidecar.search.bypass import Reason
+from sidecar.search.parse import Target
+
+_MAX_AGE = {True: 300.0, False: 86400.0}
+# How late a scheduled refresh may run.
+_REFRESH_SLACK = 1.0
+
+
+class Rules:
+    """The strictest of the settings of a target's indices."""
+
+    __slots__ = ("bypass", "indices", "max_age", "max_stale")
+
+    def __init__(self, settings: Settings, target: Target, resolution: Resolution | None) -> None:
+        names = target.names
+        indices = resolution.indices if resolution else ()
+        self.indices: list[IndexSettings] = [
+            settings.for_index([index.name, *(names if len(names) == 1 else index.aliases.intersection(names))])
+            for index in indices
+        ] or [settings.for_index([name]) for name in names]
+        self.max_stale = min(own.freshness.max_stale for own in self.indices)
+        self.max_age = {
+            authenticated: min(
+                usual if own.freshness.max_age is None else own.freshness.max_age for own in self.indices
+            )
+            for authenticated, usual in _MAX_AGE.items()
+        }
+        reasons = [None if own.results.enabled else Reason.DISABLED for own in self.indices]
+        reasons += [
+            index.bypass
+            for index, own in zip(indices, self.indices, strict=False)
+            if index.bypass is not Reason.RELOADABLE or not own.freshness.reloads_via_sidecar
+        ]
+        self.bypass = next(filter(None, [*reasons, resolution.bypass if resolution else None]), None)
+
+
+class Watch:
+    def __init__(self, target: Target, settings: Settings) -> None:
+        self.target = target
+        self.rules = Rules(settings, target, None)
+        self.token: ChangeToken | None = None
+        """The last one read, however long ago."""
+        self.state: StateVersion | None = None
+        self.failure: str | None = None
+        self.used_at = -inf
+        self.read_at = -inf
+        """When the last reading, or attempt at one, began."""
+        self.read_after_writes = -1
+        """How many writes had passed through by then."""
+        self.purged_at = -inf
+        self._settings = settings
+        self._stamps: deque[Stamp] = deque(maxlen=2)
+        self._voided_at = -inf
+        self._idle_after = inf
+        self._asleep_before = -inf
+
+    def record(
+        self,
+        state: StateVersion,
+        settings: ClusterSettings,
+        resolution: Resolution,
+        counters: list[Counters],
+        now: float,
+    ) -> None:
+        """Take in a reading that began at `read_at` and has ended `now`."""
+        token = self.token
+        written = token is None or [old.writes for old in token.counters] != [new.writes for new in counters]
+        if token is None or not token.still_holds(settings, resolution, counters):
+            if token is None or resolution != token.resolution:
+                self.rules = Rules(self._settings, self.target, resolution)
+                self._idle_after = min(
+                    (i.idle_after for i in resolution.indices if i.idle_after is not None), default=inf
+                )
+            token = self.token = ChangeToken(settings, resolution, counters)
+        elif self._may_have_come_and_gone(state, resolution):
+            self._voided_at = now
+            for stamp in self._stamps:
+                stamp.void = True
+        if written:
+            self._asleep_before = now + settings.default_refresh_interval + _REFRESH_SLACK - self._idle_after
+        else:
+            token.confirmed_at = self.read_at
+        token.counters, token.resolution, token.settings = counters, resolution, settings
+        self._stamps.append(Stamp(token))
+        self.state, self.failure = state, None
+
+    def _may_have_come_and_gone(self, state: StateVersion, resolution: Resolution) -> bool:
+        """An index can join an alias or a pattern and leave it again between two readings, without a trace."""
+        if self.state is None or state == self.state or state.version == self.state.version + 1:
+            return False
+        return not {index.name for index in resolution.indices}.issuperset(self.target.names)
+
+    def stamp(self, token: ChangeToken, fetched_at: float) -> Stamp:
+        """For an answer that has just arrived, and was asked for at `fetched_at` under `token`."""
+        return self._stamps[-1] if token is self.token and fetched_at > self._voided_at else _voided(token)
+
+    def holds(self, stamp: Stamp, fetched_at: float, now: float) -> bool:
+        """Whether an answer is still the engine's, as of the latest reading.
+
+        A search-idle shard takes writes without refreshing, and hits never wake it. But the fetch woke the copy
+        that answered, for `idle_after` seconds. So an answer is in doubt only if that time is over, and a write
+        came too late in it to be refreshed. The miss that follows wakes the shard again.
+        """
+        return (
+            stamp.token is self.token
+            and not stamp.void
+            and (fetched_at > self._asleep_before or now < fetched_at + self._idle_after)
+        )
+
+    def reads_clock(self, clock_fields: frozenset[str]) -> bool:
+        return self.token is not None and any(i.has_date_among(clock_fields) for i in self.token.resolution.indices)
+
+
+def _voided(token: ChangeToken) -> Stamp:
+    stamp = Stamp(token)
+    stamp.void = True
+    return stamp

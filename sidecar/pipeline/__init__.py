@@ -1,0 +1,1 @@
+"""How a search is answered. Start at `pipeline.py`."""

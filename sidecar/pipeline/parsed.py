@@ -1,0 +1,73 @@
+"""Remembers what each request parsed to, so that a byte-identical repeat is never parsed again."""
+
+import logging
+import zlib
+from urllib.parse import unquote
+
+from cachetools import LRUCache
+from msgspec import Struct
+
+from sidecar.search.bypass import Bypass, Reason
+from sidecar.search.callers import Caller
+from sidecar.search.msearch import Item, parse_msearch
+from sidecar.search.parse import Search, parse_search
+from sidecar.search.routes import Route
+
+log = logging.getLogger(__name__)
+
+# What Python spends on one `Search`, and on its place in the cache.
+_OVERHEAD = 700
+
+
+class MultiSearch(Struct, frozen=True, gc=False):
+    index: str
+    items: tuple[Item, ...]
+
+
+_Parsed = Search | MultiSearch | Reason
+
+
+class ParsedRequests:
+    def __init__(self, memory: int, max_body: int) -> None:
+        self.store: LRUCache[tuple[str, bytes, bool], tuple[_Parsed, int]] = LRUCache(memory, lambda kept: kept[1])
+        self._max_body = max_body
+
+    def parse(self, route: Route, url: str, body: bytes, caller: Caller) -> Search | MultiSearch:
+        if body and not caller.media_type:
+            raise Bypass(Reason.FORMAT)
+        key = url, body, caller.gzipped
+        try:
+            parsed = self.store[key][0]
+        except KeyError:
+            parsed = self._parse(route, url, body, caller.gzipped)
+            items = parsed.items if isinstance(parsed, MultiSearch) else ()
+            size = _OVERHEAD + len(url) + len(body) + sum(_OVERHEAD + len(item.lines) for item in items)
+            if size <= self.store.maxsize:
+                self.store[key] = parsed, size
+        if isinstance(parsed, Reason):
+            raise Bypass(parsed)
+        return parsed
+
+    def _parse(self, route: Route, url: str, body: bytes, gzipped: bool) -> _Parsed:
+        query_string = url.partition("?")[2]
+        try:
+            if gzipped and body:
+                body = self._gunzip(body)
+            if route.endpoint == "_msearch":
+                return MultiSearch(unquote(route.index), parse_msearch(route.index, query_string, body))
+            return parse_search(route.endpoint or "", route.index, query_string, body)
+        except Bypass as bypass:
+            log.debug("Bypass: %r", str(bypass))
+            return bypass.reason
+
+    def _gunzip(self, body: bytes) -> bytes:
+        inflater = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16)
+        try:
+            inflated = inflater.decompress(body, self._max_body + 1)
+        except zlib.error:
+            raise Bypass(Reason.MALFORMED, "broken gzip") from None
+        if len(inflated) > self._max_body:
+            raise Bypass(Reason.TOO_LARGE)
+        if not inflater.eof or inflater.unused_data:
+            raise Bypass(Reason.MALFORMED, "not one whole gzip stream")
+        return inflated

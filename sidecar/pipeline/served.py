@@ -1,0 +1,41 @@
+"""How a search was served, as RFC 9211 puts it."""
+
+from functools import cache
+
+from msgspec import Struct
+
+from sidecar.search.bypass import Reason
+from sidecar.search.messages import Reply
+
+
+class Served:
+    __slots__ = ("detail", "header", "outcome")
+
+    def __init__(self, outcome: str, detail: str = "") -> None:
+        self.outcome, self.detail = outcome, detail
+        words = ["sidecar", "hit" if outcome == "hit" else f"fwd={outcome}"]
+        if detail:
+            words.append("collapsed" if detail == "collapsed" else f"detail={detail}")
+        self.header = "; ".join(words)
+
+
+HIT = Served("hit", "result")
+STALE_HIT = Served("hit", "stale")
+MISS = Served("miss")
+COLLAPSED = Served("miss", "collapsed")
+OUTDATED = Served("stale")
+RECHECKED = Served("stale", "identity")
+PARTIAL = Served("partial")
+PARTIAL_STALE = Served("partial", "stale")
+
+
+@cache
+def bypassed(reason: Reason) -> Served:
+    return Served("bypass", reason.value)
+
+
+class Answer(Struct, frozen=True, gc=False):
+    reply: Reply
+    served: Served
+    items: tuple[Served, ...] = ()
+    """How each item of an `_msearch` was served."""

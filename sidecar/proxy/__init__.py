@@ -1,0 +1,1 @@
+"""The sockets: the listener, streaming, the upstream pool and the admin routes."""

@@ -1,0 +1,128 @@
+"""Puts the parts together, opens the ports, and drains on a signal."""
+
+import asyncio
+import logging
+import secrets
+import signal
+import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any
+
+from aiohttp import web
+from cachetools import Cache
+
+from sidecar.cluster.client import Control
+from sidecar.cluster.readings import Readings
+from sidecar.config.settings import Settings
+from sidecar.config.units import HostPort
+from sidecar.errors import UserError
+from sidecar.freshness.poller import Poller
+from sidecar.pipeline.engine import EngineUnavailable
+from sidecar.pipeline.parsed import ParsedRequests
+from sidecar.pipeline.pipeline import Pipeline
+from sidecar.pipeline.results import Results
+from sidecar.proxy.admin import admin_app
+from sidecar.proxy.listener import Listener
+from sidecar.proxy.relay import Relay
+from sidecar.proxy.upstream import MAX_HEADER, Upstream
+from sidecar.search.callers import Callers
+from sidecar.telemetry.metrics import Metrics
+
+log = logging.getLogger(__name__)
+
+# The share of `results.memory` that remembers what requests parsed to.
+_PARSED_SHARE = 0.08
+_READINESS_SECONDS = 2
+
+
+class Sidecar:
+    def __init__(self, settings: Settings) -> None:
+        clock = time.monotonic
+        self.settings = settings
+        self.metrics = metrics = Metrics()
+        self.draining = False
+        self._control = Control(settings)
+        self._upstream = Upstream(settings, metrics)
+        self.poller = Poller(Readings(self._control), settings, metrics, clock)
+        parsed = ParsedRequests(int(settings.results.memory * _PARSED_SHARE), settings.limits.parsed_body)
+        memory = settings.results.memory - int(parsed.store.maxsize)
+        self.results = Results(settings, memory, self.poller, self._control.is_anonymous, clock)
+        self.pipeline = Pipeline(parsed, self.results, self._upstream)
+        callers = Callers(secrets.token_bytes(32), settings.identity.ignore_headers)
+        relay = Relay(self._upstream, self.poller, metrics)
+        self._listener = Listener(self.pipeline, relay, callers, settings.limits.parsed_body, metrics, clock)
+        metrics.watched.set_function(lambda: self.poller.watched)
+        metrics.unreadable.set_function(lambda: self.poller.unreadable)
+        self._report_store("results", self.results.store)
+        self._report_store("parsed", parsed.store)
+
+    @asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        settings = self.settings
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(self._control.close)
+            stack.push_async_callback(self._upstream.close)
+            stack.push_async_callback(self.pipeline.close)
+            stack.callback(asyncio.create_task(self.poller.run()).cancel)
+            server = web.Server(
+                self._listener,
+                handler_cancellation=True,
+                auto_decompress=False,
+                access_log=None,
+                max_line_size=MAX_HEADER,
+                max_field_size=MAX_HEADER,
+            )
+            admin = web.AppRunner(admin_app(self.metrics, self._why_unready, self.purge), access_log=None)
+            main = web.ServerRunner(server, shutdown_timeout=settings.drain_timeout)
+            for runner in (admin, main):  # The admin port closes last, and reports the drain.
+                await runner.setup()
+                stack.push_async_callback(runner.cleanup)
+            await _listen(main, settings.listen, "--listen")
+            await _listen(admin, settings.admin.listen, "--admin-listen")
+            try:
+                yield
+            finally:
+                self.draining = True
+
+    def purge(self, pattern: str) -> None:
+        self.poller.purge(pattern)
+        self.metrics.purges.inc()
+        if pattern == "*":
+            self.results.store.clear()
+
+    async def _why_unready(self) -> str | None:
+        if self.draining:
+            return "draining"
+        try:
+            async with asyncio.timeout(_READINESS_SECONDS):
+                reply = await self._upstream.open("HEAD", "/", (), b"", repeatable=True)
+        except EngineUnavailable as error:
+            return str(error)
+        except TimeoutError:
+            return "the engine did not answer in time"
+        reply.close()
+        return f"the engine answers {reply.status}" if reply.status >= 500 else None
+
+    def _report_store(self, name: str, store: Cache[Any, Any]) -> None:
+        self.metrics.store_bytes.labels(name).set_function(lambda: store.currsize)
+        self.metrics.store_limit.labels(name).set(store.maxsize)
+        self.metrics.store_entries.labels(name).set_function(lambda: len(store))
+
+
+async def _listen(runner: web.BaseRunner, address: HostPort, flag: str) -> None:
+    try:
+        await web.TCPSite(runner, address.host, address.port, backlog=2048).start()
+    except OSError as error:
+        raise UserError(f"Cannot listen on {address}: {error.strerror}. Choose another address with {flag}.") from None
+
+
+async def serve(settings: Settings) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with Sidecar(settings).serving():
+        upstream = ", ".join(settings.upstream.urls)
+        log.info("Serving %s on http://%s, with admin on http://%s.", upstream, settings.listen, settings.admin.listen)
+        await stop.wait()
+        log.info("Draining.")

@@ -1,0 +1,41 @@
+"""Why a search goes to the engine untouched. The reasons are a closed set, since they label a metric."""
+
+from enum import StrEnum
+
+
+class Reason(StrEnum):
+    remedy: str
+
+    def __new__(cls, value: str, remedy: str) -> "Reason":
+        reason = str.__new__(cls, value)
+        reason._value_ = value
+        reason.remedy = remedy
+        return reason
+
+    CLOCK = "clock", "The search, or its alias's filter, reads the clock. Send a rounded date in place of `now`."
+    SCRIPT = "script", "The search runs a script, or the index has scripted fields or a scripted similarity."
+    RANDOM = "random", "`random_score` has no `seed`. Give it one."
+    LOOKUP = "lookup", "The search reads another document, index or cluster. Send the values themselves."
+    STATEFUL = "stateful", "Scroll, point in time, slices and async search keep state in the engine."
+    DIAGNOSTIC = "diagnostic", "`profile`, `explain` and `stats` are about the engine's own work."
+    PIPELINE = "pipeline", "A search pipeline, named or the index's default, may do anything."
+    TEMPLATE = "template", "Templates and `wrapper` hide the query. Send it rendered."
+    PREFERENCE = "preference", "`preference` names nodes. A custom string and `_shards:` are cached."
+    PARTIAL = "partial", "`terminate_after` asks for a partial answer."
+    UNKNOWN = "unknown", "A route, parameter or clause is not on the allowlist. `log.level: debug` names it."
+    MALFORMED = "malformed", "The body is not strict JSON, has a duplicate key, or is nested too deeply."
+    FORMAT = "format", "The request or its answer is not JSON, or is compressed with something other than gzip."
+    FILTER_PATH = "filter-path", "This `filter_path` could hide a failure. Start each path with a plain name."
+    TOO_LARGE = "too-large", "The request is over `limits.parsed_body`, or its answer over `limits.stored_answer`."
+    SIGNED = "signed", "The client signed the request (SigV4), so it cannot be shared."
+    NO_CACHE = "no-cache", "The client sent `Cache-Control: no-cache` or `request_cache=false`."
+    RELOADABLE = "reloadable-analyzer", "Reloads cannot be seen by polling. See `freshness.reloads_via_sidecar`."
+    UNWATCHED = "freshness-unknown", "The index's change token cannot be read. See the log, or run `sidecar check`."
+    DISABLED = "disabled", "Caching is switched off for this index."
+    FAULT = "fault", "A fault in the sidecar. The log has the trace."
+
+
+class Bypass(Exception):
+    def __init__(self, reason: Reason, what: str = "") -> None:
+        super().__init__(f"{reason}: {what}" if what else str(reason))
+        self.reason = reason

@@ -1,0 +1,85 @@
+"""`_msearch` taken apart into its items, and put together again."""
+
+from collections.abc import Sequence
+from urllib.parse import unquote
+
+import msgspec
+from msgspec import Raw, Struct
+
+from sidecar.search import strict_json
+from sidecar.search.bypass import Bypass, Reason
+from sidecar.search.parameters import ALLOWED, check_parameters, read_parameters
+from sidecar.search.parse import Search, understand
+from sidecar.search.strict_json import Json
+
+_OK = b',"status":200}'
+
+
+class Item(Struct, frozen=True, gc=False):
+    lines: bytes
+    """Its header and body, as the client wrote them."""
+    search: Search | Reason
+
+
+class _Envelope(Struct):
+    took: int
+    responses: list[Raw]
+
+
+class _Outcome(Struct):
+    status: int = 500
+
+
+def parse_msearch(index: str, query_string: str, body: bytes) -> tuple[Item, ...]:
+    shared = read_parameters(query_string)
+    check_parameters(shared, ALLOWED["_msearch"])
+    *lines, rest = body.split(b"\n")
+    if rest or not lines or len(lines) % 2 or not all(line.strip() for line in lines):
+        raise Bypass(Reason.MALFORMED, "not pairs of lines")
+    return tuple(
+        Item(b"%s\n%s\n" % (header, search), _parse_item(unquote(index), shared, header, search))
+        for header, search in zip(lines[::2], lines[1::2], strict=True)
+    )
+
+
+def _parse_item(expression: str, shared: dict[str, str], header: bytes, body: bytes) -> Search | Reason:
+    try:
+        own = {name: _as_parameter(value) for name, value in strict_json.decode_object(header).items()}
+        expression = own.pop("index", expression)
+        check_parameters(own, ALLOWED["item"])
+        return understand("_search", expression, shared | own, body)
+    except Bypass as bypass:
+        return bypass.reason
+
+
+def _as_parameter(value: Json) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, str) and value:
+        return value
+    if isinstance(value, list) and value and all(isinstance(part, str) and part and "," not in part for part in value):
+        return ",".join(map(str, value))
+    raise Bypass(Reason.UNKNOWN, "a header value")
+
+
+def split_responses(body: bytes) -> tuple[int, list[bytes]]:
+    """The time that the engine took, and each item's response."""
+    envelope = msgspec.json.decode(body, type=_Envelope)
+    return envelope.took, [bytes(response) for response in envelope.responses]
+
+
+def join_responses(took: int, responses: Sequence[bytes]) -> bytes:
+    return b'{"took":%d,"responses":[%s]}' % (took, b",".join(responses))
+
+
+def status_of(item: bytes) -> int:
+    return 200 if item.endswith(_OK) else msgspec.json.decode(item, type=_Outcome).status
+
+
+def as_item(answer: bytes) -> bytes:
+    return answer[:-1] + _OK
+
+
+def as_answer(item: bytes) -> bytes | None:
+    """What `_search` would have said, if the item succeeded."""
+    return item[: -len(_OK)] + b"}" if item.endswith(_OK) else None

@@ -1,0 +1,54 @@
+"""The allowlist of URL parameters."""
+
+import re
+from collections.abc import Mapping
+from urllib.parse import unquote_plus
+
+from sidecar.search.bypass import Bypass, Reason
+from sidecar.search.rules import refusal
+
+_TARGETING = "routing preference ignore_unavailable allow_no_indices expand_wildcards ignore_throttled "
+_URI_QUERY = "q df analyzer analyze_wildcard default_operator lenient "
+_RENDERING = "pretty human error_trace filter_path "
+_EXECUTION = """search_type typed_keys rest_total_hits_as_int pre_filter_shard_size max_concurrent_shard_requests
+    ccs_minimize_roundtrips """
+_PER_SEARCH = "request_cache allow_partial_search_results cancel_after_time_interval "
+_HITS = """from size sort _source _source_includes _source_excludes stored_fields docvalue_fields version
+    seq_no_primary_term track_scores track_total_hits timeout batched_reduce_size include_named_queries_score
+    suggest_field suggest_text suggest_mode suggest_size """
+
+ALLOWED = {
+    "_search": frozenset((_TARGETING + _URI_QUERY + _RENDERING + _EXECUTION + _PER_SEARCH + _HITS).split()),
+    "_count": frozenset((_TARGETING + _URI_QUERY + _RENDERING + "min_score").split()),
+    "_msearch": frozenset((_EXECUTION + "max_concurrent_searches error_trace").split()),
+    "item": frozenset((_TARGETING + _PER_SEARCH + "search_type ccs_minimize_roundtrips").split()),
+}
+# The engine also splits at a semicolon, and refuses a broken escape that Python would let pass.
+_AMBIGUOUS = re.compile(r"[;#]|%(?![0-9a-fA-F]{2})|[^\x21-\x7e]")
+_SHARDS_PREFERENCE = re.compile(r"_shards:[\d,]+(\|[^_].*)?")
+
+
+def read_parameters(query_string: str) -> dict[str, str]:
+    if _AMBIGUOUS.search(query_string):
+        raise Bypass(Reason.UNKNOWN, "the query string's spelling")
+    parameters: dict[str, str] = {}
+    for pair in filter(None, query_string.split("&")):
+        name, _, value = pair.partition("=")
+        if name in parameters:
+            raise Bypass(Reason.UNKNOWN, f"{name} given twice")
+        try:
+            parameters[name] = unquote_plus(value, errors="strict")
+        except UnicodeDecodeError:
+            raise Bypass(Reason.UNKNOWN, f"{name} is not UTF-8") from None
+    return parameters
+
+
+def check_parameters(parameters: Mapping[str, str], allowed: frozenset[str]) -> None:
+    if parameters.get("request_cache") == "false":
+        raise Bypass(Reason.NO_CACHE)
+    for name in parameters:
+        if name not in allowed:
+            raise refusal(name)
+    preference = parameters.get("preference", "")
+    if preference.startswith("_") and not _SHARDS_PREFERENCE.fullmatch(preference):
+        raise Bypass(Reason.PREFERENCE)

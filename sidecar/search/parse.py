@@ -1,0 +1,87 @@
+"""From a request to a `Search`, or to the reason why it is not understood."""
+
+import re
+from collections.abc import Mapping
+from hashlib import blake2b
+from urllib.parse import unquote
+
+from msgspec import Struct
+
+from sidecar.search import strict_json
+from sidecar.search.bodies import BODIES
+from sidecar.search.bypass import Bypass, Reason
+from sidecar.search.completeness import hidden_signs
+from sidecar.search.parameters import ALLOWED, check_parameters, read_parameters
+from sidecar.search.rules import ANY_FIELD, syntax_says_now
+
+_INDEX_EXPRESSION = re.compile(r"(?:(?:_all|[^_\s\\/?\"<>|,#%+\ufffd][^\s\\/?\"<>|,#%+\ufffd]*)(?:,(?!$)|$))+")
+_MAX_EXPRESSION = 1000
+_WILDCARD_STATES = frozenset({"open", "closed", "hidden", "none", "all"})
+_NO_FIELDS: frozenset[str] = frozenset()
+
+
+class Target(Struct, frozen=True, gc=False, cache_hash=True):
+    """The indices that a search names: concrete ones, aliases, data streams and patterns."""
+
+    expression: str
+    expand_wildcards: str = "open"
+
+    @property
+    def names(self) -> list[str]:
+        return self.expression.split(",")
+
+
+class Search(Struct, frozen=True, gc=False):
+    """A `_search` or `_count`, or one item of an `_msearch`, of which every part is understood."""
+
+    endpoint: str
+    target: Target
+    key: bytes
+    """Equal for requests that differ only in spacing and in key order without meaning."""
+    clock_fields: frozenset[str]
+    """It reads the clock if one of these fields, or patterns, is a date."""
+    hidden_signs: tuple[str, ...]
+    """The signs of failure that its `filter_path` would hide."""
+
+
+def parse_search(endpoint: str, index: str, query_string: str, body: bytes) -> Search:
+    parameters = read_parameters(query_string)
+    check_parameters(parameters, ALLOWED[endpoint])
+    return understand(endpoint, unquote(index), parameters, body)
+
+
+def understand(endpoint: str, expression: str, parameters: Mapping[str, str], body: bytes) -> Search:
+    """`parameters` have passed their allowlist already."""
+    target = _target(expression, parameters)
+    clock_fields = {ANY_FIELD} if syntax_says_now(parameters.get("q")) else set()
+    try:
+        # No body and an empty object are kept apart: `_count?q=` takes the one and refuses the other.
+        canonical = BODIES[endpoint](strict_json.decode_object(body), clock_fields) if body else None
+        meaning = strict_json.encode([endpoint, target.expression, sorted(parameters.items()), canonical])
+    except (RecursionError, UnicodeEncodeError) as error:
+        raise Bypass(Reason.MALFORMED, type(error).__name__) from None
+    return Search(
+        endpoint=endpoint,
+        target=target,
+        key=blake2b(meaning, digest_size=20).digest(),
+        clock_fields=frozenset(clock_fields) if clock_fields else _NO_FIELDS,
+        hidden_signs=hidden_signs(parameters),
+    )
+
+
+def _target(expression: str, parameters: Mapping[str, str]) -> Target:
+    if "<" in expression:
+        raise Bypass(Reason.CLOCK, "a date-math index name")
+    if ":" in expression:
+        raise Bypass(Reason.LOOKUP, "another cluster")
+    expression = expression or "_all"
+    states = parameters.get("expand_wildcards", "open")
+    if (
+        len(expression) > _MAX_EXPRESSION
+        or not _INDEX_EXPRESSION.fullmatch(expression)
+        or not expression.isprintable()
+        or expression in (".", "..")
+        or not _WILDCARD_STATES.issuperset(states.split(","))
+    ):
+        raise Bypass(Reason.UNKNOWN, "the index expression")
+    return Target(expression, states)

@@ -1,0 +1,47 @@
+"""JSON read so that nothing is lost: numbers stay as written, and what the engine would refuse is refused."""
+
+import json
+from typing import TypeAlias
+
+import msgspec
+from msgspec import Raw
+
+from sidecar.search.bypass import Bypass, Reason
+
+Json: TypeAlias = "dict[str, Json] | list[Json] | str | int | bool | Raw | None"
+"""A number with a fraction or an exponent is `Raw`: its own digits."""
+
+encode = msgspec.json.Encoder().encode
+
+
+def decode_object(data: bytes) -> dict[str, Json]:
+    try:
+        value = _DECODER.decode(data.decode())
+    except (ValueError, RecursionError) as error:
+        raise Bypass(Reason.MALFORMED, type(error).__name__) from None
+    if not isinstance(value, dict):
+        raise Bypass(Reason.MALFORMED, "not an object")
+    return value
+
+
+def _object(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
+    members = dict(pairs)
+    if len(members) != len(pairs):
+        raise Bypass(Reason.MALFORMED, "duplicate key")
+    return members
+
+
+def _integer(text: str) -> Json:
+    return Raw(text.encode()) if text == "-0" else int(text)
+
+
+def _constant(text: str) -> Json:
+    raise ValueError(text)
+
+
+_DECODER = json.JSONDecoder(
+    object_pairs_hook=_object,
+    parse_float=lambda text: Raw(text.encode()),
+    parse_int=_integer,
+    parse_constant=_constant,
+)

@@ -1,0 +1,53 @@
+"""Every metric. No label holds an index name or anything else that a client chooses."""
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+_LATENCY_BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        self._rows: list[str] = []
+        ProcessCollector(namespace="sidecar", registry=self.registry)
+        self.searches = self._counter(
+            "searches_total", "Searches, by what `Cache-Status` said. Each `_msearch` item counts.", "outcome", "detail"
+        )
+        self.bypasses = self._counter("bypasses_total", "Searches that went to the engine untouched.", "reason")
+        self.search_seconds = Histogram(
+            self._declare("search_duration_seconds", "histogram", _DURATION, ("outcome",)),
+            _DURATION,
+            ("outcome",),
+            buckets=_LATENCY_BUCKETS,
+            registry=self.registry,
+        )
+        self.upstream_requests = self._counter(
+            "upstream_requests_total", "Requests to the engine, polls aside: `search`, `write` or `other`.", "kind"
+        )
+        self.upstream_errors = self._counter("upstream_errors_total", "Those that ended in our 502 or 504.", "status")
+        self.polls = self._counter("polls_total", "Readings of change tokens: `ok` or `failed`.", "result")
+        self.watched = self._gauge("watched_targets", "Index expressions that are being polled.")
+        self.unreadable = self._gauge(
+            "unreadable_targets", "Those whose change token cannot be read: they get no hits."
+        )
+        self.purges = self._counter("purges_total", "Purges, from the admin port or by a request that passed through.")
+        self.faults = self._counter("faults_total", "Faults in the sidecar. The engine answered instead.", "technique")
+        self.store_bytes = self._gauge("store_bytes", "Memory that a store holds.", "store")
+        self.store_limit = self._gauge("store_limit_bytes", "A store's budget.", "store")
+        self.store_entries = self._gauge("store_entries", "Entries in a store, outdated ones included.", "store")
+
+    def reference_table(self) -> str:
+        return "\n".join(["| metric | type | labels | meaning |", "| --- | --- | --- | --- |", *self._rows]) + "\n"
+
+    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        return Counter(self._declare(name, "counter", meaning, labels), meaning, labels, registry=self.registry)
+
+    def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
+        return Gauge(self._declare(name, "gauge", meaning, labels), meaning, labels, registry=self.registry)
+
+    def _declare(self, name: str, kind: str, meaning: str, labels: tuple[str, ...]) -> str:
+        self._rows.append(f"| `sidecar_{name}` | {kind} | {', '.join(labels)} | {meaning} |")
+        return f"sidecar_{name}"
+
+
+_DURATION = "Time from a search's arrival until its answer is ready to send, or a bypass has been streamed."

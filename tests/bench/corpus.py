@@ -1,0 +1,36 @@
+"""Indexes the benchmark's corpus: `part-*.jsonl.xz` files of `id`, `title` and `body`."""
+
+import json
+import lzma
+from contextlib import closing
+
+from opensearchpy import OpenSearch, helpers
+
+MAPPINGS = {"properties": {"title": {"type": "text"}, "body": {"type": "text"}}}
+
+
+def documents(data, copies=1):
+    for copy in range(copies):
+        for part in sorted((data / "wikipedia").glob("part-*.jsonl.xz")):
+            with lzma.open(part, "rt", encoding="utf-8") as lines:
+                for line in lines:
+                    article = json.loads(line)
+                    yield {"_id": article.pop("id") + (f"-{copy}" if copy else ""), **article}
+
+
+def ensure_index(url, data, name, shards=1, copies=1):
+    """Build the index unless an earlier run finished it."""
+    with closing(OpenSearch(url, timeout=1800)) as client:
+        if client.indices.exists(index=name):
+            if client.indices.get_mapping(index=name)[name]["mappings"].get("_meta", {}).get("complete"):
+                return
+            client.indices.delete(index=name)
+        print(f"Indexing {name}.", flush=True)
+        settings = {"number_of_shards": shards, "number_of_replicas": 0, "refresh_interval": -1}
+        client.indices.create(index=name, body={"settings": settings, "mappings": MAPPINGS})
+        for _ in helpers.parallel_bulk(client, documents(data, copies), index=name, thread_count=2, chunk_size=2000):
+            pass
+        client.indices.put_settings(index=name, body={"refresh_interval": None})
+        client.indices.refresh(index=name)
+        client.indices.flush(index=name)
+        client.indices.put_mapping(index=name, body={"_meta": {"complete": True}})
