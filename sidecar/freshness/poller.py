@@ -25,7 +25,8 @@ _POLLS_AFTER_USE = 8
 _LEAD = 0.9
 # How long requests wait for a reading before they go to the engine.
 _PATIENCE = 1.0
-_RETRY_AFTER = 1.0
+# Most failures are an index in the making, and pass at once. The wait doubles between these bounds.
+_FIRST_RETRY, _LAST_RETRY = 0.025, 1.0
 
 
 class Poller:
@@ -116,10 +117,10 @@ class Poller:
                 done.set()
 
     def _rest_after(self, watch: Watch) -> float:
-        return max(_POLLS_AFTER_USE * self._interval, 2 * _RETRY_AFTER if watch.failure else 0)
+        return max(_POLLS_AFTER_USE * self._interval, 2 * watch.retry_after)
 
     def _due_at(self, watch: Watch) -> float:
-        return watch.read_at + max(self._interval * _LEAD, _RETRY_AFTER if watch.failure else 0)
+        return watch.read_at + (watch.retry_after or self._interval * _LEAD)
 
     async def _read_apart_on_failure(self, watches: list[Watch]) -> None:
         """One forbidden or broken index must not stop the hits of the others."""
@@ -133,6 +134,7 @@ class Poller:
                 if failure != watch.failure:
                     log.warning("No hits for %r: its change token cannot be read. %s", watch.target.expression, failure)
                 watch.failure, watch.read_at = failure, began
+                watch.retry_after = min(2 * watch.retry_after or _FIRST_RETRY, _LAST_RETRY)
             elif was_failing:
                 log.info("Hits resume for %r.", watch.target.expression)
 

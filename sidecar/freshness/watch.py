@@ -49,6 +49,7 @@ class Watch:
         """The last one read, however long ago."""
         self.state: StateVersion | None = None
         self.failure: str | None = None
+        self.retry_after = 0.0
         self.used_at = -inf
         self.read_at = -inf
         """When the last reading, or attempt at one, began."""
@@ -89,7 +90,7 @@ class Watch:
             token.confirmed_at = self.read_at
         token.counters, token.resolution, token.settings = counters, resolution, settings
         self._stamps.append(Stamp(token))
-        self.state, self.failure = state, None
+        self.state, self.failure, self.retry_after = state, None, 0.0
 
     def _may_have_come_and_gone(self, state: StateVersion, resolution: Resolution) -> bool:
         """An index can join an alias or a pattern and leave it again between two readings, without a trace."""

@@ -1,5 +1,6 @@
 """The handler of the main port: a search goes to the pipeline, and all else is streamed through."""
 
+import asyncio
 import logging
 from collections.abc import Callable
 
@@ -36,8 +37,28 @@ class Listener:
         self._pipeline, self._relay, self._callers = pipeline, relay, callers
         self._max_body, self._metrics, self._clock = max_body, metrics, clock
         self._tally = Tally(metrics)
+        self._busy = self._searching = 0
+        self.draining = False
+        metrics.in_flight.set_function(lambda: self._searching)
 
     async def __call__(self, request: web.BaseRequest) -> web.StreamResponse:
+        self._busy += 1
+        try:
+            response = await self._handle(request)
+        finally:
+            self._busy -= 1
+        if self.draining and not response.prepared:
+            response.force_close()
+        return response
+
+    async def drain(self, seconds: float) -> None:
+        """Wait for the requests in flight. aiohttp's own shutdown stops reading, which would strand an upload."""
+        self.draining = True
+        deadline = self._clock() + seconds
+        while self._busy and self._clock() < deadline:  # noqa: ASYNC110 (an event would cost every request)
+            await asyncio.sleep(0.02)
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         url = request.raw_path
         if not url.startswith("/"):  # The absolute form, as sent to a forward proxy. Its host is ignored.
             url = "/" + request.rel_url.raw_path_qs.lstrip("/")
@@ -59,6 +80,7 @@ class Listener:
         served: Served = MISS
         items: tuple[Served, ...] = ()
         body, reply = b"", None
+        self._searching += 1
         try:
             try:
                 if reason := route.bypass or caller.bypass:
@@ -87,6 +109,7 @@ class Listener:
         except EngineUnavailable as error:
             return self._error(error, (("Cache-Status", served.header),))
         finally:
+            self._searching -= 1
             self._tally.count(served, items, self._clock() - began)
 
     async def _read_head(self, request: web.BaseRequest) -> bytes:

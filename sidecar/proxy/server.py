@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 # The share of `results.memory` that remembers what requests parsed to.
 _PARSED_SHARE = 0.08
 _READINESS_SECONDS = 2
+# After the drain, for answers that are ready but not yet written.
+_LAST_WRITES_SECONDS = 2
 
 
 class Sidecar:
@@ -41,7 +43,6 @@ class Sidecar:
         clock = time.monotonic
         self.settings = settings
         self.metrics = metrics = Metrics()
-        self.draining = False
         self._control = Control(settings)
         self._upstream = Upstream(settings, metrics)
         self.poller = Poller(Readings(self._control), settings, metrics, clock)
@@ -74,16 +75,17 @@ class Sidecar:
                 max_field_size=MAX_HEADER,
             )
             admin = web.AppRunner(admin_app(self.metrics, self._why_unready, self.purge), access_log=None)
-            main = web.ServerRunner(server, shutdown_timeout=settings.drain_timeout)
+            main = web.ServerRunner(server, shutdown_timeout=_LAST_WRITES_SECONDS)
             for runner in (admin, main):  # The admin port closes last, and reports the drain.
                 await runner.setup()
                 stack.push_async_callback(runner.cleanup)
-            await _listen(main, settings.listen, "--listen")
+            site = await _listen(main, settings.listen, "--listen")
             await _listen(admin, settings.admin.listen, "--admin-listen")
             try:
                 yield
             finally:
-                self.draining = True
+                await site.stop()
+                await self._listener.drain(settings.drain_timeout)
 
     def purge(self, pattern: str) -> None:
         self.poller.purge(pattern)
@@ -92,7 +94,7 @@ class Sidecar:
             self.results.store.clear()
 
     async def _why_unready(self) -> str | None:
-        if self.draining:
+        if self._listener.draining:
             return "draining"
         try:
             async with asyncio.timeout(_READINESS_SECONDS):
@@ -110,11 +112,13 @@ class Sidecar:
         self.metrics.store_entries.labels(name).set_function(lambda: len(store))
 
 
-async def _listen(runner: web.BaseRunner, address: HostPort, flag: str) -> None:
+async def _listen(runner: web.BaseRunner, address: HostPort, flag: str) -> web.TCPSite:
+    site = web.TCPSite(runner, address.host, address.port, backlog=2048)
     try:
-        await web.TCPSite(runner, address.host, address.port, backlog=2048).start()
+        await site.start()
     except OSError as error:
         raise UserError(f"Cannot listen on {address}: {error.strerror}. Choose another address with {flag}.") from None
+    return site
 
 
 async def serve(settings: Settings) -> None:

@@ -13,6 +13,7 @@ class Metrics:
         self.searches = self._counter(
             "searches_total", "Searches, by what `Cache-Status` said. Each `_msearch` item counts.", "outcome", "detail"
         )
+        self.in_flight = self._gauge("searches_in_flight", "Searches that have arrived and are not yet answered.")
         self.bypasses = self._counter("bypasses_total", "Searches that went to the engine untouched.", "reason")
         self.search_seconds = Histogram(
             self._declare("search_duration_seconds", "histogram", _DURATION, ("outcome",)),

@@ -1,0 +1,68 @@
+# Every setting, at its default. Keep only the lines that you change.
+
+# Where clients connect.
+listen: 127.0.0.1:9201
+
+# After SIGTERM, how long requests in flight may take to end.
+drain_timeout: 30s
+
+admin:
+  # Where /metrics, /healthz, /readyz and /purge are served.
+  listen: 127.0.0.1:9601
+
+upstream:
+  # Nodes of one cluster. The next is used when one refuses the connection.
+  urls: ["http://127.0.0.1:9200"]
+  # The longest wait for a connection.
+  connect_timeout: 5s
+  # The longest that the engine may stay silent before the client gets a 504.
+  timeout: 5m
+
+credentials:
+  # The sidecar's own user, for polling only. It is never lent to a caller.
+  username: null
+  # That user's password. Prefer the variable, or the file below.
+  password: null
+  # A file that holds the password.
+  password_file: null
+  # In place of a user, a whole Authorization header: `ApiKey ...`.
+  authorization: null
+  # A file that holds that header's value.
+  authorization_file: null
+
+freshness:
+  # Serve an answer that is outdated by up to this long, labelled, while one request renews it.
+  max_stale: 0s
+  # No entry is older than this. By default 5m for a caller with credentials, else 24h.
+  max_age: null
+  # Cache indices with updateable analyzers. Set it if every reload goes through the sidecar, or purges it.
+  reloads_via_sidecar: false
+  # A write that goes round the sidecar shows within this time.
+  poll_interval: 250ms
+
+identity:
+  # A caller gets hits only if the engine accepted it this recently.
+  recheck: 5s
+  # More headers that never change an answer, such as X-Forwarded-For. All unknown ones are identity.
+  ignore_headers: []
+
+results:
+  # Cache whole answers.
+  enabled: true
+  # The result cache's budget, keys and bookkeeping included.
+  memory: 256MB
+  # What to evict when the budget is spent.
+  policy: lru
+
+limits:
+  # A larger search, before or after gunzip, is streamed through unread.
+  parsed_body: 128KB
+  # A larger answer is streamed through, and not kept.
+  stored_answer: 4MB
+
+log:
+  # `debug` names what made a search bypass.
+  level: info
+
+# Overrides by index or alias pattern, such as "catalog-*": {freshness: {max_stale: 30s}}. The last wins.
+indices: {}

@@ -1,0 +1,14 @@
+from tests.support.command import sidecar
+
+
+def test_the_demo_runs_to_its_end():
+    result = sidecar("demo")
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert (
+        "hit; detail=result" in result.stdout and "Atlantis" in result.stdout and "All answers agree" in result.stdout
+    )
+
+
+def test_missing_tools_are_named(tmp_path):
+    result = sidecar("demo", env={"PATH": str(tmp_path)})
+    assert result.returncode == 2 and "Install a JDK" in result.stderr and "Install Maven" in result.stderr

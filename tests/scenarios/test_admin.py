@@ -1,0 +1,60 @@
+from sidecar.demo.processes import free_port
+from tests.support.command import sidecar
+from tests.support.gateway import refusal
+from tests.support.shop import RED
+
+
+def test_purge_by_index_and_of_everything(start_proxy, catalog, index):
+    proxy = start_proxy()
+    proxy.warm(catalog, RED), proxy.warm(index, RED)
+    proxy.admin.ok("POST", f"/purge?index={index}")
+    assert [proxy.search(name, RED).is_hit for name in (catalog, index, index)] == [True, False, True]
+    assert proxy.admin.send("POST", "/purge?indx=a").status == 400
+    proxy.admin.ok("POST", "/purge")
+    assert proxy.admin.metric("sidecar_store_entries", store="results") == 0
+    assert not proxy.search(catalog, RED).is_hit
+
+
+def test_the_store_stays_in_its_budget_and_metrics_name_no_index(start_proxy, catalog):
+    proxy = start_proxy(results={"memory": "64KB"})
+    for size in range(40):
+        proxy.search(catalog, {"size": size})
+    held = sum(proxy.admin.metric("sidecar_store_bytes", store=store) for store in ("results", "parsed"))
+    assert 16 << 10 < held <= 64 << 10
+    assert proxy.admin.metric("sidecar_searches_total") == 40
+    exposition = proxy.admin.ok("GET", "/metrics").body.decode()
+    assert catalog not in exposition
+    assert all(line.startswith(("#", "sidecar_")) for line in exposition.splitlines())
+
+
+def test_caching_can_be_switched_off_for_an_index(start_proxy, catalog, index):
+    proxy = start_proxy(indices={index: {"results": {"enabled": False}}})
+    proxy.warm(catalog, RED)
+    assert proxy.search(index, RED).served == "fwd=bypass; detail=disabled"
+
+
+def test_check_passes_on_a_real_node(node, catalog):
+    result = sidecar("check", "--upstream", node.url, "--index", catalog)
+    assert result.returncode == 0 and "change tokens of 1 indices" in result.stdout
+
+
+def test_check_names_the_missing_permission(gateway):
+    async def forbid(seen):
+        return refusal(403) if "/_stats" in seen.url else None
+
+    gateway.before = forbid
+    result = sidecar("check", "--upstream", gateway.url)
+    assert result.returncode == 1 and "indices:monitor/stats" in result.stdout
+
+
+def test_check_reports_an_unreachable_cluster_and_a_bad_file(tmp_path):
+    result = sidecar("check", "--upstream", f"http://127.0.0.1:{free_port()}")
+    assert result.returncode == 1 and "did not answer" in result.stdout
+    (tmp_path / "bad.yml").write_text("results:\n  memroy: 1GB\n")
+    result = sidecar("check", "--config", str(tmp_path / "bad.yml"))
+    assert result.returncode == 2 and "line 2" in result.stderr and "Traceback" not in result.stderr
+
+
+def test_a_taken_port_is_named(node):
+    result = sidecar("serve", "--upstream", node.url, "--listen", node.url.removeprefix("http://"))
+    assert result.returncode == 2 and "Cannot listen on" in result.stderr
