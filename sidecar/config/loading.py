@@ -70,6 +70,8 @@ def _explain(error: ErrorDetails, origins: Mapping[KeyPath, str]) -> str:
     name = ".".join(path)
     if error["type"] == "extra_forbidden":
         return f"{origin}: `{name}` is not a setting. {_likely_fix(path)}"
+    if error["input"] is None:
+        return f"{origin}: `{name}` has no value. Give it one, or remove the line for the default."
     if error["type"] in ("model_type", "dict_type"):
         return f"{origin}: `{name}` is a section, not a value. {_listing(path)}"
     return f"{origin}: `{name}`: {error['msg'].removeprefix('Value error, ')}"

@@ -21,7 +21,7 @@ def read_yaml(path: Path) -> tuple[dict[str, object], dict[KeyPath, int]]:
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         number = mark.line + 1 if mark else 1
-        hint = _hint((text.splitlines() or [""])[:number][-1])
+        hint = _hint(text.splitlines()[max(number - 2, 0) : number])
         raise UserError(f"{path}, line {number}: this is not valid YAML: {error.problem}.{hint}") from None
     except yaml.YAMLError as error:
         raise UserError(f"{path}: this is not valid YAML: {error}") from None
@@ -32,10 +32,14 @@ def read_yaml(path: Path) -> tuple[dict[str, object], dict[KeyPath, int]]:
     return values or {}, lines
 
 
-def _hint(line: str) -> str:
-    if "\t" in line:
+def _hint(lines: list[str]) -> str:
+    """YAML often notices a mistake one line late."""
+    near = "\n".join(lines)
+    if "\t" in near:
         return " Use spaces, not tabs."
-    return " Put a pattern that starts with * in quotes." if re.match(r"\s*\*", line) else ""
+    if "\xa0" in near:
+        return " There is a no-break space on this line or the one above."
+    return " Put a pattern that starts with * in quotes." if re.search(r"(?m)^\s*\*", near) else ""
 
 
 def _value(node: yaml.Node, at: KeyPath, lines: dict[KeyPath, int], path: Path) -> object:
