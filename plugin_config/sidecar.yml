@@ -6,6 +6,9 @@ listen: 127.0.0.1:9201
 # After SIGTERM, how long requests in flight may take to end.
 drain_timeout: 30s
 
+# A folder for the query log. Without one, nothing is written to disk.
+state_dir: null
+
 admin:
   # Where /metrics, /healthz, /readyz and /purge are served.
   listen: 127.0.0.1:9601
@@ -45,6 +48,8 @@ identity:
   recheck: 5s
   # More headers that never change an answer, such as X-Forwarded-For. All unknown ones are identity.
   ignore_headers: []
+  # A header that names the end user, for statistics. List it above too, unless it grants rights.
+  user_header: null
 
 results:
   # Cache whole answers.
@@ -59,6 +64,12 @@ limits:
   parsed_body: 128KB
   # A larger answer is streamed through, and not kept.
   stored_answer: 4MB
+
+query_log:
+  # With a `state_dir`, log searches there for `sidecar replay`. The log holds query text.
+  enabled: true
+  # The size of all its files together. The oldest goes first.
+  max_size: 256MB
 
 log:
   # `debug` names what made a search bypass.

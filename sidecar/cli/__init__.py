@@ -1,5 +1,6 @@
 """The `sidecar` command. Each subcommand imports its machinery when it runs, so that the others start quickly."""
 
+import io
 import logging
 import sys
 
@@ -7,6 +8,7 @@ import typer
 
 from sidecar.cli.check import check
 from sidecar.cli.demo import demo
+from sidecar.cli.replay import replay
 from sidecar.cli.serve import serve
 from sidecar.errors import UserError
 
@@ -16,12 +18,14 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (serve, check, demo):
+for command in (serve, check, demo, replay):
     app.command()(command)
 
 
 def main() -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Queries hold any letter, and a terminal may not.
     try:
         app(prog_name="sidecar")
     except UserError as error:

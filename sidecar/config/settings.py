@@ -63,6 +63,10 @@ class Identity(Section):
         [], "More headers that never change an answer, such as X-Forwarded-For. All unknown ones are identity."
     )
 
+    user_header: str | None = setting(
+        None, "A header that names the end user, for statistics. List it above too, unless it grants rights."
+    )
+
 
 class IndexResults(Section):
     enabled: bool = setting(True, "Cache whole answers.")
@@ -76,6 +80,13 @@ class Results(IndexResults):
 class Limits(Section):
     parsed_body: Size = setting("128KB", "A larger search, before or after gunzip, is streamed through unread.")
     stored_answer: Size = setting("4MB", "A larger answer is streamed through, and not kept.")
+
+
+class QueryLog(Section):
+    enabled: bool = setting(
+        True, "With a `state_dir`, log searches there for `sidecar replay`. The log holds query text."
+    )
+    max_size: Size = setting("256MB", "The size of all its files together. The oldest goes first.", ge=4096)
 
 
 class Log(Section):
@@ -92,6 +103,7 @@ class IndexSettings(Section):
 class Settings(Section):
     listen: Address = setting("127.0.0.1:9201", "Where clients connect.")
     drain_timeout: Duration = setting("30s", "After SIGTERM, how long requests in flight may take to end.", gt=0)
+    state_dir: Path | None = setting(None, "A folder for the query log. Without one, nothing is written to disk.")
     admin: Admin = Admin()
     upstream: Upstream = Upstream()
     credentials: Credentials = Credentials()
@@ -99,6 +111,7 @@ class Settings(Section):
     identity: Identity = Identity()
     results: Results = Results()
     limits: Limits = Limits()
+    query_log: QueryLog = QueryLog()
     log: Log = Log()
     indices: dict[str, IndexSettings] = setting(
         {}, 'Overrides by index or alias pattern, such as "catalog-*": {freshness: {max_stale: 30s}}. The last wins.'

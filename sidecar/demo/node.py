@@ -1,7 +1,7 @@
 """A real OpenSearch node on loopback, without Docker."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +18,9 @@ class Node:
 
 
 @contextmanager
-def local_node(home: Path | None = None, heap: str = "1g") -> Iterator[Node]:
+def local_node(
+    home: Path | None = None, heap: str = "1g", more_settings: Mapping[str, object] | None = None
+) -> Iterator[Node]:
     """Run a node for the length of the block. Its data goes with it, unless `home` names a folder to keep."""
     jars = engine_jars()
     with tempfile.TemporaryDirectory(prefix="sidecar-node-") as scratch:
@@ -33,6 +35,7 @@ def local_node(home: Path | None = None, heap: str = "1g") -> Iterator[Node]:
             "transport.port": 0,
             "discovery.type": "single-node",
             "cluster.routing.allocation.disk.threshold_enabled": "false",
+            **(more_settings or {}),
         }
         launcher = Path(__file__).with_name("LocalNode.java")
         command = ["java", f"-Xms{heap}", f"-Xmx{heap}", "-cp", f"{jars}/*", str(launcher)]

@@ -1,7 +1,6 @@
 """Remembers what each request parsed to, so that a byte-identical repeat is never parsed again."""
 
 import logging
-import zlib
 from urllib.parse import unquote
 
 from cachetools import LRUCache
@@ -12,6 +11,7 @@ from sidecar.search.callers import Caller
 from sidecar.search.msearch import Item, parse_msearch
 from sidecar.search.parse import Search, parse_search
 from sidecar.search.routes import Route
+from sidecar.search.strict_json import gunzip
 
 log = logging.getLogger(__name__)
 
@@ -52,22 +52,10 @@ class ParsedRequests:
         query_string = url.partition("?")[2]
         try:
             if gzipped and body:
-                body = self._gunzip(body)
+                body = gunzip(body, self._max_body)
             if route.endpoint == "_msearch":
                 return MultiSearch(unquote(route.index), parse_msearch(route.index, query_string, body))
             return parse_search(route.endpoint or "", route.index, query_string, body)
         except Bypass as bypass:
             log.debug("Bypass: %r", str(bypass))
             return bypass.reason
-
-    def _gunzip(self, body: bytes) -> bytes:
-        inflater = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16)
-        try:
-            inflated = inflater.decompress(body, self._max_body + 1)
-        except zlib.error:
-            raise Bypass(Reason.MALFORMED, "broken gzip") from None
-        if len(inflated) > self._max_body:
-            raise Bypass(Reason.TOO_LARGE)
-        if not inflater.eof or inflater.unused_data:
-            raise Bypass(Reason.MALFORMED, "not one whole gzip stream")
-        return inflated

@@ -7,16 +7,18 @@ from collections.abc import Callable
 import msgspec
 from aiohttp import HttpVersion11, web
 
-from sidecar.pipeline.engine import EngineUnavailable, Oversized
+from sidecar.config.settings import Settings
+from sidecar.pipeline.engine import EngineUnavailable, OpenReply, Oversized
 from sidecar.pipeline.pipeline import Pipeline
 from sidecar.pipeline.served import COLLAPSED, MISS, Answer, Served, bypassed
 from sidecar.proxy.headers import end_to_end
 from sidecar.proxy.relay import Relay, send_on
 from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.callers import Callers
+from sidecar.search.callers import Caller, Callers
 from sidecar.search.messages import Headers, Request
 from sidecar.search.routes import Route, route_of
 from sidecar.telemetry.metrics import Metrics
+from sidecar.telemetry.query_log import QueryLogWriter
 from sidecar.telemetry.tally import Tally
 
 log = logging.getLogger(__name__)
@@ -27,15 +29,17 @@ _NOT_FOR_OTHERS = frozenset({"x-opaque-id", "set-cookie"})
 class Listener:
     def __init__(
         self,
+        settings: Settings,
         pipeline: Pipeline,
         relay: Relay,
         callers: Callers,
-        max_body: int,
+        query_log: QueryLogWriter | None,
         metrics: Metrics,
         clock: Callable[[], float],
     ) -> None:
-        self._pipeline, self._relay, self._callers = pipeline, relay, callers
-        self._max_body, self._metrics, self._clock = max_body, metrics, clock
+        self._pipeline, self._relay, self._callers, self._query_log = pipeline, relay, callers, query_log
+        self._max_body, self._user_header = settings.limits.parsed_body, settings.identity.user_header
+        self._metrics, self._clock = metrics, clock
         self._tally = Tally(metrics)
         self._busy = self._searching = 0
         self.draining = False
@@ -74,43 +78,57 @@ class Listener:
             return self._error(error, ())
 
     async def _search(self, request: web.BaseRequest, url: str, route: Route) -> web.StreamResponse:
-        began = self._clock()
-        headers = end_to_end(request.headers)
+        began, headers = self._clock(), end_to_end(request.headers)
         caller = self._callers.identify(headers)
-        served: Served = MISS
-        items: tuple[Served, ...] = ()
-        body, reply = b"", None
+        user = request.headers.get(self._user_header) if self._user_header else None
+        search = Request(request.method, url, headers, await self._read_head(request), user)
+        served, answer = MISS, None
         self._searching += 1
         try:
-            try:
-                if reason := route.bypass or caller.bypass:
-                    raise Bypass(reason)
-                body = await self._read_head(request)
-                if len(body) > self._max_body:
-                    raise Bypass(Reason.TOO_LARGE)
-                answer = await self._pipeline.answer(route, Request(request.method, url, headers, body), caller)
-                served, items = answer.served, answer.items
+            outcome = await self._answer(route, search, caller)
+            if isinstance(outcome, Answer):
+                served, answer = outcome.served, outcome
                 return _respond(request, answer)
-            except Bypass as bypass:
-                served = bypassed(bypass.reason)
-            except Oversized as oversized:
-                served, reply = bypassed(Reason.TOO_LARGE), oversized.claim()
-            except (EngineUnavailable, ConnectionError, web.RequestPayloadError):
-                raise
-            except Exception:
-                log.exception("A fault in the result cache. The engine answers instead.")
-                self._metrics.faults.labels("results").inc()
-                served = bypassed(Reason.FAULT)
+            served = bypassed(outcome if isinstance(outcome, Reason) else Reason.TOO_LARGE)
             label = (("Cache-Status", served.header),)
-            if reply is not None:
-                reply.headers = _for_this_client(request, reply.headers)
-                return await send_on(request, reply, label)
-            return await self._relay.through(request, url, route, body, label)
+            if isinstance(outcome, Reason):
+                return await self._relay.through(request, url, route, search.body, label)
+            outcome.headers = _for_this_client(request, outcome.headers)
+            return await send_on(request, outcome, label)
         except EngineUnavailable as error:
             return self._error(error, (("Cache-Status", served.header),))
         finally:
+            seconds = self._clock() - began
             self._searching -= 1
-            self._tally.count(served, items, self._clock() - began)
+            self._tally.count(served, answer.items if answer else (), seconds)
+            if self._query_log and self._is_replayable(route, search, served):
+                size = len(answer.reply.body) if answer else None
+                self._query_log.record(
+                    search, caller, served.header, size, None if served.outcome == "hit" else seconds
+                )
+
+    async def _answer(self, route: Route, search: Request, caller: Caller) -> Answer | OpenReply | Reason:
+        """An answer, one that is too large to hold, or the reason to stream the request through."""
+        if reason := route.bypass or caller.bypass:
+            return reason
+        if len(search.body) > self._max_body:
+            return Reason.TOO_LARGE
+        try:
+            return await self._pipeline.answer(route, search, caller)
+        except Bypass as bypass:
+            return bypass.reason
+        except Oversized as oversized:
+            return oversized.claim() or Reason.TOO_LARGE
+        except EngineUnavailable:
+            raise
+        except Exception:
+            log.exception("A fault in the result cache. The engine answers instead.")
+            self._metrics.faults.labels("results").inc()
+            return Reason.FAULT
+
+    def _is_replayable(self, route: Route, search: Request, served: Served) -> bool:
+        whole = len(search.body) <= self._max_body
+        return whole and route.bypass is None and served.detail not in (Reason.STATEFUL, Reason.FORMAT)
 
     async def _read_head(self, request: web.BaseRequest) -> bytes:
         """The whole body, or a start of it that is over the limit."""

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import secrets
 import signal
 import time
 from collections.abc import AsyncIterator
@@ -27,7 +26,9 @@ from sidecar.proxy.listener import Listener
 from sidecar.proxy.relay import Relay
 from sidecar.proxy.upstream import MAX_HEADER, Upstream
 from sidecar.search.callers import Callers
+from sidecar.state.folder import open_state
 from sidecar.telemetry.metrics import Metrics
+from sidecar.telemetry.query_log import QueryLogWriter
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ class Sidecar:
         clock = time.monotonic
         self.settings = settings
         self.metrics = metrics = Metrics()
+        secret = open_state(settings.state_dir)
         self._control = Control(settings)
         self._upstream = Upstream(settings, metrics)
         self.poller = Poller(Readings(self._control), settings, metrics, clock)
@@ -50,9 +52,12 @@ class Sidecar:
         memory = settings.results.memory - int(parsed.store.maxsize)
         self.results = Results(settings, memory, self.poller, self._control.is_anonymous, clock)
         self.pipeline = Pipeline(parsed, self.results, self._upstream)
-        callers = Callers(secrets.token_bytes(32), settings.identity.ignore_headers)
+        callers = Callers(secret, settings.identity.ignore_headers)
         relay = Relay(self._upstream, self.poller, metrics)
-        self._listener = Listener(self.pipeline, relay, callers, settings.limits.parsed_body, metrics, clock)
+        self._query_log = None
+        if settings.state_dir and settings.query_log.enabled:
+            self._query_log = QueryLogWriter(settings.state_dir, settings.query_log.max_size, secret, metrics)
+        self._listener = Listener(settings, self.pipeline, relay, callers, self._query_log, metrics, clock)
         metrics.watched.set_function(lambda: self.poller.watched)
         metrics.unreadable.set_function(lambda: self.poller.unreadable)
         self._report_store("results", self.results.store)
@@ -66,6 +71,9 @@ class Sidecar:
             stack.push_async_callback(self._upstream.close)
             stack.push_async_callback(self.pipeline.close)
             stack.callback(asyncio.create_task(self.poller.run()).cancel)
+            if self._query_log:
+                stack.push_async_callback(self._query_log.flush)
+                stack.callback(asyncio.create_task(self._query_log.run()).cancel)
             server = web.Server(
                 self._listener,
                 handler_cancellation=True,

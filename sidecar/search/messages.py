@@ -11,6 +11,8 @@ class Request(Struct, frozen=True, gc=False):
     """The path and query string, exactly as written."""
     headers: Headers
     body: bytes
+    user: str | None = None
+    """The end user, if a header names one. For statistics only."""
 
 
 class Reply(Struct, frozen=True, gc=False):

@@ -1,6 +1,7 @@
 """JSON read so that nothing is lost: numbers stay as written, and what the engine would refuse is refused."""
 
 import json
+import zlib
 from typing import TypeAlias
 
 import msgspec
@@ -12,6 +13,19 @@ Json: TypeAlias = "dict[str, Json] | list[Json] | str | int | bool | Raw | None"
 """A number with a fraction or an exponent is `Raw`: its own digits."""
 
 encode = msgspec.json.Encoder().encode
+
+
+def gunzip(body: bytes, limit: int) -> bytes:
+    inflater = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16)
+    try:
+        inflated = inflater.decompress(body, limit + 1)
+    except zlib.error:
+        raise Bypass(Reason.MALFORMED, "broken gzip") from None
+    if len(inflated) > limit:
+        raise Bypass(Reason.TOO_LARGE)
+    if not inflater.eof or inflater.unused_data:
+        raise Bypass(Reason.MALFORMED, "not one whole gzip stream")
+    return inflated
 
 
 def decode_object(data: bytes) -> dict[str, Json]:

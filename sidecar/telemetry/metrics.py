@@ -33,6 +33,9 @@ class Metrics:
         )
         self.purges = self._counter("purges_total", "Purges, from the admin port or by a request that passed through.")
         self.faults = self._counter("faults_total", "Faults in the sidecar. The engine answered instead.", "technique")
+        self.query_log_dropped = self._counter(
+            "query_log_dropped_total", "Searches that the query log had to leave out."
+        )
         self.store_bytes = self._gauge("store_bytes", "Memory that a store holds.", "store")
         self.store_limit = self._gauge("store_limit_bytes", "A store's budget.", "store")
         self.store_entries = self._gauge("store_entries", "Entries in a store, outdated ones included.", "store")

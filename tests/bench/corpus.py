@@ -6,7 +6,7 @@ from contextlib import closing
 
 from opensearchpy import OpenSearch, helpers
 
-MAPPINGS = {"properties": {"title": {"type": "text"}, "body": {"type": "text"}}}
+MAPPINGS = {"properties": {"title": {"type": "text"}, "body": {"type": "text"}, "revision": {"type": "long"}}}
 
 
 def documents(data, copies=1):

@@ -1,0 +1,140 @@
+"""Logs of time, user, query and page, as CSV or TSV."""
+
+import csv
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from sidecar.replay.lines import BadLine, Line
+from sidecar.replay.logged import Logged, read_time
+
+_DELIMITERS = "\t;,|"
+_ORDER = ("time", "user", "query", "page")
+_NAMES = {
+    spelling: column
+    for column, spellings in {
+        "time": "time timestamp date datetime ts querytime",
+        "user": "user userid uid anonid session sessionid visitor client",
+        "query": "query q queries querytext search searchquery searchterm searchterms keyword keywords term text",
+        "page": "page pagenumber pageno pagenum",
+    }.items()
+    for spelling in spellings.split()
+}
+_TIME = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\d+([.,]\d+)?$")
+_QUOTED = re.compile(r'"((?:[^"]|"")*)"')
+_TITLE_LINES = 10
+_NO_QUERY_COLUMN = "this is a table with no column named `query`. Name one, or use --format lines."
+
+
+class Layout(NamedTuple):
+    delimiter: str
+    columns: dict[str, int]
+    width: int
+    header: int
+    """The header's line, or 0 if there is none."""
+    quotes_all: bool = False
+
+
+def find_layout(sample: Sequence[Line]) -> Layout | None:
+    """None if the lines are not a table."""
+    for at, line in enumerate(sample[:_TITLE_LINES]):
+        for delimiter in _DELIMITERS:
+            cells = _cells(line.text, delimiter)
+            names = [_column(cell) for cell in cells]
+            # A line of a plain log may have a comma and the word "search", so the rows must fit the header too.
+            fits = sum(map(bool, names)) > 1 or _most_have(sample[at + 1 :], delimiter, len(cells))
+            if len(cells) > 1 and "query" in names and fits:
+                columns = {name: names.index(name) for name in _ORDER if name in names}
+                # Of two columns that could be the query, one that says so wins.
+                if "query" in (plain := [cell.strip().lower() for cell in cells]):
+                    columns["query"] = plain.index("query")
+                return Layout(delimiter, columns, len(cells), line.number, line.text.startswith('"'))
+            if len(set(names) - {None}) > 1 and _most_have(sample[at + 1 :], delimiter, len(cells)):
+                raise BadLine(line.number, _NO_QUERY_COLUMN)
+    return next(filter(None, (_without_header(sample, delimiter) for delimiter in _DELIMITERS)), None)
+
+
+def _without_header(sample: Sequence[Line], delimiter: str) -> Layout | None:
+    rows = [(line, _cells(line.text, delimiter)) for line in sample]
+    timed = [cells for _, cells in rows if len(cells) > 2 and _TIME.match(cells[0].strip())]
+    if len(timed) * 2 >= len(rows) and timed:
+        width = len(timed[0])
+        if width <= len(_ORDER):
+            first = next(line for line, cells in rows if cells is timed[0])
+            return Layout(delimiter, {name: n for n, name in enumerate(_ORDER[:width])}, width, first.number - 1)
+    width = len(rows[0][1])
+    if len(rows) > 1 and (width > 2 or (width > 1 and delimiter == "\t")) and all(len(c) == width for _, c in rows):
+        raise BadLine(sample[0].number, _NO_QUERY_COLUMN)
+    return None
+
+
+def read_table(lines: Iterable[Line], layout: Layout, first_page: int, note: Callable[[str], None]) -> Iterator[Logged]:
+    for number, cells in _rows((line for line in lines if line.number > layout.header), layout):
+        if not any(cell.strip() for cell in cells):
+            continue
+        if any(cell.strip() for cell in cells[layout.width :]):
+            raise BadLine(
+                number, f"{len(cells)} columns, not {layout.width}. Quote a query that holds {layout.delimiter!r}."
+            )
+        if len(cells) <= layout.columns["query"]:
+            raise BadLine(number, f"{len(cells)} of {layout.width} columns, and the query is not among them.")
+        row = {name: cells[at].strip() for name, at in layout.columns.items() if at < len(cells)}
+        if len(row) > 1 and all(_column(cell) == name for name, cell in row.items()):
+            continue  # The header again, where two files were joined.
+        if not row["query"]:
+            note(f"line {number}: no query. Such rows are skipped.")
+            continue
+        page = _page(row.get("page", ""), first_page, number)
+        yield Logged(row["query"], page, user=row.get("user") or None, time=read_time(row.get("time", "")))
+
+
+def _rows(lines: Iterable[Line], layout: Layout) -> Iterator[tuple[int, list[str]]]:
+    if layout.delimiter == "\t":
+        for line in lines:
+            yield line.number, [_unquoted(cell, layout.quotes_all) for cell in line.text.split("\t")]
+        return
+    spanned: list[int] = []
+
+    def texts() -> Iterator[str]:
+        for line in lines:
+            spanned.append(line.number)
+            yield line.text + "\n"
+
+    try:
+        for cells in csv.reader(texts(), delimiter=layout.delimiter, skipinitialspace=True, strict=True):
+            yield spanned[0], cells
+            spanned.clear()
+    except csv.Error as error:
+        raise BadLine(spanned[0], f'broken quoting ({error}). A quote inside a quoted cell is written "".') from None
+
+
+def _unquoted(cell: str, quotes_all: bool) -> str:
+    """In TSV, quotes are the user's own (a phrase), unless a spreadsheet has plainly added them."""
+    match = _QUOTED.fullmatch(cell)
+    return match[1].replace('""', '"') if match and (quotes_all or '""' in match[1]) else cell
+
+
+def _page(cell: str, first_page: int, number: int) -> int:
+    if not cell:
+        return 1
+    match = re.fullmatch(r"\+?([0-9]{1,9})([.,]0+)?", cell)
+    if not match:
+        raise BadLine(number, f"the page {cell[:40]!r} is not a whole number.")
+    if int(match[1]) < first_page:
+        raise BadLine(number, "page 0. If this log counts pages from 0, say so with --first-page 0.")
+    return int(match[1]) - first_page + 1
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [text]
+
+
+def _column(cell: str) -> str | None:
+    return _NAMES.get(re.sub(r"[\W_]", "", cell.lower()))
+
+
+def _most_have(lines: Sequence[Line], delimiter: str, width: int) -> bool:
+    return 2 * sum(len(_cells(line.text, delimiter)) == width for line in lines) > len(lines)

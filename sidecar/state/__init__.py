@@ -1,0 +1,1 @@
+"""What the sidecar keeps on disk, under `state_dir`."""

@@ -1,0 +1,50 @@
+"""The state folder, and the secret under which identities and users are hashed."""
+
+import logging
+import os
+import secrets
+from pathlib import Path
+
+from sidecar.errors import UserError
+
+log = logging.getLogger(__name__)
+
+_SECRET_HEADER = b"search-sidecar secret 1\n"
+SECRET_BYTES = 32
+
+
+def owner_only(path: str, flags: int) -> int:
+    """An `opener` for `open`."""
+    return os.open(path, flags, 0o600)
+
+
+def write_atomically(path: Path, *parts: bytes) -> None:
+    scratch = path.with_name(path.name + ".part")
+    try:
+        with open(scratch, "wb", opener=owner_only) as file:
+            file.writelines(parts)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def open_state(folder: Path | None) -> bytes:
+    """Make the folder if need be. Gives the secret, which lasts as long as the folder does."""
+    secret = secrets.token_bytes(SECRET_BYTES)
+    if folder is None:
+        return secret
+    file = folder / "secret"
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        stored = file.read_bytes() if file.exists() else b""
+    except OSError as error:
+        raise UserError(f"`state_dir`: {error.filename}: {error.strerror}.") from None
+    if stored.startswith(_SECRET_HEADER) and len(stored) == len(_SECRET_HEADER) + SECRET_BYTES:
+        return stored[-SECRET_BYTES:]
+    try:
+        write_atomically(file, _SECRET_HEADER, secret)
+    except OSError as error:
+        log.warning("%s cannot be written, so users are hashed anew after a restart: %s.", file, error.strerror)
+    return secret

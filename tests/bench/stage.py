@@ -1,0 +1,63 @@
+"""What every benchmark needs: the data, a node that keeps its indices between runs, and a warm JVM."""
+
+import argparse
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import uvloop
+
+from sidecar.demo.node import local_node
+from sidecar.errors import UserError
+from sidecar.replay.driver import Load, Server, open_session
+from tests.bench.corpus import ensure_index
+from tests.bench.workloads import warm_up_requests
+
+ROOT = Path(__file__).parents[2]
+KEPT = ROOT / ".bench"
+
+
+def parser_for(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared/data", help="holds wikipedia/ and queries/")
+    parser.add_argument("--engine", metavar="URL", help="a node of your own to use, which will be written to")
+    parser.add_argument("--shards", type=int, default=1)
+    parser.add_argument("--copies", type=int, default=1, help="index the corpus this many times over")
+    parser.add_argument("--jvm-warm-up", type=int, default=15_000, metavar="REQUESTS")
+    return parser
+
+
+def check_data(data):
+    if not any(data.glob("wikipedia/part-*.jsonl.xz")) or not (data / "queries").is_dir():
+        raise UserError(
+            f"{data} lacks wikipedia/part-*.jsonl.xz or queries/. See docs/performance.md; --data names it."
+        )
+
+
+@contextmanager
+def _engine(arguments):
+    if arguments.engine:
+        yield arguments.engine
+    else:
+        with local_node(KEPT / "node", "3g", {"indices.requests.cache.size": "768mb"}) as node:
+            yield node.url
+
+
+def run_on_stage(arguments, benchmark):
+    """Await `benchmark(session, engine_url, index)`."""
+    index = "wiki" + (f"-{arguments.shards}-shards" if arguments.shards > 1 else "")
+    index += f"-{arguments.copies}-copies" if arguments.copies > 1 else ""
+
+    async def run(url):
+        async with open_session() as session:
+            requests = warm_up_requests(arguments.data, index, arguments.jvm_warm_up)
+            await Server(url, session).drive(iter(requests), Load(), lambda *_: None)
+            await benchmark(session, url, index)
+
+    try:
+        check_data(arguments.data)
+        with _engine(arguments) as url:
+            ensure_index(url, arguments.data, index, arguments.shards, arguments.copies)
+            uvloop.run(run(url))
+    except UserError as error:
+        sys.exit(str(error))

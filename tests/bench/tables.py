@@ -1,0 +1,27 @@
+"""Kept cells as a Markdown table."""
+
+_HEADER = "contender", "hits", "engine CPU, ms", "of direct", "proxy CPU, ms", "proxy MB", "mean, ms", "p50", "p99"
+
+
+def markdown(header, rows):
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
+
+
+def cell_table(kept):
+    rows = kept["rows"]
+    direct, last = rows[0]["engine_cpu_ms_per_request"], "stale" if "stale" in rows[0] else "wrong"
+    lines = [
+        (
+            row["contender"],
+            f"{row['hit_share']:.1%}",
+            f"{row['engine_cpu_ms_per_request']:.2f}",
+            f"{row['engine_cpu_ms_per_request'] / direct:.2f}",
+            f"{row['proxy_cpu_ms']:.2f}",
+            row["memory_mb"],
+            *(f"{row['latency_ms'][name]:.2f}" for name in ("mean", "p50", "p99")),
+            f"{row[last]}" + (f" (and {row['errors']} errors)" if row["errors"] else ""),
+        )
+        for row in rows
+    ]
+    title = f"`{kept['cell']}` on `{kept['index']}`, {rows[0]['requests']:,} requests measured:"
+    return f"{title}\n\n{markdown((*_HEADER, last), lines)}\n"

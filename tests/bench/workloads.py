@@ -1,0 +1,44 @@
+"""What the benchmark sends. A cell is one log, one shape of request, and reads alone or reads beside writes."""
+
+import random
+from dataclasses import dataclass
+from itertools import islice
+
+from sidecar.replay.logged import Logged
+from sidecar.replay.logs import QueryLog
+from sidecar.replay.requests import PLACEHOLDER, RequestMaker
+
+LOGS = {"trec-2005": "trec-2005.txt", "trec-2006": "trec-2006.txt", "excite": "excite-1997.tsv"}
+_MATCH = {"query": {"match": {"body": PLACEHOLDER}}}
+SHAPES = {
+    "sources": _MATCH,
+    # `revision` is what the writer changes. Documents that it has not touched do not have it.
+    "highlights": _MATCH | {"_source": ["title", "revision"], "highlight": {"fields": {"body": {}}}},
+}
+MODES = ("reads", "writes")
+MATRIX = [f"{log}/{shape}/{mode}" for mode in MODES for log in LOGS for shape in SHAPES]
+
+
+@dataclass(frozen=True)
+class Cell:
+    log: str
+    shape: str
+    mode: str
+
+    def __str__(self):
+        return f"{self.log}/{self.shape}/{self.mode}"
+
+    def entries(self, data, limit):
+        log = QueryLog(data / "queries" / LOGS[self.log], repeats_are_pages=self.log == "excite")
+        return list(islice(log, limit))
+
+    def requests(self, data, index, limit):
+        return list(map(RequestMaker(SHAPES[self.shape], index), self.entries(data, limit)))
+
+
+def warm_up_requests(data, index, count):
+    """For the JVM: real words in new combinations, so that no contender has seen a measured query."""
+    rng = random.Random(1)
+    words = [word for entry in Cell("trec-2006", "", "").entries(data, 20_000) for word in entry.words.split()]
+    makers = [RequestMaker(shape, index) for shape in SHAPES.values()]
+    return [rng.choice(makers)(Logged(" ".join(rng.sample(words, rng.randint(1, 5))))) for _ in range(count)]
