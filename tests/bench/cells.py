@@ -69,7 +69,9 @@ class CellRun:
 
     async def run(self, names):
         """The first name is `direct`, whose answers are the expected ones."""
-        await self._engine.exchange(Request("POST", f"/{self._index}/_cache/clear?request=true", (), b""))
+        # An earlier cell's writes would otherwise be flushed and merged in the middle of this one, and move scores.
+        for action in ("_flush", "_forcemerge", "_refresh", "_cache/clear?request=true"):
+            await self._engine.exchange(Request("POST", f"/{self._index}/{action}", (), b""))
         with ExitStack() as stack:
             entrants = [
                 Entrant(name, stack.enter_context(started(name, self._engine.url, self._mode)), self._session)
