@@ -56,8 +56,8 @@ results:
   enabled: true
   # The result cache's budget, keys and bookkeeping included.
   memory: 256MB
-  # What to evict when the budget is spent.
-  policy: lru
+  # What every store evicts when its budget is spent: `features`, `lru`, `lfu`, `sdc` or `landlord`.
+  policy: features
 
 limits:
   # A larger search, before or after gunzip, is streamed through unread.

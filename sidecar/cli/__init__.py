@@ -6,6 +6,7 @@ import sys
 
 import typer
 
+from sidecar.cli.advise import advise
 from sidecar.cli.check import check
 from sidecar.cli.demo import demo
 from sidecar.cli.replay import replay
@@ -18,7 +19,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (serve, check, demo, replay):
+for command in (serve, check, demo, replay, advise):
     app.command()(command)
 
 

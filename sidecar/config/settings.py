@@ -74,7 +74,9 @@ class IndexResults(Section):
 
 class Results(IndexResults):
     memory: Size = setting("256MB", "The result cache's budget, keys and bookkeeping included.", gt=0)
-    policy: Literal["lru"] = setting("lru", "What to evict when the budget is spent.")
+    policy: Literal["features", "lru", "lfu", "sdc", "landlord"] = setting(
+        "features", "What every store evicts when its budget is spent: `features`, `lru`, `lfu`, `sdc` or `landlord`."
+    )
 
 
 class Limits(Section):

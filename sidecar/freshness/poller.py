@@ -47,7 +47,9 @@ class Poller:
             watch = self._watches[target]
         except KeyError:
             if len(self._watches) == MAX_TARGETS:
-                self._in_use.discard(self._watches.popitem()[1])
+                forgotten = self._watches.popitem()[1]
+                forgotten.purged_at = inf
+                self._in_use.discard(forgotten)
             watch = self._watches[target] = Watch(target, self._settings)
             watch.purged_at = now  # Entries of an earlier watch may have missed a purge.
         watch.used_at = now

@@ -26,7 +26,7 @@ class MultiSearches:
         self._results, self._engine, self._flights = results, engine, flights
 
     async def answer(self, multi: MultiSearch, request: Request, caller: Caller) -> Answer:
-        parts = await self._look_up_all(multi, caller)
+        parts = await self._look_up_all(multi, caller, request.user)
         if all(isinstance(lookup, Reason) for _, lookup in parts):
             raise Bypass(next(lookup for _, lookup in parts if isinstance(lookup, Reason)))
         stored = [lookup.answer if isinstance(lookup, Lookup) else None for _, lookup in parts]
@@ -48,17 +48,17 @@ class MultiSearches:
             return Answer(reply, MISS)
         return Answer(_assemble(stored, reply), PARTIAL_STALE if STALE_HIT in served else PARTIAL, tuple(served))
 
-    async def _look_up_all(self, multi: MultiSearch, caller: Caller) -> list[_Part]:
-        look_up = partial(self._look_up, caller=caller, via=f"{multi.index}/_msearch")
+    async def _look_up_all(self, multi: MultiSearch, caller: Caller, user: str | None) -> list[_Part]:
+        look_up = partial(self._look_up, caller=caller, via=f"{multi.index}/_msearch", user=user)
         if len({item.search.target for item in multi.items if not isinstance(item.search, Reason)}) > 1:
             return await asyncio.gather(*map(look_up, multi.items))  # Their targets share one reading.
         return [await look_up(item) for item in multi.items]
 
-    async def _look_up(self, item: Item, caller: Caller, via: str) -> _Part:
+    async def _look_up(self, item: Item, caller: Caller, via: str, user: str | None) -> _Part:
         if isinstance(item.search, Reason):
             return item, item.search
         try:
-            return item, await self._results.look_up(item.search, caller, via)
+            return item, await self._results.look_up(item.search, caller, via, user)
         except Bypass as bypass:
             return item, bypass.reason
 

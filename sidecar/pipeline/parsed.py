@@ -16,7 +16,7 @@ from sidecar.search.strict_json import gunzip
 log = logging.getLogger(__name__)
 
 # What Python spends on one `Search`, and on its place in the cache.
-_OVERHEAD = 700
+_OVERHEAD = 900
 
 
 class MultiSearch(Struct, frozen=True, gc=False):

@@ -28,7 +28,7 @@ class Pipeline:
         if isinstance(search, MultiSearch):
             return await self._multi.answer(search, request, caller)
 
-        lookup = await self._results.look_up(search, caller, search.endpoint)
+        lookup = await self._results.look_up(search, caller, search.endpoint, request.user)
         if lookup.answer is not None:
             if lookup.needs_renewal:
                 self._flights.detach(lookup.key, partial(self._fetch, search, request, lookup))

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable, Hashable
 
-from cachetools import LRUCache
 from msgspec import Struct
 
 from sidecar.config.settings import Settings
+from sidecar.eviction import Store, make_store
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.tokens import ChangeToken, Stamp
 from sidecar.freshness.watch import Watch
 from sidecar.pipeline.acceptance import Acceptance
 from sidecar.pipeline.served import HIT, MISS, OUTDATED, RECHECKED, STALE_HIT, Answer, Served
+from sidecar.pipeline.worth import Worth
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Headers, Reply
 from sidecar.search.parse import Search
 
 # What Python spends on one entry beside its body: the key, the structs and the cache's own tables.
-ENTRY_OVERHEAD = 600
+ENTRY_OVERHEAD = 1000
+# The share of `results.memory` that remembers what requests parsed to.
+PARSED_SHARE = 0.08
 # A miss needs no reading after a write, but is stored in vain without one. So many may wait for one in a burst.
 _SPARE_READINGS = 32
 _ONE_EXCHANGE = frozenset(
@@ -31,11 +34,14 @@ class Entry(Struct, frozen=True, gc=False):
     stamp: Stamp | None
     """None if the change token was unknown: such an entry is only ever served as stale."""
     fetched_at: float
+    watch: Watch
 
 
 class Lookup(Struct, gc=False):
     """What the cache knew of a search just before the engine is, or is not, asked."""
 
+    search: Search
+    user: Hashable | None
     key: bytes
     door: Hashable
     watch: Watch
@@ -47,17 +53,17 @@ class Lookup(Struct, gc=False):
 
 
 class Results:
-    def __init__(
-        self, settings: Settings, memory: int, poller: Poller, polls_anonymously: bool, clock: Callable[[], float]
-    ) -> None:
-        self.store: LRUCache[bytes, Entry] = LRUCache(memory, _size)
+    def __init__(self, settings: Settings, poller: Poller, polls_anonymously: bool, clock: Callable[[], float]) -> None:
+        memory, policy = int(settings.results.memory * (1 - PARSED_SHARE)), settings.results.policy
+        self.store: Store[bytes, Entry] = make_store(policy, memory, _size, is_dead=self._is_dead, with_words=True)
+        self.worth = Worth(self.store)
         self._poller, self._polls_anonymously, self._clock = poller, polls_anonymously, clock
         self._acceptance = Acceptance(settings.identity.recheck)
         self._interval = settings.freshness.poll_interval
         self._spare_readings_spent_until = 0.0
         self._headers: Headers = ()
 
-    async def look_up(self, search: Search, caller: Caller, via: str) -> Lookup:
+    async def look_up(self, search: Search, caller: Caller, via: str, user: str | None) -> Lookup:
         """`via` is the endpoint that the caller used."""
         poller, now = self._poller, self._clock()
         watch = poller.watch(search.target, now)
@@ -76,8 +82,9 @@ class Results:
         if not readable and not rules.max_stale:
             raise Bypass(Reason.UNWATCHED)
 
-        lookup = Lookup(key, (caller.identity, via, search.target), watch, now, watch.token if readable else None)
-        entry = self.store.get(key)
+        who, door = user or (caller.identity if caller.authenticated else None), (caller.identity, via, search.target)
+        lookup = Lookup(search, who, key, door, watch, now, watch.token if readable else None)
+        entry = self.store.peek(key)
         if entry is None or entry.fetched_at < watch.purged_at:
             return lookup
         stamp = entry.stamp
@@ -88,6 +95,7 @@ class Results:
         elif not self._is_accepted(lookup, caller):
             lookup.forwarded = RECHECKED
         else:
+            self.store.touch(key, who)
             lookup.answer = Answer(entry.reply, HIT if fresh else STALE_HIT)
             # With no token nothing is ever known to be fresh, and renewing on every request would save nothing.
             lookup.needs_renewal = not fresh and (readable or now - entry.fetched_at > rules.max_stale / 2)
@@ -100,17 +108,26 @@ class Results:
 
     def keep(self, lookup: Lookup, reply: Reply) -> None:
         """Store a complete answer that was asked for after `lookup`."""
-        newer = self.store.get(lookup.key)
+        newer = self.store.peek(lookup.key)
         if newer is not None and newer.fetched_at > lookup.at:
             return
         stamp = lookup.watch.stamp(lookup.token, lookup.at) if lookup.token else None
-        entry = Entry(Reply(200, self._replayable(reply.headers), reply.body), stamp, lookup.at)
-        if _size(entry) <= self.store.maxsize:
-            self.store[lookup.key] = entry
+        entry = Entry(Reply(200, self._replayable(reply.headers), reply.body), stamp, lookup.at, lookup.watch)
+        self.store.put(
+            lookup.key, entry, self.worth.traits(lookup.search, lookup.user, reply.body, self._clock() - lookup.at)
+        )
 
     def flight_key(self, lookup: Lookup) -> Hashable:
         """A request may join only a call that began after every change that it is owed."""
         return lookup.key, lookup.token, lookup.watch.purged_at, self._poller.writes
+
+    def _is_dead(self, entry: Entry) -> bool:
+        """Whether it can never be served again."""
+        watch, stamp = entry.watch, entry.stamp
+        if entry.fetched_at < watch.purged_at:
+            return True
+        outdated = stamp is None or stamp.void or stamp.token is not watch.token
+        return outdated and self._clock() - _last_known_fresh(entry) >= watch.rules.max_stale
 
     def _is_worth_a_reading(self, key: bytes, watch: Watch, now: float) -> bool:
         """After a write through the sidecar. A stream of writes must not make each miss cost a reading too."""

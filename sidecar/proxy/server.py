@@ -16,11 +16,12 @@ from sidecar.cluster.readings import Readings
 from sidecar.config.settings import Settings
 from sidecar.config.units import HostPort
 from sidecar.errors import UserError
+from sidecar.eviction import Store
 from sidecar.freshness.poller import Poller
 from sidecar.pipeline.engine import EngineUnavailable
 from sidecar.pipeline.parsed import ParsedRequests
 from sidecar.pipeline.pipeline import Pipeline
-from sidecar.pipeline.results import Results
+from sidecar.pipeline.results import PARSED_SHARE, Results
 from sidecar.proxy.admin import admin_app
 from sidecar.proxy.listener import Listener
 from sidecar.proxy.relay import Relay
@@ -32,8 +33,6 @@ from sidecar.telemetry.query_log import QueryLogWriter
 
 log = logging.getLogger(__name__)
 
-# The share of `results.memory` that remembers what requests parsed to.
-_PARSED_SHARE = 0.08
 _READINESS_SECONDS = 2
 # After the drain, for answers that are ready but not yet written.
 _LAST_WRITES_SECONDS = 2
@@ -48,9 +47,8 @@ class Sidecar:
         self._control = Control(settings)
         self._upstream = Upstream(settings, metrics)
         self.poller = Poller(Readings(self._control), settings, metrics, clock)
-        parsed = ParsedRequests(int(settings.results.memory * _PARSED_SHARE), settings.limits.parsed_body)
-        memory = settings.results.memory - int(parsed.store.maxsize)
-        self.results = Results(settings, memory, self.poller, self._control.is_anonymous, clock)
+        parsed = ParsedRequests(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
+        self.results = Results(settings, self.poller, self._control.is_anonymous, clock)
         self.pipeline = Pipeline(parsed, self.results, self._upstream)
         callers = Callers(secret, settings.identity.ignore_headers)
         relay = Relay(self._upstream, self.poller, metrics)
@@ -82,7 +80,9 @@ class Sidecar:
                 max_line_size=MAX_HEADER,
                 max_field_size=MAX_HEADER,
             )
-            admin = web.AppRunner(admin_app(self.metrics, self._why_unready, self.purge), access_log=None)
+            admin = web.AppRunner(
+                admin_app(self.metrics, self._why_unready, self.purge, self.results.worth.note_clicks), access_log=None
+            )
             main = web.ServerRunner(server, shutdown_timeout=_LAST_WRITES_SECONDS)
             for runner in (admin, main):  # The admin port closes last, and reports the drain.
                 await runner.setup()
@@ -115,9 +115,13 @@ class Sidecar:
         return f"the engine answers {reply.status}" if reply.status >= 500 else None
 
     def _report_store(self, name: str, store: Cache[Any, Any]) -> None:
-        self.metrics.store_bytes.labels(name).set_function(lambda: store.currsize)
-        self.metrics.store_limit.labels(name).set(store.maxsize)
+        overhead = store.overhead if isinstance(store, Store) else 0
+        self.metrics.store_bytes.labels(name).set_function(lambda: store.currsize + overhead)
+        self.metrics.store_limit.labels(name).set(store.maxsize + overhead)
         self.metrics.store_entries.labels(name).set_function(lambda: len(store))
+        if isinstance(store, Store):
+            self.metrics.evictions.follow((name, "evicted"), lambda: store.evictions)
+            self.metrics.evictions.follow((name, "refused"), lambda: store.refusals)
 
 
 async def _listen(runner: web.BaseRunner, address: HostPort, flag: str) -> web.TCPSite:

@@ -2,12 +2,11 @@
 
 from msgspec import Struct
 from rich.console import Console
-from rich.table import Table
 
 from sidecar.replay.measures import Summary
 from sidecar.replay.run import Replay
 from sidecar.replay.verdicts import Mismatch
-from sidecar.telemetry import html, plots
+from sidecar.telemetry import html, plots, terminal
 
 _PERCENTILES = (*range(1, 100), 99.5)
 
@@ -54,13 +53,8 @@ def report_of(replay: Replay, notes: list[str]) -> Report:
 
 
 def print_report(report: Report, console: Console) -> None:
-    for header, *rows in (_figures(report), _ways(report)):
-        table = Table(*header, box=None)
-        for column in table.columns[1:]:
-            column.justify = "right"
-        for row in rows:
-            table.add_row(*row)
-        console.print(table, "")
+    for rows in (_figures(report), _ways(report)):
+        console.print(terminal.table(rows), "")
     for line in _findings(report):
         console.print(line, soft_wrap=True)
 

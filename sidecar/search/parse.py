@@ -12,7 +12,8 @@ from sidecar.search.bodies import BODIES
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.completeness import hidden_signs
 from sidecar.search.parameters import ALLOWED, check_parameters, read_parameters
-from sidecar.search.rules import ANY_FIELD, syntax_says_now
+from sidecar.search.rules import ANY_FIELD, members, syntax_says_now
+from sidecar.search.words import words_in, words_of
 
 _INDEX_EXPRESSION = re.compile(r"(?:(?:_all|[^_\s\\/?\"<>|,#%+\ufffd][^\s\\/?\"<>|,#%+\ufffd]*)(?:,(?!$)|$))+")
 _MAX_EXPRESSION = 1000
@@ -42,6 +43,7 @@ class Search(Struct, frozen=True, gc=False):
     """It reads the clock if one of these fields, or patterns, is a date."""
     hidden_signs: tuple[str, ...]
     """The signs of failure that its `filter_path` would hide."""
+    words: tuple[str, ...]
 
 
 def parse_search(endpoint: str, index: str, query_string: str, body: bytes) -> Search:
@@ -66,6 +68,9 @@ def understand(endpoint: str, expression: str, parameters: Mapping[str, str], bo
         key=blake2b(meaning, digest_size=20).digest(),
         clock_fields=frozenset(clock_fields) if clock_fields else _NO_FIELDS,
         hidden_signs=hidden_signs(parameters),
+        words=words_in(parameters["q"])
+        if "q" in parameters
+        else words_of(canonical and members(canonical).get("query")),
     )
 
 

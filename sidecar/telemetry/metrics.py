@@ -1,8 +1,30 @@
 """Every metric. No label holds an index name or anything else that a client chooses."""
 
+from collections.abc import Callable
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily
+from prometheus_client.registry import Collector
 
 _LATENCY_BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+
+
+class FollowedCounter(Collector):
+    """A counter that is kept elsewhere, and read at each scrape."""
+
+    def __init__(self, name: str, meaning: str, labels: tuple[str, ...]) -> None:
+        self._declared = name, meaning, labels
+        self._readers: dict[tuple[str, ...], Callable[[], float]] = {}
+
+    def follow(self, labels: tuple[str, ...], read: Callable[[], float]) -> None:
+        self._readers[labels] = read
+
+    def collect(self) -> list[CounterMetricFamily]:
+        name, meaning, labels = self._declared
+        family = CounterMetricFamily(name, meaning, labels=labels)
+        for values, read in self._readers.items():
+            family.add_metric(values, read())
+        return [family]
 
 
 class Metrics:
@@ -39,12 +61,20 @@ class Metrics:
         self.store_bytes = self._gauge("store_bytes", "Memory that a store holds.", "store")
         self.store_limit = self._gauge("store_limit_bytes", "A store's budget.", "store")
         self.store_entries = self._gauge("store_entries", "Entries in a store, outdated ones included.", "store")
+        self.evictions = self._followed(
+            "store_drops_total", "Entries `evicted` from a full store, or `refused` by it.", "store", "how"
+        )
 
     def reference_table(self) -> str:
         return "\n".join(["| metric | type | labels | meaning |", "| --- | --- | --- | --- |", *self._rows]) + "\n"
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(self._declare(name, "counter", meaning, labels), meaning, labels, registry=self.registry)
+
+    def _followed(self, name: str, meaning: str, *labels: str) -> FollowedCounter:
+        counter = FollowedCounter(self._declare(name, "counter", meaning, labels), meaning, labels)
+        self.registry.register(counter)
+        return counter
 
     def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
         return Gauge(self._declare(name, "gauge", meaning, labels), meaning, labels, registry=self.registry)

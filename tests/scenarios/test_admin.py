@@ -58,3 +58,20 @@ def test_check_reports_an_unreachable_cluster_and_a_bad_file(tmp_path):
 def test_a_taken_port_is_named(node):
     result = sidecar("serve", "--upstream", node.url, "--listen", node.url.removeprefix("http://"))
     assert result.returncode == 2 and "Cannot listen on" in result.stderr
+
+
+def test_feedback_takes_clicks_and_explains_a_bad_body(proxy):
+    assert proxy.admin.send("POST", "/feedback", {"query": "red shoes", "clicks": 2}).status == 204
+    refused = proxy.admin.send("POST", "/feedback", {"query": "red shoes", "clicks": "many"})
+    assert refused.status == 400 and "clicks" in refused.json["error"]
+
+
+def test_a_popular_answer_survives_a_scan_under_the_default_policy_only(start_proxy, catalog):
+    for policy, survives in (({}, True), ({"policy": "lru"}, False)):
+        proxy = start_proxy(results={"memory": "64KB"} | policy)
+        for _ in range(30):
+            proxy.search(catalog, {"size": 1})
+        for n in range(60):
+            proxy.search(catalog, {"size": 1, "from": n % 20, "min_score": n / 100})
+        assert proxy.search(catalog, {"size": 1}).is_hit == survives
+        assert proxy.admin.metric("sidecar_store_drops_total", store="results") > 0

@@ -1,0 +1,52 @@
+"""A log as the sidecar would understand it."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sidecar.replay.logged import Logged
+from sidecar.replay.requests import RequestMaker
+from sidecar.search.bypass import Bypass, Reason
+from sidecar.search.msearch import parse_msearch
+from sidecar.search.parse import Search, parse_search
+from sidecar.search.routes import route_of
+
+
+class Asked(NamedTuple):
+    search: Search
+    user: str | None
+    answer_bytes: int | None
+    engine_seconds: float | None
+
+
+@dataclass
+class Traffic:
+    asked: list[Asked] = field(default_factory=list)
+    bypassed: Counter[Reason] = field(default_factory=Counter)
+
+    @property
+    def total(self) -> int:
+        return len(self.asked) + self.bypassed.total()
+
+
+def read_traffic(entries: Iterable[Logged], make: RequestMaker) -> Traffic:
+    traffic = Traffic()
+    for entry in entries:
+        request = make(entry)
+        route, query_string = route_of(request.method, request.url), request.url.partition("?")[2]
+        searches: list[Search | Reason]
+        try:
+            if route.endpoint == "_msearch":
+                searches = [item.search for item in parse_msearch(route.index, query_string, request.body)]
+            else:
+                searches = [parse_search(route.endpoint or "_search", route.index, query_string, request.body)]
+        except Bypass as bypass:
+            searches = [bypass.reason]
+        for search in searches:
+            if isinstance(search, Reason):
+                traffic.bypassed[search] += 1
+            else:
+                size = entry.answer_bytes and entry.answer_bytes // len(searches)
+                traffic.asked.append(Asked(search, entry.user, size, entry.engine_seconds))
+    return traffic

@@ -1,0 +1,61 @@
+from itertools import islice
+from typing import Annotated
+
+import typer
+
+from sidecar.cli import options
+from sidecar.errors import UserError
+from sidecar.replay.formats import Format
+
+
+def advise(
+    log: options.LogPath,
+    field: options.FieldName = None,
+    template: options.TemplateFile = None,
+    as_json: options.AsJson = False,
+    report: options.ReportFile = None,
+    answer_size: Annotated[
+        str, typer.Option(metavar="SIZE", help="An answer's size, if the log does not say.")
+    ] = "10KB",
+    all_policies: Annotated[bool, typer.Option("--all-policies", help="Also the paper's other baselines.")] = False,
+    limit: Annotated[int, typer.Option(min=2, help="Read this many requests at most.")] = 200_000,
+    log_format: options.LogFormat = Format.AUTO,
+    encoding: options.Encoding = None,
+    first_page: options.FirstPage = 1,
+    repeats_are_pages: options.RepeatsArePages = False,
+) -> None:
+    """Work out from a query log, with no cluster, what the sidecar would save and how to set it."""
+    from sidecar.advice import memory
+    from sidecar.advice import report as shown
+    from sidecar.advice.traffic import read_traffic
+    from sidecar.cli import output
+    from sidecar.config.units import byte_count
+    from sidecar.eviction import POLICIES
+    from sidecar.eviction.simulator import SIMULATED
+    from sidecar.replay.logs import QueryLog
+    from sidecar.replay.requests import RequestMaker, template_for
+
+    try:
+        answer_bytes = byte_count(answer_size)
+    except ValueError as error:
+        raise UserError(f"--answer-size: {error}") from None
+    output.check_writable(report, log)
+    entries = QueryLog(log, log_format, encoding, first_page, repeats_are_pages)
+    traffic = read_traffic(
+        islice(entries, limit), RequestMaker(template_for(field or (None if template else "text"), template), None)
+    )
+    notes = entries.notes + shown.notes_on(traffic, limit)
+    if not traffic.asked:
+        raise UserError("\n".join([f"Every search in {log} would bypass the cache.", *notes]))
+
+    trace, policies = memory.trace_of(traffic, answer_bytes), list(SIMULATED) if all_policies else [*POLICIES, "belady"]
+    with output.progress_bar() as bar:
+        task = bar.add_task("Simulating", total=len(policies) * len(memory.sizes_for(trace)))
+        topics = [memory.advise_memory(trace, policies, lambda: bar.advance(task))]
+
+    if as_json:
+        output.print_json({"requests": traffic.total, "notes": notes} | {topic.name: topic.figures for topic in topics})
+    else:
+        shown.print_advice(topics, notes, output.plain_console())
+    if report:
+        output.write_report(report, shown.html_advice(topics, notes))
