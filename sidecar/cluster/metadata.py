@@ -8,13 +8,23 @@ from typing import Any
 import msgspec
 from msgspec import Raw, Struct
 
+from sidecar.cluster.analyzers import text_field
 from sidecar.freshness.tokens import IndexMetadata
 from sidecar.search import strict_json
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.parse import Target
+from sidecar.search.parts import digest
 from sidecar.search.queries import query
+from sidecar.search.schema import Schema
 
 _DATE_TYPES = frozenset({"date", "date_nanos", "date_range"})
+_NOT_ABOUT_SHOWING = tuple(
+    f"index.{name}" for name in ("refresh_interval", "number_of_replicas", "routing.", "translog.", "merge.", "blocks.")
+)
+_WRITE_BLOCKS = ("write", "read_only", "read_only_allow_delete")
+_PRE_FILTER_ABOVE = 128
+# Version ids. Later Elasticsearch may route by another rule.
+_ELASTICSEARCH_9, _OPENSEARCH = 9_000_000, 0x08000000
 _SECONDS = {"nanos": 1e-9, "micros": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
@@ -26,6 +36,8 @@ class IndexState(Struct):
     settings: dict[str, Any]
     mappings: Raw = Raw(b"{}")
     aliases: list[str] = []
+    routing_num_shards: int | None = None
+    primary_terms: dict[str, int] = {}
 
 
 class Alias(Struct):
@@ -49,12 +61,33 @@ def digest_index(name: str, index: IndexState) -> IndexMetadata:
         name=name,
         uuid=settings["index.uuid"],
         version=index.version,
-        shards=int(settings["index.number_of_shards"]),
+        schema=_schema(index, fields),
         is_open=index.state == "open",
         aliases=frozenset(index.aliases),
         date_fields=frozenset(dates),
         idle_after=None if explicit_refresh else engine_seconds(settings.get("index.search.idle.after", "30s")),
         bypass=_bypass(settings, mapping),
+    )
+
+
+def _schema(index: IndexState, fields: Mapping[str, Mapping[str, Any]]) -> Schema:
+    settings, shards = index.settings, int(index.settings["index.number_of_shards"])
+    showing = sorted((name, value) for name, value in settings.items() if not name.startswith(_NOT_ABOUT_SHOWING))
+    created = int(settings.get("index.version.created", 0))
+    hashes_by_id = (
+        settings.get("index.routing_partition_size", "1") == "1"
+        and "index.routing_path" not in settings
+        and (created < _ELASTICSEARCH_9 or created >= _OPENSEARCH)
+    )
+    read_only = any(settings.get(f"index.blocks.{block}") == "true" for block in _WRITE_BLOCKS)
+    texts = {name: text_field(field, settings) for name, field in fields.items()}
+    return Schema(
+        generation=digest(showing, index.mappings, sorted(index.primary_terms.items())),
+        shards=shards,
+        routing_shards=1 if shards == 1 else index.routing_num_shards if hashes_by_id else None,
+        max_window=int(settings.get("index.max_result_window", 10_000)),
+        may_skip_shards=shards > 1 and (read_only or shards > _PRE_FILTER_ABOVE),
+        text_fields={name: field for name, field in texts.items() if field},
     )
 
 

@@ -99,12 +99,15 @@ class Readings:
         state = await self._control.get(f"/_cluster/state/metadata/{path}", _STATE, parameters)
         # Mappings can run to megabytes. Readings are made one at a time, so the thread has `_indices` to itself.
         indices = await asyncio.to_thread(self._digest_indices, state)
+        schemas = {index.name: index.schema for index in indices if index.is_open}
+        if any(schema.routing_shards is None for schema in schemas.values()):
+            schemas = {}
         if not indices or {index.name for index in indices}.issuperset(target.names):
-            return Resolution(indices, b"", None)
+            return Resolution(indices, b"", None, schemas)
         by_index = decode(await self._control.get(f"/{path}/_alias", _ALIASES, expansion), dict[str, _Aliases])
         reasons = (filter_bypass(target, each.aliases, indices) for each in by_index.values())
         definitions = _digest(msgspec.json.encode(sorted(_definitions(by_index))).decode())
-        return Resolution(indices, definitions, next(filter(None, reasons), None))
+        return Resolution(indices, definitions, next(filter(None, reasons), None), schemas)
 
     def _digest_indices(self, text: str) -> tuple[IndexMetadata, ...]:
         indices = []
@@ -154,7 +157,7 @@ def _batches(names: list[str]) -> Iterator[str]:
 
 
 def _counters(index: IndexMetadata, stats: _IndexStats | None) -> Counters:
-    if stats is None or stats.uuid != index.uuid or len(stats.shards) != index.shards:
+    if stats is None or stats.uuid != index.uuid or len(stats.shards) != index.schema.shards:
         raise Unreadable(f"Not every shard of {index.name!r} reports statistics ({_STATS}).")
     copies = [(shard, copy) for shard, each in stats.shards.items() for copy in each]
     return Counters(

@@ -79,6 +79,22 @@ class Results(IndexResults):
     )
 
 
+class IndexSnippets(Section):
+    enabled: bool = setting(True, "Keep documents and highlights by version, so that they outlive writes to others.")
+    supersnippets: bool = setting(
+        False, "Make new highlights from a document's past ones. Such answers are approximate."
+    )
+
+
+class Snippets(IndexSnippets):
+    memory: Size = setting("256MB", "The budget for documents, snippets, and the analysis of words.", gt=0)
+    sentences: int = setting(10, "How many sentences a supersnippet holds.", ge=1, le=50)
+
+
+class Background(Section):
+    share: float = setting(0.3, "The most engine time that background work may take, in seconds a second.", ge=0, le=1)
+
+
 class Limits(Section):
     parsed_body: Size = setting("128KB", "A larger search, before or after gunzip, is streamed through unread.")
     stored_answer: Size = setting("4MB", "A larger answer is streamed through, and not kept.")
@@ -100,6 +116,7 @@ class IndexSettings(Section):
 
     freshness: IndexFreshness = IndexFreshness()
     results: IndexResults = IndexResults()
+    snippets: IndexSnippets = IndexSnippets()
 
 
 class Settings(Section):
@@ -112,6 +129,8 @@ class Settings(Section):
     freshness: Freshness = Freshness()
     identity: Identity = Identity()
     results: Results = Results()
+    snippets: Snippets = Snippets()
+    background: Background = Background()
     limits: Limits = Limits()
     query_log: QueryLog = QueryLog()
     log: Log = Log()

@@ -7,6 +7,7 @@ from random import Random
 from typing import Generic
 
 from cachetools import Cache
+from msgspec import Struct
 
 from sidecar.eviction.history import stable_hash
 from sidecar.eviction.learner import Learner
@@ -25,17 +26,22 @@ _SAMPLED, _CARRIED, _NEWCOMERS = 6, 4, 64
 _MAX_VICTIMS = 1000
 
 
-class _Node(Generic[K]):
-    __slots__ = ("cost", "count", "hashed", "key", "last", "place", "profile", "size", "version", "words", "worth")
+class _Node(Struct, Generic[K], eq=False, gc=False):
+    """Hidden from the garbage collector, whose passes over a million of these would stall every request."""
 
-    def __init__(self, key: K, size: int, traits: Traits) -> None:
-        self.key, self.size, self.cost, self.words = key, size, traits.cost, traits.words
-        self.hashed = stable_hash(key)
-        self.place = -1
-        """Its index in the list of residents, or -1."""
-        self.count = self.profile = self.last = self.version = 0
-        self.worth = 0.0
-        """Its value apart from its age, under that version of the model."""
+    key: K
+    hashed: int
+    size: int
+    cost: float
+    words: tuple[str, ...]
+    place: int = -1
+    """Its index in the list of residents, or -1."""
+    count: int = 0
+    profile: int = 0
+    last: int = 0
+    version: int = 0
+    worth: float = 0.0
+    """Its value apart from its age, under that version of the model."""
 
 
 class FeatureCache(Store[K, V]):
@@ -83,7 +89,7 @@ class FeatureCache(Store[K, V]):
     def put(self, key: K, value: V, traits: Traits = NO_TRAITS) -> None:
         for _ in range(min(len(self._hits), _BATCH)):
             self._observe(*self._hits.popleft())
-        node = _Node(key, int(self.getsizeof(value)), traits)
+        node = _Node(key, stable_hash(key), int(self.getsizeof(value)), traits.cost, traits.words)
         self._teaching = self._teaching or 4 * (self.currsize + node.size) > self.maxsize
         self._observe(node, traits.user)
         if key in self._nodes:

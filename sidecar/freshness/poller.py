@@ -33,6 +33,7 @@ class Poller:
     def __init__(self, source: Source, settings: Settings, metrics: Metrics, clock: Callable[[], float]) -> None:
         self.writes = 0
         """How many possible writes have passed through."""
+        self._last_other_write = 0
         self._source, self._settings, self._metrics, self._clock = source, settings, metrics, clock
         self._interval = settings.freshness.poll_interval
         self._watches: LRUCache[Target, Watch] = LRUCache(MAX_TARGETS)
@@ -57,6 +58,15 @@ class Poller:
             self._in_use.add(watch)
             self._wake.set()
         return watch
+
+    def note_write(self, *, only_documents: bool) -> None:
+        self.writes += 1
+        if not only_documents:
+            self._last_other_write = self.writes
+
+    def knows_mappings(self, watch: Watch) -> bool:
+        """Whether only documents were written since the latest reading."""
+        return watch.read_after_writes >= self._last_other_write
 
     def is_recent(self, watch: Watch, now: float) -> bool:
         """Whether the latest reading is at most one poll old."""

@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from sidecar.search.bypass import Reason
 from sidecar.search.parse import Target
+from sidecar.search.schema import Schema
 
 
 class Unreadable(Exception):
@@ -19,7 +20,7 @@ class IndexMetadata(Struct, frozen=True):
     uuid: str
     version: int
     """Moves with the mapping, the settings, the aliases and the primary terms."""
-    shards: int
+    schema: Schema
     is_open: bool
     aliases: frozenset[str]
     date_fields: frozenset[str]
@@ -40,6 +41,8 @@ class Resolution(Struct, frozen=True):
     alias_definitions: bytes
     bypass: Reason | None
     """Set if an alias's filter is not understood."""
+    schemas: Mapping[str, Schema] = {}
+    """Of the open indices, by name. Empty if the shard of a hit cannot be told in one of them."""
 
 
 class ClusterSettings(Struct, frozen=True):
@@ -80,6 +83,10 @@ class ChangeToken:
         self.resolution = resolution
         self.counters = counters
         self.confirmed_at = -float("inf")
+
+    @property
+    def schemas(self) -> Mapping[str, Schema]:
+        return self.resolution.schemas
 
     def still_holds(self, settings: ClusterSettings, resolution: Resolution, counters: list[Counters]) -> bool:
         return (

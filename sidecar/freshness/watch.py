@@ -16,8 +16,6 @@ _REFRESH_SLACK = 1.0
 class Rules:
     """The strictest of the settings of a target's indices."""
 
-    __slots__ = ("bypass", "indices", "max_age", "max_stale")
-
     def __init__(self, settings: Settings, target: Target, resolution: Resolution | None) -> None:
         names = target.names
         indices = resolution.indices if resolution else ()
@@ -32,7 +30,11 @@ class Rules:
             )
             for authenticated, usual in _MAX_AGE.items()
         }
-        reasons = [None if own.results.enabled else Reason.DISABLED for own in self.indices]
+        self.results = all(own.results.enabled for own in self.indices)
+        self.snippets = all(own.snippets.enabled for own in self.indices)
+        self.supersnippets = self.snippets and all(own.snippets.supersnippets for own in self.indices)
+        self.splits = self.snippets
+        reasons = [None if self.results or self.splits else Reason.DISABLED]
         reasons += [
             index.bypass
             for index, own in zip(indices, self.indices, strict=False)

@@ -3,7 +3,12 @@
 from collections.abc import AsyncIterator
 from typing import Protocol
 
+from msgspec.structs import replace
+
+from sidecar.pipeline.served import Found
+from sidecar.search import completeness
 from sidecar.search.messages import Headers, Reply, Request
+from sidecar.search.parse import Search
 
 
 class EngineUnavailable(Exception):
@@ -41,6 +46,31 @@ class Oversized(Exception):
 
 
 class Engine(Protocol):
-    async def ask(self, request: Request) -> Reply:
+    waiting: int
+    """How many searches wait for it."""
+    troubled_at: float
+    """When it last refused a search for load, or failed to answer one."""
+
+    async def ask(self, request: Request, *, background: bool = False) -> Reply:
         """The whole, uncompressed reply. Raises `EngineUnavailable` or `Oversized`."""
         ...
+
+
+async def ask_rewritten(engine: Engine, request: Request) -> Reply:
+    try:
+        return await engine.ask(request)
+    except Oversized as oversized:
+        oversized.discard()  # It holds what the client did not ask for.
+        raise
+
+
+async def ask_untouched(engine: Engine, search: Search, request: Request) -> Found:
+    """But for a `filter_path`, which is widened to show whether the answer is complete."""
+    signs = search.hidden_signs
+    if not signs:
+        reply = await engine.ask(request)
+        return Found(reply, reply.status == 200 and completeness.is_complete(reply.body))
+    reply = await ask_rewritten(engine, replace(request, url=completeness.showing(request.url, signs)))
+    if reply.status != 200:
+        return Found(reply, False)
+    return Found(replace(reply, body=completeness.hiding(reply.body, signs)), completeness.is_complete(reply.body))

@@ -4,107 +4,124 @@ import asyncio
 from collections.abc import Sequence
 from functools import partial
 
+from msgspec import Struct
 from msgspec.structs import replace
 
-from sidecar.pipeline.engine import Engine, Oversized
+from sidecar.pipeline.assembly import Assembly
+from sidecar.pipeline.background import Background
+from sidecar.pipeline.engine import Engine, ask_rewritten
 from sidecar.pipeline.flights import Flights
+from sidecar.pipeline.job import Job, Jobs, rewritable
 from sidecar.pipeline.parsed import MultiSearch
 from sidecar.pipeline.results import Lookup, Results
-from sidecar.pipeline.served import COLLAPSED, HIT, MISS, PARTIAL, PARTIAL_STALE, STALE_HIT, Answer, Served, bypassed
+from sidecar.pipeline.served import COLLAPSED, MISS, PARTIAL, PARTIAL_STALE, STALE_HIT, Answer, Found, Served, bypassed
 from sidecar.search import completeness, msearch
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller
-from sidecar.search.messages import Headers, Reply, Request
+from sidecar.search.messages import Reply, Request, labels_in, warnings_in
 from sidecar.search.msearch import Item
 
-# An item and what the cache knows of it, or why it bypasses.
-_Part = tuple[Item, Lookup | Reason]
+
+class _Part(Struct):
+    item: Item
+    lookup: Lookup | None
+    served: Served
+    answer: Answer | None = None
+    job: Job | None = None
 
 
 class MultiSearches:
-    def __init__(self, results: Results, engine: Engine, flights: Flights[Reply]) -> None:
-        self._results, self._engine, self._flights = results, engine, flights
+    def __init__(
+        self, results: Results, jobs: Jobs, assembly: Assembly, engine: Engine, background: Background
+    ) -> None:
+        self._results, self._jobs, self._assembly = results, jobs, assembly
+        self._engine, self._background = engine, background
+        self._flights: Flights[Reply] = Flights()
 
     async def answer(self, multi: MultiSearch, request: Request, caller: Caller) -> Answer:
-        parts = await self._look_up_all(multi, caller, request.user)
-        if all(isinstance(lookup, Reason) for _, lookup in parts):
-            raise Bypass(next(lookup for _, lookup in parts if isinstance(lookup, Reason)))
-        stored = [lookup.answer if isinstance(lookup, Lookup) else None for _, lookup in parts]
-        served = [_served(lookup) for _, lookup in parts]
+        parts = await self._look_up_all(multi, request, caller)
+        if not any(part.lookup for part in parts):
+            raise Bypass(next(reason for reason in Reason if reason == parts[0].served.detail))
+        request = replace(request, headers=rewritable(request.headers, caller))
         self._renew(parts, request)
 
-        missing = [part for part, answer in zip(parts, stored, strict=True) if answer is None]
+        served, missing = tuple(part.served for part in parts), [part for part in parts if part.answer is None]
         if not missing:
-            return Answer(_assemble(stored, None), STALE_HIT if STALE_HIT in served else HIT, tuple(served))
-        try:
-            reply, joined = await self._share(missing, request)
-        except Oversized as oversized:
-            if len(missing) < len(parts):
-                oversized.discard()  # It answers only some of the items.
-            raise
+            return Answer(_assemble(parts, None), STALE_HIT if STALE_HIT in served else served[0], served)
+        reply, joined = await self._share(missing, request)
         if len(missing) == len(parts):
-            return Answer(reply, COLLAPSED if joined else MISS, tuple(served))
+            return Answer(reply, COLLAPSED if joined else MISS, served)
         if reply.status != 200:
             return Answer(reply, MISS)
-        return Answer(_assemble(stored, reply), PARTIAL_STALE if STALE_HIT in served else PARTIAL, tuple(served))
+        return Answer(_assemble(parts, reply), PARTIAL_STALE if STALE_HIT in served else PARTIAL, served)
 
-    async def _look_up_all(self, multi: MultiSearch, caller: Caller, user: str | None) -> list[_Part]:
-        look_up = partial(self._look_up, caller=caller, via=f"{multi.index}/_msearch", user=user)
+    async def _look_up_all(self, multi: MultiSearch, request: Request, caller: Caller) -> list[_Part]:
+        look_up = partial(self._look_up, request=request, caller=caller, via=f"{multi.index}/_msearch")
         if len({item.search.target for item in multi.items if not isinstance(item.search, Reason)}) > 1:
             return await asyncio.gather(*map(look_up, multi.items))  # Their targets share one reading.
         return [await look_up(item) for item in multi.items]
 
-    async def _look_up(self, item: Item, caller: Caller, via: str, user: str | None) -> _Part:
+    async def _look_up(self, item: Item, request: Request, caller: Caller, via: str) -> _Part:
         if isinstance(item.search, Reason):
-            return item, item.search
+            return _Part(item, None, bypassed(item.search))
         try:
-            return item, await self._results.look_up(item.search, caller, via, user)
+            lookup = await self._results.look_up(item.search, caller, via, request.user)
         except Bypass as bypass:
-            return item, bypass.reason
+            return _Part(item, None, bypassed(bypass.reason))
+        if lookup.answer is not None:
+            return _Part(item, lookup, lookup.answer.served, lookup.answer)
+        return _Part(item, lookup, lookup.forwarded, job=self._jobs.job_for(lookup, request, caller))
 
     def _renew(self, parts: Sequence[_Part], request: Request) -> None:
-        if due := [(item, lookup) for item, lookup in parts if isinstance(lookup, Lookup) and lookup.needs_renewal]:
-            self._flights.detach(tuple(lookup.key for _, lookup in due), partial(self._fetch, due, request))
+        if due := {part.lookup.key: part for part in parts if part.lookup and part.lookup.needs_renewal}:
+            self._background.start(tuple(due), partial(self._fetch, list(due.values()), request))
 
     async def _share(self, parts: Sequence[_Part], request: Request) -> tuple[Reply, bool]:
-        keys = [self._results.flight_key(lookup) for _, lookup in parts if isinstance(lookup, Lookup)]
+        keys = [self._results.flight_key(part.lookup) for part in parts if part.lookup]
         if len(keys) < len(parts):
             return await self._fetch(parts, request), False
         return await self._flights.share((request.url, *keys), partial(self._fetch, parts, request))
 
     async def _fetch(self, parts: Sequence[_Part], request: Request) -> Reply:
-        headers = tuple(header for header in request.headers if header[0].lower() != "content-encoding")
-        reply = await self._engine.ask(replace(request, headers=headers, body=b"".join(i.lines for i, _ in parts)))
-        if reply.status != 200:
-            # Only a refusal says anything of the single items: one malformed item fails them all.
-            for _, lookup in parts if reply.status in (401, 403) else ():
-                if isinstance(lookup, Lookup):
-                    self._results.note_status(lookup, reply.status)
-            return reply
-        # A warning does not say which item it is about, so it cannot be replayed with the right one.
-        warned = bool(_warnings(reply.headers))
-        for (_, lookup), response in zip(parts, msearch.split_responses(reply.body)[1], strict=True):
-            if isinstance(lookup, Lookup):
-                self._results.note_status(lookup, msearch.status_of(response))
-                if not warned and (body := msearch.as_answer(response)) and completeness.is_complete(body):
-                    self._results.keep(lookup, Reply(200, reply.headers, body))
+        bodies = [self._assembly.body_for_item(part.job) if part.job else None for part in parts]
+        lines = (
+            msearch.with_body(part.item, body) if body else part.item.lines
+            for part, body in zip(parts, bodies, strict=True)
+        )
+        reply = await ask_rewritten(self._engine, replace(request, body=b"".join(lines)))
+        if reply.status == 200:
+            took, responses = msearch.split_responses(reply.body)
+            taken = [self._take_in(*each, reply) for each in zip(parts, bodies, responses, strict=True)]
+            if None not in taken:
+                return replace(reply, body=msearch.join_responses(took, list(filter(None, taken))))
+        elif reply.status in (401, 403):  # Only a refusal says anything of single items: a malformed one fails all.
+            for lookup in filter(None, (part.lookup for part in parts)):
+                self._results.take_in(lookup, Found(reply, False))
+        if any(bodies) and reply.status in (200, 400):
+            return await self._fetch([replace(part, job=None) for part in parts], request)
         return reply
 
+    def _take_in(self, part: _Part, rewritten: bytes | None, response: bytes, reply: Reply) -> bytes | None:
+        """The item's response as the client should see it. None if it must be asked for again, untouched."""
+        if part.lookup is None:
+            return response
+        if (body := msearch.as_answer(response)) is None:
+            self._results.take_in(part.lookup, Found(Reply(msearch.status_of(response), (), b""), False))
+            return response
+        found: Found | None = Found(replace(reply, body=body), completeness.is_complete(body))
+        if rewritten and part.job:
+            found = self._assembly.take_in_item(part.job, replace(reply, body=body))
+        if found is None:
+            return None
+        # A warning does not say which item it is about, so it cannot be replayed with the right one.
+        self._results.take_in(part.lookup, replace(found, complete=False) if warnings_in(reply.headers) else found)
+        return msearch.as_item(found.reply.body)
 
-def _served(lookup: Lookup | Reason) -> Served:
-    if isinstance(lookup, Reason):
-        return bypassed(lookup)
-    return lookup.answer.served if lookup.answer else lookup.forwarded
 
-
-def _warnings(headers: Headers) -> list[tuple[str, str]]:
-    return [header for header in headers if header[0].lower() == "warning"]
-
-
-def _assemble(stored: Sequence[Answer | None], fetched: Reply | None) -> Reply:
+def _assemble(parts: Sequence[_Part], fetched: Reply | None) -> Reply:
     took, responses = msearch.split_responses(fetched.body) if fetched else (0, [])
     rest = iter(responses)
-    body = msearch.join_responses(took, [msearch.as_item(each.reply.body) if each else next(rest) for each in stored])
-    replies = ([fetched] if fetched else []) + [each.reply for each in stored if each]
-    warnings = [warning for reply in replies for warning in _warnings(reply.headers)]
-    return Reply(200, tuple(dict.fromkeys([*replies[0].headers, *warnings])), body)
+    items = [msearch.as_item(part.answer.reply.body) if part.answer else next(rest) for part in parts]
+    replies = ([fetched] if fetched else []) + [part.answer.reply for part in parts if part.answer]
+    labels = [label for reply in replies for label in labels_in(reply.headers)]
+    return Reply(200, tuple(dict.fromkeys([*replies[0].headers, *labels])), msearch.join_responses(took, items))

@@ -16,7 +16,7 @@ from sidecar.search.strict_json import gunzip
 log = logging.getLogger(__name__)
 
 # What Python spends on one `Search`, and on its place in the cache.
-_OVERHEAD = 900
+_OVERHEAD = 1000
 
 
 class MultiSearch(Struct, frozen=True, gc=False):
@@ -41,7 +41,7 @@ class ParsedRequests:
         except KeyError:
             parsed = self._parse(route, url, body, caller.gzipped)
             items = parsed.items if isinstance(parsed, MultiSearch) else ()
-            size = _OVERHEAD + len(url) + len(body) + sum(_OVERHEAD + len(item.lines) for item in items)
+            size = _OVERHEAD + len(url) + 2 * len(body) + sum(_OVERHEAD + 2 * len(item.lines) for item in items)
             if size <= self.store.maxsize:
                 self.store[key] = parsed, size
         if isinstance(parsed, Reason):

@@ -2,26 +2,34 @@
 
 from functools import partial
 
-from msgspec.structs import replace
-
-from sidecar.pipeline.engine import Engine, Oversized
+from sidecar.pipeline.assembly import Assembly
+from sidecar.pipeline.background import Background
+from sidecar.pipeline.engine import Engine, ask_untouched
 from sidecar.pipeline.flights import Flights
+from sidecar.pipeline.job import Jobs
 from sidecar.pipeline.multi import MultiSearches
 from sidecar.pipeline.parsed import MultiSearch, ParsedRequests
 from sidecar.pipeline.results import Lookup, Results
-from sidecar.pipeline.served import COLLAPSED, Answer
-from sidecar.search import completeness
+from sidecar.pipeline.served import COLLAPSED, Answer, Found
 from sidecar.search.callers import Caller
-from sidecar.search.messages import Reply, Request
-from sidecar.search.parse import Search
+from sidecar.search.messages import Request
 from sidecar.search.routes import Route
 
 
 class Pipeline:
-    def __init__(self, parsed: ParsedRequests, results: Results, engine: Engine) -> None:
-        self._parsed, self._results, self._engine = parsed, results, engine
-        self._flights: Flights[Reply] = Flights()
-        self._multi = MultiSearches(results, engine, self._flights)
+    def __init__(
+        self,
+        parsed: ParsedRequests,
+        results: Results,
+        jobs: Jobs,
+        assembly: Assembly,
+        engine: Engine,
+        background: Background,
+    ) -> None:
+        self._parsed, self._results, self._jobs, self._assembly = parsed, results, jobs, assembly
+        self._engine, self._background = engine, background
+        self._flights: Flights[Answer] = Flights()
+        self._multi = MultiSearches(results, jobs, assembly, engine, background)
 
     async def answer(self, route: Route, request: Request, caller: Caller) -> Answer:
         search = self._parsed.parse(route, request.url, request.body, caller)
@@ -31,34 +39,20 @@ class Pipeline:
         lookup = await self._results.look_up(search, caller, search.endpoint, request.user)
         if lookup.answer is not None:
             if lookup.needs_renewal:
-                self._flights.detach(lookup.key, partial(self._fetch, search, request, lookup))
+                self._background.start(lookup.key, partial(self._find_and_keep, lookup, request, caller))
             return lookup.answer
 
-        fetch = partial(self._fetch, search, request, lookup)
-        reply, joined = await self._flights.share(self._results.flight_key(lookup), fetch)
-        return Answer(reply, COLLAPSED if joined else lookup.forwarded)
+        find = partial(self._find_and_keep, lookup, request, caller)
+        answer, joined = await self._flights.share(self._results.flight_key(lookup), find)
+        return Answer(answer.reply, COLLAPSED) if joined else answer
 
-    async def close(self) -> None:
-        await self._flights.close()
+    async def _find_and_keep(self, lookup: Lookup, request: Request, caller: Caller) -> Answer:
+        found = await self._find(lookup, request, caller)
+        self._results.take_in(lookup, found)
+        return Answer(found.reply, found.served or lookup.forwarded)
 
-    async def _fetch(self, search: Search, request: Request, lookup: Lookup) -> Reply:
-        reply, complete = await self._ask_and_check(search, request)
-        self._results.note_status(lookup, reply.status)
-        if complete:
-            self._results.keep(lookup, reply)
-        return reply
-
-    async def _ask_and_check(self, search: Search, request: Request) -> tuple[Reply, bool]:
-        """The engine's reply, and whether it is a complete answer."""
-        signs = search.hidden_signs
-        if not signs:
-            reply = await self._engine.ask(request)
-            return reply, reply.status == 200 and completeness.is_complete(reply.body)
-        try:
-            reply = await self._engine.ask(replace(request, url=completeness.showing(request.url, signs)))
-        except Oversized as oversized:
-            oversized.discard()  # It holds what the client did not ask for.
-            raise
-        if reply.status != 200:
-            return reply, False
-        return replace(reply, body=completeness.hiding(reply.body, signs)), completeness.is_complete(reply.body)
+    async def _find(self, lookup: Lookup, request: Request, caller: Caller) -> Found:
+        job = self._jobs.job_for(lookup, request, caller)
+        if job is not None and (found := await self._assembly.find(job)) is not None:
+            return found
+        return await ask_untouched(self._engine, lookup.search, request)

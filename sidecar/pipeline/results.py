@@ -10,11 +10,12 @@ from sidecar.freshness.poller import Poller
 from sidecar.freshness.tokens import ChangeToken, Stamp
 from sidecar.freshness.watch import Watch
 from sidecar.pipeline.acceptance import Acceptance
-from sidecar.pipeline.served import HIT, MISS, OUTDATED, RECHECKED, STALE_HIT, Answer, Served
+from sidecar.pipeline.ledger import Ledger
+from sidecar.pipeline.served import HIT, MISS, OUTDATED, RECHECKED, STALE_HIT, Answer, Found, Served
 from sidecar.pipeline.worth import Worth
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller
-from sidecar.search.messages import Headers, Reply
+from sidecar.search.messages import Reply, replayable
 from sidecar.search.parse import Search
 
 # What Python spends on one entry beside its body: the key, the structs and the cache's own tables.
@@ -23,10 +24,6 @@ ENTRY_OVERHEAD = 1000
 PARSED_SHARE = 0.08
 # A miss needs no reading after a write, but is stored in vain without one. So many may wait for one in a burst.
 _SPARE_READINGS = 32
-_ONE_EXCHANGE = frozenset(
-    """date set-cookie age x-opaque-id x-request-id x-correlation-id x-amzn-requestid x-amzn-trace-id
-    x-cloud-request-id traceparent tracestate""".split()
-)
 
 
 class Entry(Struct, frozen=True, gc=False):
@@ -35,6 +32,10 @@ class Entry(Struct, frozen=True, gc=False):
     """None if the change token was unknown: such an entry is only ever served as stale."""
     fetched_at: float
     watch: Watch
+    born_at: float
+    """When its oldest piece was fetched, for `max_age`."""
+    seconds: float
+    """What the engine took over it."""
 
 
 class Lookup(Struct, gc=False):
@@ -47,13 +48,19 @@ class Lookup(Struct, gc=False):
     watch: Watch
     at: float
     token: ChangeToken | None
+    max_age: float
+    accepted: bool
+    """Whether the engine has lately accepted this caller here."""
+    knows_mappings: bool
     answer: Answer | None = None
     forwarded: Served = MISS
     needs_renewal: bool = False
 
 
 class Results:
-    def __init__(self, settings: Settings, poller: Poller, polls_anonymously: bool, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, settings: Settings, poller: Poller, polls_anonymously: bool, ledger: Ledger, clock: Callable[[], float]
+    ) -> None:
         memory, policy = int(settings.results.memory * (1 - PARSED_SHARE)), settings.results.policy
         self.store: Store[bytes, Entry] = make_store(policy, memory, _size, is_dead=self._is_dead, with_words=True)
         self.worth = Worth(self.store)
@@ -61,7 +68,7 @@ class Results:
         self._acceptance = Acceptance(settings.identity.recheck)
         self._interval = settings.freshness.poll_interval
         self._spare_readings_spent_until = 0.0
-        self._headers: Headers = ()
+        self._ledger = ledger
 
     async def look_up(self, search: Search, caller: Caller, via: str, user: str | None) -> Lookup:
         """`via` is the endpoint that the caller used."""
@@ -83,39 +90,50 @@ class Results:
             raise Bypass(Reason.UNWATCHED)
 
         who, door = user or (caller.identity if caller.authenticated else None), (caller.identity, via, search.target)
-        lookup = Lookup(search, who, key, door, watch, now, watch.token if readable else None)
-        entry = self.store.peek(key)
+        # A poll without credentials shows that the engine accepts a caller without any.
+        accepted = (readable and self._polls_anonymously and not caller.authenticated) or self._acceptance.is_recent(
+            door, now
+        )
+        token, max_age = watch.token if readable else None, rules.max_age[caller.authenticated]
+        lookup = Lookup(search, who, key, door, watch, now, token, max_age, accepted, poller.knows_mappings(watch))
+        entry = self.store.peek(key) if rules.results else None
         if entry is None or entry.fetched_at < watch.purged_at:
             return lookup
         stamp = entry.stamp
         fresh = current and stamp is not None and watch.holds(stamp, entry.fetched_at, now)
         usable = fresh or now - _last_known_fresh(entry) < rules.max_stale
-        if not usable or now - entry.fetched_at >= rules.max_age[caller.authenticated]:
+        if not usable or now - entry.born_at >= max_age:
             lookup.forwarded = OUTDATED
-        elif not self._is_accepted(lookup, caller):
+        elif not accepted:
             lookup.forwarded = RECHECKED
         else:
             self.store.touch(key, who)
+            self._ledger.saved["results"] += entry.seconds
             lookup.answer = Answer(entry.reply, HIT if fresh else STALE_HIT)
             # With no token nothing is ever known to be fresh, and renewing on every request would save nothing.
             lookup.needs_renewal = not fresh and (readable or now - entry.fetched_at > rules.max_stale / 2)
         return lookup
 
-    def note_status(self, lookup: Lookup, status: int) -> None:
-        self._acceptance.note(lookup.door, status, lookup.at)
+    def take_in(self, lookup: Lookup, found: Found) -> None:
+        """Learn from what was found after `lookup`, and keep it if it is a complete answer."""
+        status = found.reply.status
+        if found.asked:
+            self._acceptance.note(lookup.door, status, lookup.at)
         if 400 <= status < 500 and status != 429:
             self.store.pop(lookup.key, None)
+        if found.complete and lookup.watch.rules.results:
+            self._keep(lookup, found)
 
-    def keep(self, lookup: Lookup, reply: Reply) -> None:
-        """Store a complete answer that was asked for after `lookup`."""
+    def _keep(self, lookup: Lookup, found: Found) -> None:
         newer = self.store.peek(lookup.key)
         if newer is not None and newer.fetched_at > lookup.at:
             return
         stamp = lookup.watch.stamp(lookup.token, lookup.at) if lookup.token else None
-        entry = Entry(Reply(200, self._replayable(reply.headers), reply.body), stamp, lookup.at, lookup.watch)
-        self.store.put(
-            lookup.key, entry, self.worth.traits(lookup.search, lookup.user, reply.body, self._clock() - lookup.at)
+        reply, seconds = Reply(200, replayable(found.reply.headers), found.reply.body), self._clock() - lookup.at
+        entry = Entry(
+            reply, stamp, lookup.at, lookup.watch, min(lookup.at, found.oldest), seconds if found.asked else 0
         )
+        self.store.put(lookup.key, entry, self.worth.traits(lookup.search, lookup.user, reply.body, seconds))
 
     def flight_key(self, lookup: Lookup) -> Hashable:
         """A request may join only a call that began after every change that it is owed."""
@@ -138,17 +156,6 @@ class Results:
             return False
         self._spare_readings_spent_until = spent_until
         return True
-
-    def _is_accepted(self, lookup: Lookup, caller: Caller) -> bool:
-        if self._polls_anonymously and not caller.authenticated and lookup.token is not None:
-            return True  # The engine has just accepted the poll, which had no credentials either.
-        return self._acceptance.is_recent(lookup.door, lookup.at)
-
-    def _replayable(self, headers: Headers) -> Headers:
-        kept = tuple([header for header in headers if header[0].lower() not in _ONE_EXCHANGE])
-        if kept != self._headers:  # Nearly all answers have the same headers, and so share one copy.
-            self._headers = kept
-        return self._headers
 
 
 def _last_known_fresh(entry: Entry) -> float:

@@ -1,6 +1,7 @@
 """How a search was served, as RFC 9211 puts it."""
 
 from functools import cache
+from math import inf
 
 from msgspec import Struct
 
@@ -27,11 +28,25 @@ OUTDATED = Served("stale")
 RECHECKED = Served("stale", "identity")
 PARTIAL = Served("partial")
 PARTIAL_STALE = Served("partial", "stale")
+WITH_SNIPPETS = Served("partial", "snippets")
 
 
 @cache
 def bypassed(reason: Reason) -> Served:
     return Served("bypass", reason.value)
+
+
+class Found(Struct, frozen=True, gc=False):
+    """An answer on its way to the result cache."""
+
+    reply: Reply
+    complete: bool
+    served: Served | None = None
+    """None if it is simply the engine's."""
+    oldest: float = inf
+    """When the oldest stored piece in it had been fetched."""
+    asked: bool = True
+    """Whether the engine saw the caller's credentials."""
 
 
 class Answer(Struct, frozen=True, gc=False):

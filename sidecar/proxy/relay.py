@@ -49,7 +49,7 @@ class Relay:
         return await send_on(request, reply, extra)
 
     def _after_write(self, effect: Effect, status: int | None) -> None:
-        self._poller.writes += 1
+        self._poller.note_write(only_documents=effect is Effect.DOCUMENTS)
         if effect is Effect.UNSEEN and status not in (401, 403):
             self._poller.purge()
             self._metrics.purges.inc()

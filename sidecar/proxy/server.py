@@ -6,22 +6,17 @@ import signal
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from typing import Any
 
 from aiohttp import web
-from cachetools import Cache
 
 from sidecar.cluster.client import Control
 from sidecar.cluster.readings import Readings
 from sidecar.config.settings import Settings
 from sidecar.config.units import HostPort
 from sidecar.errors import UserError
-from sidecar.eviction import Store
 from sidecar.freshness.poller import Poller
 from sidecar.pipeline.engine import EngineUnavailable
-from sidecar.pipeline.parsed import ParsedRequests
-from sidecar.pipeline.pipeline import Pipeline
-from sidecar.pipeline.results import PARSED_SHARE, Results
+from sidecar.pipeline.wiring import Wiring
 from sidecar.proxy.admin import admin_app
 from sidecar.proxy.listener import Listener
 from sidecar.proxy.relay import Relay
@@ -45,21 +40,17 @@ class Sidecar:
         self.metrics = metrics = Metrics()
         secret = open_state(settings.state_dir)
         self._control = Control(settings)
-        self._upstream = Upstream(settings, metrics)
+        self._upstream = Upstream(settings, metrics, clock)
         self.poller = Poller(Readings(self._control), settings, metrics, clock)
-        parsed = ParsedRequests(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
-        self.results = Results(settings, self.poller, self._control.is_anonymous, clock)
-        self.pipeline = Pipeline(parsed, self.results, self._upstream)
+        self.wiring = Wiring(settings, self._upstream, self.poller, self._control.is_anonymous, metrics, clock)
         callers = Callers(secret, settings.identity.ignore_headers)
         relay = Relay(self._upstream, self.poller, metrics)
         self._query_log = None
         if settings.state_dir and settings.query_log.enabled:
             self._query_log = QueryLogWriter(settings.state_dir, settings.query_log.max_size, secret, metrics)
-        self._listener = Listener(settings, self.pipeline, relay, callers, self._query_log, metrics, clock)
+        self._listener = Listener(settings, self.wiring.pipeline, relay, callers, self._query_log, metrics, clock)
         metrics.watched.set_function(lambda: self.poller.watched)
         metrics.unreadable.set_function(lambda: self.poller.unreadable)
-        self._report_store("results", self.results.store)
-        self._report_store("parsed", parsed.store)
 
     @asynccontextmanager
     async def serving(self) -> AsyncIterator[None]:
@@ -67,7 +58,7 @@ class Sidecar:
         async with AsyncExitStack() as stack:
             stack.push_async_callback(self._control.close)
             stack.push_async_callback(self._upstream.close)
-            stack.push_async_callback(self.pipeline.close)
+            stack.push_async_callback(self.wiring.background.close)
             stack.callback(asyncio.create_task(self.poller.run()).cancel)
             if self._query_log:
                 stack.push_async_callback(self._query_log.flush)
@@ -81,7 +72,8 @@ class Sidecar:
                 max_field_size=MAX_HEADER,
             )
             admin = web.AppRunner(
-                admin_app(self.metrics, self._why_unready, self.purge, self.results.worth.note_clicks), access_log=None
+                admin_app(self.metrics, self._why_unready, self.purge, self.wiring.results.worth.note_clicks),
+                access_log=None,
             )
             main = web.ServerRunner(server, shutdown_timeout=_LAST_WRITES_SECONDS)
             for runner in (admin, main):  # The admin port closes last, and reports the drain.
@@ -99,7 +91,8 @@ class Sidecar:
         self.poller.purge(pattern)
         self.metrics.purges.inc()
         if pattern == "*":
-            self.results.store.clear()
+            for store in self.wiring.stores.values():
+                store.clear()
 
     async def _why_unready(self) -> str | None:
         if self._listener.draining:
@@ -113,15 +106,6 @@ class Sidecar:
             return "the engine did not answer in time"
         reply.close()
         return f"the engine answers {reply.status}" if reply.status >= 500 else None
-
-    def _report_store(self, name: str, store: Cache[Any, Any]) -> None:
-        overhead = store.overhead if isinstance(store, Store) else 0
-        self.metrics.store_bytes.labels(name).set_function(lambda: store.currsize + overhead)
-        self.metrics.store_limit.labels(name).set(store.maxsize + overhead)
-        self.metrics.store_entries.labels(name).set_function(lambda: len(store))
-        if isinstance(store, Store):
-            self.metrics.evictions.follow((name, "evicted"), lambda: store.evictions)
-            self.metrics.evictions.follow((name, "refused"), lambda: store.refusals)
 
 
 async def _listen(runner: web.BaseRunner, address: HostPort, flag: str) -> web.TCPSite:

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterable, AsyncIterator
+from collections.abc import AsyncIterable, AsyncIterator, Callable
 
 import aiohttp
 from aiohttp import ClientResponse, ClientSession
@@ -44,11 +44,16 @@ class StreamedReply:
 
 
 class Upstream:
-    def __init__(self, settings: Settings, metrics: Metrics) -> None:
+    def __init__(self, settings: Settings, metrics: Metrics, clock: Callable[[], float]) -> None:
         self._urls = list(settings.upstream.urls)
         self._timeout = settings.upstream.timeout
         self._max_answer = settings.limits.stored_answer
-        self._searches = metrics.upstream_requests.labels("search")
+        self._sent = {
+            False: metrics.upstream_requests.labels("search"),
+            True: metrics.upstream_requests.labels("background"),
+        }
+        self._clock = clock
+        self.waiting, self.troubled_at = 0, -float("inf")
         self._session = ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
             timeout=aiohttp.ClientTimeout(sock_connect=settings.upstream.connect_timeout, sock_read=self._timeout),
@@ -60,15 +65,21 @@ class Upstream:
         # aiohttp would send a PUT or DELETE again when a connection drops, and has no public switch for that.
         self._session._retry_connection = False
 
-    async def ask(self, request: Request) -> Reply:
+    async def ask(self, request: Request, *, background: bool = False) -> Reply:
         """A search. It changes nothing, so it is sent again if a pooled connection turns out to be dead."""
-        self._searches.inc()
+        self._sent[background].inc()
+        self.waiting += 1
         headers = tuple([header for header in request.headers if header[0].lower() not in _SET_ANEW])
         try:
             response = await self._send(request.method, request.url, headers, request.body, repeatable=True)
+            if response.status >= 429:
+                self.troubled_at = self._clock()
             return await self._read(response)
         except _FAILURES as error:
+            self.troubled_at = self._clock()
             raise _unavailable(error) from None
+        finally:
+            self.waiting -= 1
 
     async def open(
         self, method: str, url: str, headers: Headers, body: bytes | AsyncIterable[bytes], *, repeatable: bool

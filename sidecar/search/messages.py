@@ -1,8 +1,36 @@
 """HTTP messages as plain values."""
 
+from functools import lru_cache
+
 from msgspec import Struct
 
 Headers = tuple[tuple[str, str], ...]
+
+
+APPROXIMATE = "X-Sidecar-Approximate"
+_ONE_EXCHANGE = frozenset(
+    """date set-cookie age x-opaque-id x-request-id x-correlation-id x-amzn-requestid x-amzn-trace-id
+    x-cloud-request-id traceparent tracestate""".split()
+)
+
+
+def approximate(technique: str) -> Headers:
+    return ((APPROXIMATE, technique),)
+
+
+@lru_cache(maxsize=64)
+def replayable(headers: Headers) -> Headers:
+    """Those of a reply that hold for another request too. Nearly all replies have the same, and share one copy."""
+    return tuple([header for header in headers if header[0].lower() not in _ONE_EXCHANGE])
+
+
+def warnings_in(headers: Headers) -> list[tuple[str, str]]:
+    return [header for header in headers if header[0].lower() == "warning"]
+
+
+def labels_in(headers: Headers) -> list[tuple[str, str]]:
+    """What a reply says of its own content."""
+    return warnings_in(headers) + [header for header in headers if header[0] == APPROXIMATE]
 
 
 class Request(Struct, frozen=True, gc=False):

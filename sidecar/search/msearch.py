@@ -62,6 +62,10 @@ def _as_parameter(value: Json) -> str:
     raise Bypass(Reason.UNKNOWN, "a header value")
 
 
+def with_body(item: Item, body: bytes) -> bytes:
+    return b"%s\n%s\n" % (item.lines.partition(b"\n")[0], body)
+
+
 def split_responses(body: bytes) -> tuple[int, list[bytes]]:
     """The time that the engine took, and each item's response."""
     envelope = msgspec.json.decode(body, type=_Envelope)

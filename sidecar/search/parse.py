@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from hashlib import blake2b
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from msgspec import Struct
@@ -13,9 +14,11 @@ from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.completeness import hidden_signs
 from sidecar.search.parameters import ALLOWED, check_parameters, read_parameters
 from sidecar.search.rules import ANY_FIELD, members, syntax_says_now
+from sidecar.search.strict_json import Json
 from sidecar.search.words import words_in, words_of
 
 _INDEX_EXPRESSION = re.compile(r"(?:(?:_all|[^_\s\\/?\"<>|,#%+\ufffd][^\s\\/?\"<>|,#%+\ufffd]*)(?:,(?!$)|$))+")
+_COUNT = re.compile(r"[0-9]{1,9}")
 _MAX_EXPRESSION = 1000
 _WILDCARD_STATES = frozenset({"open", "closed", "hidden", "none", "all"})
 _NO_FIELDS: frozenset[str] = frozenset()
@@ -32,6 +35,15 @@ class Target(Struct, frozen=True, gc=False, cache_hash=True):
         return self.expression.split(",")
 
 
+class Window(NamedTuple):
+    start: int
+    size: int
+
+    @property
+    def end(self) -> int:
+        return self.start + self.size
+
+
 class Search(Struct, frozen=True, gc=False):
     """A `_search` or `_count`, or one item of an `_msearch`, of which every part is understood."""
 
@@ -44,6 +56,11 @@ class Search(Struct, frozen=True, gc=False):
     hidden_signs: tuple[str, ...]
     """The signs of failure that its `filter_path` would hide."""
     words: tuple[str, ...]
+    window: Window | None
+    """`from` and `size`, if it asks for hits and they are plain numbers."""
+    parameters: tuple[tuple[str, str], ...]
+    body: bytes
+    """Both canonical, and without the window."""
 
 
 def parse_search(endpoint: str, index: str, query_string: str, body: bytes) -> Search:
@@ -56,10 +73,13 @@ def understand(endpoint: str, expression: str, parameters: Mapping[str, str], bo
     """`parameters` have passed their allowlist already."""
     target = _target(expression, parameters)
     clock_fields = {ANY_FIELD} if syntax_says_now(parameters.get("q")) else set()
+    parameters = dict(parameters)
     try:
-        # No body and an empty object are kept apart: `_count?q=` takes the one and refuses the other.
-        canonical = BODIES[endpoint](strict_json.decode_object(body), clock_fields) if body else None
-        meaning = strict_json.encode([endpoint, target.expression, sorted(parameters.items()), canonical])
+        canonical = dict(members(BODIES[endpoint](strict_json.decode_object(body), clock_fields))) if body else {}
+        window = _take_window(parameters, canonical) if endpoint == "_search" else None
+        # No body and an empty object are kept apart for `_count?q=`, which takes the one and refuses the other.
+        text, ordered = strict_json.encode(canonical) if body or window else b"", tuple(sorted(parameters.items()))
+        meaning = strict_json.encode([endpoint, target.expression, ordered, window]) + text
     except (RecursionError, UnicodeEncodeError) as error:
         raise Bypass(Reason.MALFORMED, type(error).__name__) from None
     return Search(
@@ -68,10 +88,28 @@ def understand(endpoint: str, expression: str, parameters: Mapping[str, str], bo
         key=blake2b(meaning, digest_size=20).digest(),
         clock_fields=frozenset(clock_fields) if clock_fields else _NO_FIELDS,
         hidden_signs=hidden_signs(parameters),
-        words=words_in(parameters["q"])
-        if "q" in parameters
-        else words_of(canonical and members(canonical).get("query")),
+        words=words_in(parameters["q"]) if "q" in parameters else words_of(canonical.get("query")),
+        window=window,
+        parameters=ordered,
+        body=text,
     )
+
+
+def _take_window(parameters: dict[str, str], body: dict[str, Json]) -> Window | None:
+    numbers = []
+    for name, usual in (("from", 0), ("size", 10)):
+        number = body.get(name, usual)
+        if name in parameters:
+            number = int(parameters[name]) if name not in body and _COUNT.fullmatch(parameters[name]) else None
+        if not isinstance(number, int) or isinstance(number, bool) or not 0 <= number < 1 << 30:
+            return None
+        numbers.append(number)
+    if not numbers[1]:
+        return None
+    for name in ("from", "size"):
+        parameters.pop(name, None)
+        body.pop(name, None)
+    return Window(*numbers)
 
 
 def _target(expression: str, parameters: Mapping[str, str]) -> Target:

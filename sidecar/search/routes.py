@@ -10,6 +10,8 @@ from sidecar.search.bypass import Reason
 
 class Effect(Enum):
     NONE = auto()
+    DOCUMENTS = auto()
+    """It writes documents. It may add a field or an index, but changes none."""
     WRITE = auto()
     """It may change an answer, and a change token would show that."""
     UNSEEN = auto()
@@ -31,6 +33,7 @@ _ASYNC_SEARCHES = frozenset({"_async_search", "_asynchronous_search"})
 _READS_BY_POST = frozenset(
     {"_mget", "_analyze", "_explain", "_field_caps", "_termvectors", "_mtermvectors", "_validate", "_search_shards"}
 )
+_DOCUMENT_WRITES = frozenset({"_doc", "_create", "_update", "_bulk", "_refresh"})
 _WRITES_BY_GET = frozenset({"_refresh", "_flush"})
 _RELOADS = frozenset({"_reload_search_analyzers", "_refresh_search_analyzers"})
 _UNSEEN_BY_WRITE = frozenset({"_cache", "_security", "_synonyms"})
@@ -73,4 +76,6 @@ def _effect(method: str, name: str, after: list[str]) -> Effect:
         return Effect.WRITE if name in _WRITES_BY_GET else Effect.NONE
     if name in _UNSEEN_BY_WRITE and _SECURITY_READS.isdisjoint(after if method == "POST" else ()):
         return Effect.UNSEEN
+    if name in _DOCUMENT_WRITES:
+        return Effect.DOCUMENTS
     return Effect.NONE if method == "POST" and name in _READS_BY_POST else Effect.WRITE

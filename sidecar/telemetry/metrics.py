@@ -45,7 +45,9 @@ class Metrics:
             registry=self.registry,
         )
         self.upstream_requests = self._counter(
-            "upstream_requests_total", "Requests to the engine, polls aside: `search`, `write` or `other`.", "kind"
+            "upstream_requests_total",
+            "Requests to the engine, polls aside: `search`, `background`, `write` or `other`.",
+            "kind",
         )
         self.upstream_errors = self._counter("upstream_errors_total", "Those that ended in our 502 or 504.", "status")
         self.polls = self._counter("polls_total", "Readings of change tokens: `ok` or `failed`.", "result")
@@ -57,6 +59,18 @@ class Metrics:
         self.faults = self._counter("faults_total", "Faults in the sidecar. The engine answered instead.", "technique")
         self.query_log_dropped = self._counter(
             "query_log_dropped_total", "Searches that the query log had to leave out."
+        )
+        self.saved = self._followed(
+            "engine_saved_seconds_total", "Engine time that a technique's searches would have taken.", "technique"
+        )
+        self.spent = self._followed(
+            "engine_spent_seconds_total", "What they did take, background work included.", "technique"
+        )
+        self.backed_off = self._gauge("backed_off", "How many uses of a technique have backed off.", "technique")
+        self.background_seconds = self._counter("background_seconds_total", "Engine time taken by background work.")
+        self.background_tasks = self._gauge("background_tasks", "Background work that is running or waiting.")
+        self.hits_shown = self._counter(
+            "hits_shown_total", "Hits of assembled pages: from the `store`, a `supersnippet` or the `engine`.", "source"
         )
         self.store_bytes = self._gauge("store_bytes", "Memory that a store holds.", "store")
         self.store_limit = self._gauge("store_limit_bytes", "A store's budget.", "store")

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.http import ndjson
+from tests.support.shop import PLAIN
 
 
 def item(index, word, **more):
@@ -8,7 +9,7 @@ def item(index, word, **more):
 
 
 def test_only_missing_items_go_upstream_in_one_request(engine, gateway, start_proxy, catalog):
-    proxy = start_proxy(gateway.url)
+    proxy = start_proxy(gateway.url, **PLAIN)
     known = [item(catalog, "red"), item(catalog, "blue")]
     assert proxy.msearch(known).served == "fwd=miss"
     others = [item(catalog, "lamp"), item("absent", "x"), item(catalog, "red", explain=True)]

@@ -50,7 +50,9 @@ def test_spelling_does_not_change_the_key(body, seed):
 
 @given(bodies, bodies)
 def test_different_searches_have_different_keys(one, other):
-    assert (key(json.dumps(one)) == key(json.dumps(other))) == (one == other)
+    usual = {"from": 0, "size": 10}
+    same = one == other or (usual | one == usual | other and one.get("size") != 0)
+    assert (key(json.dumps(one)) == key(json.dumps(other))) == same
 
 
 def test_values_that_a_keyword_field_tells_apart_have_different_keys():
@@ -88,7 +90,7 @@ def test_a_byte_identical_repeat_is_not_parsed(monkeypatch):
 @pytest.mark.parametrize(
     ("method", "url", "effect"),
     [
-        ("POST", "/i/_doc/_search", Effect.WRITE),
+        ("POST", "/i/_doc/_search", Effect.DOCUMENTS),
         ("PUT", "/_search/pipeline/p", Effect.WRITE),
         ("POST", "/_plugins/_sql", Effect.WRITE),
         ("GET", "/i/_doc/1?refresh=true", Effect.WRITE),

@@ -1,0 +1,138 @@
+"""A search that the result cache could not answer, with all that the techniques need to know of it."""
+
+from collections.abc import Callable, Hashable
+from urllib.parse import quote
+
+from cachetools import LRUCache
+from msgspec import Struct
+
+from sidecar.freshness.tokens import ChangeToken
+from sidecar.pipeline.engine import Engine, ask_rewritten
+from sidecar.pipeline.results import Lookup
+from sidecar.search import completeness
+from sidecar.search.callers import Caller
+from sidecar.search.messages import Headers, Reply, Request, replayable, warnings_in
+from sidecar.search.parse import Window
+from sidecar.search.parts import Parts, parts_of
+
+_MAX_KINDS = 4096
+_SMOOTHING = 0.03
+_JSON = ("Content-Type", "application/json")
+
+
+class Kind:
+    """What is known of the searches that one caller sends from one place in an application."""
+
+    __slots__ = ("headers", "proven_under", "reuse", "samples", "usual")
+
+    def __init__(self) -> None:
+        self.headers: Headers | None = None
+        """Of the engine's last answer. None until it has answered one, whole and without a warning."""
+        self.proven_under: object = None
+        self.usual = 0.0
+        """How long the engine takes over the ordinary request."""
+        self.samples = 0
+        self.reuse = 0.0
+        """What asking for the ranking alone would have saved on new searches, as a share of `usual`."""
+
+    def note_ordinary(self, seconds: float) -> None:
+        self.samples += 1
+        self.usual += (min(seconds, 3 * self.usual or seconds) - self.usual) * max(1 / self.samples, _SMOOTHING)
+
+
+class Asker(Struct, frozen=True):
+    """Enough to ask the engine in the background, with a caller's own credentials."""
+
+    scope: bytes
+    credentials: Headers
+    expression: str
+
+    def request(self, endpoint: str, body: bytes, method: str = "POST") -> Request:
+        media_type = ("Content-Type", "application/x-ndjson") if endpoint.startswith("_msearch") else _JSON
+        return Request(
+            method, f"/{quote(self.expression, safe=',*')}/{endpoint}", (*self.credentials, media_type), body
+        )
+
+
+class Job:
+    __slots__ = "asker", "clock", "engine", "headers", "kind", "lookup", "parts", "requests", "spent", "token", "window"
+
+    def __init__(
+        self,
+        jobs: "Jobs",
+        lookup: Lookup,
+        token: ChangeToken,
+        window: Window,
+        parts: Parts,
+        kind: Kind,
+        caller: Caller,
+        headers: Headers,
+    ) -> None:
+        self.engine, self.clock = jobs.engine, jobs.clock
+        self.lookup, self.token, self.window, self.parts, self.kind = lookup, token, window, parts, kind
+        self.asker = Asker(caller.scope, caller.credentials, lookup.search.target.expression)
+        self.headers = headers
+        self.requests, self.spent = 0, 0.0
+        """How often the engine was asked for this search, and how long it took."""
+
+    @property
+    def target(self) -> str:
+        return self.asker.expression
+
+    @property
+    def may_use_stores(self) -> bool:
+        """Only if the engine has lately accepted this caller, and this kind of search under today's mappings."""
+        return self.lookup.accepted and self.kind.headers is not None and self.kind.proven_under is self.token.schemas
+
+    @property
+    def since(self) -> float:
+        """Nothing fetched before this may shape the answer."""
+        return max(self.lookup.watch.purged_at, self.lookup.at - self.lookup.max_age)
+
+    async def ask(self, body: bytes) -> Reply:
+        began = self.clock()
+        try:
+            return await ask_rewritten(self.engine, Request("POST", self.parts.url, self.headers, body))
+        finally:
+            self.requests += 1
+            self.spent += self.clock() - began
+
+    def note_answer(self, reply: Reply) -> bool:
+        """Take in the answer to the ordinary request. False if nothing may be built on it."""
+        sound = is_sound(reply)
+        if sound:
+            self.kind.headers, self.kind.proven_under = replayable(reply.headers), self.token.schemas
+        elif warnings_in(reply.headers):
+            self.kind.headers = None
+        return sound
+
+
+def is_sound(reply: Reply) -> bool:
+    return reply.status == 200 and completeness.is_complete(reply.body) and not warnings_in(reply.headers)
+
+
+def rewritable(headers: Headers, caller: Caller) -> Headers:
+    """A request's headers, for another JSON body than the one that it came with."""
+    kept = (
+        tuple([header for header in headers if header[0].lower() != "content-encoding"]) if caller.gzipped else headers
+    )
+    return kept if caller.media_type else (*kept, _JSON)
+
+
+class Jobs:
+    def __init__(self, engine: Engine, clock: Callable[[], float]) -> None:
+        self.engine, self.clock = engine, clock
+        self._kinds: LRUCache[Hashable, Kind] = LRUCache(_MAX_KINDS)
+
+    def job_for(self, lookup: Lookup, request: Request, caller: Caller) -> Job | None:
+        """None if the search can only go to the engine as it is."""
+        search, token = lookup.search, lookup.token
+        if token is None or not token.schemas or not lookup.knows_mappings or not lookup.watch.rules.splits:
+            return None
+        if search.window is None or (parts := parts_of(search)) is None:
+            return None
+        if any(search.window.end > schema.max_window for schema in token.schemas.values()):
+            return None
+        key = caller.scope, search.target, parts.kind
+        kind = self._kinds.get(key) or self._kinds.setdefault(key, Kind())
+        return Job(self, lookup, token, search.window, parts, kind, caller, rewritable(request.headers, caller))

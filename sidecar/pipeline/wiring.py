@@ -1,0 +1,67 @@
+"""Builds the pipeline and its stores from the settings."""
+
+from collections.abc import Callable
+from typing import Any
+
+from cachetools import Cache
+
+from sidecar.config.settings import Settings
+from sidecar.eviction import Store, make_store
+from sidecar.freshness.poller import Poller
+from sidecar.pipeline import analyses
+from sidecar.pipeline.assembly import Assembly
+from sidecar.pipeline.background import Background
+from sidecar.pipeline.engine import Engine
+from sidecar.pipeline.job import Jobs
+from sidecar.pipeline.ledger import Ledger
+from sidecar.pipeline.parsed import ParsedRequests
+from sidecar.pipeline.pipeline import Pipeline
+from sidecar.pipeline.results import PARSED_SHARE, Results
+from sidecar.pipeline.showing import Showings
+from sidecar.snippets import shelf
+from sidecar.telemetry.metrics import Metrics
+
+# The share of `snippets.memory` that holds the analysis of words. Supersnippets need the documents' words too.
+_WORDS_SHARE = {False: 0.12, True: 0.3}
+
+
+class Wiring:
+    def __init__(
+        self,
+        settings: Settings,
+        engine: Engine,
+        poller: Poller,
+        polls_anonymously: bool,
+        metrics: Metrics,
+        clock: Callable[[], float],
+    ) -> None:
+        policy = settings.results.policy
+        self.ledger = Ledger(metrics, clock)
+        self.background = Background(engine, settings.background.share, metrics, clock)
+        self.results = Results(settings, poller, polls_anonymously, self.ledger, clock)
+        parsed = ParsedRequests(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
+        for_words = int(settings.snippets.memory * _WORDS_SHARE[settings.snippets.supersnippets])
+        words = analyses.Analyses(make_store(policy, for_words, analyses.size_of), self.background, clock)
+        pieces = make_store(policy, settings.snippets.memory - for_words, shelf.size_of)
+        showings = Showings(pieces, words, self.ledger, settings.snippets.sentences, metrics)
+        self.jobs = Jobs(engine, clock)
+        assembly = Assembly(showings, self.ledger)
+        self.pipeline = Pipeline(parsed, self.results, self.jobs, assembly, engine, self.background)
+        self.stores: dict[str, Cache[Any, Any]] = {
+            "results": self.results.store,
+            "parsed": parsed.store,
+            "snippets": pieces,
+            "words": words.store,
+        }
+        for name, store in self.stores.items():
+            _report(metrics, name, store)
+
+
+def _report(metrics: Metrics, name: str, store: Cache[Any, Any]) -> None:
+    overhead = store.overhead if isinstance(store, Store) else 0
+    metrics.store_bytes.labels(name).set_function(lambda: store.currsize + overhead)
+    metrics.store_limit.labels(name).set(store.maxsize + overhead)
+    metrics.store_entries.labels(name).set_function(lambda: len(store))
+    if isinstance(store, Store):
+        metrics.evictions.follow((name, "evicted"), lambda: store.evictions)
+        metrics.evictions.follow((name, "refused"), lambda: store.refusals)

@@ -1,0 +1,209 @@
+import asyncio
+import json
+import random
+
+import pytest
+
+from tests.support import library
+from tests.support.http import eventually
+
+BODY = {"fields": {"body": {}}}
+STONE = {"query": {"match": {"body": "stone garden"}}, "highlight": BODY}
+ALONE = {}
+
+
+@pytest.fixture(scope="module")
+def make_library(make_index):
+    return lambda **settings: make_index(None, library.documents(), library.MAPPINGS, **settings)
+
+
+@pytest.fixture
+def watched(gateway, start_proxy):
+    return start_proxy(gateway.url, **ALONE)
+
+
+def write_another(client, index, text="stony gardens"):
+    client.ok("POST", f"/{index}/_doc?refresh=true", {"body": text, "year": 1990})
+
+
+def sent(gateway):
+    return [json.loads(seen.body) for seen in gateway.searches]
+
+
+SEARCHES = [
+    STONE,
+    STONE | {"from": 5, "size": 7, "_source": ["title"], "fields": ["year"], "version": True},
+    STONE | {"seq_no_primary_term": True, "_source": False, "docvalue_fields": ["shelf"]},
+    STONE | {"sort": [{"year": "desc"}, "_score"], "aggs": {"s": {"terms": {"field": "shelf"}}}},
+    STONE | {"highlight": {"type": "plain", "encoder": "html", "fields": {"*": {"no_match_size": 20}}}},
+    {"query": {"match_phrase": {"body": "the river"}}, "highlight": BODY},
+    {"query": {"match": {"body": {"query": "stonr", "fuzziness": 1}}}, "highlight": BODY},
+    {"query": {"wildcard": {"body": "gard*"}}, "highlight": BODY},
+    {"query": {"bool": {"must": STONE["query"], "filter": {"range": {"year": {"gte": 2003}}}}}, "highlight": BODY},
+    {
+        "query": {"match": {"prose": "running"}},
+        "highlight": {"fields": {"prose": {}, "title": {}}, "require_field_match": False},
+    },
+    {"query": STONE["query"]},
+]
+
+
+@pytest.mark.parametrize("shards", [1, 3])
+def test_after_a_write_a_repeat_is_exact_and_reuses_its_hits(engine, start_proxy, make_library, shards):
+    index = make_library(number_of_shards=shards)
+    engine.ok("PUT", f"/{index}/_doc/routed?routing=elsewhere&refresh=true", {"body": "Stone garden.", "year": 2009})
+    engine.ok("PUT", f"/{index}/_alias/{index}-a", {"filter": {"match": {"body": "the of stone"}}})
+    proxy = start_proxy(**ALONE)
+    for target in (index, f"{index}-a", f"{index},{make_library()}"):
+        for body in SEARCHES:
+            assert proxy.search(target, body).answer == engine.search(target, body).answer
+        write_another(proxy, index)
+        reused = 0
+        for body in SEARCHES:
+            proxied = proxy.search(target, body)
+            assert proxied.answer == engine.search(target, body).answer, body
+            reused += proxied.served == "fwd=partial; detail=snippets"
+        assert reused >= len(SEARCHES) - 1  # Fetching sources alone may have backed off.
+
+
+def test_a_write_costs_only_a_ranking_and_the_hits_that_are_new(engine, gateway, watched, make_library):
+    index = make_library()
+    first = watched.search(index, STONE)
+    assert len(gateway.searches) == 1
+    write_another(watched, index)
+    gateway.seen.clear()
+    watched.search(index, STONE)
+    assert [("highlight" in body, body["stored_fields"]) for body in sent(gateway)] == [(False, "_none_")]
+    watched.ok(
+        "PUT", f"/{index}/_doc/{first.ids[0].replace('é', '%C3%A9')}?refresh=true", {"body": "Stone, stone garden."}
+    )
+    gateway.seen.clear()
+    assert watched.search(index, STONE).answer == engine.search(index, STONE).answer
+    assert [body["size"] for body in sent(gateway)] == [10, 1]
+
+
+def test_a_document_that_changes_between_the_two_steps_gives_no_mixed_answer(engine, gateway, watched, make_library):
+    index = make_library()
+    watched.search(index, STONE)
+    watched.ok("PUT", f"/{index}/_doc/best?refresh=true", {"body": "Stone garden, stone garden."})
+
+    async def change_it(seen, response):
+        if b"_none_" in seen.body:
+            await asyncio.to_thread(engine.ok, "PUT", f"/{index}/_doc/best?refresh=true", {"body": "Gone."})
+
+    gateway.after = change_it
+    assert watched.search(index, STONE).answer == engine.search(index, STONE).answer
+    assert len(gateway.searches) == 4
+
+
+def test_another_query_reuses_a_snippet_with_the_same_terms(engine, gateway, watched, make_library):
+    index = make_library()
+
+    def search(text):
+        return {"query": {"match": {"body": {"query": text, "operator": "and"}}}, "highlight": BODY}
+
+    def spellings():
+        for spaces in range(1, 200):
+            for text in ("violin stone", "Stone, VIOLIN"):
+                yield search(text.replace(" ", " " * spaces))
+
+    bodies = spellings()
+    eventually(lambda: watched.search(index, next(bodies)).served == "fwd=partial; detail=snippets")
+    gateway.seen.clear()
+    body = next(bodies)
+    assert watched.search(index, body).answer == engine.search(index, body).answer
+    assert not any("highlight" in each for each in sent(gateway))
+
+
+def test_a_changed_analyzer_drops_the_snippets(engine, watched, make_library):
+    index, body = (
+        make_library(),
+        {"query": {"match": {"prose": "running stone"}}, "highlight": {"fields": {"prose": {}}}},
+    )
+    watched.search(index, body)
+    field = {"type": "text", "analyzer": "english", "search_analyzer": "standard"}
+    watched.ok("PUT", f"/{index}/_mapping", {"properties": {"prose": field}})
+    for _ in range(2):
+        assert watched.search(index, body).answer == engine.search(index, body).answer
+        write_another(watched, index)
+
+
+def test_an_index_made_again_shows_none_of_its_old_documents(engine, watched, make_index):
+    index = make_index(documents={"a": {"body": "old stone"}})
+    watched.search(index, STONE)
+    watched.ok("DELETE", f"/{index}")
+    make_index(index, {"b": {"body": "new stone"}})
+    for _ in range(2):
+        assert watched.search(index, STONE).ids == ["b"]
+        write_another(watched, index)
+
+
+def test_a_rejected_search_gets_the_engines_own_words(engine, proxy, catalog):
+    body = '{"query":\n  {"match":{"title":"red"}},   "highlight": {"fragment_size": true}}'
+    assert proxy.search(catalog, body).body == engine.search(catalog, body).body
+
+
+def test_a_planted_loss_backs_off_and_answers_stay_right(engine, gateway, watched, make_library):
+    async def slow_rankings(seen):
+        if b"_none_" in seen.body:
+            await asyncio.sleep(0.15)
+
+    index, gateway.before, served = make_library(), slow_rankings, []
+    for _ in range(30):
+        write_another(watched, index)
+        proxied = watched.search(index, STONE)
+        assert proxied.answer == engine.search(index, STONE).answer
+        served.append(proxied.served)
+        if watched.admin.metric("sidecar_backed_off", technique="snippets"):
+            break
+    write_another(watched, index)
+    assert "fwd=partial; detail=snippets" in served and watched.search(index, STONE).served == "fwd=stale"
+    assert "backs off" in watched.log.read_text()
+
+
+def test_a_planted_fault_is_counted_and_the_engine_answers(engine, gateway, watched, make_library):
+    async def garble(seen, response):
+        if b"highlight_query" in seen.body:
+            response.body = response.body.replace(b'"_seq_no":', b'"_seq_no":"x","y":')
+
+    index, gateway.after = make_library(), garble
+    watched.search(index, STONE)
+    write_another(watched, index, "stone garden stone garden")
+    assert watched.search(index, STONE).answer == engine.search(index, STONE).answer
+    assert watched.admin.metric("sidecar_faults_total", technique="snippets") == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "marked"),
+    [
+        ({}, "<em>runs</em>"),
+        (
+            {"pre_tags": ["["], "post_tags": ["]"], "encoder": "html", "number_of_fragments": 1, "fragment_size": 20},
+            "[runs]",
+        ),
+    ],
+)
+def test_supersnippets_answer_new_queries_and_say_so(engine, start_proxy, make_index, options, marked):
+    text = (
+        "The 😀 café <b>&</b> dog runs/東京 falcon. "
+        + "Nothing stands in this rather long sentence at all. " * 4
+        + "A violin."
+    )
+    index = make_index(None, {str(n): {"prose": text} for n in range(3)}, library.MAPPINGS)
+    proxy, rng = start_proxy(snippets={"supersnippets": True}, **ALONE), random.Random(1)
+
+    def search(words):
+        spaced = words.replace(" ", " " * rng.randint(1, 500))
+        return {"query": {"match": {"prose": spaced}}, "highlight": options | {"fields": {"prose": {}}}}
+
+    proxy.search(index, search("dog falcon café"))
+    eventually(lambda: "X-Sidecar-Approximate" in proxy.search(index, search("dog falcon")).headers)
+    approximated = eventually(
+        lambda: (r := proxy.search(index, search("running 東京 café"))).headers["X-Sidecar-Approximate"] and r
+    )
+    assert approximated.headers["X-Sidecar-Approximate"] == "supersnippets"
+    (fragment,) = approximated.json["hits"]["hits"][0]["highlight"]["prose"]
+    assert marked in fragment
+    assert fragment in engine.search(index, search("running 東京 café")).json["hits"]["hits"][0]["highlight"]["prose"]
+    poor = search("violin dog")
+    assert proxy.search(index, poor).answer == engine.search(index, poor).answer
