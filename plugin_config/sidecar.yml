@@ -59,6 +59,32 @@ results:
   # What every store evicts when its budget is spent: `features`, `lru`, `lfu`, `sdc` or `landlord`.
   policy: features
 
+composition:
+  # Answer new queries from cached term lists.
+  enabled: true
+  # Also give rankings that truncated lists cannot prove. They are marked.
+  approximate: false
+  # The budget for term lists, and for what is known of their demand.
+  memory: 256MB
+  # A query log, in any format that replay reads, to fill the lists from at first.
+  warm_from: null
+  # In which order: `frequency`, `shortest_first`, `frequency_by_size` or `sipoco`.
+  warm_strategy: sipoco
+
+snippets:
+  # Keep documents and highlights by version, so that they outlive writes to others.
+  enabled: true
+  # Make new highlights from a document's past ones. Such answers are approximate.
+  supersnippets: false
+  # The budget for documents, snippets, and the analysis of words.
+  memory: 256MB
+  # How many sentences a supersnippet holds.
+  sentences: 10
+
+background:
+  # The most engine time that background work may take, in seconds a second.
+  share: 0.5
+
 limits:
   # A larger search, before or after gunzip, is streamed through unread.
   parsed_body: 128KB

@@ -1,16 +1,21 @@
 """A log as the sidecar would understand it."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
 from typing import NamedTuple
 
 from sidecar.replay.logged import Logged
-from sidecar.replay.requests import RequestMaker
+from sidecar.replay.logs import QueryLog
+from sidecar.replay.requests import RequestMaker, template_for
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.msearch import parse_msearch
 from sidecar.search.parse import Search, parse_search
 from sidecar.search.routes import route_of
+
+_WARMING_REQUESTS = 100_000
 
 
 class Asked(NamedTuple):
@@ -28,6 +33,11 @@ class Traffic:
     @property
     def total(self) -> int:
         return len(self.asked) + self.bypassed.total()
+
+
+def words_in_log(path: Path) -> Iterator[tuple[str, ...]]:
+    traffic = read_traffic(islice(QueryLog(path), _WARMING_REQUESTS), RequestMaker(template_for("text", None), None))
+    return (asked.search.words for asked in traffic.asked)
 
 
 def read_traffic(entries: Iterable[Logged], make: RequestMaker) -> Traffic:

@@ -27,6 +27,7 @@ def advise(
     """Work out from a query log, with no cluster, what the sidecar would save and how to set it."""
     from sidecar.advice import memory
     from sidecar.advice import report as shown
+    from sidecar.advice.composition import advise_composition
     from sidecar.advice.traffic import read_traffic
     from sidecar.cli import output
     from sidecar.config.units import byte_count
@@ -52,6 +53,8 @@ def advise(
     with output.progress_bar() as bar:
         task = bar.add_task("Simulating", total=len(policies) * len(memory.sizes_for(trace)))
         topics = [memory.advise_memory(trace, policies, lambda: bar.advance(task))]
+
+    topics.append(advise_composition(traffic))
 
     if as_json:
         output.print_json({"requests": traffic.total, "notes": notes} | {topic.name: topic.figures for topic in topics})

@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from typing import Annotated
@@ -22,4 +23,8 @@ def serve(
     flags = {"--upstream": upstream, "--listen": listen, "--admin-listen": admin_listen}
     settings = load_settings(config, os.environ, flags)
     logging.getLogger("sidecar").setLevel(settings.log.level.upper())
+    # The stores hold millions of objects and no cycles. Frequent full collections would only stall requests.
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 1000)
     uvloop.run(server.serve(settings))

@@ -42,6 +42,7 @@ class IndexState(Struct):
 
 class Alias(Struct):
     filter: Raw = Raw()
+    search_routing: str | None = None
 
 
 def engine_seconds(value: str) -> float:

@@ -106,8 +106,9 @@ class Readings:
             return Resolution(indices, b"", None, schemas)
         by_index = decode(await self._control.get(f"/{path}/_alias", _ALIASES, expansion), dict[str, _Aliases])
         reasons = (filter_bypass(target, each.aliases, indices) for each in by_index.values())
+        routed = any(alias.search_routing for each in by_index.values() for alias in each.aliases.values())
         definitions = _digest(msgspec.json.encode(sorted(_definitions(by_index))).decode())
-        return Resolution(indices, definitions, next(filter(None, reasons), None), schemas)
+        return Resolution(indices, definitions, next(filter(None, reasons), None), schemas, routed)
 
     def _digest_indices(self, text: str) -> tuple[IndexMetadata, ...]:
         indices = []

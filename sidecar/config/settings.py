@@ -79,6 +79,21 @@ class Results(IndexResults):
     )
 
 
+class IndexComposition(Section):
+    enabled: bool = setting(True, "Answer new queries from cached term lists.")
+    approximate: bool = setting(False, "Also give rankings that truncated lists cannot prove. They are marked.")
+
+
+class Composition(IndexComposition):
+    memory: Size = setting("256MB", "The budget for term lists, and for what is known of their demand.", gt=0)
+    warm_from: Path | None = setting(
+        None, "A query log, in any format that replay reads, to fill the lists from at first."
+    )
+    warm_strategy: Literal["frequency", "shortest_first", "frequency_by_size", "sipoco"] = setting(
+        "sipoco", "In which order: `frequency`, `shortest_first`, `frequency_by_size` or `sipoco`."
+    )
+
+
 class IndexSnippets(Section):
     enabled: bool = setting(True, "Keep documents and highlights by version, so that they outlive writes to others.")
     supersnippets: bool = setting(
@@ -92,7 +107,7 @@ class Snippets(IndexSnippets):
 
 
 class Background(Section):
-    share: float = setting(0.3, "The most engine time that background work may take, in seconds a second.", ge=0, le=1)
+    share: float = setting(0.5, "The most engine time that background work may take, in seconds a second.", ge=0, le=1)
 
 
 class Limits(Section):
@@ -116,6 +131,7 @@ class IndexSettings(Section):
 
     freshness: IndexFreshness = IndexFreshness()
     results: IndexResults = IndexResults()
+    composition: IndexComposition = IndexComposition()
     snippets: IndexSnippets = IndexSnippets()
 
 
@@ -129,6 +145,7 @@ class Settings(Section):
     freshness: Freshness = Freshness()
     identity: Identity = Identity()
     results: Results = Results()
+    composition: Composition = Composition()
     snippets: Snippets = Snippets()
     background: Background = Background()
     limits: Limits = Limits()

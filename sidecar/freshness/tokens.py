@@ -43,6 +43,8 @@ class Resolution(Struct, frozen=True):
     """Set if an alias's filter is not understood."""
     schemas: Mapping[str, Schema] = {}
     """Of the open indices, by name. Empty if the shard of a hit cannot be told in one of them."""
+    is_routed: bool = False
+    """Whether an alias sends searches to some shards only."""
 
 
 class ClusterSettings(Struct, frozen=True):
@@ -76,13 +78,16 @@ class Source(Protocol):
 class ChangeToken:
     """One unbroken stretch in which a target did not change. Compared by identity, so an old one never comes back."""
 
-    __slots__ = ("confirmed_at", "counters", "resolution", "settings")
+    __slots__ = ("confirmed_at", "counters", "read_at", "resolution", "settings")
 
     def __init__(self, settings: ClusterSettings, resolution: Resolution, counters: list[Counters]) -> None:
         self.settings = settings
         self.resolution = resolution
         self.counters = counters
+        self.read_at = -float("inf")
+        """When the last reading that gave this token began."""
         self.confirmed_at = -float("inf")
+        """And the last that also saw no write waiting for a refresh."""
 
     @property
     def schemas(self) -> Mapping[str, Schema]:

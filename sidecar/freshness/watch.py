@@ -33,7 +33,9 @@ class Rules:
         self.results = all(own.results.enabled for own in self.indices)
         self.snippets = all(own.snippets.enabled for own in self.indices)
         self.supersnippets = self.snippets and all(own.snippets.supersnippets for own in self.indices)
-        self.splits = self.snippets
+        self.composition = all(own.composition.enabled for own in self.indices)
+        self.approximate = all(own.composition.approximate for own in self.indices)
+        self.splits = self.snippets or self.composition
         reasons = [None if self.results or self.splits else Reason.DISABLED]
         reasons += [
             index.bypass
@@ -91,6 +93,7 @@ class Watch:
         else:
             token.confirmed_at = self.read_at
         token.counters, token.resolution, token.settings = counters, resolution, settings
+        token.read_at = self.read_at
         self._stamps.append(Stamp(token))
         self.state, self.failure, self.retry_after = state, None, 0.0
 

@@ -2,66 +2,131 @@
 
 from msgspec.structs import replace
 
+from sidecar.composition import pages
+from sidecar.pipeline.composing import Composed, Composer, Shortlist
 from sidecar.pipeline.job import Job, is_sound
 from sidecar.pipeline.ledger import Account, Ledger
-from sidecar.pipeline.served import WITH_SNIPPETS, Found, Served
+from sidecar.pipeline.served import COMPOSED, PARTIAL_STALE, PARTLY_COMPOSED, STALE_HIT, WITH_SNIPPETS, Found
 from sidecar.pipeline.showing import Showing, Showings
 from sidecar.search import completeness
 from sidecar.search.messages import Reply, approximate
 from sidecar.search.ranking import Ranking, Unfamiliar, put_together
 
+# One narrowed search in so many is sent plainly instead, so that what it would have cost stays known.
+_PLAIN_EVERY = 16
+
 
 class Assembly:
-    def __init__(self, showings: Showings, ledger: Ledger) -> None:
-        self._showings, self._ledger = showings, ledger
+    def __init__(self, composer: Composer, showings: Showings, ledger: Ledger) -> None:
+        self._composer, self._showings, self._ledger = composer, showings, ledger
 
-    async def find(self, job: Job) -> Found | None:
-        """None if the search must go to the engine just as it came."""
+    async def find(self, job: Job, *, may_ask: bool = True) -> Found | None:
+        """None if the search must go to the engine just as it came, or at all where it may not ask."""
         harvesting = self._harvesting(job)
         if harvesting.is_open:
             with harvesting.guard():
                 showing = Showing(self._showings, job)
-                return await self._from_parts(job, showing) or await self._from_the_engine(job, showing)
+                if job.may_use_stores and (found := await self._by_composition(job, showing, may_ask)):
+                    return found
+                if may_ask:
+                    return await self._by_ranking_alone(job, showing) or await self._by_the_engine(job, showing)
         return None
 
     def body_for_item(self, job: Job) -> bytes | None:
         """What to send in place of an `_msearch` item, so that its answer can be harvested."""
         return job.parts.whole(*job.window) if self._harvesting(job).is_open else None
 
-    def take_in_item(self, job: Job, reply: Reply) -> Found | None:
+    def take_in_item(self, job: Job, reply: Reply, seconds: float) -> Found | None:
+        job.kind.note_ordinary(seconds)
         with self._harvesting(job).guard():
             return self._harvest(job, Showing(self._showings, job), reply)
         return None
 
-    async def _from_parts(self, job: Job, showing: Showing) -> Found | None:
-        if not job.may_use_stores:
+    async def _by_composition(self, job: Job, showing: Showing, may_ask: bool) -> Found | None:
+        account = self._ledger.account("composition", "ranking", job.target)
+        if not account.is_open:
             return None
-        if showing.is_likely_stored and showing.account.is_open:
-            with showing.account.guard():
-                ranking = await self._rank_alone(job, showing)
-                found = await self._fill(job, showing, ranking, WITH_SNIPPETS) if ranking else None
-                showing.account.book(job.kind.usual, job.spent + (0 if found else job.kind.usual))
-                return found
+        with account.guard():
+            began, narrowing = job.clock(), self._ledger.account("composition", "narrowed", job.target)
+            composed = await self._composer.compose(job, may_narrow=may_ask and narrowing.is_open)
+            if isinstance(composed, Composed):
+                found = await self._from_lists(job, showing, composed, may_ask)
+            elif composed is not None and (job.kind.count_narrowable() % _PLAIN_EVERY):
+                # It saves little, so it must also earn the time that the sidecar spent on it.
+                account, job.spent = narrowing, job.clock() - began
+                found = await self._narrowed(job, showing, composed)
+            else:
+                return None
+            if found or job.requests:
+                spent = job.spent + (0 if found else job.kind.usual)
+                account.book(job.kind.usual, spent)
+                composed.snapshot.saved += job.kind.usual - spent
+            return found
         return None
 
-    async def _rank_alone(self, job: Job, showing: Showing) -> Ranking | None:
-        with_ids = sum(schema.shards for schema in job.token.schemas.values()) > 1
-        reply = await job.ask(job.parts.ranking_alone(*job.window, with_ids=with_ids))
-        try:
-            return showing.take_apart(reply.body)[0] if is_sound(reply) else None
-        except Unfamiliar:
+    async def _from_lists(self, job: Job, showing: Showing, composed: Composed, may_ask: bool) -> Found | None:
+        found = await self._fill(job, showing, composed.ranking, may_ask)
+        if found is None:
             return None
+        reply = found.reply
+        if composed.is_approximate:
+            reply = replace(reply, headers=reply.headers + approximate("composition"))
+        if composed.is_stale:
+            served = PARTIAL_STALE if found.asked else STALE_HIT
+        else:
+            served = PARTLY_COMPOSED if found.asked else COMPOSED
+        return Found(
+            reply,
+            not composed.is_stale,
+            served,
+            min(found.oldest, composed.fetched_at),
+            found.asked,
+            composed.fetched_at,
+        )
 
-    async def _fill(self, job: Job, showing: Showing, ranking: Ranking, served: Served) -> Found | None:
+    async def _narrowed(self, job: Job, showing: Showing, shortlist: Shortlist) -> Found | None:
+        reply = await job.ask(pages.narrowed(job.parts, job.window, shortlist.seq_nos, shortlist.remainder))
+        if not is_sound(reply):
+            return None
+        (ranking, shown), (schema,) = showing.take_apart(reply.body), job.token.schemas.values()
+        outcome, best = shortlist.outcome, pages.max_score_in(ranking)
+        if best is None or not pages.agrees(
+            ranking,
+            job.window,
+            outcome,
+            shortlist.seq_nos,
+            schema.shards,
+            shortlist.slack,
+            has_remainder=bool(shortlist.remainder),
+        ):
+            return None
+        showing.harvest(ranking.hits, shown)
+        ranking.opening = pages.opening(job.parts, schema.shards, outcome.total, shortlist.track, best)
+        at = shortlist.fetched_at
+        return Found(replace(reply, body=put_together(ranking, shown)), True, PARTLY_COMPOSED, at, True, at)
+
+    async def _by_ranking_alone(self, job: Job, showing: Showing) -> Found | None:
+        if job.requests or not (job.may_use_stores and showing.is_likely_stored and showing.account.is_open):
+            return None
+        with showing.account.guard():
+            with_ids = sum(schema.shards for schema in job.token.schemas.values()) > 1
+            reply = await job.ask(job.parts.ranking_alone(*job.window, with_ids=with_ids))
+            ranking = _ranking_in(showing, reply)
+            found = await self._fill(job, showing, ranking, True) if ranking else None
+            showing.account.book(job.kind.usual, job.spent + (0 if found else job.kind.usual))
+            return found
+        return None
+
+    async def _fill(self, job: Job, showing: Showing, ranking: Ranking, may_ask: bool) -> Found | None:
         shown = showing.from_store(ranking)
         missing = shown.count(None)
-        if missing and not await showing.fetch_missing(ranking, shown):
+        if missing and not (may_ask and await showing.fetch_missing(ranking, shown)):
             return None
         headers = (job.kind.headers or ()) + (approximate("supersnippets") if showing.is_approximate else ())
         reply = Reply(200, headers, showing.finish(ranking, shown, missing))
-        return Found(reply, True, served, oldest=showing.oldest, asked=job.requests > 0)
+        return Found(reply, True, WITH_SNIPPETS, oldest=showing.oldest, asked=job.requests > 0)
 
-    async def _from_the_engine(self, job: Job, showing: Showing) -> Found | None:
+    async def _by_the_engine(self, job: Job, showing: Showing) -> Found | None:
         """The one ordinary request, which answers both questions."""
         spent = job.spent
         reply = await job.ask(job.parts.whole(*job.window))
@@ -85,3 +150,10 @@ class Assembly:
 
     def _harvesting(self, job: Job) -> Account:
         return self._ledger.account("snippets", "harvest", job.target)
+
+
+def _ranking_in(showing: Showing, reply: Reply) -> Ranking | None:
+    try:
+        return showing.take_apart(reply.body)[0] if is_sound(reply) else None
+    except Unfamiliar:  # An index has joined the target since the last reading.
+        return None

@@ -23,7 +23,7 @@ _JSON = ("Content-Type", "application/json")
 class Kind:
     """What is known of the searches that one caller sends from one place in an application."""
 
-    __slots__ = ("headers", "proven_under", "reuse", "samples", "usual")
+    __slots__ = ("headers", "narrowable", "proven_under", "reuse", "samples", "usual")
 
     def __init__(self) -> None:
         self.headers: Headers | None = None
@@ -31,9 +31,13 @@ class Kind:
         self.proven_under: object = None
         self.usual = 0.0
         """How long the engine takes over the ordinary request."""
-        self.samples = 0
+        self.samples = self.narrowable = 0
         self.reuse = 0.0
         """What asking for the ranking alone would have saved on new searches, as a share of `usual`."""
+
+    def count_narrowable(self) -> int:
+        self.narrowable += 1
+        return self.narrowable
 
     def note_ordinary(self, seconds: float) -> None:
         self.samples += 1

@@ -70,7 +70,11 @@ class MultiSearches:
             return _Part(item, None, bypassed(bypass.reason))
         if lookup.answer is not None:
             return _Part(item, lookup, lookup.answer.served, lookup.answer)
-        return _Part(item, lookup, lookup.forwarded, job=self._jobs.job_for(lookup, request, caller))
+        job = self._jobs.job_for(lookup, request, caller)
+        if job is not None and (found := await self._assembly.find(job, may_ask=False)) and found.served:
+            self._results.take_in(lookup, found)
+            return _Part(item, lookup, found.served, Answer(found.reply, found.served))
+        return _Part(item, lookup, lookup.forwarded, job=job)
 
     def _renew(self, parts: Sequence[_Part], request: Request) -> None:
         if due := {part.lookup.key: part for part in parts if part.lookup and part.lookup.needs_renewal}:
@@ -91,7 +95,7 @@ class MultiSearches:
         reply = await ask_rewritten(self._engine, replace(request, body=b"".join(lines)))
         if reply.status == 200:
             took, responses = msearch.split_responses(reply.body)
-            taken = [self._take_in(*each, reply) for each in zip(parts, bodies, responses, strict=True)]
+            taken = [self._take_in(*each, reply, len(parts)) for each in zip(parts, bodies, responses, strict=True)]
             if None not in taken:
                 return replace(reply, body=msearch.join_responses(took, list(filter(None, taken))))
         elif reply.status in (401, 403):  # Only a refusal says anything of single items: a malformed one fails all.
@@ -101,7 +105,7 @@ class MultiSearches:
             return await self._fetch([replace(part, job=None) for part in parts], request)
         return reply
 
-    def _take_in(self, part: _Part, rewritten: bytes | None, response: bytes, reply: Reply) -> bytes | None:
+    def _take_in(self, part: _Part, rewritten: bytes | None, response: bytes, reply: Reply, items: int) -> bytes | None:
         """The item's response as the client should see it. None if it must be asked for again, untouched."""
         if part.lookup is None:
             return response
@@ -110,7 +114,8 @@ class MultiSearches:
             return response
         found: Found | None = Found(replace(reply, body=body), completeness.is_complete(body))
         if rewritten and part.job:
-            found = self._assembly.take_in_item(part.job, replace(reply, body=body))
+            seconds = (part.job.clock() - part.lookup.at) / items
+            found = self._assembly.take_in_item(part.job, replace(reply, body=body), seconds)
         if found is None:
             return None
         # A warning does not say which item it is about, so it cannot be replayed with the right one.

@@ -52,6 +52,8 @@ class Lookup(Struct, gc=False):
     accepted: bool
     """Whether the engine has lately accepted this caller here."""
     knows_mappings: bool
+    is_current: bool
+    """Whether the token was read after the last write through the sidecar."""
     answer: Answer | None = None
     forwarded: Served = MISS
     needs_renewal: bool = False
@@ -95,7 +97,9 @@ class Results:
             door, now
         )
         token, max_age = watch.token if readable else None, rules.max_age[caller.authenticated]
-        lookup = Lookup(search, who, key, door, watch, now, token, max_age, accepted, poller.knows_mappings(watch))
+        lookup = Lookup(
+            search, who, key, door, watch, now, token, max_age, accepted, poller.knows_mappings(watch), current
+        )
         entry = self.store.peek(key) if rules.results else None
         if entry is None or entry.fetched_at < watch.purged_at:
             return lookup
@@ -125,13 +129,13 @@ class Results:
             self._keep(lookup, found)
 
     def _keep(self, lookup: Lookup, found: Found) -> None:
-        newer = self.store.peek(lookup.key)
+        newer, fetched_at = self.store.peek(lookup.key), min(lookup.at, found.ranked_at)
         if newer is not None and newer.fetched_at > lookup.at:
             return
         stamp = lookup.watch.stamp(lookup.token, lookup.at) if lookup.token else None
         reply, seconds = Reply(200, replayable(found.reply.headers), found.reply.body), self._clock() - lookup.at
         entry = Entry(
-            reply, stamp, lookup.at, lookup.watch, min(lookup.at, found.oldest), seconds if found.asked else 0
+            reply, stamp, fetched_at, lookup.watch, min(lookup.at, found.oldest), seconds if found.asked else 0
         )
         self.store.put(lookup.key, entry, self.worth.traits(lookup.search, lookup.user, reply.body, seconds))
 

@@ -28,6 +28,8 @@ OUTDATED = Served("stale")
 RECHECKED = Served("stale", "identity")
 PARTIAL = Served("partial")
 PARTIAL_STALE = Served("partial", "stale")
+COMPOSED = Served("hit", "composed")
+PARTLY_COMPOSED = Served("partial", "composed")
 WITH_SNIPPETS = Served("partial", "snippets")
 
 
@@ -47,6 +49,8 @@ class Found(Struct, frozen=True, gc=False):
     """When the oldest stored piece in it had been fetched."""
     asked: bool = True
     """Whether the engine saw the caller's credentials."""
+    ranked_at: float = inf
+    """When its oldest list had been fetched. The engine's shards may have slept since."""
 
 
 class Answer(Struct, frozen=True, gc=False):

@@ -5,12 +5,14 @@ from typing import Any
 
 from cachetools import Cache
 
+from sidecar.advice.traffic import words_in_log
 from sidecar.config.settings import Settings
 from sidecar.eviction import Store, make_store
 from sidecar.freshness.poller import Poller
-from sidecar.pipeline import analyses
+from sidecar.pipeline import analyses, snapshots
 from sidecar.pipeline.assembly import Assembly
 from sidecar.pipeline.background import Background
+from sidecar.pipeline.composing import Composer
 from sidecar.pipeline.engine import Engine
 from sidecar.pipeline.job import Jobs
 from sidecar.pipeline.ledger import Ledger
@@ -18,11 +20,14 @@ from sidecar.pipeline.parsed import ParsedRequests
 from sidecar.pipeline.pipeline import Pipeline
 from sidecar.pipeline.results import PARSED_SHARE, Results
 from sidecar.pipeline.showing import Showings
+from sidecar.pipeline.stocking import Stock
+from sidecar.pipeline.warming import Warmer, frequent_queries
 from sidecar.snippets import shelf
 from sidecar.telemetry.metrics import Metrics
 
 # The share of `snippets.memory` that holds the analysis of words. Supersnippets need the documents' words too.
 _WORDS_SHARE = {False: 0.12, True: 0.3}
+_WISHES_SHARE = 0.08
 
 
 class Wiring:
@@ -45,12 +50,24 @@ class Wiring:
         pieces = make_store(policy, settings.snippets.memory - for_words, shelf.size_of)
         showings = Showings(pieces, words, self.ledger, settings.snippets.sentences, metrics)
         self.jobs = Jobs(engine, clock)
-        assembly = Assembly(showings, self.ledger)
+        for_wishes = int(settings.composition.memory * _WISHES_SHARE)
+        lists = make_store(
+            policy, settings.composition.memory - for_wishes, snapshots.size_of, is_dead=snapshots.is_dead
+        )
+        stock = Stock(lists, for_wishes, self.background, self.ledger, self.results.worth.note_list_length, metrics)
+        warmer = None
+        if log := settings.composition.warm_from:
+            warmer = Warmer(
+                frequent_queries(words_in_log(log)), settings.composition.warm_strategy, stock, words, self.background
+            )
+        assembly = Assembly(Composer(stock, words, warmer, metrics), showings, self.ledger)
         self.pipeline = Pipeline(parsed, self.results, self.jobs, assembly, engine, self.background)
         self.stores: dict[str, Cache[Any, Any]] = {
             "results": self.results.store,
             "parsed": parsed.store,
             "snippets": pieces,
+            "lists": lists,
+            "demand": stock.wishes,
             "words": words.store,
         }
         for name, store in self.stores.items():

@@ -40,10 +40,10 @@ class Parts(Struct, frozen=True):
     def query(self) -> Json:
         return self.ranked.get("query", {"match_all": {}})
 
-    def whole(self, start: int, size: int, **changes: Json) -> bytes:
+    def whole(self, start: int, size: int, changes: dict[str, Json] | None = None) -> bytes:
         """The ordinary request, with each hit's version."""
         body = {**self.ranked, **self.shown, "from": start, "size": size, "seq_no_primary_term": True}
-        return encode(body | ({"highlight": self.highlight} if self.highlight is not None else {}) | changes)
+        return encode(body | ({"highlight": self.highlight} if self.highlight is not None else {}) | (changes or {}))
 
     def ranking_alone(self, start: int, size: int, *, with_ids: bool) -> bytes:
         """Loading an id costs as much as loading the source, so it is left out where the shard is known anyway."""

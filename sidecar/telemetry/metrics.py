@@ -6,7 +6,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
-_LATENCY_BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+_LATENCY_BUCKETS = (0.0001, 0.0003, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
 
 class FollowedCounter(Collector):
@@ -37,12 +37,10 @@ class Metrics:
         )
         self.in_flight = self._gauge("searches_in_flight", "Searches that have arrived and are not yet answered.")
         self.bypasses = self._counter("bypasses_total", "Searches that went to the engine untouched.", "reason")
-        self.search_seconds = Histogram(
-            self._declare("search_duration_seconds", "histogram", _DURATION, ("outcome",)),
-            _DURATION,
-            ("outcome",),
-            buckets=_LATENCY_BUCKETS,
-            registry=self.registry,
+        self.search_seconds = self._histogram(
+            "search_duration_seconds",
+            "From a search's arrival until its answer is ready, or has been streamed.",
+            "outcome",
         )
         self.upstream_requests = self._counter(
             "upstream_requests_total",
@@ -72,6 +70,10 @@ class Metrics:
         self.hits_shown = self._counter(
             "hits_shown_total", "Hits of assembled pages: from the `store`, a `supersnippet` or the `engine`.", "source"
         )
+        self.lists_fetched = self._counter("lists_fetched_total", "Term lists: `complete` or `truncated`.", "kind")
+        self.composition_seconds = self._histogram(
+            "composition_duration_seconds", "Making one ranking from term lists."
+        )
         self.store_bytes = self._gauge("store_bytes", "Memory that a store holds.", "store")
         self.store_limit = self._gauge("store_limit_bytes", "A store's budget.", "store")
         self.store_entries = self._gauge("store_entries", "Entries in a store, outdated ones included.", "store")
@@ -85,6 +87,10 @@ class Metrics:
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(self._declare(name, "counter", meaning, labels), meaning, labels, registry=self.registry)
 
+    def _histogram(self, name: str, meaning: str, *labels: str) -> Histogram:
+        name = self._declare(name, "histogram", meaning, labels)
+        return Histogram(name, meaning, labels, buckets=_LATENCY_BUCKETS, registry=self.registry)
+
     def _followed(self, name: str, meaning: str, *labels: str) -> FollowedCounter:
         counter = FollowedCounter(self._declare(name, "counter", meaning, labels), meaning, labels)
         self.registry.register(counter)
@@ -96,6 +102,3 @@ class Metrics:
     def _declare(self, name: str, kind: str, meaning: str, labels: tuple[str, ...]) -> str:
         self._rows.append(f"| `sidecar_{name}` | {kind} | {', '.join(labels)} | {meaning} |")
         return f"sidecar_{name}"
-
-
-_DURATION = "Time from a search's arrival until its answer is ready to send, or a bypass has been streamed."

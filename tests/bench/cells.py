@@ -50,6 +50,7 @@ class Entrant:
             "memory_mb": self.contender.memory_mb(),
             "first_page_p50_ms": self.first_pages.latencies.percentile_ms(50),
             "later_page_hits": self.later_pages.hits / max(self.later_pages.latencies.count, 1),
+            "ledger": self.contender.ledger(),
             "approximate": self.verdicts.approximate,
             **({"stale": self.stale} if mode == "writes" else {"wrong": self.verdicts.mismatches}),
         }

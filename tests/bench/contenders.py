@@ -13,6 +13,7 @@ import yaml
 from sidecar.config.settings import Settings
 from sidecar.demo.processes import free_port, local_sidecar, server_process
 from sidecar.errors import UserError
+from tests.support.http import Client
 
 PEERS = ("direct", "request-cache", "nginx", "varnish")
 TECHNIQUES = [
@@ -84,6 +85,19 @@ class Contender:
 
     def cpu_seconds(self):
         return sum(sum(process.cpu_times()[:2]) for process in self.processes())
+
+    def ledger(self):
+        """The sidecar's own account of the whole run, to hold against the engine's CPU."""
+        lines = Client(self.admin_url).ok("GET", "/metrics").body.decode().splitlines() if self.admin_url else []
+        wanted = (
+            "engine_s",
+            "backed_off",
+            "store_bytes",
+            "lists_fetched_total",
+            "composition_duration",
+            "faults_total",
+        )
+        return dict(line.rsplit(" ", 1) for line in lines if line.removeprefix("sidecar_").startswith(wanted))
 
     def memory_mb(self):
         """Resident memory, and nginx's cache, which is files in memory."""

@@ -41,4 +41,8 @@ def warm_up_requests(data, index, count):
     rng = random.Random(1)
     words = [word for entry in Cell("trec-2006", "", "").entries(data, 20_000) for word in entry.words.split()]
     makers = [RequestMaker(shape, index) for shape in SHAPES.values()]
+    # The forms that the sidecar sends as well. A real node has long since compiled those too.
+    versions = {"seq_no_primary_term": True}
+    forms = [*(shape | versions for shape in SHAPES.values()), _MATCH | versions | {"stored_fields": "_none_"}]
+    makers += [RequestMaker(form, index) for form in forms]
     return [rng.choice(makers)(Logged(" ".join(rng.sample(words, rng.randint(1, 5))))) for _ in range(count)]

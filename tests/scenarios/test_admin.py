@@ -28,7 +28,7 @@ def test_the_store_stays_in_its_budget_and_metrics_name_no_index(start_proxy, ca
 
 
 def test_caching_can_be_switched_off_for_an_index(start_proxy, catalog, index):
-    proxy = start_proxy(indices={index: {name: {"enabled": False} for name in ("results", "snippets")}})
+    proxy = start_proxy(indices={index: {name: {"enabled": False} for name in ("results", "snippets", "composition")}})
     proxy.warm(catalog, RED)
     assert proxy.search(index, RED).served == "fwd=bypass; detail=disabled"
 

@@ -9,7 +9,7 @@ from tests.support.http import eventually
 
 BODY = {"fields": {"body": {}}}
 STONE = {"query": {"match": {"body": "stone garden"}}, "highlight": BODY}
-ALONE = {}
+ALONE = {"composition": {"enabled": False}}
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,62 @@
+"""How much of a log composition could answer."""
+
+from collections import Counter
+
+from sidecar.advice.topic import Topic
+from sidecar.advice.traffic import Traffic
+from sidecar.composition.pages import tracking_of
+from sidecar.composition.streams import stream_metrics
+from sidecar.search.parse import Search
+from sidecar.search.parts import parts_of
+
+# Below this share, the lists' memory is better spent elsewhere.
+_WORTH_IT = 0.02
+
+
+def _is_composable(search: Search) -> bool:
+    parts = parts_of(search)
+    return parts is not None and parts.shape is not None and tracking_of(parts) is not None
+
+
+def advise_composition(traffic: Traffic) -> Topic:
+    searches = [asked.search for asked in traffic.asked]
+    iqr, scd, pescd = stream_metrics([frozenset(search.words) for search in searches])
+    half, asked = len(searches) // 2, set()
+    seen: Counter[str] = Counter()
+    whole = partly = 0
+    for number, search in enumerate(searches):
+        if number >= half and search.key not in asked and search.words and _is_composable(search):
+            new = sum(not seen[word] for word in set(search.words))
+            whole += new == 0
+            partly += new == 1 and len(set(search.words)) > 1
+        asked.add(search.key)
+        seen.update(search.words)
+    measured = len(searches) - half
+    figures = {
+        "iqr": iqr,
+        "scd": scd,
+        "pescd": pescd,
+        "composable": whole / measured,
+        "one_new_word": partly / measured,
+    }
+    names = (
+        "IQR: identical queries",
+        "SCD: split exactly into other queries",
+        "PESCD: partly covered by other queries",
+        "second half: no repeat, but all words seen before",
+        "second half: one new word, for the engine to supply",
+    )
+    return Topic(
+        name="composition",
+        title="Composition",
+        figures=dict(figures),
+        table=[
+            ["measure", "share"],
+            *([name, f"{share:.1%}"] for name, share in zip(names, figures.values(), strict=True)),
+        ],
+        findings=[
+            f"Composition could rank up to {whole / measured:.1%} of the searches, beside the repeats. "
+            "That takes an index that is seldom written to, and whose lists fit in memory."
+        ],
+        settings={"enabled": whole / measured >= _WORTH_IT},
+    )

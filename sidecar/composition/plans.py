@@ -1,0 +1,181 @@
+"""A query as a tree over lists, which computes scores the way the engine's own query does."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from msgspec import Struct
+
+from sidecar.search.shapes import Across, Bonus, Shape, Words
+from sidecar.search.strict_json import encode
+
+_MAX_LEAVES = 48
+
+
+class Leaf(Struct, frozen=True, gc=False):
+    clause: bytes
+    """The query whose matches make its list."""
+    scored: bool = True
+    term: tuple[str, str] | None = None
+    """Field and term."""
+    is_analysed: bool = True
+    """If not, it is a word whose terms are unknown. It has no list, and only the engine can supply it."""
+
+
+class Clauses(Struct, frozen=True):
+    must: tuple["Node", ...] = ()
+    should: tuple["Node", ...] = ()
+    minimum: int = 0
+    filters: tuple[int, ...] = ()
+    excluded: tuple[int, ...] = ()
+
+
+class Best(Struct, frozen=True):
+    children: tuple["Node", ...]
+    tie_breaker: float
+
+
+Node: TypeAlias = int | Clauses | Best
+"""An integer is the position of a leaf."""
+
+
+class Plan(Struct, frozen=True):
+    root: Node
+    leaves: tuple[Leaf, ...]
+
+
+class NotComposable(Exception):
+    pass
+
+
+TermsOf = Callable[[str, str], Sequence[str] | None]
+"""From a field and a word to its terms, or None while they are unknown."""
+
+
+def plan_for(shape: Shape, terms_of: TermsOf) -> Plan:
+    builder = _Builder(terms_of)
+    root = builder.node(shape)
+    if len(builder.leaves) > _MAX_LEAVES:
+        raise NotComposable
+    return Plan(root, tuple(builder.leaves))
+
+
+def scoring_part(node: Node) -> Node:
+    """Without the filters around it."""
+    while isinstance(node, Clauses) and len(children := node.must + node.should) == 1:
+        node = children[0]
+    return node
+
+
+def rounds_alike(node: Node) -> bool:
+    """Whether its score is the same to the bit in every engine: one sum, or the best of such sums.
+
+    The engine adds in doubles and rounds once. But versions differ in which nested sums they merge into one.
+    """
+    node = scoring_part(node)
+    if isinstance(node, Clauses):
+        return not (node.must and node.should) and all(isinstance(child, int) for child in node.must + node.should)
+    return isinstance(node, int) or all(map(rounds_alike, node.children))
+
+
+def summands(node: Node) -> list[Node]:
+    """The parts that its sums add up, however they are grouped."""
+    if isinstance(node, int) or (isinstance(node, Best) and rounds_alike(node)):
+        return [node]
+    return [
+        part
+        for child in (node.children if isinstance(node, Best) else node.must + node.should)
+        for part in summands(child)
+    ]
+
+
+def term_leaf(field: str, term: str, boost: float = 1.0) -> Leaf:
+    # The engine multiplies a boost in before it rounds, so a boosted term has a list of its own.
+    value = term if boost == 1 else {"value": term, "boost": boost}
+    return Leaf(encode({"term": {field: value}}), True, (field, term))
+
+
+def minimum_of(rule: str, clauses: int) -> int:
+    """`minimum_should_match`, in the engine's own float arithmetic."""
+    if "<" in rule:
+        needed = clauses
+        for step in rule.split():
+            above, _, then = step.partition("<")
+            if clauses <= int(above):
+                break
+            needed = minimum_of(then, clauses)
+        return needed
+    amount = (
+        float(np.float32(clauses * int(rule[:-1])) * (np.float32(1) / np.float32(100))) if "%" in rule else int(rule)
+    )
+    return max(clauses + int(amount) if amount < 0 else int(amount), 0)
+
+
+class _Builder:
+    def __init__(self, terms_of: TermsOf) -> None:
+        self._terms_of = terms_of
+        self.leaves: dict[Leaf, int] = {}
+
+    def node(self, shape: Shape) -> Node:
+        if isinstance(shape, Words):
+            return self._each_word(shape) if shape.across is Across.EACH_WORD else self._each_field(shape)
+        if isinstance(shape, Bonus):
+            return self._leaf(Leaf(shape.clause))
+        filters, excluded = (
+            tuple(self._leaf(Leaf(c, False)) for c in part) for part in (shape.filters, shape.excluded)
+        )
+        must, should = tuple(map(self.node, shape.must)), tuple(map(self.node, shape.should))
+        return Clauses(must, should, shape.minimum, filters, excluded)
+
+    def _leaf(self, leaf: Leaf) -> int:
+        return self.leaves.setdefault(leaf, len(self.leaves))
+
+    def _each_field(self, text: Words) -> Node:
+        fields = [self._field(text, field, boost, text.words) for field, boost in text.fields]
+        if len(fields) == 1:
+            return fields[0]
+        return Best(tuple(fields), text.tie_breaker) if text.across is Across.BEST else Clauses((), tuple(fields), 1)
+
+    def _each_word(self, text: Words) -> Node:
+        """`simple_query_string` parses each word by itself. That is plain where each is one term in each field."""
+        counts = {word: {len(self._known(field, word)) for field, _ in text.fields} for word in text.words}
+        loose = not text.needs_all and text.minimum is None
+        if any(count != {1} and not (loose and count == {0}) for count in counts.values()):
+            raise NotComposable
+        if loose or len(text.fields) == 1:
+            return self._each_field(text)
+        return Clauses(
+            tuple(
+                Clauses((), tuple(self._field(text, *each, [word]) for each in text.fields), 1) for word in text.words
+            )
+        )
+
+    def _field(self, text: Words, field: str, field_boost: float, words: Sequence[str]) -> Node:
+        loose = not text.needs_all and text.minimum is None
+        unknown = [word for word in words if loose and self._terms_of(field, word) is None]
+        terms = [term for word in words if word not in unknown for term in self._known(field, word)]
+        minimum = minimum_of(text.minimum, len(terms)) if text.minimum and len(terms) > 1 else 1
+        if not (terms or unknown) or minimum > max(len(terms), 1):
+            raise NotComposable
+        # The engine folds a repeated term into one boosted clause, unless clauses are counted.
+        repeats = Counter(terms).items() if minimum <= 1 else [(term, 1) for term in terms]
+        children = [
+            self._leaf(term_leaf(field, term, _product(text.boost, field_boost, count))) for term, count in repeats
+        ]
+        children += [self._leaf(Leaf(encode({"match": {field: word}}), is_analysed=False)) for word in unknown]
+        if len(children) == 1:
+            return children[0]
+        return Clauses(tuple(children)) if text.needs_all else Clauses((), tuple(children), max(minimum, 1))
+
+    def _known(self, field: str, word: str) -> Sequence[str]:
+        if (terms := self._terms_of(field, word)) is None:
+            raise NotComposable
+        return terms
+
+
+def _product(*boosts: float) -> float:
+    given = [np.float32(boost) for boost in boosts if boost != 1]
+    if len(given) > 2:  # The order of the roundings would matter.
+        raise NotComposable
+    return float(np.prod(given, dtype=np.float32)) if given else 1.0

@@ -1,0 +1,80 @@
+"""Term lists are held by snapshot: one caller, one change token, and one copy of each shard. Snapshots never mix."""
+
+from collections.abc import Callable
+from itertools import count
+
+from msgspec import Struct
+
+from sidecar.composition.demand import Demand
+from sidecar.composition.lists import TermList
+from sidecar.composition.plans import Leaf
+from sidecar.freshness.tokens import ChangeToken, Stamp
+from sidecar.freshness.watch import Watch
+from sidecar.pipeline.job import Asker
+from sidecar.pipeline.ledger import Account
+
+_numbers = count()
+
+
+class Snapshot:
+    def __init__(self, token: ChangeToken, nodes: tuple[str, ...] | None) -> None:
+        self.token = token
+        self.nodes = nodes
+        """The node to ask for each shard. None where each has only one copy."""
+        self.is_dead = False
+        self.lists = 0
+        self.term_sets: set[frozenset[bytes]] = set()
+        self.ordinary = self.saved = self.invested = 0.0
+        """Engine time: what its searches would have taken, what composing them saved, and what its lists cost."""
+        self._prefix = next(_numbers).to_bytes(6)
+
+    def key(self, leaf: Leaf) -> bytes:
+        return b"%s%d%s" % (self._prefix, leaf.scored, leaf.clause)
+
+    def preference(self, shard: int) -> str:
+        return f"_shards:{shard}" + (f"|_only_nodes:{self.nodes[shard]}" if self.nodes else "")
+
+
+class Held(Struct, frozen=True, gc=False):
+    list: TermList
+    snapshot: Snapshot
+    stamp: Stamp
+    fetched_at: float
+    arrived_at: float
+    """It is used only once a later reading has found the same token."""
+
+
+def size_of(held: Held) -> int:
+    return held.list.size
+
+
+def is_dead(held: Held) -> bool:
+    return held.snapshot.is_dead
+
+
+class Want(Struct, gc=False):
+    leaf: Leaf
+    depth: int | None
+    postings: int
+    """As expected."""
+    gain: float
+
+
+class Stream:
+    """One caller's composable searches on one target, and one choice of shard copies, across changes."""
+
+    def __init__(self, asker: Asker, watch: Watch, snapshot: Snapshot, account: Account, now: float) -> None:
+        self.asker, self.watch, self.snapshot, self.account = asker, watch, snapshot, account
+        self.key = next(_numbers).to_bytes(6)
+        self.began_at = now
+        self.demand = Demand()
+        self.former: Snapshot | None = None
+        """An outdated snapshot that `max_stale` still allows."""
+        self.wanted: dict[Leaf, Want] = {}
+        self.valuable: dict[Leaf, None] = {}
+        """Lists that were worth fetching before, to be weighed again after a change."""
+        self.usual = 0.0
+        self.is_warmed = False
+
+
+OnList = Callable[[Stream, Leaf, int], None]

@@ -1,0 +1,193 @@
+"""Which lists to hold: follows each caller's searches and each change of the index, and orders what should pay."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from itertools import islice
+from urllib.parse import quote
+
+import msgspec
+from cachetools import LRUCache
+
+from sidecar.composition.demand import FIRST_DEPTH, Wish
+from sidecar.composition.lists import POSTING_BYTES, TermList
+from sidecar.composition.plans import Leaf
+from sidecar.eviction import Store
+from sidecar.freshness.tokens import ChangeToken
+from sidecar.pipeline.background import Background
+from sidecar.pipeline.filling import Filler
+from sidecar.pipeline.job import Asker, Job
+from sidecar.pipeline.ledger import Ledger
+from sidecar.pipeline.snapshots import Held, Snapshot, Stream, Want
+from sidecar.telemetry.metrics import Metrics
+
+_MAX_STREAMS, _MAX_PREFERENCES, _MAX_VALUABLE, _REFILLS_A_SEARCH = 256, 4096, 500, 3
+WISH_BYTES = 330
+# No one list may take more than this share of the store.
+_LONGEST_SHARE = 1 / 24
+# Measured: what a composed search saves, and what a search without highlights takes, as shares of the ordinary one.
+_SAVING, _PLAIN = {False: 0.75, True: 0.35}, {False: 1.0, True: 0.42}
+# A snapshot that dies may have lost this share of its searches' engine time without being held against composition.
+_TOLERATED_LOSS, _WORST_LOSS = 0.02, 5.0
+
+
+class _Copy(msgspec.Struct):
+    node: str
+    shard: int
+
+
+class _SearchShards(msgspec.Struct):
+    shards: list[list[_Copy]]
+
+
+class Stock:
+    def __init__(
+        self,
+        store: Store[bytes, Held],
+        wishes_memory: int,
+        background: Background,
+        ledger: Ledger,
+        note_length: Callable[[str, int], None],
+        metrics: Metrics,
+    ) -> None:
+        self.store, self._background, self._ledger, self._note_length = store, background, ledger, note_length
+        self.wishes: LRUCache[bytes, tuple[Wish, int]] = LRUCache(wishes_memory, lambda kept: kept[1])
+        self.filler = Filler(store, background, self._on_list, metrics, ledger.clock)
+        self._streams: LRUCache[Hashable, Stream] = LRUCache(_MAX_STREAMS)
+        self._preferred: LRUCache[Hashable, tuple[object, tuple[str, ...] | None]] = LRUCache(_MAX_PREFERENCES)
+        self.longest = int(store.maxsize * _LONGEST_SHARE / POSTING_BYTES)
+
+    def stream_for(self, job: Job) -> Stream | None:
+        """None while it is unknown which shard copies this search would go to."""
+        token, watch, nodes = job.token, job.lookup.watch, None
+        if (copies := _copies(token)) is not None and (nodes := self._nodes_for(job, copies)) is None:
+            return None
+        stream = self._streams.get(key := (job.asker.scope, watch, nodes))
+        if stream is None:
+            if len(self._streams) == _MAX_STREAMS:
+                self._streams.popitem()[1].snapshot.is_dead = True
+            account = self._ledger.account("composition", "lists", job.target)
+            stream = self._streams[key] = Stream(job.asker, watch, Snapshot(token, nodes), account, job.lookup.at)
+        elif stream.snapshot.token is not token and token is watch.token:
+            self._turn_over(stream, Snapshot(token, nodes), job)
+        stream.usual = job.kind.usual
+        return stream
+
+    def wish(self, stream: Stream, leaf: Leaf) -> Wish:
+        key = stream.key + leaf.clause
+        try:
+            return self.wishes[key][0]
+        except KeyError:
+            wish, size = Wish(era=0), WISH_BYTES + len(key)
+            if size <= self.wishes.maxsize:
+                self.wishes[key] = wish, size
+            return wish
+
+    def note_search(self, job: Job, stream: Stream, leaves: Sequence[Leaf], lists: Sequence[TermList | None]) -> None:
+        stream.demand.note_search(had_all_lists=all(each is not None and each.floor is None for each in lists))
+        stream.snapshot.ordinary += job.kind.usual
+        self.note_uses(job, stream, [leaf for leaf in leaves if leaf.is_analysed])
+        for leaf in (
+            list(islice(stream.valuable, _REFILLS_A_SEARCH))
+            if stream.former or stream.demand.age < stream.demand.searches
+            else ()
+        ):
+            stream.valuable[leaf] = stream.valuable.pop(leaf)
+            self._weigh(job, stream, leaf, self.wish(stream, leaf))
+
+    def note_uses(self, job: Job, stream: Stream, leaves: Sequence[Leaf]) -> None:
+        for leaf in leaves:
+            wish = self.wish(stream, leaf)
+            stream.demand.note_use(wish)
+            self._weigh(job, stream, leaf, wish)
+
+    def _weigh(self, job: Job, stream: Stream, leaf: Leaf, wish: Wish) -> None:
+        held = self.store.peek(stream.snapshot.key(leaf))
+        if (held is not None and held.list.floor is None) or not stream.account.is_open:
+            return
+        now, max_stale, demand = job.lookup.at, stream.watch.rules.max_stale, stream.demand
+        if stream.former and now - stream.former.token.confirmed_at < max_stale / 2:
+            return  # The former snapshot serves, and the next write would end this one.
+        rate, highlights = demand.searches / max(now - stream.began_at, 1), job.parts.highlight is not None
+        uses = demand.expected_uses(wish, rate * max_stale / 2, rate * job.lookup.max_age)
+        (schema,) = stream.snapshot.token.schemas.values()
+        choice = demand.choose(
+            wish,
+            len(held.list.docs) if held else None,
+            uses,
+            saving=stream.usual * _SAVING[highlights],
+            plain=stream.usual * _PLAIN[highlights],
+            shards=schema.shards,
+            longest=self.longest,
+        )
+        # A filter is of use only when complete. Its first fetch is to learn its length.
+        if choice and (leaf.scored or choice[0] is None or wish.total is None):
+            depth, gain = choice
+            postings = (
+                FIRST_DEPTH // 3 if wish.total is None else min(wish.total, (depth or wish.total) * schema.shards)
+            )
+            self.filler.want(stream, Want(leaf, depth, postings, gain))
+
+    def _on_list(self, stream: Stream, leaf: Leaf, total: int) -> None:
+        wish = self.wish(stream, leaf)
+        wish.total = total
+        if leaf.term:
+            self._note_length(leaf.term[1], total)
+        if wish.count > 2 and len(stream.valuable) < _MAX_VALUABLE:
+            stream.valuable[leaf] = None
+
+    def _turn_over(self, stream: Stream, new: Snapshot, job: Job) -> None:
+        old, former, max_stale = stream.snapshot, stream.former, stream.watch.rules.max_stale
+        stream.snapshot = new
+        stream.wanted.clear()
+        stream.demand.note_change()
+        ended: Snapshot | None = old
+        if max_stale and old.lists:
+            aging = former is None or job.lookup.at - former.token.confirmed_at > max_stale / 2
+            if (
+                former is None
+                or old.lists > former.lists / (2 if aging else 1)
+                or job.lookup.at - former.token.confirmed_at > max_stale
+            ):
+                stream.former, ended = old, former
+        if ended is not None:
+            ended.is_dead = True
+            if ended.invested and stream.usual:
+                gain = (ended.saved - ended.invested + _TOLERATED_LOSS * ended.ordinary) / stream.usual
+                stream.account.judge(max(gain, -_WORST_LOSS), "the index changes before its lists have paid")
+
+    def _nodes_for(self, job: Job, copies: list[list[str]]) -> tuple[str, ...] | None:
+        preference = job.parts.parameters.get("preference")
+        if preference is None:
+            return tuple(nodes[shard % len(nodes)] for shard, nodes in enumerate(copies))
+        key = job.asker.scope, job.lookup.watch, preference
+        asked_under, nodes = self._preferred.get(key, (None, None))
+        if asked_under != (job.lookup.watch.state, copies):
+            ask = partial(self._ask_copies, key, job.asker, preference, (job.lookup.watch.state, copies))
+            # The first sighting only leaves a mark: many preferences are never seen again.
+            if key in self._preferred:
+                self._background.start(key, ask)
+            self._preferred[key] = None, None
+            return None
+        return nodes
+
+    async def _ask_copies(self, key: Hashable, asker: Asker, preference: str, under: object) -> None:
+        request = asker.request(f"_search_shards?preference={quote(preference, safe='')}", b"", "GET")
+        reply, _ = await self._background.ask(request)
+        nodes = None
+        if reply.status == 200:
+            first = {
+                copies[0].shard: copies[0].node for copies in msgspec.json.decode(reply.body, type=_SearchShards).shards
+            }
+            nodes = tuple(first[shard] for shard in sorted(first))
+        self._preferred[key] = under, nodes
+
+
+def _copies(token: ChangeToken) -> list[list[str]] | None:
+    """The nodes of each shard, or None if each has only one."""
+    (schema,), (counters,) = token.schemas.values(), token.counters
+    if len(counters.refreshes) == schema.shards:
+        return None
+    copies: list[list[str]] = [[] for _ in range(schema.shards)]
+    for shard, node, _ in sorted(counters.refreshes):
+        copies[shard].append(node)
+    return copies

@@ -1,0 +1,285 @@
+"""Composed answers against the engine's, and proof that they really were composed."""
+
+import itertools
+import random
+import time
+
+import pytest
+
+from sidecar.demo.processes import local_sidecar
+from tests.conftest import Proxy
+from tests.support import library
+from tests.support.http import eventually, wait_one_poll
+
+TEXTS = ["stone", "the river of glass", "Garden, STONE stone", "running café winter", "violin 東京 nowhere"]
+FILTER = [{"term": {"shelf": "a"}}, {"range": {"year": {"gte": 2002}}}]
+SHAPES = {
+    "or": lambda f, t: {"match": {f: t}},
+    "and": lambda f, t: {"match": {f: {"query": t, "operator": "AND", "boost": 1.7}}},
+    "minimum": lambda f, t: {"match": {f: {"query": t, "minimum_should_match": "2<70%"}}},
+    "most_fields": lambda f, t: {"multi_match": {"query": t, "fields": ["title^2.5", f], "type": "most_fields"}},
+    "best_fields": lambda f, t: {"multi_match": {"query": t, "fields": ["title^3", f], "tie_breaker": 0.3}},
+    "best_fields and": lambda f, t: {"multi_match": {"query": t, "fields": ["title", f], "operator": "and"}},
+    "simple": lambda f, t: {"simple_query_string": {"query": t, "fields": [f], "default_operator": "and"}},
+    "simple fields": lambda f, t: {"simple_query_string": {"query": t, "fields": ["title^2", f]}},
+    "simple fields and": lambda f, t: {
+        "simple_query_string": {"query": t, "fields": ["title", f], "default_operator": "and"}
+    },
+    "query_string": lambda f, t: {"query_string": {"query": t, "default_field": f}},
+    "query_string fields": lambda f, t: {
+        "query_string": {"query": t, "fields": ["title^2", f], "default_operator": "AND"}
+    },
+    "filtered": lambda f, t: {
+        "bool": {"must": {"match": {f: t}}, "filter": FILTER, "must_not": {"term": {"year": 2005}}}
+    },
+    "rank_feature": lambda f, t: {"bool": {"must": {"match": {f: t}}, "should": {"rank_feature": {"field": "fame"}}}},
+    "two texts": lambda f, t: {"bool": {"should": [{"match": {f: t}}, {"match": {"title": t}}]}},
+}
+PAGES = [
+    {},
+    {"from": 7, "size": 20, "track_total_hits": 25},
+    {"from": 400},
+    {"track_total_hits": False},
+    {"track_total_hits": True},
+]
+_spaces = itertools.count(1)
+
+
+def unseen(text):
+    """The same words in a request that no cache has seen."""
+    number = next(_spaces)
+    return " " * (number // 100) + text + " " * (number % 100)
+
+
+def match(text, **more):
+    return {"query": {"match": {"body": unseen(text)}}, **more}
+
+
+def until(served, client, index, make, params=""):
+    return eventually(lambda: (r := client.search(index, body := make(), params)).served == served and (body, r))
+
+
+def composed(client, index, make, params=""):
+    return until("hit; detail=composed", client, index, make, params)
+
+
+@pytest.fixture(scope="module")
+def make_library(engine, make_index):
+    def make(count=300, **settings):
+        index = make_index(None, library.documents(count), library.MAPPINGS, **settings)
+        for number in range(0, 60, 7):  # Deleted documents still count in the statistics.
+            engine.ok("DELETE", f"/{index}/_doc/%C3%A9{number}")
+        engine.ok("POST", f"/{index}/_refresh")
+        return index
+
+    return make
+
+
+@pytest.fixture(scope="module")
+def quick(node):
+    with local_sidecar(node.url, {"freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}) as sidecar:
+        yield Proxy(sidecar)
+        assert "Traceback" not in sidecar.log.read_text()
+
+
+@pytest.mark.parametrize(("shards", "field"), [(1, "body"), (1, "prose"), (3, "body"), (3, "prose")])
+def test_every_shape_is_composed_and_exact(engine, quick, make_library, shards, field):
+    index, cases = make_library(number_of_shards=shards), []
+    for (name, shape), (number, text) in itertools.product(SHAPES.items(), enumerate(TEXTS)):
+        # Parsed word by word, a word of two terms or of none has rules of its own, and is left to the engine.
+        if not (name.startswith("simple") and ("東京" in text or (field == "prose" and "the" in text))):
+            cases.append((name, shape, text, PAGES[(number + len(name)) % len(PAGES)]))
+
+    def all_composed():
+        for case in list(cases):
+            _, shape, text, page = case
+            body = {"query": shape(field, unseen(text)), "highlight": {"fields": {field: {}}}} | page
+            proxied = quick.search(index, body)
+            assert proxied.answer == approximately(engine.search(index, body).answer), (proxied.served, body)
+            if proxied.served == "hit; detail=composed":
+                cases.remove(case)
+        return not cases
+
+    try:
+        eventually(all_composed, seconds=15)
+    finally:
+        assert [(name, text) for name, _, text, _ in cases] == []
+
+
+def approximately(answer):
+    hits = answer["hits"]
+    for holder, name in [(hits, "max_score"), *((hit, "_score") for hit in hits["hits"])]:
+        holder[name] = holder[name] and pytest.approx(holder[name], rel=1e-6)
+    return answer
+
+
+def test_a_query_never_seen_needs_no_request_and_has_the_same_bits(engine, gateway, start_proxy, make_library):
+    proxy, index = start_proxy(gateway.url), make_library(max_result_window=100)
+    for word in ("the", "stone", "glass"):
+        for start in (0, 50):
+            composed(proxy, index, lambda word=word, start=start: match(word, size=50, **{"from": start}))
+    gateway.seen.clear()
+    new = match("glass the stone", size=3)
+    proxied = proxy.search(index, new)
+    assert (proxied.served, proxied.answer) == ("hit; detail=composed", engine.search(index, new).answer)
+    items = [({"index": index}, match("stone glass", size=2))]
+    assert proxy.msearch(items).answer == engine.msearch(items).answer
+    assert not gateway.searches
+    assert proxy.search(index, match("stone", **{"from": 95})).status == 400
+
+
+def test_a_frequent_term_set_changes_nothing(engine, quick, make_library):
+    index = make_library(number_of_shards=2)
+    composed(quick, index, lambda: match("river stone garden"))
+    entries = quick.admin.metric("sidecar_store_entries", store="lists")
+    for text in ["river stone garden"] * 20 + ["stone river", "garden river stone violin"] * 10:
+        body = match(text, highlight={"fields": {"body": {}}})
+        assert quick.search(index, body).answer == engine.search(index, body).answer
+    assert quick.admin.metric("sidecar_store_entries", store="lists") > entries + 1
+
+
+def test_totals_as_a_number_and_an_alias_with_a_filter(engine, quick, make_library):
+    index, params = make_library(number_of_shards=2), "?rest_total_hits_as_int=true&preference=anyone"
+    engine.ok("PUT", f"/{index}/_alias/{index}-b", {"filter": {"term": {"shelf": "b"}}})
+    for target in (index, f"{index}-b"):
+        body, proxied = composed(quick, target, lambda: match("the stone"), params)
+        assert proxied.answer == engine.search(target, body, params).answer
+
+
+@pytest.mark.parametrize("shards", [1, 3])
+def test_the_engine_supplies_a_remainder_in_one_narrowed_request(engine, gateway, start_proxy, make_library, shards):
+    proxy, index = start_proxy(gateway.url), make_library(number_of_shards=shards)
+    composed(proxy, index, lambda: match("the river", track_total_hits=50))
+    for start, word in enumerate(["falcon", "quartz", "ember"]):
+        gateway.seen.clear()
+        body = match(f"river {word} the", track_total_hits=50, **{"from": 5 * start})
+        proxied = proxy.search(index, body)
+        assert (proxied.served, proxied.answer) == ("fwd=partial; detail=composed", engine.search(index, body).answer)
+        assert len([seen for seen in gateway.searches if seen.endpoint == "_search"]) == 1
+
+
+def test_a_narrowed_request_that_meets_a_changed_index_gives_no_mixed_answer(engine, start_proxy, make_library):
+    proxy, index = start_proxy(freshness={"poll_interval": "1h"}), make_library()
+
+    def after_a_reading():
+        proxy.send("POST", "/_nothing")
+        return match("the river", track_total_hits=50)
+
+    composed(proxy, index, after_a_reading)
+    engine.ok("PUT", f"/{index}/_doc/best?refresh=true", {"body": "river river the river"})
+    body = match("the river falcon", track_total_hits=50)
+    assert proxy.search(index, body).answer == engine.search(index, body).answer
+
+
+@pytest.mark.parametrize("approximate", [False, True])
+def test_truncated_lists_are_proved_narrowed_or_marked(engine, start_proxy, make_library, approximate):
+    index, rng = make_library(2500), random.Random(3)
+    proxy = start_proxy(
+        composition={"memory": "300KB", "approximate": approximate}, freshness={"poll_interval": "50ms"}
+    )
+    ways = set()
+
+    def seen_all():
+        body = match(" ".join(rng.sample(["the", "river", "falcon", "ember"], rng.randint(1, 2))), track_total_hits=99)
+        proxied = proxy.search(index, body)
+        if "X-Sidecar-Approximate" in proxied.headers:
+            ways.add(proxied.headers["X-Sidecar-Approximate"])
+        else:
+            assert proxied.answer == engine.search(index, body).answer
+            ways.add(proxied.served)
+        return {"hit; detail=composed", "composition" if approximate else "fwd=partial; detail=composed"} <= ways
+
+    eventually(seen_all)
+    for _ in range(40):
+        seen_all()
+    assert ("composition" in ways) == approximate
+    assert proxy.admin.metric("sidecar_lists_fetched_total", kind="truncated")
+    assert proxy.admin.metric("sidecar_store_bytes", store="lists") <= 300 << 10
+
+
+def test_a_write_ends_the_lists_and_they_are_fetched_again(engine, quick, make_library):
+    index = make_library()
+    for writer in (quick, engine):
+        composed(quick, index, lambda: match("river stone"))
+        writer.ok("POST", f"/{index}/_doc?refresh=true", {"body": "river stone"})
+        time.sleep(0.05 * (writer is engine))
+        body = match("stone river")
+        assert quick.search(index, body).answer == engine.search(index, body).answer
+    body, proxied = composed(quick, index, lambda: match("river stone"))
+    assert proxied.answer == engine.search(index, body).answer
+
+
+def test_composing_does_not_hide_a_write_to_a_sleeping_shard(engine, quick, make_library):
+    index = make_library(**{"search.idle.after": "3s"})
+    composed(quick, index, lambda: match("violin"))
+    time.sleep(3)
+    engine.ok("PUT", f"/{index}/_doc/new", {"body": "violin violin"})
+    eventually(lambda: "new" in quick.search(index, match("violin")).ids, seconds=4)
+
+
+def test_max_stale_keeps_one_consistent_snapshot_under_writes(engine, start_proxy, make_library):
+    proxy, index = start_proxy(freshness={"max_stale": "1m"}), make_library()
+    body, _ = composed(proxy, index, lambda: match("river stone"))
+    before = engine.search(index, body).answer
+    for _ in range(3):
+        proxy.ok("POST", f"/{index}/_doc?refresh=true", {"body": "river stone"})
+        proxied = proxy.search(index, match("stone river"))
+        assert (proxied.served, proxied.answer) == ("hit; detail=stale", before)
+
+
+def test_an_index_that_is_always_written_to_gets_few_lists(start_proxy, make_library):
+    proxy, index, rng = start_proxy(), make_library(2500), random.Random(1)
+    for _ in range(2):
+        for number in range(150):
+            if number % 3 == 0:
+                proxy.ok("POST", f"/{index}/_doc?refresh=true", {"body": "stone"})
+            proxy.search(index, match(library.words(rng, 2)))
+    assert proxy.admin.metric("sidecar_lists_fetched_total") < 60
+
+
+@pytest.mark.parametrize(
+    "analyzer",
+    [
+        {"tokenizer": "standard", "filter": ["lowercase", "shingle"]},
+        {"tokenizer": "standard", "filter": ["lowercase", "same"]},
+        {"tokenizer": "keyword"},
+    ],
+)
+def test_analyzers_under_which_words_are_not_independent_are_refused(engine, quick, make_index, analyzer):
+    analysis = {
+        "analyzer": {"own": analyzer},
+        "filter": {"same": {"type": "synonym_graph", "synonyms": ["stone garden, rockery"]}},
+    }
+    mappings = {"properties": {"body": {"type": "text", "analyzer": "standard", "search_analyzer": "own"}}}
+    index = make_index(None, {"1": {"body": "stone garden"}, "2": {"body": "rockery"}}, mappings, analysis=analysis)
+    for _ in range(15):
+        body = match("stone garden")
+        proxied = quick.search(index, body)
+        assert "composed" not in proxied.served and proxied.answer == engine.search(index, body).answer
+        time.sleep(0.02)
+
+
+def test_lists_are_fetched_with_each_callers_credentials_and_not_shared(gateway, start_proxy, make_library):
+    gateway.users = {"own": None, "a": {"term": {"shelf": "a"}}, "b": {"term": {"shelf": "b"}}}
+    proxy, index = start_proxy(gateway.url, credentials={"authorization": "own"}), make_library()
+    for user in "ab":
+        proxy.headers = {"Authorization": user}
+        assert not proxy.search(index, match("river stone")).is_hit
+        _, proxied = composed(proxy, index, lambda: match("river stone"))
+        assert {hit["_source"]["shelf"] for hit in proxied.json["hits"]["hits"]} == {user}
+    assert all(seen.headers["Authorization"] != "own" for seen in gateway.seen if seen.method == "POST")
+
+
+@pytest.mark.parametrize("strategy", ["frequency", "sipoco"])
+def test_lists_are_warmed_from_a_log(engine, start_proxy, make_library, tmp_path, strategy):
+    (tmp_path / "log.txt").write_text("violin\nviolin meadow\nthe lantern\n")
+    proxy, index = (
+        start_proxy(composition={"warm_from": str(tmp_path / "log.txt"), "warm_strategy": strategy}),
+        make_library(),
+    )
+    composed(proxy, index, lambda: match("stone"))
+    eventually(lambda: proxy.admin.metric("sidecar_background_tasks") == 0)
+    proxy.search(index, match("stone")), wait_one_poll()
+    body = match("lantern the meadow")
+    proxied = proxy.search(index, body)
+    assert "composed" in proxied.served and proxied.answer == engine.search(index, body).answer
