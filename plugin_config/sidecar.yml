@@ -81,6 +81,16 @@ snippets:
   # How many sentences a supersnippet holds.
   sentences: 10
 
+prefetch:
+  # Fetch later pages with the first, as deep as the cost model says. Needs `results`.
+  enabled: true
+  # The most pages in one request. Each delays the first a little.
+  max_pages: 6
+  # A fixed depth, in place of the learned one.
+  pages: null
+  # Highlight later pages in the background if they are at least this likely. Lower trades engine work for latency.
+  highlight_ahead_above: 0.75
+
 background:
   # The most engine time that background work may take, in seconds a second.
   share: 0.5

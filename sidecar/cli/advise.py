@@ -18,6 +18,7 @@ def advise(
         str, typer.Option(metavar="SIZE", help="An answer's size, if the log does not say.")
     ] = "10KB",
     all_policies: Annotated[bool, typer.Option("--all-policies", help="Also the paper's other baselines.")] = False,
+    shards: Annotated[int, typer.Option(min=1, max=1024, help="How many the index has.")] = 1,
     limit: Annotated[int, typer.Option(min=2, help="Read this many requests at most.")] = 200_000,
     log_format: options.LogFormat = Format.AUTO,
     encoding: options.Encoding = None,
@@ -28,6 +29,7 @@ def advise(
     from sidecar.advice import memory
     from sidecar.advice import report as shown
     from sidecar.advice.composition import advise_composition
+    from sidecar.advice.paging import advise_paging
     from sidecar.advice.traffic import read_traffic
     from sidecar.cli import output
     from sidecar.config.units import byte_count
@@ -54,7 +56,7 @@ def advise(
         task = bar.add_task("Simulating", total=len(policies) * len(memory.sizes_for(trace)))
         topics = [memory.advise_memory(trace, policies, lambda: bar.advance(task))]
 
-    topics.append(advise_composition(traffic))
+    topics += [advise_composition(traffic), advise_paging(traffic, shards)]
 
     if as_json:
         output.print_json({"requests": traffic.total, "notes": notes} | {topic.name: topic.figures for topic in topics})

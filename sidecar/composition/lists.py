@@ -1,10 +1,12 @@
 """Term lists: the documents that match a clause, with their scores, as compact arrays."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 Docs: TypeAlias = NDArray[np.uint32]
@@ -13,8 +15,8 @@ Flags: TypeAlias = NDArray[np.bool_]
 
 HEAD = 48
 STEPS = 16
-POSTING_BYTES = 12
-_OVERHEAD = 1300
+POSTING_BYTES = 8
+_OVERHEAD, _AN_ARRAY = 650, 112
 _FRACTIONS = np.arange(STEPS + 1) / STEPS
 EVERYTHING = -1.0
 """As a cut-off: every score is above it."""
@@ -23,23 +25,39 @@ EVERYTHING = -1.0
 class TermList(Struct, frozen=True, gc=False):
     docs: Docs
     """Ascending. The high bits are the shard and the low ones its `_doc`, which is the engine's order for ties."""
-    seq_nos: NDArray[np.integer[Any]]
+    seq_nos: NDArray[np.integer[Any]] | None
+    """None if its snapshot's directory has them."""
     scores: Scores
     total: int
     """How many documents match, listed or not."""
     floor: float | None
     """No unlisted document scores more. None if the list is complete."""
+    top: float
+    """The best score."""
     head: Docs
     """The best few."""
-    ladder: NDArray[np.float64]
-    """Two rows: rising cut-offs up to the best score, and how many listed documents are above each."""
+    above: NDArray[np.int64] | None
+    """How many listed documents are above each of its cut-offs. None if it is too short for that to matter."""
     members: NDArray[np.uint8] | None = None
     """For a term set: one bit for each of its terms that the document contains."""
 
     @property
     def size(self) -> int:
-        arrays = (self.docs, self.seq_nos, self.scores, self.members, None if self.head is self.docs else self.head)
-        return _OVERHEAD + sum(array.nbytes for array in arrays if array is not None)
+        arrays = (
+            self.docs,
+            self.seq_nos,
+            self.scores,
+            self.members,
+            self.above,
+            None if self.head is self.docs else self.head,
+        )
+        return _OVERHEAD + sum(_AN_ARRAY + array.nbytes for array in arrays if array is not None)
+
+    @property
+    def ladder(self) -> NDArray[np.float64]:
+        """Two rows: rising cut-offs up to the best score, and about how many listed documents are above each."""
+        cutoffs = _cutoffs(self.top, self.floor)
+        return np.array([cutoffs, self.above if self.above is not None else (cutoffs < self.top) * len(self.docs)])
 
     def find(self, docs: Docs) -> tuple[NDArray[np.intp], Flags]:
         """Where each would be in this list, and whether it is."""
@@ -55,20 +73,71 @@ class TermList(Struct, frozen=True, gc=False):
 
 def term_list(
     docs: Docs,
-    seq_nos: NDArray[Any],
+    seq_nos: NDArray[Any] | None,
     scores: Scores,
     total: int,
     floor: float | None = None,
     members: NDArray[np.uint8] | None = None,
 ) -> TermList:
     """`docs` must be ascending."""
-    best = float(scores.max(initial=floor or 0))
-    cutoffs = np.maximum(_FRACTIONS * best, floor or 0)
+    top, above = float(scores.max(initial=floor or 0)), None
+    if len(docs) > HEAD:
+        above = len(scores) - np.sort(scores).astype(np.float64).searchsorted(_cutoffs(top, floor), "right")
+    if seq_nos is not None:
+        seq_nos = seq_nos.astype(np.uint32 if seq_nos.max(initial=0) < 1 << 32 else np.int64)
+    return TermList(docs, seq_nos, scores, total, floor, top, _best(docs, scores, HEAD), above, members)
+
+
+def _cutoffs(top: float, floor: float | None) -> NDArray[np.float64]:
+    cutoffs = np.maximum(_FRACTIONS * top, floor or 0)
     if floor is None:
         cutoffs[0] = EVERYTHING
-    above = len(scores) - np.sort(scores).astype(np.float64).searchsorted(cutoffs, "right")
-    seq_nos = seq_nos.astype(np.uint32 if seq_nos.max(initial=0) < 1 << 32 else np.int64)
-    return TermList(docs, seq_nos, scores, total, floor, _best(docs, scores, HEAD), np.stack([cutoffs, above]), members)
+    return cutoffs
+
+
+class Directory:
+    """Each document's `_seq_no`, kept once for all the lists of a snapshot. That takes a third off their size."""
+
+    def __init__(self, shards: int) -> None:
+        self.shards = [np.empty(0, np.uint32) for _ in range(shards)]
+        self._bits = doc_bits(shards)
+
+    @property
+    def size(self) -> int:
+        return sum(shard.nbytes for shard in self.shards)
+
+    def take_over(self, listed: TermList, room: int) -> TermList:
+        """The list without its own numbers, if holding them here takes no more than `room` further bytes."""
+        if listed.seq_nos is None or listed.seq_nos.dtype != np.uint32:
+            return listed
+        edges = [
+            0,
+            *listed.docs.searchsorted([shard << self._bits for shard in range(1, len(self.shards))]),
+            len(listed.docs),
+        ]
+        places = [listed.docs[start:end] & np.uint32((1 << self._bits) - 1) for start, end in pairwise(edges)]
+        needs = [int(docs[-1]) + 1 if len(docs) else 0 for docs in places]
+        growth = [
+            need * 9 // 8 - len(shard) if need > len(shard) else 0
+            for need, shard in zip(needs, self.shards, strict=True)
+        ]
+        if 4 * sum(growth) > room:
+            return listed
+        for shard, docs in enumerate(places):
+            if growth[shard]:
+                self.shards[shard] = np.concatenate((self.shards[shard], np.zeros(growth[shard], np.uint32)))
+            self.shards[shard][docs] = listed.seq_nos[edges[shard] : edges[shard + 1]]
+        return replace(listed, seq_nos=None)
+
+    def seq_nos(self, docs: Docs, lists: Sequence[TermList]) -> list[int]:
+        """Of documents that are each in one of these lists."""
+        own: dict[int, int] = {}
+        for each in lists:
+            if each.seq_nos is not None and len(own) < len(docs):
+                at, found = each.find(docs)
+                own.update(zip(docs[found].tolist(), each.seq_nos[at[found]].tolist(), strict=True))
+        mask = (1 << self._bits) - 1
+        return [own[doc] if doc in own else int(self.shards[doc >> self._bits][doc & mask]) for doc in docs.tolist()]
 
 
 def union(parts: Sequence[Docs]) -> Docs:
@@ -81,15 +150,14 @@ def union(parts: Sequence[Docs]) -> Docs:
 
 
 def term_set(lists: Sequence[TermList]) -> TermList:
-    """The sum of complete lists. It stays in doubles, so that adding it to others rounds as the engine does."""
+    """The sum of complete lists that are in the directory. It stays in doubles, so that ties do not move."""
     docs = union([each.docs for each in lists])
-    scores, seq_nos, members = np.zeros(len(docs)), np.zeros(len(docs), np.int64), np.zeros(len(docs), np.uint8)
+    scores, members = np.zeros(len(docs)), np.zeros(len(docs), np.uint8)
     for bit, each in enumerate(lists):
         at = docs.searchsorted(each.docs)
         scores[at] += each.scores
-        seq_nos[at] = each.seq_nos
         members[at] |= 1 << bit
-    return term_list(docs, seq_nos, scores, len(docs), None, members)
+    return term_list(docs, None, scores, len(docs), None, members)
 
 
 def doc_bits(shards: int) -> int:

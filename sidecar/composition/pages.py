@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 from msgspec import Raw
 
-from sidecar.composition.lists import Docs, TermList, doc_bits
+from sidecar.composition.lists import Directory, Docs, TermList, doc_bits
 from sidecar.composition.plans import Leaf
 from sidecar.composition.proof import Outcome
 from sidecar.search.parse import Window
@@ -55,6 +55,7 @@ def opening(parts: Parts, shards: int, total: int, track: float, max_score: byte
 
 def page_of(
     outcome: Outcome,
+    directory: Directory,
     lists: Sequence[TermList],
     members: Sequence[tuple[Leaf, ...]] | None,
     window: Window,
@@ -67,23 +68,14 @@ def page_of(
     shard_numbers = (docs.astype(np.int64) >> doc_bits(shards)).tolist()
     hits = [
         Hit(index, shard, seq_no, str(score).encode())
-        for shard, seq_no, score in zip(shard_numbers, seq_nos_of(docs, lists), scores[window.start :], strict=False)
+        for shard, seq_no, score in zip(
+            shard_numbers, directory.seq_nos(docs, lists), scores[window.start :], strict=False
+        )
     ]
     if members is not None and all(each.floor is None for each in lists):
         for hit, terms in zip(hits, _terms_in(docs, lists, members), strict=True):
             hit.terms = encode(sorted(terms))
     return hits, str(scores[0]).encode() if matching else b"null"
-
-
-def seq_nos_of(docs: Docs, lists: Sequence[TermList]) -> list[int]:
-    seq_nos = np.full(len(docs), -1, np.int64)
-    for each in lists:
-        at, found = each.find(docs)
-        seq_nos[found] = each.seq_nos[at[found]]
-        if seq_nos.min(initial=0) >= 0:
-            break
-    numbers: list[int] = seq_nos.tolist()
-    return numbers
 
 
 def narrowed(parts: Parts, window: Window, seq_nos: Sequence[int], remainder: Sequence[Leaf]) -> bytes:

@@ -68,6 +68,14 @@ def scoring_part(node: Node) -> Node:
     return node
 
 
+def plain_sum(leaves: int) -> Node:
+    return Clauses((), tuple(range(leaves)), 1) if leaves > 1 else 0
+
+
+def is_plain_sum(plan: Plan) -> bool:
+    return plan.root == plain_sum(len(plan.leaves))
+
+
 def rounds_alike(node: Node) -> bool:
     """Whether its score is the same to the bit in every engine: one sum, or the best of such sums.
 

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar.composition.lists import EVERYTHING, STEPS, Docs, Flags, Scores, TermList, term_list, union
-from sidecar.composition.plans import Clauses, Node, Plan, rounds_alike, summands
+from sidecar.composition.max_score import TooMuchWork, best_of_sum
+from sidecar.composition.plans import Clauses, Node, Plan, is_plain_sum, rounds_alike, summands
 from sidecar.composition.scoring import Column, drivers, evaluate, is_union, postings
 
 # Below this many postings, scoring them all is quicker than choosing among them.
@@ -35,12 +36,16 @@ class Outcome(NamedTuple):
     """Whether the set, the order and the scores are certain."""
 
 
-class TooMuchWork(Exception):
-    pass
-
-
 def rank(plan: Plan, lists: Sequence[TermList], depth: int, track: float, max_work: int) -> Outcome | None:
     """The best `depth`. None if the lists cannot even narrow them down, or cannot give the total."""
+    if is_plain_sum(plan) and all(each.floor is None and each is not NO_LIST for each in lists):
+        total = max(each.total for each in lists)
+        if total <= track and len(lists) > 1:
+            if sum(each.total for each in lists) > 4 * max_work:
+                raise TooMuchWork
+            total = len(union([each.docs for each in lists]))
+        docs, scores = best_of_sum(lists, depth, max_work)
+        return Outcome(docs, scores, scores, total, True)
     return _Ranker(plan, lists, depth, max_work).rank(track)
 
 
@@ -91,7 +96,7 @@ class _Ranker:
         threshold = self._threshold(evaluate(self._root, self._columns(seeds)))
         if threshold < 0:
             return None
-        # The choices: the j longest lists give no candidates, and the rest are all cut at one step of their ladders.
+        # The choices: the longest lists give no candidates, the shortest all, and those between are cut at one step.
         order = sorted(range(len(lists)), key=lambda at: -lists[at].total)
         rows, steps = _choices(len(lists))
         ladders = np.array([lists[at].ladder for at in order])
@@ -108,7 +113,7 @@ class _Ranker:
         above = (
             each.docs[each.scores > cutoff]
             for at, cutoff in zip(order, cutoffs[:, choice], strict=True)
-            if cutoff < (each := lists[at]).ladder[0, -1]
+            if cutoff < (each := lists[at]).top
         )
         return self._all_of([seeds, *above])
 
@@ -179,5 +184,7 @@ def _without_exclusions(node: Node) -> Node:
 @cache
 def _choices(lists: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     rows = np.arange(lists)[:, None]
-    skipped, step = np.divmod(np.arange(lists * (STEPS + 1)), STEPS + 1)
-    return rows, np.where(rows < skipped, STEPS, step)
+    splits = [(skipped, whole) for skipped in range(lists) for whole in range(skipped + 1, lists + 1)]
+    skipped, whole = np.repeat(splits[:: 1 + lists // 12], STEPS + 1, axis=0).T
+    step = np.arange(len(skipped)) % (STEPS + 1)
+    return rows, np.where(rows < skipped, STEPS, np.where(rows < whole, step, 0))

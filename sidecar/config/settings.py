@@ -106,6 +106,21 @@ class Snippets(IndexSnippets):
     sentences: int = setting(10, "How many sentences a supersnippet holds.", ge=1, le=50)
 
 
+class IndexPrefetch(Section):
+    enabled: bool = setting(True, "Fetch later pages with the first, as deep as the cost model says. Needs `results`.")
+
+
+class Prefetch(IndexPrefetch):
+    max_pages: int = setting(6, "The most pages in one request. Each delays the first a little.", ge=1, le=20)
+    pages: int | None = setting(None, "A fixed depth, in place of the learned one.", ge=1, le=20)
+    highlight_ahead_above: float = setting(
+        0.75,
+        "Highlight later pages in the background if they are this likely. Lower buys latency with engine work.",
+        ge=0,
+        le=1,
+    )
+
+
 class Background(Section):
     share: float = setting(0.5, "The most engine time that background work may take, in seconds a second.", ge=0, le=1)
 
@@ -133,6 +148,7 @@ class IndexSettings(Section):
     results: IndexResults = IndexResults()
     composition: IndexComposition = IndexComposition()
     snippets: IndexSnippets = IndexSnippets()
+    prefetch: IndexPrefetch = IndexPrefetch()
 
 
 class Settings(Section):
@@ -147,6 +163,7 @@ class Settings(Section):
     results: Results = Results()
     composition: Composition = Composition()
     snippets: Snippets = Snippets()
+    prefetch: Prefetch = Prefetch()
     background: Background = Background()
     limits: Limits = Limits()
     query_log: QueryLog = QueryLog()

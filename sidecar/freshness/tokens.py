@@ -93,6 +93,16 @@ class ChangeToken:
     def schemas(self) -> Mapping[str, Schema]:
         return self.resolution.schemas
 
+    @property
+    def max_window(self) -> int | None:
+        return min((index.schema.max_window for index in self.resolution.indices), default=None)
+
+    @property
+    def has_single_copies(self) -> bool:
+        return sum(len(each.refreshes) for each in self.counters) == sum(
+            i.schema.shards for i in self.resolution.indices
+        )
+
     def still_holds(self, settings: ClusterSettings, resolution: Resolution, counters: list[Counters]) -> bool:
         return (
             (settings is self.settings or settings == self.settings)

@@ -35,6 +35,7 @@ class Rules:
         self.supersnippets = self.snippets and all(own.snippets.supersnippets for own in self.indices)
         self.composition = all(own.composition.enabled for own in self.indices)
         self.approximate = all(own.composition.approximate for own in self.indices)
+        self.prefetch = self.results and all(own.prefetch.enabled for own in self.indices)
         self.splits = self.snippets or self.composition
         reasons = [None if self.results or self.splits else Reason.DISABLED]
         reasons += [

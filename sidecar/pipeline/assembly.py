@@ -75,14 +75,8 @@ class Assembly:
             served = PARTIAL_STALE if found.asked else STALE_HIT
         else:
             served = PARTLY_COMPOSED if found.asked else COMPOSED
-        return Found(
-            reply,
-            not composed.is_stale,
-            served,
-            min(found.oldest, composed.fetched_at),
-            found.asked,
-            composed.fetched_at,
-        )
+        oldest, at = min(found.oldest, composed.fetched_at), composed.fetched_at
+        return replace(found, reply=reply, complete=not composed.is_stale, served=served, oldest=oldest, ranked_at=at)
 
     async def _narrowed(self, job: Job, showing: Showing, shortlist: Shortlist) -> Found | None:
         reply = await job.ask(pages.narrowed(job.parts, job.window, shortlist.seq_nos, shortlist.remainder))
@@ -103,7 +97,7 @@ class Assembly:
         showing.harvest(ranking.hits, shown)
         ranking.opening = pages.opening(job.parts, schema.shards, outcome.total, shortlist.track, best)
         at = shortlist.fetched_at
-        return Found(replace(reply, body=put_together(ranking, shown)), True, PARTLY_COMPOSED, at, True, at)
+        return Found(replace(reply, body=put_together(ranking, shown)), True, PARTLY_COMPOSED, at, True, at, job.window)
 
     async def _by_ranking_alone(self, job: Job, showing: Showing) -> Found | None:
         if job.requests or not (job.may_use_stores and showing.is_likely_stored and showing.account.is_open):
@@ -119,12 +113,17 @@ class Assembly:
 
     async def _fill(self, job: Job, showing: Showing, ranking: Ranking, may_ask: bool) -> Found | None:
         shown = showing.from_store(ranking)
+        window = job.window
+        if None in shown and None not in shown[: job.page_size]:
+            # The page that was asked for is here. Later ones are not worth a request of their own.
+            window = window._replace(size=shown.index(None) // job.page_size * job.page_size)
+            del shown[window.size :], ranking.hits[window.size :]
         missing = shown.count(None)
         if missing and not (may_ask and await showing.fetch_missing(ranking, shown)):
             return None
         headers = (job.kind.headers or ()) + (approximate("supersnippets") if showing.is_approximate else ())
         reply = Reply(200, headers, showing.finish(ranking, shown, missing))
-        return Found(reply, True, WITH_SNIPPETS, oldest=showing.oldest, asked=job.requests > 0)
+        return Found(reply, True, WITH_SNIPPETS, oldest=showing.oldest, asked=job.requests > 0, window=window)
 
     async def _by_the_engine(self, job: Job, showing: Showing) -> Found | None:
         """The one ordinary request, which answers both questions."""
@@ -146,7 +145,7 @@ class Assembly:
             showing.harvest(ranking.hits, shown)
             self._harvesting(job).judge(0.1, "")
         complete = sound or completeness.is_complete(reply.body)
-        return Found(replace(reply, body=put_together(ranking, shown)), complete)
+        return Found(replace(reply, body=put_together(ranking, shown)), complete, window=job.window)
 
     def _harvesting(self, job: Job) -> Account:
         return self._ledger.account("snippets", "harvest", job.target)

@@ -72,3 +72,18 @@ class Background:
             log.exception("A fault in background work.")
         finally:
             del self._tasks[key]
+
+
+class InBackground:
+    """The engine, for code that does not know that nobody waits for it."""
+
+    waiting, troubled_at = 0, -float("inf")
+
+    def __init__(self, background: Background) -> None:
+        self._background = background
+        self.seconds = 0.0
+
+    async def ask(self, request: Request, *, background: bool = True) -> Reply:
+        reply, seconds = await self._background.ask(request)
+        self.seconds += seconds
+        return reply

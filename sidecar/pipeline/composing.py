@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from sidecar.composition import pages
 from sidecar.composition.lists import TermList
+from sidecar.composition.max_score import TooMuchWork
 from sidecar.composition.plans import Leaf, NotComposable, Plan, plan_for, rounds_alike
-from sidecar.composition.proof import NO_LIST, ROUNDING, Outcome, TooMuchWork, rank
+from sidecar.composition.proof import NO_LIST, ROUNDING, Outcome, rank
 from sidecar.pipeline import term_sets
 from sidecar.pipeline.analyses import Analyses, Analyzer
 from sidecar.pipeline.job import Job
@@ -21,7 +22,7 @@ from sidecar.search.shapes import Shape, texts_in
 from sidecar.telemetry.metrics import Metrics
 
 # In look-ups of a document in a list. More than the first is done in a thread; more than the second, by the engine.
-_WORK_ON_THE_LOOP, _WORK_IN_A_THREAD = 30_000, 1_500_000
+_WORK_ON_THE_LOOP, _WORK_IN_A_THREAD = 60_000, 1_500_000
 _MAX_THREADS = 2
 _MAX_CANDIDATES = 200
 # The engine walks a remainder's postings in full, where by itself it would skip most.
@@ -68,7 +69,7 @@ class Composer:
             and snapshot.token is job.token
             and (composed := await self._from(job, stream, snapshot, cover, track, may_narrow))
         ):
-            if cover[0] is plan and isinstance(composed, Composed) and term_sets.is_plain_sum(plan):
+            if cover[0] is plan and isinstance(composed, Composed) and term_sets.can_be_covered(plan):
                 term_sets.note_sets(self._stock, stream, plan.leaves, list(filter(None, cover[1])))
             return composed
         if (
@@ -130,6 +131,7 @@ class Composer:
         remainder = [leaf for leaf, held in zip(plan.leaves, helds, strict=True) if held is None]
         if remainder and not (may_narrow and self._can_supply(stream, remainder, len(helds))):
             return None
+        directory = snapshot.directory  # The snapshot may end while a thread ranks.
         began, lists = job.clock(), [held.list if held else NO_LIST for held in helds]
         truncated = [each.floor is not None for each in lists]
         # Sums over several truncated lists are hardly ever proved.
@@ -143,7 +145,13 @@ class Composer:
         if outcome.is_proved or (job.lookup.watch.rules.approximate and not remainder):
             ((index, schema),) = job.token.schemas.items()
             hits, best = pages.page_of(
-                outcome, lists, members if job.parts.highlight is not None else None, job.window, index, schema.shards
+                outcome,
+                directory,
+                lists,
+                members if job.parts.highlight is not None else None,
+                job.window,
+                index,
+                schema.shards,
             )
             ranking = Ranking(pages.opening(job.parts, schema.shards, outcome.total, track, best), hits, pages.CLOSING)
             self._seconds.observe(job.clock() - began)
@@ -151,7 +159,7 @@ class Composer:
         if not may_narrow or len(outcome.docs) > _MAX_CANDIDATES + job.window.end or track == inf:
             return None
         slack = 0.0 if rounds_alike(plan.root) else ROUNDING
-        return Shortlist(outcome, pages.seq_nos_of(outcome.docs, lists), remainder, track, slack, fetched_at, snapshot)
+        return Shortlist(outcome, directory.seq_nos(outcome.docs, lists), remainder, track, slack, fetched_at, snapshot)
 
     def _can_supply(self, stream: Stream, remainder: Sequence[Leaf], leaves: int) -> bool:
         """A term whose list was never seen is most likely rare."""

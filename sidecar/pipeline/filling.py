@@ -5,10 +5,11 @@ import heapq
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import attrgetter
+from weakref import WeakSet
 
 from sidecar.composition import fetching
 from sidecar.composition.fetching import PAGE, Fetch, Unfetchable
-from sidecar.composition.lists import POSTING_BYTES
+from sidecar.composition.lists import POSTING_BYTES, Directory
 from sidecar.eviction import Store, Traits
 from sidecar.pipeline.background import Background
 from sidecar.pipeline.snapshots import Held, OnList, Snapshot, Stream, Want
@@ -29,12 +30,15 @@ class Filler:
     def __init__(
         self,
         store: Store[bytes, Held],
+        for_directories: int,
         background: Background,
         on_list: OnList,
         metrics: Metrics,
         clock: Callable[[], float],
     ) -> None:
         self._store, self._background, self._on_list, self._clock = store, background, on_list, clock
+        self._for_directories = for_directories
+        self.directories: WeakSet[Directory] = WeakSet()
         self._fetched = {
             complete: metrics.lists_fetched.labels("complete" if complete else "truncated")
             for complete in (True, False)
@@ -116,6 +120,10 @@ class Filler:
             listed = await asyncio.to_thread(fetch.result) if fetch.total > _LONG_LIST else fetch.result()
         except Unfetchable:
             return 0
+        self.directories.add(snapshot.directory)
+        listed = snapshot.directory.take_over(
+            listed, self._for_directories - sum(each.size for each in self.directories)
+        )
         self._on_list(stream, fetch.leaf, listed.total)
         self._fetched[listed.floor is None].inc()
         held = Held(listed, snapshot, stream.watch.stamp(snapshot.token, began), began, arrived_at)

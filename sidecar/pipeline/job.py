@@ -63,7 +63,8 @@ class Job:
 
     def __init__(
         self,
-        jobs: "Jobs",
+        engine: Engine,
+        clock: Callable[[], float],
         lookup: Lookup,
         token: ChangeToken,
         window: Window,
@@ -72,7 +73,7 @@ class Job:
         caller: Caller,
         headers: Headers,
     ) -> None:
-        self.engine, self.clock = jobs.engine, jobs.clock
+        self.engine, self.clock = engine, clock
         self.lookup, self.token, self.window, self.parts, self.kind = lookup, token, window, parts, kind
         self.asker = Asker(caller.scope, caller.credentials, lookup.search.target.expression)
         self.headers = headers
@@ -82,6 +83,11 @@ class Job:
     @property
     def target(self) -> str:
         return self.asker.expression
+
+    @property
+    def page_size(self) -> int:
+        """What the client asked for. The window may have more pages."""
+        return (self.lookup.search.window or self.window).size
 
     @property
     def may_use_stores(self) -> bool:
@@ -124,19 +130,21 @@ def rewritable(headers: Headers, caller: Caller) -> Headers:
 
 
 class Jobs:
-    def __init__(self, engine: Engine, clock: Callable[[], float]) -> None:
-        self.engine, self.clock = engine, clock
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self.clock = clock
         self._kinds: LRUCache[Hashable, Kind] = LRUCache(_MAX_KINDS)
 
-    def job_for(self, lookup: Lookup, request: Request, caller: Caller) -> Job | None:
+    def job_for(
+        self, lookup: Lookup, request: Request, caller: Caller, window: Window | None, engine: Engine
+    ) -> Job | None:
         """None if the search can only go to the engine as it is."""
         search, token = lookup.search, lookup.token
         if token is None or not token.schemas or not lookup.knows_mappings or not lookup.watch.rules.splits:
             return None
-        if search.window is None or (parts := parts_of(search)) is None:
+        if window is None or (parts := parts_of(search)) is None:
             return None
-        if any(search.window.end > schema.max_window for schema in token.schemas.values()):
+        if any(window.end > schema.max_window for schema in token.schemas.values()):
             return None
         key = caller.scope, search.target, parts.kind
         kind = self._kinds.get(key) or self._kinds.setdefault(key, Kind())
-        return Job(self, lookup, token, search.window, parts, kind, caller, rewritable(request.headers, caller))
+        return Job(engine, self.clock, lookup, token, window, parts, kind, caller, rewritable(request.headers, caller))

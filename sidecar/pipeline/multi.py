@@ -70,14 +70,17 @@ class MultiSearches:
             return _Part(item, None, bypassed(bypass.reason))
         if lookup.answer is not None:
             return _Part(item, lookup, lookup.answer.served, lookup.answer)
-        job = self._jobs.job_for(lookup, request, caller)
+        job = self._jobs.job_for(lookup, request, caller, item.search.window, self._engine)
         if job is not None and (found := await self._assembly.find(job, may_ask=False)) and found.served:
-            self._results.take_in(lookup, found)
-            return _Part(item, lookup, found.served, Answer(found.reply, found.served))
+            return _Part(item, lookup, found.served, Answer(self._results.take_in(lookup, found), found.served))
         return _Part(item, lookup, lookup.forwarded, job=job)
 
     def _renew(self, parts: Sequence[_Part], request: Request) -> None:
-        if due := {part.lookup.key: part for part in parts if part.lookup and part.lookup.needs_renewal}:
+        if due := {
+            part.lookup.search.key + part.lookup.key: part
+            for part in parts
+            if part.lookup and part.lookup.needs_renewal
+        }:
             self._background.start(tuple(due), partial(self._fetch, list(due.values()), request))
 
     async def _share(self, parts: Sequence[_Part], request: Request) -> tuple[Reply, bool]:

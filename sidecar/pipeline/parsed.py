@@ -16,7 +16,7 @@ from sidecar.search.strict_json import gunzip
 log = logging.getLogger(__name__)
 
 # What Python spends on one `Search`, and on its place in the cache.
-_OVERHEAD = 1000
+_OVERHEAD = 1100
 
 
 class MultiSearch(Struct, frozen=True, gc=False):

@@ -2,17 +2,17 @@
 
 from functools import partial
 
-from sidecar.pipeline.assembly import Assembly
 from sidecar.pipeline.background import Background
-from sidecar.pipeline.engine import Engine, ask_untouched
+from sidecar.pipeline.finding import Finder
 from sidecar.pipeline.flights import Flights
-from sidecar.pipeline.job import Jobs
 from sidecar.pipeline.multi import MultiSearches
 from sidecar.pipeline.parsed import MultiSearch, ParsedRequests
+from sidecar.pipeline.prefetching import Prefetcher
 from sidecar.pipeline.results import Lookup, Results
-from sidecar.pipeline.served import COLLAPSED, Answer, Found
+from sidecar.pipeline.served import COLLAPSED, Answer
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request
+from sidecar.search.parse import Search, Window
 from sidecar.search.routes import Route
 
 
@@ -21,38 +21,39 @@ class Pipeline:
         self,
         parsed: ParsedRequests,
         results: Results,
-        jobs: Jobs,
-        assembly: Assembly,
-        engine: Engine,
+        finder: Finder,
+        prefetcher: Prefetcher,
+        multi: MultiSearches,
         background: Background,
     ) -> None:
-        self._parsed, self._results, self._jobs, self._assembly = parsed, results, jobs, assembly
-        self._engine, self._background = engine, background
+        self._parsed, self._results, self._finder = parsed, results, finder
+        self._prefetcher, self._multi, self._background = prefetcher, multi, background
         self._flights: Flights[Answer] = Flights()
-        self._multi = MultiSearches(results, jobs, assembly, engine, background)
 
     async def answer(self, route: Route, request: Request, caller: Caller) -> Answer:
         search = self._parsed.parse(route, request.url, request.body, caller)
         if isinstance(search, MultiSearch):
             return await self._multi.answer(search, request, caller)
+        return await self._answer(search, request, caller)
 
+    async def _answer(self, search: Search, request: Request, caller: Caller) -> Answer:
         lookup = await self._results.look_up(search, caller, search.endpoint, request.user)
-        if lookup.answer is not None:
-            if lookup.needs_renewal:
-                self._background.start(lookup.key, partial(self._find_and_keep, lookup, request, caller))
+        if lookup.answer is not None and lookup.needs_renewal:
+            self._background.start(lookup.key, partial(self._find_and_keep, lookup, search.window, request, caller))
+        if lookup.answer is not None and search.is_first_page:
             return lookup.answer
 
-        find = partial(self._find_and_keep, lookup, request, caller)
+        depth = self._prefetcher.note_view(lookup)
+        answer = lookup.answer or await self._miss(lookup, self._prefetcher.window_for(lookup, depth), request, caller)
+        if answer.reply.status == 200 and (ahead := self._prefetcher.next_window(lookup, depth)):
+            self._finder.fetch_ahead(lookup, ahead, request, caller)
+        return answer
+
+    async def _miss(self, lookup: Lookup, window: Window | None, request: Request, caller: Caller) -> Answer:
+        find = partial(self._find_and_keep, lookup, window, request, caller)
         answer, joined = await self._flights.share(self._results.flight_key(lookup), find)
         return Answer(answer.reply, COLLAPSED) if joined else answer
 
-    async def _find_and_keep(self, lookup: Lookup, request: Request, caller: Caller) -> Answer:
-        found = await self._find(lookup, request, caller)
-        self._results.take_in(lookup, found)
-        return Answer(found.reply, found.served or lookup.forwarded)
-
-    async def _find(self, lookup: Lookup, request: Request, caller: Caller) -> Found:
-        job = self._jobs.job_for(lookup, request, caller)
-        if job is not None and (found := await self._assembly.find(job)) is not None:
-            return found
-        return await ask_untouched(self._engine, lookup.search, request)
+    async def _find_and_keep(self, lookup: Lookup, window: Window | None, request: Request, caller: Caller) -> Answer:
+        found = await self._finder.find(lookup, window, request, caller)
+        return Answer(self._results.take_in(lookup, found), found.served or lookup.forwarded)

@@ -3,39 +3,29 @@
 from collections.abc import Callable, Hashable
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from sidecar.config.settings import Settings
 from sidecar.eviction import Store, make_store
 from sidecar.freshness.poller import Poller
-from sidecar.freshness.tokens import ChangeToken, Stamp
+from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
+from sidecar.pipeline import entries
 from sidecar.pipeline.acceptance import Acceptance
+from sidecar.pipeline.entries import Entry, Kept, Prefetched
 from sidecar.pipeline.ledger import Ledger
-from sidecar.pipeline.served import HIT, MISS, OUTDATED, RECHECKED, STALE_HIT, Answer, Found, Served
+from sidecar.pipeline.served import HIT, MISS, OUTDATED, PREFETCHED, RECHECKED, STALE_HIT, Answer, Found, Served
 from sidecar.pipeline.worth import Worth
+from sidecar.search import windows
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Reply, replayable
 from sidecar.search.parse import Search
 
-# What Python spends on one entry beside its body: the key, the structs and the cache's own tables.
-ENTRY_OVERHEAD = 1000
 # The share of `results.memory` that remembers what requests parsed to.
 PARSED_SHARE = 0.08
 # A miss needs no reading after a write, but is stored in vain without one. So many may wait for one in a burst.
 _SPARE_READINGS = 32
-
-
-class Entry(Struct, frozen=True, gc=False):
-    reply: Reply
-    stamp: Stamp | None
-    """None if the change token was unknown: such an entry is only ever served as stale."""
-    fetched_at: float
-    watch: Watch
-    born_at: float
-    """When its oldest piece was fetched, for `max_age`."""
-    seconds: float
-    """What the engine took over it."""
 
 
 class Lookup(Struct, gc=False):
@@ -64,7 +54,9 @@ class Results:
         self, settings: Settings, poller: Poller, polls_anonymously: bool, ledger: Ledger, clock: Callable[[], float]
     ) -> None:
         memory, policy = int(settings.results.memory * (1 - PARSED_SHARE)), settings.results.policy
-        self.store: Store[bytes, Entry] = make_store(policy, memory, _size, is_dead=self._is_dead, with_words=True)
+        self.store: Store[bytes, Entry] = make_store(
+            policy, memory, entries.size_of, is_dead=self._is_dead, with_words=True
+        )
         self.worth = Worth(self.store)
         self._poller, self._polls_anonymously, self._clock = poller, polls_anonymously, clock
         self._acceptance = Acceptance(settings.identity.recheck)
@@ -76,11 +68,11 @@ class Results:
         """`via` is the endpoint that the caller used."""
         poller, now = self._poller, self._clock()
         watch = poller.watch(search.target, now)
-        key = caller.scope + search.key
+        key = caller.scope + search.series
         current = readable = poller.is_current(watch, now)
         if not current and watch.rules.bypass is not Reason.DISABLED:
             readable = poller.is_recent(watch, now)
-            if not readable or self._is_worth_a_reading(key, watch, now):
+            if not readable or self._is_worth_a_reading(key, now):
                 current = readable = await poller.read_now(watch)
                 now = self._clock()
         rules = watch.rules
@@ -100,58 +92,117 @@ class Results:
         lookup = Lookup(
             search, who, key, door, watch, now, token, max_age, accepted, poller.knows_mappings(watch), current
         )
-        entry = self.store.peek(key) if rules.results else None
-        if entry is None or entry.fetched_at < watch.purged_at:
-            return lookup
-        stamp = entry.stamp
-        fresh = current and stamp is not None and watch.holds(stamp, entry.fetched_at, now)
-        usable = fresh or now - _last_known_fresh(entry) < rules.max_stale
-        if not usable or now - entry.born_at >= max_age:
-            lookup.forwarded = OUTDATED
-        elif not accepted:
-            lookup.forwarded = RECHECKED
-        else:
-            self.store.touch(key, who)
-            self._ledger.saved["results"] += entry.seconds
-            lookup.answer = Answer(entry.reply, HIT if fresh else STALE_HIT)
-            # With no token nothing is ever known to be fresh, and renewing on every request would save nothing.
-            lookup.needs_renewal = not fresh and (readable or now - entry.fetched_at > rules.max_stale / 2)
+        if rules.results and (entry := self.store.peek(key)) is not None:
+            self._answer_from(entry, lookup)
         return lookup
 
-    def take_in(self, lookup: Lookup, found: Found) -> None:
-        """Learn from what was found after `lookup`, and keep it if it is a complete answer."""
-        status = found.reply.status
-        if found.asked:
-            self._acceptance.note(lookup.door, status, lookup.at)
-        if 400 <= status < 500 and status != 429:
-            self.store.pop(lookup.key, None)
-        if found.complete and lookup.watch.rules.results:
-            self._keep(lookup, found)
+    def holds(self, lookup: Lookup, search: Search) -> bool:
+        """Whether another page of the same search is here, and fresh."""
+        entry = self.store.peek(lookup.key)
+        page = entries.exact_page(entry, search) if entry else None
+        return page is not None and _is_fresh(page, lookup)
 
-    def _keep(self, lookup: Lookup, found: Found) -> None:
-        newer, fetched_at = self.store.peek(lookup.key), min(lookup.at, found.ranked_at)
-        if newer is not None and newer.fetched_at > lookup.at:
+    def take_in(self, lookup: Lookup, found: Found, *, is_asked_for: bool = True) -> Reply:
+        """Learn from what was found after `lookup`, and keep it if it is complete. Gives the page asked for."""
+        search, reply = lookup.search, found.reply
+        if found.asked:
+            self._acceptance.note(lookup.door, reply.status, lookup.at)
+        if 400 <= reply.status < 500 and reply.status != 429:
+            self.store.pop(lookup.key, None)
+        pages = None
+        if reply.status == 200 and found.window and search.window and found.window != search.window:
+            pages = windows.split(search, reply.body, found.window, search.window.size)
+            reply = replace(reply, body=pages[0].body)
+        if found.complete and lookup.watch.rules.results:
+            self._keep(lookup, found, pages, is_asked_for)
+        return reply
+
+    def _answer_from(self, entry: Entry, lookup: Lookup) -> None:
+        search, page = lookup.search, entries.exact_page(entry, lookup.search)
+        if page is not None and _is_fresh(page, lookup):
+            reply, used, served = page.reply, [page], HIT
+        elif search.is_sliceable and (
+            cut := entries.cut_page(
+                [p for p in entry.pages if _is_fresh(p, lookup)],
+                search,
+                lookup.token.max_window if lookup.token else None,
+            )
+        ):
+            (reply, used), served = cut, HIT
+        elif page is None or page.fetched_at < lookup.watch.purged_at:
             return
-        stamp = lookup.watch.stamp(lookup.token, lookup.at) if lookup.token else None
-        reply, seconds = Reply(200, replayable(found.reply.headers), found.reply.body), self._clock() - lookup.at
-        entry = Entry(
-            reply, stamp, fetched_at, lookup.watch, min(lookup.at, found.oldest), seconds if found.asked else 0
+        elif (
+            lookup.at - page.last_known_fresh < lookup.watch.rules.max_stale
+            and lookup.at - page.born_at < lookup.max_age
+        ):
+            reply, used, served = page.reply, [page], STALE_HIT
+            # With no token nothing is ever known to be fresh, and renewing on every request would save nothing.
+            lookup.needs_renewal = (
+                lookup.token is not None or lookup.at - page.fetched_at > lookup.watch.rules.max_stale / 2
+            )
+        else:
+            lookup.forwarded = OUTDATED
+            return
+        if not lookup.accepted:
+            lookup.forwarded, lookup.needs_renewal = RECHECKED, False
+            return
+        self.store.touch(lookup.key, lookup.user)
+        if [page for page in used if page.prefetched and page.prefetched.use()]:
+            account = self._ledger.account("prefetch", "pages", search.target.expression)
+            account.count(used[0].seconds, 0)
+            account.judge(1, "")
+            served = PREFETCHED if served is HIT else served
+        else:
+            self._ledger.saved["results"] += used[0].seconds
+        lookup.answer = Answer(reply, served)
+
+    def _keep(self, lookup: Lookup, found: Found, pages: list[windows.Page] | None, is_asked_for: bool) -> None:
+        search, watch, now = lookup.search, lookup.watch, self._clock()
+        first = Kept(
+            reply=Reply(200, replayable(found.reply.headers), found.reply.body),
+            window=search.window,
+            after=search.after,
+            follows=b"",
+            stamp=watch.stamp(lookup.token, lookup.at) if lookup.token else None,
+            fetched_at=min(lookup.at, found.ranked_at),
+            arrived_at=now,
+            born_at=min(lookup.at, found.oldest),
+            seconds=now - lookup.at if found.asked else 0,
         )
-        self.store.put(lookup.key, entry, self.worth.traits(lookup.search, lookup.user, reply.body, seconds))
+        new = [
+            replace(first, reply=replace(first.reply, body=p.body), window=p.window, follows=p.follows)
+            for p in pages or ()
+        ] or [first]
+        new[is_asked_for:] = [
+            replace(page, prefetched=Prefetched(self._count_prefetched)) for page in new[is_asked_for:]
+        ]
+        entry = self.store.peek(lookup.key)
+        old = [page for page in entry.pages if not self._is_outdated(page, entry.watch)] if entry else []
+        if any(page.fetched_at > lookup.at and page.window_after(search.after) == search.window for page in old):
+            return
+        places = {(page.after, page.window) for page in new}
+        kept = (*new, *(page for page in old if (page.after, page.window) not in places))[: entries.MAX_PAGES]
+        traits = self.worth.traits(search, lookup.user, found.reply.body, now - lookup.at)
+        self.store.put(lookup.key, Entry(kept, watch), traits._replace(cost=traits.cost * len(kept) ** 0.5))
+
+    def _count_prefetched(self, fate: str) -> None:
+        self._ledger.metrics.prefetched.labels(fate).inc()
 
     def flight_key(self, lookup: Lookup) -> Hashable:
         """A request may join only a call that began after every change that it is owed."""
-        return lookup.key, lookup.token, lookup.watch.purged_at, self._poller.writes
+        return lookup.key, lookup.search.key, lookup.token, lookup.watch.purged_at, self._poller.writes
 
     def _is_dead(self, entry: Entry) -> bool:
-        """Whether it can never be served again."""
-        watch, stamp = entry.watch, entry.stamp
-        if entry.fetched_at < watch.purged_at:
-            return True
-        outdated = stamp is None or stamp.void or stamp.token is not watch.token
-        return outdated and self._clock() - _last_known_fresh(entry) >= watch.rules.max_stale
+        return self._is_outdated(entry.pages[0], entry.watch)
 
-    def _is_worth_a_reading(self, key: bytes, watch: Watch, now: float) -> bool:
+    def _is_outdated(self, page: Kept, watch: Watch) -> bool:
+        """Whether it can never be served again."""
+        if page.fetched_at < watch.purged_at:
+            return True
+        outdated = page.stamp is None or page.stamp.void or page.stamp.token is not watch.token
+        return outdated and self._clock() - page.last_known_fresh >= watch.rules.max_stale
+
+    def _is_worth_a_reading(self, key: bytes, now: float) -> bool:
         """After a write through the sidecar. A stream of writes must not make each miss cost a reading too."""
         if key in self.store:
             return True
@@ -162,11 +213,12 @@ class Results:
         return True
 
 
-def _last_known_fresh(entry: Entry) -> float:
-    if entry.stamp is None or entry.stamp.void:
-        return entry.fetched_at
-    return max(entry.fetched_at, entry.stamp.token.confirmed_at)
-
-
-def _size(entry: Entry) -> int:
-    return ENTRY_OVERHEAD + len(entry.reply.body) + sum(len(value) for _, value in entry.reply.headers)
+def _is_fresh(page: Kept, lookup: Lookup) -> bool:
+    watch, now = lookup.watch, lookup.at
+    return (
+        lookup.is_current
+        and page.stamp is not None
+        and page.fetched_at >= watch.purged_at
+        and now - page.born_at < lookup.max_age
+        and watch.holds(page.stamp, page.fetched_at, now)
+    )

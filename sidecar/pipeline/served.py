@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from sidecar.search.bypass import Reason
 from sidecar.search.messages import Reply
+from sidecar.search.parse import Window
 
 
 class Served:
@@ -21,6 +22,7 @@ class Served:
 
 
 HIT = Served("hit", "result")
+PREFETCHED = Served("hit", "prefetched")
 STALE_HIT = Served("hit", "stale")
 MISS = Served("miss")
 COLLAPSED = Served("miss", "collapsed")
@@ -51,6 +53,8 @@ class Found(Struct, frozen=True, gc=False):
     """Whether the engine saw the caller's credentials."""
     ranked_at: float = inf
     """When its oldest list had been fetched. The engine's shards may have slept since."""
+    window: Window | None = None
+    """What it holds, if that may be more than the search asked for."""
 
 
 class Answer(Struct, frozen=True, gc=False):

@@ -21,6 +21,8 @@ from sidecar.telemetry.metrics import Metrics
 # Measured shares of an ordinary request's cost: the ranking, any further request, and showing the whole page.
 _WITH_HIGHLIGHTS, _WITHOUT = (0.35, 0.15, 0.65), (0.8, 0.3, 0.2)
 _WORTH_TWO_STEPS = 0.1
+# Loading a lighter one costs the engine so little that a second step never pays.
+_HEAVY_DOCUMENT = 4000
 _SMOOTHING = 0.05
 
 
@@ -50,7 +52,7 @@ class Showing:
         ):
             return
         by_terms = parts.highlight is not None and rule.depends_on_contained_terms_alone(parts.highlight)
-        page = job.lookup.search.key + encode(job.window)
+        page = job.lookup.search.series + job.lookup.search.after + encode(job.window.start)
         self.shelf = Shelf(
             showings.store, job.asker.scope, parts, page, job.token.schemas, by_terms=by_terms, since=job.since
         )
@@ -88,7 +90,7 @@ class Showing:
                 approximated = self._approximator is not None and self._from_store(self.shelf, hit, counted=False)
                 missing += not (self._keep(self.shelf, hit, each) or approximated)
             self.is_approximate = False
-            self._note_page(self.shelf, hits, missing)
+            self._note_page(self.shelf, hits, missing, sum(len(each.after) for each in shown))
 
     def from_store(self, ranking: Ranking) -> list[Shown | None]:
         shelf = self.shelf
@@ -112,9 +114,10 @@ class Showing:
         return None not in found
 
     def finish(self, ranking: Ranking, found: Sequence[Shown | None], fetched: int) -> bytes:
+        answer = put_together(ranking, filter(None, found))
         if self.shelf is not None:
-            self._note_page(self.shelf, ranking.hits, fetched)
-        return put_together(ranking, filter(None, found))
+            self._note_page(self.shelf, ranking.hits, fetched, len(answer))
+        return answer
 
     def _from_store(self, shelf: Shelf, hit: Hit, *, counted: bool) -> Shown | None:
         if (document := shelf.document(hit)) is None:
@@ -134,7 +137,7 @@ class Showing:
             self._approximator.learn(hit, shown.highlight, self._job.lookup.at)
         return shelf.keep(hit, shown, self._job.lookup.at)
 
-    def _note_page(self, shelf: Shelf, hits: Sequence[Hit], missing: int) -> None:
+    def _note_page(self, shelf: Shelf, hits: Sequence[Hit], missing: int, size: int) -> None:
         if not hits:
             return
         job = self._job
@@ -142,7 +145,8 @@ class Showing:
             ranking, request, page = _WITHOUT if job.parts.highlight is None else _WITH_HIGHLIGHTS
             saving = 1 - ranking - (request + page * missing / len(hits) if missing else 0)
             job.kind.reuse += _SMOOTHING * (saving - job.kind.reuse)
-        shelf.note_shown(hits, job.lookup.at)
+        if job.parts.highlight is not None or size > _HEAVY_DOCUMENT * len(hits):
+            shelf.note_shown(hits, job.lookup.at)
 
     def _request_for(self, hits: list[Hit]) -> bytes:
         parts, schemas = self._job.parts, self._job.token.schemas

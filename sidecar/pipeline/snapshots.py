@@ -6,7 +6,7 @@ from itertools import count
 from msgspec import Struct
 
 from sidecar.composition.demand import Demand
-from sidecar.composition.lists import TermList
+from sidecar.composition.lists import Directory, TermList
 from sidecar.composition.plans import Leaf
 from sidecar.freshness.tokens import ChangeToken, Stamp
 from sidecar.freshness.watch import Watch
@@ -23,10 +23,15 @@ class Snapshot:
         """The node to ask for each shard. None where each has only one copy."""
         self.is_dead = False
         self.lists = 0
+        self.directory = Directory(next(iter(token.schemas.values())).shards)
         self.term_sets: set[frozenset[bytes]] = set()
         self.ordinary = self.saved = self.invested = 0.0
         """Engine time: what its searches would have taken, what composing them saved, and what its lists cost."""
         self._prefix = next(_numbers).to_bytes(6)
+
+    def end(self) -> None:
+        """Its lists stay until their room is needed, but its directory is let go."""
+        self.is_dead, self.directory = True, Directory(len(self.directory.shards))
 
     def key(self, leaf: Leaf) -> bytes:
         return b"%s%d%s" % (self._prefix, leaf.scored, leaf.clause)

@@ -12,6 +12,7 @@ from sidecar.composition.demand import FIRST_DEPTH, Wish
 from sidecar.composition.lists import POSTING_BYTES, TermList
 from sidecar.composition.plans import Leaf
 from sidecar.eviction import Store
+from sidecar.eviction.history import Sketch
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.pipeline.background import Background
 from sidecar.pipeline.filling import Filler
@@ -21,7 +22,7 @@ from sidecar.pipeline.snapshots import Held, Snapshot, Stream, Want
 from sidecar.telemetry.metrics import Metrics
 
 _MAX_STREAMS, _MAX_PREFERENCES, _MAX_VALUABLE, _REFILLS_A_SEARCH = 256, 4096, 500, 3
-WISH_BYTES = 330
+WISH_BYTES = 300
 # No one list may take more than this share of the store.
 _LONGEST_SHARE = 1 / 24
 # Measured: what a composed search saves, and what a search without highlights takes, as shares of the ordinary one.
@@ -44,6 +45,7 @@ class Stock:
         self,
         store: Store[bytes, Held],
         wishes_memory: int,
+        directories_memory: int,
         background: Background,
         ledger: Ledger,
         note_length: Callable[[str, int], None],
@@ -51,7 +53,8 @@ class Stock:
     ) -> None:
         self.store, self._background, self._ledger, self._note_length = store, background, ledger, note_length
         self.wishes: LRUCache[bytes, tuple[Wish, int]] = LRUCache(wishes_memory, lambda kept: kept[1])
-        self.filler = Filler(store, background, self._on_list, metrics, ledger.clock)
+        self.filler = Filler(store, directories_memory, background, self._on_list, metrics, ledger.clock)
+        self.term_sets_seen = Sketch(min(wishes_memory // 50, 1 << 18))
         self._streams: LRUCache[Hashable, Stream] = LRUCache(_MAX_STREAMS)
         self._preferred: LRUCache[Hashable, tuple[object, tuple[str, ...] | None]] = LRUCache(_MAX_PREFERENCES)
         self.longest = int(store.maxsize * _LONGEST_SHARE / POSTING_BYTES)
@@ -64,7 +67,7 @@ class Stock:
         stream = self._streams.get(key := (job.asker.scope, watch, nodes))
         if stream is None:
             if len(self._streams) == _MAX_STREAMS:
-                self._streams.popitem()[1].snapshot.is_dead = True
+                self._streams.popitem()[1].snapshot.end()
             account = self._ledger.account("composition", "lists", job.target)
             stream = self._streams[key] = Stream(job.asker, watch, Snapshot(token, nodes), account, job.lookup.at)
         elif stream.snapshot.token is not token and token is watch.token:
@@ -150,7 +153,7 @@ class Stock:
             ):
                 stream.former, ended = old, former
         if ended is not None:
-            ended.is_dead = True
+            ended.end()
             if ended.invested and stream.usual:
                 gain = (ended.saved - ended.invested + _TOLERATED_LOSS * ended.ordinary) / stream.usual
                 stream.account.judge(max(gain, -_WORST_LOSS), "the index changes before its lists have paid")
@@ -185,7 +188,7 @@ class Stock:
 def _copies(token: ChangeToken) -> list[list[str]] | None:
     """The nodes of each shard, or None if each has only one."""
     (schema,), (counters,) = token.schemas.values(), token.counters
-    if len(counters.refreshes) == schema.shards:
+    if token.has_single_copies:
         return None
     copies: list[list[str]] = [[] for _ in range(schema.shards)]
     for shard, node, _ in sorted(counters.refreshes):

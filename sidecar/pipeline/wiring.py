@@ -14,10 +14,13 @@ from sidecar.pipeline.assembly import Assembly
 from sidecar.pipeline.background import Background
 from sidecar.pipeline.composing import Composer
 from sidecar.pipeline.engine import Engine
+from sidecar.pipeline.finding import Finder
 from sidecar.pipeline.job import Jobs
 from sidecar.pipeline.ledger import Ledger
+from sidecar.pipeline.multi import MultiSearches
 from sidecar.pipeline.parsed import ParsedRequests
 from sidecar.pipeline.pipeline import Pipeline
+from sidecar.pipeline.prefetching import Prefetcher
 from sidecar.pipeline.results import PARSED_SHARE, Results
 from sidecar.pipeline.showing import Showings
 from sidecar.pipeline.stocking import Stock
@@ -27,7 +30,7 @@ from sidecar.telemetry.metrics import Metrics
 
 # The share of `snippets.memory` that holds the analysis of words. Supersnippets need the documents' words too.
 _WORDS_SHARE = {False: 0.12, True: 0.3}
-_WISHES_SHARE = 0.08
+_WISHES_SHARE, _DIRECTORIES_SHARE = 0.08, 0.05
 
 
 class Wiring:
@@ -49,19 +52,37 @@ class Wiring:
         words = analyses.Analyses(make_store(policy, for_words, analyses.size_of), self.background, clock)
         pieces = make_store(policy, settings.snippets.memory - for_words, shelf.size_of)
         showings = Showings(pieces, words, self.ledger, settings.snippets.sentences, metrics)
-        self.jobs = Jobs(engine, clock)
+        self.jobs = Jobs(clock)
         for_wishes = int(settings.composition.memory * _WISHES_SHARE)
+        for_directories = int(settings.composition.memory * _DIRECTORIES_SHARE)
         lists = make_store(
-            policy, settings.composition.memory - for_wishes, snapshots.size_of, is_dead=snapshots.is_dead
+            policy,
+            settings.composition.memory - for_wishes - for_directories,
+            snapshots.size_of,
+            is_dead=snapshots.is_dead,
         )
-        stock = Stock(lists, for_wishes, self.background, self.ledger, self.results.worth.note_list_length, metrics)
+        stock = Stock(
+            lists,
+            for_wishes,
+            for_directories,
+            self.background,
+            self.ledger,
+            self.results.worth.note_list_length,
+            metrics,
+        )
         warmer = None
         if log := settings.composition.warm_from:
             warmer = Warmer(
                 frequent_queries(words_in_log(log)), settings.composition.warm_strategy, stock, words, self.background
             )
         assembly = Assembly(Composer(stock, words, warmer, metrics), showings, self.ledger)
-        self.pipeline = Pipeline(parsed, self.results, self.jobs, assembly, engine, self.background)
+        kept = self.results.store
+        self.prefetcher = Prefetcher(
+            settings.prefetch, lambda: kept.currsize / (kept.maxsize or 1), self.ledger, metrics
+        )
+        finder = Finder(self.jobs, assembly, self.prefetcher, self.results, engine, self.background)
+        multi = MultiSearches(self.results, self.jobs, assembly, engine, self.background)
+        self.pipeline = Pipeline(parsed, self.results, finder, self.prefetcher, multi, self.background)
         self.stores: dict[str, Cache[Any, Any]] = {
             "results": self.results.store,
             "parsed": parsed.store,

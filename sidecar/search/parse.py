@@ -19,6 +19,8 @@ from sidecar.search.words import words_in, words_of
 
 _INDEX_EXPRESSION = re.compile(r"(?:(?:_all|[^_\s\\/?\"<>|,#%+\ufffd][^\s\\/?\"<>|,#%+\ufffd]*)(?:,(?!$)|$))+")
 _COUNT = re.compile(r"[0-9]{1,9}")
+# These change the hits with the window's size, or the answer's layout.
+_UNSLICEABLE = frozenset({"rescore", "collapse", "suggest", "suggest_field", "filter_path", "pretty"})
 _MAX_EXPRESSION = 1000
 _WILDCARD_STATES = frozenset({"open", "closed", "hidden", "none", "all"})
 _NO_FIELDS: frozenset[str] = frozenset()
@@ -61,6 +63,13 @@ class Search(Struct, frozen=True, gc=False):
     parameters: tuple[tuple[str, str], ...]
     body: bytes
     """Both canonical, and without the window."""
+    is_sliceable: bool
+    """Whether its hits are the same however large the window is."""
+    series: bytes
+    """Equal for all pages of a sliceable search. Else the key."""
+    after: bytes
+    """Its `search_after`, if it is sliceable."""
+    is_first_page: bool
 
 
 def parse_search(endpoint: str, index: str, query_string: str, body: bytes) -> Search:
@@ -79,19 +88,31 @@ def understand(endpoint: str, expression: str, parameters: Mapping[str, str], bo
         window = _take_window(parameters, canonical) if endpoint == "_search" else None
         # No body and an empty object are kept apart for `_count?q=`, which takes the one and refuses the other.
         text, ordered = strict_json.encode(canonical) if body or window else b"", tuple(sorted(parameters.items()))
-        meaning = strict_json.encode([endpoint, target.expression, ordered, window]) + text
+        sliceable = window is not None and _UNSLICEABLE.isdisjoint(canonical.keys() | parameters.keys())
+        after = strict_json.encode(canonical.pop("search_after")) if sliceable and "search_after" in canonical else b""
+        meaning = strict_json.encode([endpoint, target.expression, ordered]) + (
+            strict_json.encode(canonical) if after else text
+        )
     except (RecursionError, UnicodeEncodeError) as error:
         raise Bypass(Reason.MALFORMED, type(error).__name__) from None
+    series = blake2b(meaning, digest_size=20)
+    whole = series.copy()
+    whole.update(strict_json.encode(window) + after)
+    key = whole.digest()
     return Search(
         endpoint=endpoint,
         target=target,
-        key=blake2b(meaning, digest_size=20).digest(),
+        key=key,
         clock_fields=frozenset(clock_fields) if clock_fields else _NO_FIELDS,
         hidden_signs=hidden_signs(parameters),
         words=words_in(parameters["q"]) if "q" in parameters else words_of(canonical.get("query")),
         window=window,
         parameters=ordered,
         body=text,
+        is_sliceable=sliceable,
+        series=series.digest() if sliceable else key,
+        after=after,
+        is_first_page=not (after or (window and window.start)),
     )
 
 

@@ -74,6 +74,15 @@ class Metrics:
         self.composition_seconds = self._histogram(
             "composition_duration_seconds", "Making one ranking from term lists."
         )
+        self.page_turns = self._gauge(
+            "page_turn_probability", "As last estimated, from page `1`, `2` or `later`.", "page"
+        )
+        self.prefetch_depth = self._counter(
+            "prefetch_depth_total", "Misses, by the number of pages that was chosen.", "pages"
+        )
+        self.prefetched = self._counter(
+            "prefetched_pages_total", "Pages `fetched` ahead, then `used`, or dropped as `wasted`.", "fate"
+        )
         self.store_bytes = self._gauge("store_bytes", "Memory that a store holds.", "store")
         self.store_limit = self._gauge("store_limit_bytes", "A store's budget.", "store")
         self.store_entries = self._gauge("store_entries", "Entries in a store, outdated ones included.", "store")

@@ -8,7 +8,7 @@ from tests.bench.cells import CellRun
 from tests.bench.contenders import PEERS, TECHNIQUES
 from tests.bench.stage import KEPT, parser_for, run_on_stage
 from tests.bench.tables import cell_table
-from tests.bench.workloads import MATRIX, Cell
+from tests.bench.workloads import MATRIX, PAGING, Cell
 
 ROUTINE = ["trec-2005/*/reads", "trec-2006/sources/reads", "excite/sources/reads", "trec-2005/highlights/writes"]
 
@@ -23,9 +23,11 @@ parser.add_argument("--rate", type=float, help="measure reads at this many a sec
 parser.add_argument("--resume", action="store_true", help="show the cells that are kept already, and run the rest")
 arguments = parser.parse_args()
 
-cells = [Cell(*name.split("/")) for name in MATRIX if any(fnmatch(name, pattern) for pattern in arguments.cells)]
+cells = [
+    Cell(*name.split("/")) for name in MATRIX + PAGING if any(fnmatch(name, pattern) for pattern in arguments.cells)
+]
 if not cells:
-    parser.error(f"no such cell. There are: {', '.join(MATRIX)}")
+    parser.error(f"no such cell. There are: {', '.join(MATRIX + PAGING)}")
 without = [f"sidecar:{technique}.enabled=false" for technique in arguments.without]
 contenders = list(dict.fromkeys(["direct", *arguments.contenders.split(","), *without]))
 

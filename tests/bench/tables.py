@@ -23,5 +23,12 @@ def cell_table(kept):
         )
         for row in rows
     ]
+    header = (*_HEADER, last)
+    if kept["cell"].startswith(("excite", "sessions")):
+        header += ("later pages hit", "page one p50")
+        lines = [
+            (*line, f"{row['later_page_hits']:.0%}", f"{row['first_page_p50_ms']:.2f}")
+            for line, row in zip(lines, rows, strict=True)
+        ]
     title = f"`{kept['cell']}` on `{kept['index']}`, {rows[0]['requests']:,} requests measured:"
-    return f"{title}\n\n{markdown((*_HEADER, last), lines)}\n"
+    return f"{title}\n\n{markdown(header, lines)}\n"

@@ -17,6 +17,7 @@ SHAPES = {
 }
 MODES = ("reads", "writes")
 MATRIX = [f"{log}/{shape}/{mode}" for mode in MODES for log in LOGS for shape in SHAPES]
+PAGING = [f"sessions-{p}/{shape}/reads" for p in (0.3, 0.5, 0.7) for shape in SHAPES]
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,26 @@ class Cell:
         return f"{self.log}/{self.shape}/{self.mode}"
 
     def entries(self, data, limit):
+        if self.log.startswith("sessions-"):
+            return list(islice(_sessions(data, float(self.log.removeprefix("sessions-"))), limit))
         log = QueryLog(data / "queries" / LOGS[self.log], repeats_are_pages=self.log == "excite")
         return list(islice(log, limit))
 
     def requests(self, data, index, limit):
         return list(map(RequestMaker(SHAPES[self.shape], index), self.entries(data, limit)))
+
+
+def _sessions(data, p):
+    """Queries that never repeat, from users who turn each page with probability p. Eight are at it at a time."""
+    rng, active = random.Random(1), []
+    for number, words in enumerate(
+        dict.fromkeys(entry.words for entry in Cell("trec-2006", "", "").entries(data, None))
+    ):
+        active.append(Logged(words, 1, user=str(number)))
+        while len(active) == 8:
+            yield (entry := active.pop(rng.randrange(4)))
+            if rng.random() < p:
+                active.append(Logged(entry.words, entry.page + 1, user=entry.user))
 
 
 def warm_up_requests(data, index, count):

@@ -12,12 +12,14 @@ from hypothesis import strategies as st
 from sidecar.composition import proof
 from sidecar.composition.cover import greedy_cover
 from sidecar.composition.lists import term_list, term_set
+from sidecar.composition.max_score import TooMuchWork
 from sidecar.composition.plans import Best, Clauses, Leaf, Plan, minimum_of
-from sidecar.composition.proof import NO_LIST, TooMuchWork, rank
+from sidecar.composition.proof import NO_LIST, rank
 from sidecar.composition.streams import STRATEGIES, stream_metrics
 
 ANY, ALL = Clauses((), (0, 1, 2), 1), Clauses((0, 1, 2))
 TREES = [
+    ANY,
     ANY,
     ALL,
     Clauses((), (0, 1, 2, 3), 2),
@@ -61,7 +63,7 @@ def true_score(node, doc, truth):
 def random_case(seed):
     rng = random.Random(seed)
     root, universe = rng.choice(TREES), rng.choice([12, 60, 400])
-    count = 3 if root in (ANY, ALL, TREES[4]) else 4
+    count = 3 if root in (ANY, ALL, TREES[5]) else 4
     plan, truth, lists = plan_of(root, count), [], []
     for leaf in plan.leaves:
         values = [np.float32(rng.choice([0.1, 1, 5]) * rng.random()) for _ in range(rng.choice([2, 30]))]
@@ -126,7 +128,7 @@ def test_a_term_set_gives_the_same_bits_as_its_terms(seed):
 
 def test_work_is_bounded():
     with pytest.raises(TooMuchWork):
-        rank(plan_of(ANY, 3), [listed(dict.fromkeys(range(500), 1.0))] * 3, 10, inf, 1000)
+        rank(plan_of(ANY, 3), [listed(dict.fromkeys(range(500), 1.0))] * 3, 10, inf, 100)
 
 
 def test_the_cover_is_disjoint_and_takes_the_largest_sets_first():

@@ -18,7 +18,7 @@ def test_purge_by_index_and_of_everything(start_proxy, catalog, index):
 def test_the_store_stays_in_its_budget_and_metrics_name_no_index(start_proxy, catalog):
     proxy = start_proxy(results={"memory": "64KB"})
     for size in range(40):
-        proxy.search(catalog, {"size": size})
+        proxy.search(catalog, {"min_score": size / 100})
     held = sum(proxy.admin.metric("sidecar_store_bytes", store=store) for store in ("results", "parsed"))
     assert 16 << 10 < held <= 64 << 10
     assert proxy.admin.metric("sidecar_searches_total") == 40

@@ -100,10 +100,11 @@ def test_every_shape_is_composed_and_exact(engine, quick, make_library, shards, 
                 cases.remove(case)
         return not cases
 
-    try:
-        eventually(all_composed, seconds=15)
-    finally:
-        assert [(name, text) for name, _, text, _ in cases] == []
+    for _ in range(12):
+        if all_composed():
+            break
+        eventually(lambda: quick.admin.metric("sidecar_background_tasks") == 0)
+    assert [(name, text) for name, _, text, _ in cases] == [], quick.log.read_text()
 
 
 def approximately(answer):
@@ -132,7 +133,7 @@ def test_a_frequent_term_set_changes_nothing(engine, quick, make_library):
     index = make_library(number_of_shards=2)
     composed(quick, index, lambda: match("river stone garden"))
     entries = quick.admin.metric("sidecar_store_entries", store="lists")
-    for text in ["river stone garden"] * 20 + ["stone river", "garden river stone violin"] * 10:
+    for text in ["river stone garden"] * 30 + ["stone river", "garden river stone violin"] * 10:
         body = match(text, highlight={"fields": {"body": {}}})
         assert quick.search(index, body).answer == engine.search(index, body).answer
     assert quick.admin.metric("sidecar_store_entries", store="lists") > entries + 1

@@ -63,7 +63,7 @@ def test_after_a_write_a_repeat_is_exact_and_reuses_its_hits(engine, start_proxy
             proxied = proxy.search(target, body)
             assert proxied.answer == engine.search(target, body).answer, body
             reused += proxied.served == "fwd=partial; detail=snippets"
-        assert reused >= len(SEARCHES) - 1  # Fetching sources alone may have backed off.
+        assert reused >= len(SEARCHES) - 1  # Light sources alone are not worth two steps.
 
 
 def test_a_write_costs_only_a_ranking_and_the_hits_that_are_new(engine, gateway, watched, make_library):

@@ -32,4 +32,4 @@ DOCUMENTS = {
     for n in range(24)
 }
 RED = {"query": {"match": {"title": "red"}}, "size": 30}
-PLAIN = {name: {"enabled": False} for name in ("snippets", "composition")}
+PLAIN = {name: {"enabled": False} for name in ("snippets", "composition", "prefetch")}
