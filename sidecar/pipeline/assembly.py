@@ -37,9 +37,8 @@ class Assembly:
         return job.parts.whole(*job.window) if self._harvesting(job).is_open else None
 
     def take_in_item(self, job: Job, reply: Reply, seconds: float) -> Found | None:
-        job.kind.note_ordinary(seconds)
         with self._harvesting(job).guard():
-            return self._harvest(job, Showing(self._showings, job), reply)
+            return self._harvest(job, Showing(self._showings, job), reply, seconds)
         return None
 
     async def _by_composition(self, job: Job, showing: Showing, may_ask: bool) -> Found | None:
@@ -130,17 +129,19 @@ class Assembly:
         spent = job.spent
         reply = await job.ask(job.parts.whole(*job.window))
         if reply.status == 200:
-            job.kind.note_ordinary(job.spent - spent)
-            return self._harvest(job, showing, reply)
+            return self._harvest(job, showing, reply, job.spent - spent)
         # A 400 may point at a line and column, which must be those of the client's own text.
         return None if reply.status == 400 else Found(reply, False)
 
-    def _harvest(self, job: Job, showing: Showing, reply: Reply) -> Found | None:
+    def _harvest(self, job: Job, showing: Showing, reply: Reply, seconds: float) -> Found | None:
         try:
             ranking, shown = showing.take_apart(reply.body)
         except Unfamiliar:
             self._harvesting(job).judge(-1, "the engine's hits are not laid out as expected")
             return None
+        # Searches without hits are cheap, and always come this way. They would make every technique look dear.
+        if ranking.hits or not job.kind.samples:
+            job.kind.note_ordinary(seconds)
         if sound := job.note_answer(reply):
             showing.harvest(ranking.hits, shown)
             self._harvesting(job).judge(0.1, "")

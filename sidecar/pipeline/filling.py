@@ -129,6 +129,7 @@ class Filler:
         held = Held(listed, snapshot, stream.watch.stamp(snapshot.token, began), began, arrived_at)
         self._store.put(snapshot.key(fetch.leaf), held, Traits(cost=fetch.seconds + stream.usual))
         snapshot.lists += 1
+        snapshot.fetched_bytes += listed.size
         await asyncio.sleep(0)
         return listed.size
 

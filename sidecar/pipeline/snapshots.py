@@ -22,7 +22,7 @@ class Snapshot:
         self.nodes = nodes
         """The node to ask for each shard. None where each has only one copy."""
         self.is_dead = False
-        self.lists = 0
+        self.lists = self.fetched_bytes = 0
         self.directory = Directory(next(iter(token.schemas.values())).shards)
         self.term_sets: set[frozenset[bytes]] = set()
         self.ordinary = self.saved = self.invested = 0.0

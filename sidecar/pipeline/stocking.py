@@ -22,6 +22,7 @@ from sidecar.pipeline.snapshots import Held, Snapshot, Stream, Want
 from sidecar.telemetry.metrics import Metrics
 
 _MAX_STREAMS, _MAX_PREFERENCES, _MAX_VALUABLE, _REFILLS_A_SEARCH = 256, 4096, 500, 3
+_GAIN_WHEN_FULL = 3
 WISH_BYTES = 300
 # No one list may take more than this share of the store.
 _LONGEST_SHARE = 1 / 24
@@ -123,12 +124,16 @@ class Stock:
             longest=self.longest,
         )
         # A filter is of use only when complete. Its first fetch is to learn its length.
-        if choice and (leaf.scored or choice[0] is None or wish.total is None):
+        if choice and choice[1] > self._least_gain(stream) and (leaf.scored or choice[0] is None or wish.total is None):
             depth, gain = choice
             postings = (
                 FIRST_DEPTH // 3 if wish.total is None else min(wish.total, (depth or wish.total) * schema.shards)
             )
             self.filler.want(stream, Want(leaf, depth, postings, gain))
+
+    def _least_gain(self, stream: Stream) -> float:
+        """In a store that this snapshot has filled, a new list also costs the one that it pushes out."""
+        return _GAIN_WHEN_FULL if stream.snapshot.fetched_bytes > self.store.maxsize else 1
 
     def _on_list(self, stream: Stream, leaf: Leaf, total: int) -> None:
         wish = self.wish(stream, leaf)

@@ -13,6 +13,7 @@ from tests.bench.workloads import Cell
 
 parser = parser_for(__doc__)
 parser.add_argument("--queries", type=int, default=1500)
+parser.add_argument("--contender", default="sidecar:composition.enabled=false")
 parser.add_argument("--rounds", type=int, default=2)
 arguments = parser.parse_args()
 
@@ -21,7 +22,7 @@ async def benchmark(session, engine_url, index):
     engine, load = Server(engine_url, session), Load(2)
     stats, asked = EngineStats(engine), Cell("trec-2005", "highlights", "").requests(arguments.data, index, None)
     requests = list(dict.fromkeys(asked))[: arguments.queries]
-    with started("direct", engine_url, "reads") as alone, started("sidecar", engine_url, "reads") as sidecar:
+    with started("direct", engine_url, "reads") as alone, started(arguments.contender, engine_url, "reads") as sidecar:
         direct, proxied = Entrant("direct", alone, session), Entrant("sidecar", sidecar, session)
         await proxied.server.drive(iter(requests), load, lambda *_: None)
         for number in range(arguments.rounds):
