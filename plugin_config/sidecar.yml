@@ -88,8 +88,32 @@ prefetch:
   max_pages: 6
   # A fixed depth, in place of the learned one.
   pages: null
-  # Highlight later pages in the background if they are at least this likely. Lower trades engine work for latency.
+  # Highlight later pages in the background if they are this likely. Lower buys latency with engine work.
   highlight_ahead_above: 0.75
+
+tier:
+  # Keep a small index of popular documents. It writes to the cluster, and its answers are approximate.
+  enabled: false
+  # The share of the documents that it may hold.
+  share: 0.1
+  # How often it is built anew from the traffic.
+  rebuild_every: 24h
+  # `fallback`: when the main index fails. `covered`: ahead of it, where `recall` is expected.
+  serve: ["fallback"]
+  # The recall@10 that `covered` must expect.
+  recall: 0.95
+  # How long to wait for the main index before falling back.
+  patience: 10s
+  # On a secured cluster, whom it may serve: `sha256:` and the hex digest of their Authorization header.
+  identities: []
+  # How documents are chosen: `pages`, `frequency`, `gm`, `bin_gm`, `card_gm`, `div_card_gm` or `top_k`.
+  method: pages
+  # Another cluster to keep it on, which takes the same `credentials`.
+  urls: []
+  # The share of the time in which a build works. It rests in between.
+  throttle: 0.5
+  # No build starts with fewer distinct queries.
+  min_queries: 20
 
 background:
   # The most engine time that background work may take, in seconds a second.

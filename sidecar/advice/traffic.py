@@ -11,6 +11,7 @@ from sidecar.replay.logged import Logged
 from sidecar.replay.logs import QueryLog
 from sidecar.replay.requests import RequestMaker, template_for
 from sidecar.search.bypass import Bypass, Reason
+from sidecar.search.messages import Request
 from sidecar.search.msearch import parse_msearch
 from sidecar.search.parse import Search, parse_search
 from sidecar.search.routes import route_of
@@ -35,6 +36,16 @@ class Traffic:
         return len(self.asked) + self.bypassed.total()
 
 
+def searches_in(request: Request) -> list[Search | Reason]:
+    route, query_string = route_of(request.method, request.url), request.url.partition("?")[2]
+    try:
+        if route.endpoint == "_msearch":
+            return [item.search for item in parse_msearch(route.index, query_string, request.body)]
+        return [parse_search(route.endpoint or "_search", route.index, query_string, request.body)]
+    except Bypass as bypass:
+        return [bypass.reason]
+
+
 def words_in_log(path: Path) -> Iterator[tuple[str, ...]]:
     traffic = read_traffic(islice(QueryLog(path), _WARMING_REQUESTS), RequestMaker(template_for("text", None), None))
     return (asked.search.words for asked in traffic.asked)
@@ -43,16 +54,7 @@ def words_in_log(path: Path) -> Iterator[tuple[str, ...]]:
 def read_traffic(entries: Iterable[Logged], make: RequestMaker) -> Traffic:
     traffic = Traffic()
     for entry in entries:
-        request = make(entry)
-        route, query_string = route_of(request.method, request.url), request.url.partition("?")[2]
-        searches: list[Search | Reason]
-        try:
-            if route.endpoint == "_msearch":
-                searches = [item.search for item in parse_msearch(route.index, query_string, request.body)]
-            else:
-                searches = [parse_search(route.endpoint or "_search", route.index, query_string, request.body)]
-        except Bypass as bypass:
-            searches = [bypass.reason]
+        searches = searches_in(make(entry))
         for search in searches:
             if isinstance(search, Reason):
                 traffic.bypassed[search] += 1

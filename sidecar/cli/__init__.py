@@ -11,6 +11,7 @@ from sidecar.cli.check import check
 from sidecar.cli.demo import demo
 from sidecar.cli.replay import replay
 from sidecar.cli.serve import serve
+from sidecar.cli.tier import tier
 from sidecar.errors import UserError
 
 app = typer.Typer(
@@ -21,6 +22,7 @@ app = typer.Typer(
 )
 for command in (serve, check, demo, replay, advise):
     app.command()(command)
+app.add_typer(tier, name="tier")
 
 
 def main() -> None:

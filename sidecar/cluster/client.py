@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from opensearchpy import AsyncOpenSearch, JSONSerializer, OpenSearchException, TransportError
+from opensearchpy import AsyncOpenSearch, JSONSerializer, OpenSearch, OpenSearchException, TransportError
 from pydantic import SecretStr
 
 from sidecar.config.settings import Credentials, Settings
@@ -15,7 +15,7 @@ from sidecar.errors import UserError
 from sidecar.freshness.tokens import Unreadable
 from sidecar.text_files import read_text
 
-_TIMEOUT = 5
+_TIMEOUT, _LONG_TIMEOUT = 5, 150
 
 
 class Refused(Unreadable):
@@ -30,17 +30,18 @@ class _Undecoded(JSONSerializer):
 
 
 class Control:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, urls: list[str] | None = None) -> None:
+        urls = urls or settings.upstream.urls
         # The client logs each failure with a trace. Here they are reported once, with their consequence.
         logging.getLogger("opensearch").setLevel(logging.ERROR)
         authorization = own_authorization(settings.credentials)
         self.is_anonymous = authorization is None
         self._client = AsyncOpenSearch(
-            settings.upstream.urls,
+            urls,
             headers={"x-opaque-id": "search-sidecar"} | ({"authorization": authorization} if authorization else {}),
             serializer=_Undecoded(),
             timeout=_TIMEOUT,
-            max_retries=len(settings.upstream.urls) - 1,
+            max_retries=len(urls) - 1,
         )
 
     async def get(self, path: str, permission: str, parameters: Mapping[str, str] | None = None) -> str:
@@ -60,6 +61,14 @@ class Control:
 
     async def close(self) -> None:
         await self._client.close()
+
+
+def own_client(settings: Settings, urls: list[str]) -> OpenSearch:
+    """For work away from the event loop."""
+    logging.getLogger("opensearch").setLevel(logging.ERROR)
+    authorization = own_authorization(settings.credentials)
+    headers = {"x-opaque-id": "search-sidecar"} | ({"authorization": authorization} if authorization else {})
+    return OpenSearch(urls, headers=headers, timeout=_LONG_TIMEOUT, max_retries=len(urls) - 1)
 
 
 def in_path(expression: str) -> str:

@@ -54,7 +54,7 @@ def digest_index(name: str, index: IndexState) -> IndexMetadata:
     """`index.settings` are flat."""
     settings = index.settings
     mapping: dict[str, Any] = next(iter(msgspec.json.decode(index.mappings).values()), {})
-    fields = dict(_fields(mapping, ""))
+    fields = dict(fields_of(mapping))
     dates = {name for name, field in fields.items() if field.get("type") in _DATE_TYPES}
     dates |= {name for name, field in fields.items() if field.get("type") == "alias" and field.get("path") in dates}
     explicit_refresh = "index.refresh_interval" in settings
@@ -92,10 +92,10 @@ def _schema(index: IndexState, fields: Mapping[str, Mapping[str, Any]]) -> Schem
     )
 
 
-def _fields(mapping: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+def fields_of(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
     for name, field in (*mapping.get("properties", {}).items(), *mapping.get("fields", {}).items()):
         yield prefix + name, field
-        yield from _fields(field, f"{prefix}{name}.")
+        yield from fields_of(field, f"{prefix}{name}.")
 
 
 def _bypass(settings: Mapping[str, Any], mapping: Mapping[str, Any]) -> Reason | None:
@@ -108,6 +108,11 @@ def _bypass(settings: Mapping[str, Any], mapping: Mapping[str, Any]) -> Reason |
     if any(name.endswith(".updateable") and value == "true" for name, value in settings.items()):
         return Reason.RELOADABLE
     return None
+
+
+def filter_digest(alias_filter: object) -> str:
+    """Of a decoded filter, or of None."""
+    return digest(alias_filter).hex()
 
 
 def filter_bypass(target: Target, aliases: Mapping[str, Alias], indices: tuple[IndexMetadata, ...]) -> Reason | None:

@@ -10,7 +10,7 @@ from cachetools import LRUCache
 from msgspec import Struct, field
 
 from sidecar.cluster.client import Control, in_path
-from sidecar.cluster.metadata import Alias, IndexState, digest_index, engine_seconds, filter_bypass
+from sidecar.cluster.metadata import Alias, IndexState, digest_index, engine_seconds, filter_bypass, filter_digest
 from sidecar.freshness.tokens import ClusterSettings, Counters, IndexMetadata, Resolution, StateVersion, Unreadable
 from sidecar.search.parse import Target
 
@@ -103,12 +103,23 @@ class Readings:
         if any(schema.routing_shards is None for schema in schemas.values()):
             schemas = {}
         if not indices or {index.name for index in indices}.issuperset(target.names):
-            return Resolution(indices, b"", None, schemas)
+            return Resolution(indices, b"", None, schemas, False, filter_digest(None))
         by_index = decode(await self._control.get(f"/{path}/_alias", _ALIASES, expansion), dict[str, _Aliases])
         reasons = (filter_bypass(target, each.aliases, indices) for each in by_index.values())
+        own = next(
+            (each.aliases[target.expression].filter for each in by_index.values() if target.expression in each.aliases),
+            None,
+        )
         routed = any(alias.search_routing for each in by_index.values() for alias in each.aliases.values())
         definitions = _digest(msgspec.json.encode(sorted(_definitions(by_index))).decode())
-        return Resolution(indices, definitions, next(filter(None, reasons), None), schemas, routed)
+        return Resolution(
+            indices,
+            definitions,
+            next(filter(None, reasons), None),
+            schemas,
+            routed,
+            filter_digest(msgspec.json.decode(own or b"null")),
+        )
 
     def _digest_indices(self, text: str) -> tuple[IndexMetadata, ...]:
         indices = []

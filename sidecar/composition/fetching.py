@@ -8,7 +8,7 @@ from msgspec import Raw, Struct, field
 from numpy.typing import NDArray
 
 from sidecar.composition.lists import TermList, doc_bits, term_list
-from sidecar.composition.plans import Leaf
+from sidecar.search.plans import Leaf
 
 PAGE = 4000
 # Asking for `_id` would cost ten times as much as all of this.

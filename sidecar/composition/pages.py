@@ -8,10 +8,10 @@ import numpy as np
 from msgspec import Raw
 
 from sidecar.composition.lists import Directory, Docs, TermList, doc_bits
-from sidecar.composition.plans import Leaf
 from sidecar.composition.proof import Outcome
 from sidecar.search.parse import Window
 from sidecar.search.parts import Parts
+from sidecar.search.plans import Leaf
 from sidecar.search.ranking import Hit, Ranking
 from sidecar.search.strict_json import Json, encode
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from sidecar.composition.lists import EVERYTHING, STEPS, Docs, Flags, Scores, TermList, term_list, union
 from sidecar.composition.max_score import TooMuchWork, best_of_sum
-from sidecar.composition.plans import Clauses, Node, Plan, is_plain_sum, rounds_alike, summands
 from sidecar.composition.scoring import Column, drivers, evaluate, is_union, postings
+from sidecar.search.plans import Clauses, Node, Plan, is_plain_sum, rounds_alike, summands
 
 # Below this many postings, scoring them all is quicker than choosing among them.
 _FEW = 1200

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sidecar.composition.lists import Flags, Scores, TermList
-from sidecar.composition.plans import Best, Clauses, Node
+from sidecar.search.plans import Best, Clauses, Node
 
 
 class Column(NamedTuple):

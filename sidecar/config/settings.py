@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, SecretStr
 
-from sidecar.config.units import Address, Duration, Names, Size, Urls
+from sidecar.config.units import Address, Duration, Names, Size, Urls, Ways
 
 
 def setting(default: object, description: str, **limits: Any) -> Any:
@@ -121,6 +121,31 @@ class Prefetch(IndexPrefetch):
     )
 
 
+class IndexTier(Section):
+    enabled: bool = setting(
+        False, "Keep a small index of popular documents. It writes to the cluster, and its answers are approximate."
+    )
+
+
+class Tier(IndexTier):
+    share: float = setting(0.1, "The share of the documents that it may hold.", gt=0, le=1)
+    rebuild_every: Duration = setting("24h", "How often it is built anew from the traffic.", ge=1)
+    serve: Ways = setting(
+        ["fallback"], "`fallback`: when the main index fails. `covered`: ahead of it, where `recall` is expected."
+    )
+    recall: float = setting(0.95, "The recall@10 that `covered` must expect.", ge=0, le=1)
+    patience: Duration = setting("10s", "How long to wait for the main index before falling back.", gt=0)
+    identities: Names = setting(
+        [], "On a secured cluster, whom it may serve: `sha256:` and the hex digest of their Authorization header."
+    )
+    method: Literal["pages", "frequency", "gm", "bin_gm", "card_gm", "div_card_gm", "top_k"] = setting(
+        "pages", "How documents are chosen: `pages`, `frequency`, `gm`, `bin_gm`, `card_gm`, `div_card_gm` or `top_k`."
+    )
+    urls: Urls = setting([], "Another cluster to keep it on, which takes the same `credentials`.")
+    throttle: float = setting(0.5, "The share of the time in which a build works. It rests in between.", gt=0, le=1)
+    min_queries: int = setting(20, "No build starts with fewer distinct queries.", ge=1)
+
+
 class Background(Section):
     share: float = setting(0.5, "The most engine time that background work may take, in seconds a second.", ge=0, le=1)
 
@@ -149,6 +174,7 @@ class IndexSettings(Section):
     composition: IndexComposition = IndexComposition()
     snippets: IndexSnippets = IndexSnippets()
     prefetch: IndexPrefetch = IndexPrefetch()
+    tier: IndexTier = IndexTier()
 
 
 class Settings(Section):
@@ -164,6 +190,7 @@ class Settings(Section):
     composition: Composition = Composition()
     snippets: Snippets = Snippets()
     prefetch: Prefetch = Prefetch()
+    tier: Tier = Tier()
     background: Background = Background()
     limits: Limits = Limits()
     query_log: QueryLog = QueryLog()
@@ -171,6 +198,10 @@ class Settings(Section):
     indices: dict[str, IndexSettings] = setting(
         {}, 'Overrides by index or alias pattern, such as "catalog-*": {freshness: {max_stale: 30s}}. The last wins.'
     )
+
+    @property
+    def has_tiers(self) -> bool:
+        return self.tier.enabled or any(own.tier.enabled for own in self.indices.values())
 
     def for_index(self, names: Iterable[str]) -> IndexSettings:
         """The settings of an index that goes by these names."""

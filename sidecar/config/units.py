@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 from urllib.parse import urlsplit
 
 from pydantic import BeforeValidator, PlainValidator
@@ -81,4 +81,5 @@ Duration = Annotated[float, BeforeValidator(seconds)]
 Size = Annotated[int, BeforeValidator(byte_count)]
 Address = Annotated[HostPort, PlainValidator(_host_port)]
 Urls = Annotated[list[Annotated[str, BeforeValidator(base_url)]], BeforeValidator(_as_list)]
+Ways = Annotated[list[Literal["fallback", "covered"]], BeforeValidator(_as_list)]
 Names = Annotated[list[str], BeforeValidator(_as_list)]

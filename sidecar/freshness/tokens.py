@@ -45,6 +45,8 @@ class Resolution(Struct, frozen=True):
     """Of the open indices, by name. Empty if the shard of a hit cannot be told in one of them."""
     is_routed: bool = False
     """Whether an alias sends searches to some shards only."""
+    alias_filter: str = ""
+    """A digest of the filter, if the target is one alias."""
 
 
 class ClusterSettings(Struct, frozen=True):

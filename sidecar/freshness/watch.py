@@ -36,8 +36,9 @@ class Rules:
         self.composition = all(own.composition.enabled for own in self.indices)
         self.approximate = all(own.composition.approximate for own in self.indices)
         self.prefetch = self.results and all(own.prefetch.enabled for own in self.indices)
+        self.tier = all(own.tier.enabled for own in self.indices)
         self.splits = self.snippets or self.composition
-        reasons = [None if self.results or self.splits else Reason.DISABLED]
+        reasons = [None if self.results or self.splits or self.tier else Reason.DISABLED]
         reasons += [
             index.bypass
             for index, own in zip(indices, self.indices, strict=False)

@@ -40,7 +40,7 @@ class MultiSearches:
 
     async def answer(self, multi: MultiSearch, request: Request, caller: Caller) -> Answer:
         parts = await self._look_up_all(multi, request, caller)
-        if not any(part.lookup for part in parts):
+        if all(part.served.outcome == "bypass" for part in parts):
             raise Bypass(next(reason for reason in Reason if reason == parts[0].served.detail))
         request = replace(request, headers=rewritable(request.headers, caller))
         self._renew(parts, request)

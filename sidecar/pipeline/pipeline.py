@@ -10,6 +10,7 @@ from sidecar.pipeline.parsed import MultiSearch, ParsedRequests
 from sidecar.pipeline.prefetching import Prefetcher
 from sidecar.pipeline.results import Lookup, Results
 from sidecar.pipeline.served import COLLAPSED, Answer
+from sidecar.pipeline.tiering import Tiers
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request
 from sidecar.search.parse import Search, Window
@@ -25,9 +26,11 @@ class Pipeline:
         prefetcher: Prefetcher,
         multi: MultiSearches,
         background: Background,
+        tiers: Tiers | None,
     ) -> None:
         self._parsed, self._results, self._finder = parsed, results, finder
         self._prefetcher, self._multi, self._background = prefetcher, multi, background
+        self._tiers = tiers
         self._flights: Flights[Answer] = Flights()
 
     async def answer(self, route: Route, request: Request, caller: Caller) -> Answer:
@@ -38,6 +41,8 @@ class Pipeline:
 
     async def _answer(self, search: Search, request: Request, caller: Caller) -> Answer:
         lookup = await self._results.look_up(search, caller, search.endpoint, request.user)
+        if self._tiers is not None and lookup.watch.rules.tier:
+            self._tiers.note(search, lookup.watch)
         if lookup.answer is not None and lookup.needs_renewal:
             self._background.start(lookup.key, partial(self._find_and_keep, lookup, search.window, request, caller))
         if lookup.answer is not None and search.is_first_page:
@@ -55,5 +60,6 @@ class Pipeline:
         return Answer(answer.reply, COLLAPSED) if joined else answer
 
     async def _find_and_keep(self, lookup: Lookup, window: Window | None, request: Request, caller: Caller) -> Answer:
-        found = await self._finder.find(lookup, window, request, caller)
+        find = partial(self._finder.find, lookup, window, request, caller)
+        found = await (self._tiers.around(find, lookup, caller) if self._tiers and lookup.watch.rules.tier else find())
         return Answer(self._results.take_in(lookup, found), found.served or lookup.forwarded)

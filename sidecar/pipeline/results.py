@@ -14,7 +14,18 @@ from sidecar.pipeline import entries
 from sidecar.pipeline.acceptance import Acceptance
 from sidecar.pipeline.entries import Entry, Kept, Prefetched
 from sidecar.pipeline.ledger import Ledger
-from sidecar.pipeline.served import HIT, MISS, OUTDATED, PREFETCHED, RECHECKED, STALE_HIT, Answer, Found, Served
+from sidecar.pipeline.served import (
+    HIT,
+    MISS,
+    OUTDATED,
+    PREFETCHED,
+    RECHECKED,
+    STALE_HIT,
+    UNWATCHED,
+    Answer,
+    Found,
+    Served,
+)
 from sidecar.pipeline.worth import Worth
 from sidecar.search import windows
 from sidecar.search.bypass import Bypass, Reason
@@ -80,8 +91,6 @@ class Results:
             raise Bypass(rules.bypass)
         if search.clock_fields and watch.reads_clock(search.clock_fields):
             raise Bypass(Reason.CLOCK)
-        if not readable and not rules.max_stale:
-            raise Bypass(Reason.UNWATCHED)
 
         who, door = user or (caller.identity if caller.authenticated else None), (caller.identity, via, search.target)
         # A poll without credentials shows that the engine accepts a caller without any.
@@ -92,7 +101,9 @@ class Results:
         lookup = Lookup(
             search, who, key, door, watch, now, token, max_age, accepted, poller.knows_mappings(watch), current
         )
-        if rules.results and (entry := self.store.peek(key)) is not None:
+        if not readable and not rules.max_stale:
+            lookup.forwarded = UNWATCHED
+        elif rules.results and (entry := self.store.peek(key)) is not None:
             self._answer_from(entry, lookup)
         return lookup
 
@@ -113,7 +124,7 @@ class Results:
         if reply.status == 200 and found.window and search.window and found.window != search.window:
             pages = windows.split(search, reply.body, found.window, search.window.size)
             reply = replace(reply, body=pages[0].body)
-        if found.complete and lookup.watch.rules.results:
+        if found.complete and lookup.watch.rules.results and lookup.forwarded is not UNWATCHED:
             self._keep(lookup, found, pages, is_asked_for)
         return reply
 
@@ -190,6 +201,8 @@ class Results:
 
     def flight_key(self, lookup: Lookup) -> Hashable:
         """A request may join only a call that began after every change that it is owed."""
+        if lookup.forwarded is UNWATCHED:
+            return object()
         return lookup.key, lookup.search.key, lookup.token, lookup.watch.purged_at, self._poller.writes
 
     def _is_dead(self, entry: Entry) -> bool:

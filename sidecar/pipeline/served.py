@@ -32,12 +32,16 @@ PARTIAL = Served("partial")
 PARTIAL_STALE = Served("partial", "stale")
 COMPOSED = Served("hit", "composed")
 PARTLY_COMPOSED = Served("partial", "composed")
+FROM_THE_TIER = Served("partial", "tier")
 WITH_SNIPPETS = Served("partial", "snippets")
 
 
 @cache
 def bypassed(reason: Reason) -> Served:
     return Served("bypass", reason.value)
+
+
+UNWATCHED = bypassed(Reason.UNWATCHED)
 
 
 class Found(Struct, frozen=True, gc=False):

@@ -7,11 +7,11 @@ from msgspec import Struct
 
 from sidecar.composition.demand import Demand
 from sidecar.composition.lists import Directory, TermList
-from sidecar.composition.plans import Leaf
 from sidecar.freshness.tokens import ChangeToken, Stamp
 from sidecar.freshness.watch import Watch
 from sidecar.pipeline.job import Asker
 from sidecar.pipeline.ledger import Account
+from sidecar.search.plans import Leaf
 
 _numbers = count()
 

@@ -10,7 +10,6 @@ from cachetools import LRUCache
 
 from sidecar.composition.demand import FIRST_DEPTH, Wish
 from sidecar.composition.lists import POSTING_BYTES, TermList
-from sidecar.composition.plans import Leaf
 from sidecar.eviction import Store
 from sidecar.eviction.history import Sketch
 from sidecar.freshness.tokens import ChangeToken
@@ -19,6 +18,7 @@ from sidecar.pipeline.filling import Filler
 from sidecar.pipeline.job import Asker, Job
 from sidecar.pipeline.ledger import Ledger
 from sidecar.pipeline.snapshots import Held, Snapshot, Stream, Want
+from sidecar.search.plans import Leaf
 from sidecar.telemetry.metrics import Metrics
 
 _MAX_STREAMS, _MAX_PREFERENCES, _MAX_VALUABLE, _REFILLS_A_SEARCH = 256, 4096, 500, 3

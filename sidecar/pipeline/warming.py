@@ -13,13 +13,13 @@ from msgspec.structs import replace
 
 from sidecar.composition.demand import FIRST_DEPTH, TRUNCATED_DEPTH
 from sidecar.composition.fetching import PAGE
-from sidecar.composition.plans import Leaf, NotComposable, plan_for
 from sidecar.composition.streams import NEEDS_SIZES, STRATEGIES, Query
 from sidecar.pipeline.analyses import Analyses, Analyzer
 from sidecar.pipeline.background import Background
 from sidecar.pipeline.job import Job
 from sidecar.pipeline.snapshots import Stream, Want
 from sidecar.pipeline.stocking import Stock
+from sidecar.search.plans import Leaf, NotComposable, plan_for
 from sidecar.search.shapes import Shape, Words, texts_in
 
 _MAX_QUERIES = 5000

@@ -6,6 +6,7 @@ from typing import Any
 from cachetools import Cache
 
 from sidecar.advice.traffic import words_in_log
+from sidecar.cluster.client import Control, own_authorization
 from sidecar.config.settings import Settings
 from sidecar.eviction import Store, make_store
 from sidecar.freshness.poller import Poller
@@ -24,9 +25,11 @@ from sidecar.pipeline.prefetching import Prefetcher
 from sidecar.pipeline.results import PARSED_SHARE, Results
 from sidecar.pipeline.showing import Showings
 from sidecar.pipeline.stocking import Stock
+from sidecar.pipeline.tiering import Tiers
 from sidecar.pipeline.warming import Warmer, frequent_queries
 from sidecar.snippets import shelf
 from sidecar.telemetry.metrics import Metrics
+from sidecar.tier.keeping import Keeper
 
 # The share of `snippets.memory` that holds the analysis of words. Supersnippets need the documents' words too.
 _WORDS_SHARE = {False: 0.12, True: 0.3}
@@ -40,6 +43,7 @@ class Wiring:
         engine: Engine,
         poller: Poller,
         polls_anonymously: bool,
+        tier_home: tuple[Engine, Control] | None,
         metrics: Metrics,
         clock: Callable[[], float],
     ) -> None:
@@ -82,7 +86,12 @@ class Wiring:
         )
         finder = Finder(self.jobs, assembly, self.prefetcher, self.results, engine, self.background)
         multi = MultiSearches(self.results, self.jobs, assembly, engine, self.background)
-        self.pipeline = Pipeline(parsed, self.results, finder, self.prefetcher, multi, self.background)
+        self.tiers = None
+        if tier_home is not None:
+            own = (("Authorization", value),) if (value := own_authorization(settings.credentials)) else ()
+            keeper = Keeper(settings, tier_home[1], metrics)
+            self.tiers = Tiers(settings.tier, keeper, tier_home[0], engine, own, polls_anonymously, self.ledger)
+        self.pipeline = Pipeline(parsed, self.results, finder, self.prefetcher, multi, self.background, self.tiers)
         self.stores: dict[str, Cache[Any, Any]] = {
             "results": self.results.store,
             "parsed": parsed.store,

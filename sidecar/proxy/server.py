@@ -42,7 +42,13 @@ class Sidecar:
         self._control = Control(settings)
         self._upstream = Upstream(settings, metrics, clock)
         self.poller = Poller(Readings(self._control), settings, metrics, clock)
-        self.wiring = Wiring(settings, self._upstream, self.poller, self._control.is_anonymous, metrics, clock)
+        urls = settings.tier.urls
+        self._tier_home = (
+            (Upstream(settings, metrics, clock, urls), Control(settings, urls)) if settings.has_tiers else None
+        )
+        self.wiring = Wiring(
+            settings, self._upstream, self.poller, self._control.is_anonymous, self._tier_home, metrics, clock
+        )
         callers = Callers(secret, settings.identity.ignore_headers)
         relay = Relay(self._upstream, self.poller, metrics)
         self._query_log = None
@@ -60,6 +66,10 @@ class Sidecar:
             stack.push_async_callback(self._upstream.close)
             stack.push_async_callback(self.wiring.background.close)
             stack.callback(asyncio.create_task(self.poller.run()).cancel)
+            for connection in self._tier_home or ():
+                stack.push_async_callback(connection.close)
+            if self.wiring.tiers:
+                stack.callback(asyncio.create_task(self.wiring.tiers.keeper.run()).cancel)
             if self._query_log:
                 stack.push_async_callback(self._query_log.flush)
                 stack.callback(asyncio.create_task(self._query_log.run()).cancel)

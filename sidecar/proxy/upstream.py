@@ -44,8 +44,10 @@ class StreamedReply:
 
 
 class Upstream:
-    def __init__(self, settings: Settings, metrics: Metrics, clock: Callable[[], float]) -> None:
-        self._urls = list(settings.upstream.urls)
+    def __init__(
+        self, settings: Settings, metrics: Metrics, clock: Callable[[], float], urls: list[str] | None = None
+    ) -> None:
+        self._urls = list(urls or settings.upstream.urls)
         self._timeout = settings.upstream.timeout
         self._max_answer = settings.limits.stored_answer
         self._sent = {

@@ -83,6 +83,9 @@ class Metrics:
         self.prefetched = self._counter(
             "prefetched_pages_total", "Pages `fetched` ahead, then `used`, or dropped as `wasted`.", "fate"
         )
+        self.tier_documents = self._gauge("tier_documents", "Documents in the live tiers.")
+        self.tier_age = self._gauge("tier_age_seconds", "The age of the oldest live tier.")
+        self.tier_builds = self._counter("tier_builds_total", "Scheduled builds: `ok` or `failed`.", "result")
         self.store_bytes = self._gauge("store_bytes", "Memory that a store holds.", "store")
         self.store_limit = self._gauge("store_limit_bytes", "A store's budget.", "store")
         self.store_entries = self._gauge("store_entries", "Entries in a store, outdated ones included.", "store")

@@ -13,9 +13,9 @@ from sidecar.composition import proof
 from sidecar.composition.cover import greedy_cover
 from sidecar.composition.lists import term_list, term_set
 from sidecar.composition.max_score import TooMuchWork
-from sidecar.composition.plans import Best, Clauses, Leaf, Plan, minimum_of
 from sidecar.composition.proof import NO_LIST, rank
 from sidecar.composition.streams import STRATEGIES, stream_metrics
+from sidecar.search.plans import Best, Clauses, Leaf, Plan, minimum_of
 
 ANY, ALL = Clauses((), (0, 1, 2), 1), Clauses((0, 1, 2))
 TREES = [

@@ -21,6 +21,7 @@ class Leaf(Struct, frozen=True, gc=False):
     """Field and term."""
     is_analysed: bool = True
     """If not, it is a word whose terms are unknown. It has no list, and only the engine can supply it."""
+    boost: float = 1.0
 
 
 class Clauses(Struct, frozen=True):
@@ -101,7 +102,7 @@ def summands(node: Node) -> list[Node]:
 def term_leaf(field: str, term: str, boost: float = 1.0) -> Leaf:
     # The engine multiplies a boost in before it rounds, so a boosted term has a list of its own.
     value = term if boost == 1 else {"value": term, "boost": boost}
-    return Leaf(encode({"term": {field: value}}), True, (field, term))
+    return Leaf(encode({"term": {field: value}}), True, (field, term), boost=boost)
 
 
 def minimum_of(rule: str, clauses: int) -> int:

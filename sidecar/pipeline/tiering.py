@@ -1,0 +1,215 @@
+"""WHICH HITS, from the static tier: ahead of the main index where it is expected to do well, and in its place."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from functools import partial
+from hashlib import sha256
+from urllib.parse import urlencode
+
+from cachetools import LRUCache
+
+from sidecar.config.settings import Tier
+from sidecar.freshness.watch import Watch
+from sidecar.pipeline.engine import Engine, EngineUnavailable, ask_rewritten
+from sidecar.pipeline.ledger import Ledger
+from sidecar.pipeline.results import Lookup
+from sidecar.pipeline.served import FROM_THE_TIER, Found
+from sidecar.search import completeness
+from sidecar.search.analysis import analysis_request, read_analysis
+from sidecar.search.callers import Caller
+from sidecar.search.messages import Headers, Reply, Request, approximate, replayable
+from sidecar.search.parse import Search
+from sidecar.search.parts import Parts, parts_of
+from sidecar.search.plans import NotComposable, Plan, plan_for
+from sidecar.search.shapes import texts_in
+from sidecar.search.strict_json import encode
+from sidecar.tier import answers
+from sidecar.tier.answers import Current, TierAnswer
+from sidecar.tier.guide import query_for
+from sidecar.tier.keeping import Keeper, Live
+
+_JSON = (("Content-Type", "application/json"),)
+_RENDERING = ("rest_total_hits_as_int", "track_total_hits", "timeout")
+_MAX_WORDS, _MAX_REMEMBERED = 50_000, 5000
+_CHECK_SECONDS = 1.0
+_SMOOTHING = 0.05
+
+
+class Tiers:
+    def __init__(
+        self,
+        settings: Tier,
+        keeper: Keeper,
+        home: Engine,
+        source: Engine,
+        own: Headers,
+        is_open_cluster: bool,
+        ledger: Ledger,
+    ) -> None:
+        """`own` are the sidecar's credentials. No caller has rights to the copy."""
+        self._settings, self.keeper, self._home, self._source = settings, keeper, home, source
+        self._own, self._is_open_cluster, self._ledger = own, is_open_cluster, ledger
+        self._terms: LRUCache[tuple[str, str, str], list[str]] = LRUCache(_MAX_WORDS)
+        self._queries: LRUCache[bytes, bytes] = LRUCache(_MAX_REMEMBERED)
+        self._usual = 0.0
+
+    def note(self, search: Search, watch: Watch) -> None:
+        """Count a search's query towards the next build."""
+        if search.is_first_page and (watch.token is None or len(watch.token.resolution.indices) == 1):
+            if (query := self._queries.get(search.series)) is None:
+                parts = parts_of(search)
+                query = self._queries[search.series] = encode(parts.query)[:2001] if parts and search.words else b""
+            if query and watch.token is not None and (counts := self.keeper.counts_for(search.target.expression)):
+                counts.add(query)
+
+    def _tier_for(self, search: Search, watch: Watch, caller: Caller) -> tuple[Live, Parts] | None:
+        live = self.keeper.live.get(search.target.expression)
+        if (
+            live is None
+            or not self._may_serve(caller)
+            or (parts := parts_of(search)) is None
+            or not answers.takes(parts)
+        ):
+            return None
+        if watch.token is not None:  # The alias may have moved, or its filter changed.
+            known = watch.token.resolution
+            if [index.uuid for index in known.indices] != [
+                live.label.source_uuid
+            ] or known.alias_filter != live.label.aliases:
+                return None
+        return live, parts
+
+    async def around(self, find: Callable[[], Awaitable[Found]], lookup: Lookup, caller: Caller) -> Found:
+        """The tier's answer if the gate lets it, else what `find` gets from the main index, else the tier's."""
+        if (tier := self._tier_for(lookup.search, lookup.watch, caller)) is None:
+            return await find()
+        from_the_tier = partial(self._answer, *tier, lookup, caller)
+        if "covered" in self._settings.serve and lookup.accepted and (found := await from_the_tier(is_fallback=False)):
+            return found
+        if "fallback" not in self._settings.serve:
+            return await find()
+        try:
+            found = await self._within_patience(find)
+        except EngineUnavailable:
+            if found := await from_the_tier(is_fallback=True):
+                return found
+            raise
+        if found.complete or not answers.is_refusal(found.reply):
+            return found
+        return await from_the_tier(is_fallback=True) or found
+
+    async def _within_patience(self, find: Callable[[], Awaitable[Found]]) -> Found:
+        began = self._ledger.clock()
+        try:
+            async with asyncio.timeout(self._settings.patience):
+                found = await find()
+        except TimeoutError:
+            raise EngineUnavailable(504, "the engine did not answer within `tier.patience`") from None
+        if found.complete and found.served is None:
+            self._usual += _SMOOTHING * (self._ledger.clock() - began - self._usual)
+        return found
+
+    def _may_serve(self, caller: Caller) -> bool:
+        if self._is_open_cluster:
+            return True
+        match caller.credentials:
+            case (("authorization", value),):
+                return f"sha256:{sha256(value.encode(errors='replace')).hexdigest()}" in self._settings.identities
+        return False
+
+    async def _answer(
+        self, live: Live, parts: Parts, lookup: Lookup, caller: Caller, *, is_fallback: bool
+    ) -> Found | None:
+        search = lookup.search
+        account, began = (
+            self._ledger.account("tier", "fallback" if is_fallback else "covered", live.label.target),
+            self._ledger.clock(),
+        )
+        if (
+            not account.is_open
+            or search.window is None
+            or not (is_fallback or answers.is_plain_first_page(parts, search.window))
+        ):
+            return None
+        try:
+            with account.guard():
+                plan = await self._plan(live, parts)
+                terms = [leaf.term for leaf in plan.leaves if leaf.term] if plan else None
+                if not is_fallback and live.guide.expected_recall(parts.query, terms) < self._settings.recall:
+                    return None
+                query_string = urlencode(
+                    {name: parts.parameters[name] for name in _RENDERING if name in parts.parameters}
+                )
+                body = answers.body_for(parts, search.window, query_for(plan, live.guide) if plan else None)
+                reply = await self._ask_home(live, f"_search?{query_string}", body)
+                if reply.status != 200 or not completeness.is_complete(reply.body):
+                    return None
+                answer = answers.read_answer(reply.body)
+                currents = await self._currents(live, answer, parts, lookup, caller, is_fallback)
+                if currents is None or (not is_fallback and any(map(answers.has_changed, answer.hits, currents))):
+                    return None
+                account.count(0 if is_fallback else self._usual, self._ledger.clock() - began)
+                body = answers.as_the_main_index(answer, currents, parts, live.label.source)
+                return Found(
+                    Reply(200, replayable(reply.headers) + approximate("tier"), body), False, FROM_THE_TIER, asked=False
+                )
+        except EngineUnavailable:
+            pass
+        return None
+
+    async def _plan(self, live: Live, parts: Parts) -> Plan | None:
+        """None if the query must go unchanged, and be ranked by the tier's own statistics."""
+        analyzers = live.label.analyzers
+        texts = (
+            [(field, text.words) for text in texts_in(parts.shape) for field, _ in text.fields] if parts.shape else []
+        )
+        if parts.shape is None or any(field not in analyzers for field, _ in texts):
+            return None
+        for field, words in texts:
+            if unknown := [word for word in words if (live.name, analyzers[field], word) not in self._terms]:
+                reply = await self._ask_home(live, "_analyze", analysis_request(analyzers[field], unknown))
+                if reply.status != 200:
+                    return None
+                for word, tokens in zip(unknown, read_analysis(unknown, reply.body), strict=True):
+                    self._terms[live.name, analyzers[field], word] = [token.term for token in tokens]
+        try:
+            return plan_for(parts.shape, lambda field, word: self._terms.get((live.name, analyzers[field], word)))
+        except NotComposable:
+            return None
+
+    async def _ask_home(self, live: Live, endpoint: str, body: bytes) -> Reply:
+        return await ask_rewritten(self._home, Request("POST", f"/{live.name}/{endpoint}", self._own + _JSON, body))
+
+    async def _currents(
+        self, live: Live, answer: TierAnswer, parts: Parts, lookup: Lookup, caller: Caller, is_fallback: bool
+    ) -> list[Current] | None:
+        """What the source says of each hit. None if the hits must not be shown."""
+        unknown = [Current()] * len(answer.hits)
+        untouched = (
+            lookup.is_current
+            and lookup.token is not None
+            and all(
+                live.label.last_writes.get(shard) == seq_no
+                for each in lookup.token.counters
+                for shard, _, seq_no, _ in each.writes
+            )
+        )
+        if not answer.hits or (
+            untouched and not is_fallback and not parts.shown.keys() & {"version", "seq_no_primary_term"}
+        ):
+            return unknown
+        request = Request(
+            "POST",
+            f"/{live.label.source}/_mget?_source=false",
+            caller.credentials + _JSON,
+            answers.check_for(answer.hits),
+        )
+        try:
+            async with asyncio.timeout(_CHECK_SECONDS):
+                reply = await ask_rewritten(self._source, request)
+        except (EngineUnavailable, TimeoutError):
+            return unknown if is_fallback else None
+        if reply.status != 200 or b"security_exception" in reply.body:
+            return unknown if is_fallback and reply.status != 200 and answers.is_refusal(reply) else None
+        currents = answers.read_check(reply.body)
+        return currents if is_fallback or all(current.found is not None for current in currents) else None

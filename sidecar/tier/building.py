@@ -1,0 +1,229 @@
+"""Builds a tier: copy, carry the statistics over, verify, swap the alias, drop the old one.
+
+The alias moves last and at once, so a kill at any step leaves the old tier serving. The next build clears up.
+"""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import msgspec
+from msgspec import Raw
+from msgspec.structs import replace
+from opensearchpy import OpenSearch, OpenSearchException
+
+from sidecar.cluster.analyzers import text_field
+from sidecar.cluster.client import own_client
+from sidecar.cluster.metadata import fields_of, filter_digest
+from sidecar.config.settings import Settings
+from sidecar.errors import UserError
+from sidecar.search.analysis import analysis_request, read_analysis
+from sidecar.search.shapes import shape_of, texts_in
+from sidecar.search.strict_json import decode_object, encode
+from sidecar.tier import guide as guides
+from sidecar.tier.catalog import MARK, Catalog, Label
+from sidecar.tier.guide import FORMAT_VERSION, Guide
+from sidecar.tier.planning import Address, Pace, Progress, TierPlan, plan_tier
+from sidecar.tier.statistics import Statistics, bm25_of
+
+_COPIED_SETTINGS = tuple(
+    f"index.{name}" for name in ("analysis.", "similarity.", "mapping.", "highlight.", "query.", "max_", "knn")
+)
+_COPY_BATCH, _STATISTICS_BATCH = 500, 1500
+
+
+class _Document(msgspec.Struct):
+    id: str = msgspec.field(name="_id")
+    found: bool = False
+    seq_no: int = msgspec.field(default=0, name="_seq_no")
+    source: Raw = msgspec.field(default=Raw(), name="_source")
+    error: Raw = Raw()
+
+
+class _Documents(msgspec.Struct):
+    docs: list[_Document]
+
+
+@contextmanager
+def clusters(settings: Settings) -> Iterator[tuple[OpenSearch, OpenSearch]]:
+    """The source's, and the tier's."""
+    source, home = (
+        own_client(settings, settings.upstream.urls),
+        own_client(settings, settings.tier.urls or settings.upstream.urls),
+    )
+    try:
+        yield source, home
+    except OpenSearchException as error:
+        raise UserError(f"The cluster refused, or did not answer: {str(error)[:600]}") from None
+    finally:
+        source.close()
+        home.close()
+
+
+def build_tier(
+    settings: Settings, target: str, counts: Mapping[bytes, int], progress: Progress, *, unless_younger: float = 0
+) -> Label | None:
+    """None if another builder has made one within `unless_younger` seconds."""
+    with clusters(settings) as (source, home):
+        catalog = Catalog(home, target)
+        found = source.indices.get(index=target, flat_settings=True)
+        if len(found) != 1:
+            raise UserError(f"A tier is for one index, and {target} names {len(found)}.")
+        with catalog.locked():
+            catalog.clear_up()
+            if (live := catalog.live()) and time.time() - live[1].built_at < unless_younger:
+                return None
+
+            def beat(step: str, done: int, total: int) -> None:
+                catalog.renew_lock()
+                progress(step, done, total)
+
+            pace, tier = Pace(settings.tier.throttle, beat), settings.tier
+            plan = plan_tier(source, target, counts, tier.share, tier.method, pace)
+            index, described = found.popitem()
+            build = _Build(source, catalog, index, described, plan, pace)
+            label = build.run(tier.method)
+            catalog.go_live(build.name)
+            catalog.clear_up()
+            return label
+
+
+class _Build:
+    def __init__(
+        self, source: OpenSearch, catalog: Catalog, index: str, described: dict[str, Any], plan: TierPlan, pace: Pace
+    ) -> None:
+        self._source, self._catalog, self._home, self._index = source, catalog, catalog.client, index
+        self._settings, self._mappings, self._aliases = (
+            described["settings"],
+            described["mappings"],
+            described["aliases"],
+        )
+        self._plan, self._pace = plan, pace
+        self.name = f"{catalog.alias}-{time.time_ns() // 1000}"
+        if self._mappings.get("_source"):
+            raise UserError(f"{index} does not keep its documents' whole `_source`, so they cannot be copied.")
+        shapes = filter(None, (shape_of(decode_object(query)) for query in plan.queries))
+        searched = {name for shape in shapes for text in texts_in(shape) for name, _ in text.fields}
+        self._fields = {name: field for name, field in fields_of(self._mappings) if name in searched}
+        self._bm25 = {
+            n: bm25
+            for n, f in self._fields.items()
+            if text_field(f, self._settings) and (bm25 := bm25_of(f, self._settings))
+        }
+
+    def run(self, method: str) -> Label:
+        shards = self._source.indices.stats(index=self._index, metric="docs", level="shards")["indices"][self._index][
+            "shards"
+        ]
+        label = Label(
+            FORMAT_VERSION,
+            self._catalog.target,
+            source=self._index,
+            source_uuid=self._settings["index.uuid"],
+            aliases=filter_digest(self._aliases.get(self._catalog.target, {}).get("filter")),
+            built_at=time.time(),
+            queries=len(self._plan.queries),
+            method=method,
+            analyzers={n: f.search_analyzer for n in self._bm25 if (f := text_field(self._fields[n], self._settings))},
+            last_writes={int(n): min(c["seq_no"]["local_checkpoint"] for c in copies) for n, copies in shards.items()},
+        )
+        self._create(label)
+        label = replace(label, documents=self._copy())
+        guide = self._calibrated(self._carry_statistics_over(), label)
+        self._home.indices.put_mapping(
+            index=self.name, body={"_meta": {MARK: msgspec.to_builtins(label, str_keys=True)}}
+        )
+        self._catalog.store_guide(self.name, guide)
+        if (held := self._home.count(index=self.name)["count"]) != label.documents or not held:
+            raise UserError(
+                f"The new tier holds {held:,} documents where {label.documents:,} were copied. The old one stays."
+            )
+        return label
+
+    def _create(self, label: Label) -> None:
+        settings = {name: value for name, value in self._settings.items() if name.startswith(_COPIED_SETTINGS)}
+        settings |= {
+            "index.hidden": True,
+            "index.number_of_shards": 1,
+            "index.auto_expand_replicas": "0-1",
+            "index.refresh_interval": -1,
+        }
+        for number, (name, (k1, b, kind)) in enumerate(self._bm25.items()):
+            self._fields[name]["similarity"] = f"sidecar_{number}"
+            settings |= {
+                f"index.similarity.sidecar_{number}.{key}": v
+                for key, v in (("type", kind or "BM25"), ("k1", k1), ("b", b))
+            }
+        mappings = self._mappings | {"_meta": {MARK: msgspec.to_builtins(label, str_keys=True)}}
+        self._home.indices.create(index=self.name, body={"settings": settings, "mappings": mappings})
+
+    def _read(self, addresses: list[Address]) -> list[tuple[Address, _Document]]:
+        """Sources stay as they were written, so the answer is not parsed by the client."""
+        docs = [{"_id": key} | ({"routing": routing} if routing else {}) for key, routing in addresses]
+        connection = self._source.transport.get_connection()
+        _, _, text = connection.perform_request("POST", f"/{self._index}/_mget", body=encode({"docs": docs}))
+        documents = msgspec.json.decode(text, type=_Documents).docs
+        if error := next((document.error for document in documents if document.error), None):
+            raise UserError(
+                f"A document of {self._index} cannot be read: {bytes(error)[:300].decode(errors='replace')}"
+            )
+        return [(address, document) for address, document in zip(addresses, documents, strict=True) if document.found]
+
+    def _copy(self) -> int:
+        chosen, copied = [self._plan.addresses[number] for number in self._plan.chosen], 0
+        for batch in self._pace.batches("Copying documents", chosen, len(chosen), _COPY_BATCH):
+            lines = []
+            for (key, routing), document in self._read(batch):
+                # The version tells later whether the source still has this very form of the document.
+                action = {"_id": key, "version": document.seq_no + 1, "version_type": "external_gte"}
+                source = bytes(document.source).replace(b"\n", b" ").replace(b"\r", b" ")
+                lines += [encode({"index": action | ({"routing": routing} if routing else {})}), source]
+            answer = self._home.bulk(body=b"\n".join([*lines, b""]), index=self.name, pipeline="_none") if lines else {}
+            if answer.get("errors"):
+                failed = next(item["index"]["error"] for item in answer["items"] if "error" in item["index"])
+                raise UserError(f"A document could not be copied: {failed}")
+            copied += len(lines) // 2
+        self._home.indices.forcemerge(index=self.name, max_num_segments=1)
+        self._home.indices.refresh(index=self.name)
+        return copied
+
+    def _carry_statistics_over(self) -> Guide:
+        statistics, chosen = Statistics(self._bm25), [self._plan.addresses[number] for number in self._plan.chosen]
+        for batch in self._pace.batches("Reading term statistics", chosen, len(chosen), _STATISTICS_BATCH):
+            sources = [msgspec.json.decode(document.source) for _, document in self._read(batch)]
+            statistics.read((self._source, self._index), (self._home, self.name), sources)
+        changes: dict[str, object] = {}
+        for number, (name, bm25) in enumerate(self._bm25.items()):
+            k1, b = statistics.similarity(name, bm25)
+            changes |= {
+                f"index.similarity.sidecar_{number}.{key}": v
+                for key, v in (("type", bm25[2] or "BM25"), ("k1", k1), ("b", b))
+            }
+        if changes:  # A similarity changes only while the index is closed.
+            self._home.indices.close(index=self.name)
+            self._home.indices.put_settings(index=self.name, body=changes)
+            self._home.indices.open(index=self.name, wait_for_active_shards=1)
+        own = self._home.indices.get_settings(index=self.name, flat_settings=True)[self.name]["settings"]
+        terms = {
+            k: v for name, bm25 in self._bm25.items() for k, v in statistics.boosts(name, bm25, self._settings, own)
+        }
+        known = zip(self._plan.queries, self._plan.recalls.tolist(), strict=True)
+        return guides.guide_from(terms, {guides.key_of(Raw(query)): recall for query, recall in known})
+
+    def _calibrated(self, guide: Guide, label: Label) -> Guide:
+        samples, recalls, held_out = [], self._plan.recalls, self._plan.held_out
+        for batch in self._pace.batches("Calibrating the gate", held_out, len(held_out), 100):
+            for number in batch:
+                shape = shape_of(decode_object(self._plan.queries[number]))
+                texts = [(field, text.words) for text in texts_in(shape) for field, _ in text.fields] if shape else []
+                if texts and all(field in label.analyzers for field, _ in texts):
+                    terms = [
+                        (field, term) for field, words in texts for term in self._terms(label.analyzers[field], words)
+                    ]
+                    samples.append((guide.bin_of(terms), float(recalls[number])))
+        return replace(guide, calibration=guides.calibration_from(samples))
+
+    def _terms(self, analyzer: str, words: tuple[str, ...]) -> list[str]:
+        answer = self._home.indices.analyze(index=self.name, body=analysis_request(analyzer, words).decode())
+        return [token.term for tokens in read_analysis(words, encode(answer)) for token in tokens]

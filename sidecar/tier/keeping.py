@@ -1,0 +1,166 @@
+"""Counts the traffic's queries, loads the live tiers, and has them rebuilt in a process of their own."""
+
+import asyncio
+import logging
+import multiprocessing
+import time
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import msgspec
+
+from sidecar.cluster.client import Control
+from sidecar.config.settings import Settings
+from sidecar.errors import UserError
+from sidecar.freshness.tokens import Unreadable
+from sidecar.telemetry.metrics import Metrics
+from sidecar.tier.building import build_tier
+from sidecar.tier.catalog import STATE_INDEX, Busy, Label, alias_of, label_in
+from sidecar.tier.guide import Guide
+
+log = logging.getLogger(__name__)
+
+_MAX_TARGETS, _MAX_QUERY, _COUNTED_BYTES = 8, 2000, 24 << 20
+_QUERY_OVERHEAD = 130
+_LOOK_EVERY, _RETRY_BUILD_AFTER = 5.0, 600.0
+
+
+class Live(NamedTuple):
+    name: str
+    label: Label
+    guide: Guide
+
+
+class _Stored(msgspec.Struct):
+    guide: Guide = msgspec.field(name="_source")
+
+
+class QueryCounts:
+    """Bounded: past its size, each new query pushes out the oldest, unless that was seen again since its last turn."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[bytes] = Counter()
+        self._bytes = 0
+
+    def add(self, query: bytes, times: int = 1) -> None:
+        if len(query) > _MAX_QUERY:
+            return
+        self._bytes += 0 if query in self.counts else _QUERY_OVERHEAD + len(query)
+        self.counts[query] += times
+        for _ in range(8):
+            if self._bytes <= _COUNTED_BYTES:
+                break
+            oldest = next(iter(self.counts))
+            if (count := self.counts.pop(oldest)) > 1:
+                self.counts[oldest] = count // 2
+            else:
+                self._bytes -= _QUERY_OVERHEAD + len(oldest)
+
+
+class Keeper:
+    def __init__(self, settings: Settings, control: Control, metrics: Metrics) -> None:
+        self._settings, self._control, self._metrics = settings, control, metrics
+        self.counts: dict[str, QueryCounts] = {}
+        self.live: dict[str, Live] = {}
+        self._tried_at: dict[str, float] = {}
+        self._new_target = asyncio.Event()
+        self._building: asyncio.Task[None] | None = None
+        metrics.tier_documents.set_function(lambda: sum(each.label.documents for each in self.live.values()))
+        metrics.tier_age.set_function(
+            lambda: max((time.time() - each.label.built_at for each in self.live.values()), default=0)
+        )
+
+    def counts_for(self, target: str) -> QueryCounts | None:
+        if target not in self.counts and len(self.counts) < _MAX_TARGETS:
+            self.counts[target] = QueryCounts()
+            self._new_target.set()
+        return self.counts.get(target)
+
+    async def run(self) -> None:
+        try:
+            await self._find_built()
+            while True:
+                self._new_target.clear()
+                for target in list(self.counts):
+                    await self._load(target)
+                    self._build_if_due(target)
+                await asyncio.wait(
+                    [waiting := asyncio.create_task(self._new_target.wait())],
+                    timeout=min(_LOOK_EVERY, self._settings.tier.rebuild_every),
+                )
+                waiting.cancel()
+        finally:
+            if self._building:
+                self._building.cancel()
+
+    async def _find_built(self) -> None:
+        """So that the very first search can fall back."""
+        try:
+            parameters = {"expand_wildcards": "open,hidden", "filter_path": "*.mappings._meta"}
+            found = await self._control.get("/sidecar-tier-*/_mapping", "indices:admin/mappings/get", parameters)
+            for label in filter(None, map(label_in, msgspec.json.decode(found).values())):
+                if label.target and self._settings.for_index([label.source, label.target]).tier.enabled:
+                    self.counts_for(label.target)
+        except (Unreadable, UserError, ValueError) as error:
+            log.warning("Tiers cannot be listed: %s", error)
+
+    async def _load(self, target: str) -> None:
+        try:
+            parameters = {"ignore_unavailable": "true", "filter_path": "*.mappings._meta"}
+            found: dict[str, Any] = msgspec.json.decode(
+                await self._control.get(f"/{alias_of(target)}/_mapping", "indices:admin/mappings/get", parameters)
+            )
+            index, mapping = next(iter(found.items()), ("", {}))
+            if (label := label_in(mapping)) is None:
+                self.live.pop(target, None)
+            elif target not in self.live or self.live[target].name != index:
+                text = await self._control.get(f"/{STATE_INDEX}/_doc/{index}", "indices:data/read/get")
+                self.live[target] = Live(
+                    index, label, (await asyncio.to_thread(msgspec.json.decode, text, type=_Stored)).guide
+                )
+                log.info("The tier of %r holds %d documents.", target, label.documents)
+        except (Unreadable, UserError, ValueError) as error:
+            log.debug("The tier of %r cannot be read: %s", target, error)
+
+    def _build_if_due(self, target: str) -> None:
+        tier, counts, now = self._settings.tier, self.counts[target].counts, time.time()
+        if (self._building and not self._building.done()) or len(counts) < tier.min_queries:
+            return
+        built_at = self.live[target].label.built_at if target in self.live else 0
+        if now - built_at >= tier.rebuild_every and now - self._tried_at.get(target, 0) >= min(
+            tier.rebuild_every, _RETRY_BUILD_AFTER
+        ):
+            self._tried_at[target] = now
+            self._building = asyncio.create_task(self._build(target, dict(counts)))
+
+    async def _build(self, target: str, counts: Mapping[bytes, int]) -> None:
+        builder = multiprocessing.get_context("spawn").Process(
+            target=_build_apart, args=(self._settings, target, counts)
+        )
+        await asyncio.to_thread(builder.start)
+        try:
+            while builder.is_alive():  # noqa: ASYNC110 (a thread that waited could not be cancelled)
+                await asyncio.sleep(0.2)
+        finally:
+            builder.kill()
+            builder.join()
+        self._metrics.tier_builds.labels("failed" if builder.exitcode else "ok").inc()
+        self._new_target.set()
+
+
+def _build_apart(settings: Settings, target: str, counts: Mapping[bytes, int]) -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    parent = multiprocessing.parent_process()
+
+    def stop_with_the_sidecar(step: str, done: int, total: int) -> None:
+        if parent is not None and not parent.is_alive():
+            raise SystemExit(1)
+
+    try:
+        build_tier(settings, target, counts, stop_with_the_sidecar, unless_younger=settings.tier.rebuild_every)
+    except Busy as busy:
+        log.info("%s", busy)
+    except UserError as error:
+        log.warning("The tier of %r was not rebuilt, and the old one stays. %s", target, error)
+        raise SystemExit(1) from None

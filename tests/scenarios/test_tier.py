@@ -1,0 +1,172 @@
+import json
+from hashlib import sha256
+
+import pytest
+from opensearchpy import OpenSearch
+
+from sidecar.config.settings import Settings
+from sidecar.tier.building import build_tier
+from sidecar.tier.catalog import Busy, Catalog, alias_of
+from tests.support import library
+from tests.support.command import sidecar
+from tests.support.gateway import Hold, refusal
+from tests.support.http import eventually, wait_one_poll
+from tests.support.shop import PLAIN
+
+QUERIES = ["violin", "falcon quartz", "the saddle", "Ember ember meadow"]
+NO_CACHE = PLAIN | {"results": {"enabled": False}}
+
+
+def match(text, **more):
+    return {"query": {"match": {"body": text}}, **more}
+
+
+def build(node, index, progress=lambda *_: None, queries=QUERIES):
+    settings = Settings(upstream={"urls": [node.url]}, tier={"share": 0.15, "throttle": 1})
+    counts = {json.dumps(match(query)["query"], separators=(",", ":")).encode(): 5 for query in queries}
+    return build_tier(settings, index, counts, progress)
+
+
+def tier_indices(engine, index):
+    return list(engine.ok("GET", f"/{alias_of(index)}-*/_settings?expand_wildcards=all").json)
+
+
+@pytest.fixture
+def source(make_index):
+    return make_index(None, library.documents(), library.MAPPINGS)
+
+
+@pytest.fixture
+def tiered(node, gateway, start_proxy, source):
+    def start(tier=None, **more):
+        proxy = start_proxy(gateway.url, tier={"enabled": True} | (tier or {}), **NO_CACHE | more)
+        eventually(lambda: proxy.admin.metric("sidecar_tier_documents"))
+        return proxy
+
+    build(node, source)
+    return start
+
+
+def refuse(gateway, source, status):
+    async def refusing(seen):
+        return refusal(status) if seen.url.startswith(f"/{source}/_search") else None
+
+    gateway.before = refusing
+
+
+def scores(response):
+    return [hit["_score"] for hit in response.json["hits"]["hits"]]
+
+
+def test_a_covered_query_ranks_as_the_main_index_does_and_says_so(engine, gateway, tiered, source):
+    proxy = tiered({"serve": ["covered"]})
+    for query in QUERIES:
+        body = match(query, highlight={"fields": {"body": {}}})
+        proxied, direct = proxy.search(source, body), engine.search(source, body)
+        assert (proxied.served, proxied.headers["X-Sidecar-Approximate"]) == ("fwd=partial; detail=tier", "tier")
+        assert scores(proxied) == pytest.approx(scores(direct), rel=1e-6)
+        unscored = [
+            {hit["_id"]: hit | {"_score": 0} for hit in each.json["hits"]["hits"]} for each in (proxied, direct)
+        ]
+        assert unscored[0] == unscored[1]
+    assert not [seen for seen in gateway.searches if seen.url.startswith(f"/{source}")]
+    for body in (
+        match("river glass"),
+        match("violin", size=30),
+        match("violin", aggs={"y": {"max": {"field": "year"}}}),
+    ):
+        assert proxy.search(source, body).answer == engine.search(source, body).answer
+
+
+def test_no_wildcard_finds_a_document_twice(node, engine, source):
+    before = [engine.ok("GET", f"{path}/_count").json["count"] for path in ("", "/*", "/sidecar-*")]
+    build(node, source)
+    assert [engine.ok("GET", f"{path}/_count").json["count"] for path in ("", "/*", "/sidecar-*")] == before
+
+
+def test_it_stands_in_when_the_main_index_fails_but_never_for_a_refused_caller(engine, gateway, tiered, source):
+    proxy, phrase = tiered({"patience": "500ms"}), {"query": {"match_phrase": {"body": "the"}}}
+    assert proxy.search(source, match("violin")).served == "fwd=miss"
+    for status, expected in ((429, 200), (503, 200), (401, 401), (403, 403)):
+        refuse(gateway, source, status)
+        assert [proxy.search(source, body).status for body in (match("river glass"), phrase)] == [expected] * 2
+    refuse(gateway, source, 503)
+    assert proxy.search(source, match("violin", aggs={"y": {"max": {"field": "year"}}})).status == 503
+    gateway.before = Hold(lambda seen: seen.url.startswith(f"/{source}/_search"))
+    assert proxy.search(source, match("violin")).served == "fwd=partial; detail=tier"
+    gateway.before = None
+    for path, body in (("_settings", {"blocks.read": True}), ("_close", None)):
+        engine.ok("PUT" if body else "POST", f"/{source}/{path}", body)
+        wait_one_poll()
+        assert len(proxy.search(source, match("violin")).ids) == 10
+
+
+def test_a_changed_document_is_not_shown_in_its_old_form(engine, gateway, tiered, source):
+    proxy = tiered({"serve": ["covered", "fallback"]})
+    updated, deleted, *others = proxy.search(source, match("violin")).ids
+    proxy.ok("PUT", f"/{source}/_doc/{updated.replace('é', '%C3%A9')}?refresh=true", {"body": "other"})
+    proxy.ok("DELETE", f"/{source}/_doc/{deleted.replace('é', '%C3%A9')}?refresh=true")
+    assert proxy.search(source, match("violin")).answer == engine.search(source, match("violin")).answer
+    refuse(gateway, source, 429)
+    assert proxy.search(source, match("violin")).ids == others
+
+
+def test_on_a_secured_cluster_it_serves_only_the_named(gateway, tiered, source):
+    gateway.users = {"own": None, "named": None, "narrow": {"term": {"shelf": "a"}}}
+    named = "sha256:" + sha256(b"named").hexdigest()
+    proxy = tiered({"identities": [named]}, credentials={"authorization": "own"})
+    refuse(gateway, source, 503)
+    assert [
+        proxy.search(source, match("violin"), "", {"Authorization": user}).status for user in ("named", "narrow", "")
+    ] == [200, 503, 503]
+
+
+def test_a_build_that_dies_at_any_step_leaves_the_old_tier_and_the_next_clears_up(node, engine, source):
+    steps = []
+    build(node, source, lambda step, done, total: steps.append((step, done)))
+    (old,) = tier_indices(engine, source)
+    for fatal in dict.fromkeys(steps):
+
+        def die(*at, fatal=fatal):
+            if at[:2] == fatal:
+                raise KeyboardInterrupt
+
+        with pytest.raises(KeyboardInterrupt):
+            build(node, source, die)
+        assert list(engine.ok("GET", f"/{alias_of(source)}/_settings").json) == [old]
+    assert len(tier_indices(engine, source)) == 2
+    build(node, source)
+    (new,) = tier_indices(engine, source)
+    assert new != old
+
+
+def test_one_builder_at_a_time_and_a_dead_ones_lock_is_taken_over(node, engine, source):
+    with Catalog(OpenSearch(node.url), source).locked():
+        lease = engine.ok("GET", f"/sidecar-tier-state/_doc/{alias_of(source)}").json["_source"]
+        with pytest.raises(Busy):
+            build(node, source)
+    for dead in ({"pid": 2**22 + 1}, {"host": "elsewhere", "until": 0}):
+        engine.ok("PUT", f"/sidecar-tier-state/_doc/{alias_of(source)}", lease | dead)
+        assert build(node, source).documents
+
+
+def test_the_commands_plan_build_show_and_drop_only_their_own(node, engine, source, tmp_path):
+    (tmp_path / "log").write_text("\n".join(QUERIES))
+    foreign, where = f"{alias_of(source)}-mine", ("--index", source, "--upstream", node.url)
+    engine.ok("PUT", f"/{foreign}")
+    assert "30 of 300 documents" in sidecar("tier", "plan", tmp_path / "log", "--field", "body", *where).stdout
+    assert tier_indices(engine, source) == [foreign]
+    assert "30 documents for 4 queries" in sidecar("tier", "build", tmp_path / "log", "--field", "body", *where).stdout
+    assert "Dropped" in sidecar("tier", "drop", *where).stdout
+    assert tier_indices(engine, source) == [foreign]
+    missing = sidecar("tier", "build", tmp_path / "log", "--index", "absent", "--upstream", node.url)
+    assert missing.returncode == 2 and "index_not_found" in missing.stderr
+
+
+def test_the_sidecar_builds_from_its_own_counts(gateway, start_proxy, source):
+    proxy = start_proxy(gateway.url, tier={"enabled": True, "min_queries": 3, "rebuild_every": "1s"})
+    for query in QUERIES:
+        proxy.search(source, match(query))
+    eventually(lambda: proxy.admin.metric("sidecar_tier_documents"), seconds=40)
+    refuse(gateway, source, 503)
+    assert proxy.search(source, match("violin river")).served == "fwd=partial; detail=tier"
