@@ -96,7 +96,10 @@ def _cutoffs(top: float, floor: float | None) -> NDArray[np.float64]:
 
 
 class Directory:
-    """Each document's `_seq_no`, kept once for all the lists of a snapshot. That takes a third off their size."""
+    """Each document's `_seq_no`, kept once for all the lists of a snapshot. That takes a third off their size.
+
+    A cell holds the number plus one, or 0 while it is unknown.
+    """
 
     def __init__(self, shards: int) -> None:
         self.shards = [np.empty(0, np.uint32) for _ in range(shards)]
@@ -108,7 +111,7 @@ class Directory:
 
     def take_over(self, listed: TermList, room: int) -> TermList:
         """The list without its own numbers, if holding them here takes no more than `room` further bytes."""
-        if listed.seq_nos is None or listed.seq_nos.dtype != np.uint32:
+        if listed.seq_nos is None or listed.seq_nos.max(initial=0) >= (1 << 32) - 1:
             return listed
         edges = [
             0,
@@ -123,10 +126,17 @@ class Directory:
         ]
         if 4 * sum(growth) > room:
             return listed
-        for shard, docs in enumerate(places):
-            if growth[shard]:
-                self.shards[shard] = np.concatenate((self.shards[shard], np.zeros(growth[shard], np.uint32)))
-            self.shards[shard][docs] = listed.seq_nos[edges[shard] : edges[shard + 1]]
+        cells = [listed.seq_nos[start:end] + 1 for start, end in pairwise(edges)]
+        for shard in np.flatnonzero(growth):
+            self.shards[shard] = np.concatenate((self.shards[shard], np.zeros(growth[shard], np.uint32)))
+        # A list is not confirmed yet. If the index has changed under it, it must not spoil the others.
+        if any(
+            (((old := shard[docs]) != new) & (old != 0)).any()
+            for shard, docs, new in zip(self.shards, places, cells, strict=True)
+        ):
+            return listed
+        for known, docs, new in zip(self.shards, places, cells, strict=True):
+            known[docs] = new
         return replace(listed, seq_nos=None)
 
     def seq_nos(self, docs: Docs, lists: Sequence[TermList]) -> list[int]:
@@ -137,7 +147,9 @@ class Directory:
                 at, found = each.find(docs)
                 own.update(zip(docs[found].tolist(), each.seq_nos[at[found]].tolist(), strict=True))
         mask = (1 << self._bits) - 1
-        return [own[doc] if doc in own else int(self.shards[doc >> self._bits][doc & mask]) for doc in docs.tolist()]
+        return [
+            own[doc] if doc in own else int(self.shards[doc >> self._bits][doc & mask]) - 1 for doc in docs.tolist()
+        ]
 
 
 def union(parts: Sequence[Docs]) -> Docs:

@@ -25,6 +25,8 @@ _POLLS_AFTER_USE = 8
 _LEAD = 0.9
 # How long requests wait for a reading before they go to the engine.
 _PATIENCE = 1.0
+# After so many readings in a row that took longer than a poll, nobody waits for the next, and they come less often.
+_TOO_SLOW, _SLOW_REST, _NEVER_SLOW = 3, 2.0, 0.2
 # Most failures are an index in the making, and pass at once. The wait doubles between these bounds.
 _FIRST_RETRY, _LAST_RETRY = 0.025, 1.0
 
@@ -82,7 +84,7 @@ class Poller:
         """Wait for a reading that begins after this call. False if there is none to be had."""
         now = self._clock()
         patience = _PATIENCE - max(0.0, now - self._round_began)
-        if watch.failure is not None or patience <= 0:
+        if watch.failure is not None or patience <= 0 or watch.slow_readings >= _TOO_SLOW:
             return False
         done = self._wanted.get(watch) or self._wanted.setdefault(watch, asyncio.Event())
         self._wake.set()
@@ -129,9 +131,15 @@ class Poller:
                 done.set()
 
     def _rest_after(self, watch: Watch) -> float:
-        return max(_POLLS_AFTER_USE * self._interval, 2 * watch.retry_after)
+        return max(
+            _POLLS_AFTER_USE * self._interval,
+            2 * watch.retry_after,
+            2 * _SLOW_REST * (watch.slow_readings >= _TOO_SLOW),
+        )
 
     def _due_at(self, watch: Watch) -> float:
+        if watch.slow_readings >= _TOO_SLOW:
+            return watch.read_at + _SLOW_REST
         return watch.read_at + (watch.retry_after or self._interval * _LEAD)
 
     async def _read_apart_on_failure(self, watches: list[Watch]) -> None:
@@ -172,6 +180,12 @@ class Poller:
         now = self._clock()
         for watch, resolution in resolutions.items():
             watch.read_at, watch.read_after_writes = began, writes
+            watch.slow_readings = watch.slow_readings + 1 if now - began > max(self._interval, _NEVER_SLOW) else 0
+            if watch.slow_readings == _TOO_SLOW:
+                log.warning(
+                    "No hits for %r: reading its change token takes longer than `freshness.poll_interval`.",
+                    watch.target.expression,
+                )
             own = [counters[index.name] for index in resolution.indices if index.is_open]
             watch.record(state, self._cluster[1], resolution, own, now)
 

@@ -80,12 +80,13 @@ class Source(Protocol):
 class ChangeToken:
     """One unbroken stretch in which a target did not change. Compared by identity, so an old one never comes back."""
 
-    __slots__ = ("confirmed_at", "counters", "read_at", "resolution", "settings")
+    __slots__ = ("confirmed_at", "counters", "may_hide_writes", "read_at", "resolution", "settings")
 
     def __init__(self, settings: ClusterSettings, resolution: Resolution, counters: list[Counters]) -> None:
         self.settings = settings
         self.resolution = resolution
         self.counters = counters
+        self.may_hide_writes = False
         self.read_at = -float("inf")
         """When the last reading that gave this token began."""
         self.confirmed_at = -float("inf")

@@ -56,6 +56,7 @@ class Watch:
         self.state: StateVersion | None = None
         self.failure: str | None = None
         self.retry_after = 0.0
+        self.slow_readings = 0
         self.used_at = -inf
         self.read_at = -inf
         """When the last reading, or attempt at one, began."""
@@ -86,13 +87,15 @@ class Watch:
                     (i.idle_after for i in resolution.indices if i.idle_after is not None), default=inf
                 )
             token = self.token = ChangeToken(settings, resolution, counters)
-        elif self._may_have_come_and_gone(state, resolution):
-            self._voided_at = now
-            for stamp in self._stamps:
-                stamp.void = True
+        else:
+            token.may_hide_writes |= written and self._idle_after < inf
+            if self._may_have_come_and_gone(state, resolution):
+                self._voided_at = now
+                for stamp in self._stamps:
+                    stamp.void = True
         if written:
             self._asleep_before = now + settings.default_refresh_interval + _REFRESH_SLACK - self._idle_after
-        else:
+        elif not token.may_hide_writes:
             token.confirmed_at = self.read_at
         token.counters, token.resolution, token.settings = counters, resolution, settings
         token.read_at = self.read_at

@@ -10,6 +10,7 @@ from sidecar.pipeline.served import COMPOSED, PARTIAL_STALE, PARTLY_COMPOSED, ST
 from sidecar.pipeline.showing import Showing, Showings
 from sidecar.search import completeness
 from sidecar.search.messages import Reply, approximate
+from sidecar.search.parse import Search
 from sidecar.search.ranking import Ranking, Unfamiliar, put_together
 
 # One narrowed search in so many is sent plainly instead, so that what it would have cost stays known.
@@ -148,8 +149,12 @@ class Assembly:
         complete = sound or completeness.is_complete(reply.body)
         return Found(replace(reply, body=put_together(ranking, shown)), complete, window=job.window)
 
+    def harvesting(self, search: Search) -> Account:
+        """While it is closed, searches go to the engine just as they came."""
+        return self._ledger.account("snippets", "harvest", search.target.expression)
+
     def _harvesting(self, job: Job) -> Account:
-        return self._ledger.account("snippets", "harvest", job.target)
+        return self.harvesting(job.lookup.search)
 
 
 def _ranking_in(showing: Showing, reply: Reply) -> Ranking | None:

@@ -120,6 +120,8 @@ class Filler:
             listed = await asyncio.to_thread(fetch.result) if fetch.total > _LONG_LIST else fetch.result()
         except Unfetchable:
             return 0
+        if stream.watch.token is not snapshot.token:
+            return 0
         self.directories.add(snapshot.directory)
         listed = snapshot.directory.take_over(
             listed, self._for_directories - sum(each.size for each in self.directories)

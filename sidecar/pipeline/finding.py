@@ -14,7 +14,7 @@ from sidecar.pipeline.served import Found
 from sidecar.search import completeness, windows
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request
-from sidecar.search.parse import Window
+from sidecar.search.parse import Search, Window
 from sidecar.search.parts import url_of
 
 
@@ -41,7 +41,13 @@ class Finder:
                 raise
             self._prefetcher.account(search).judge(-5, "its windows are too large to keep")
             found = None
-        found = found or await ask_untouched(self._engine, search, request)
+        if found is None or self._may_be_our_doing(found, search, window, request):
+            rewritten, found = found, await ask_untouched(self._engine, search, request)
+            if rewritten is not None and found.complete:
+                account = (
+                    self._prefetcher.account(search) if window != search.window else self._assembly.harvesting(search)
+                )
+                account.judge(-5, "the engine fails the rewritten search, and answers the original")
         if (
             found.complete
             and found.served is None
@@ -50,6 +56,14 @@ class Finder:
         ):
             self._prefetcher.note_fetch(search, fetched, self._jobs.clock() - began, len(found.reply.body))
         return found
+
+    def _may_be_our_doing(self, found: Found, search: Search, window: Window | None, request: Request) -> bool:
+        """A deeper window can fail where the page would not, and a gateway may let only GET through."""
+        if found.complete or found.served is not None:
+            return False
+        if found.reply.status in (403, 405):
+            return request.method != "POST" or not request.url.startswith(url_of(search).partition("?")[0])
+        return window != search.window and found.reply.status in (200, 429, 500)
 
     def fetch_ahead(self, lookup: Lookup, window: Window, request: Request, caller: Caller) -> None:
         """Later pages, in the background, and only while the budget has room."""

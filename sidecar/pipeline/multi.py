@@ -18,7 +18,7 @@ from sidecar.pipeline.served import COLLAPSED, MISS, PARTIAL, PARTIAL_STALE, STA
 from sidecar.search import completeness, msearch
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller
-from sidecar.search.messages import Reply, Request, labels_in, warnings_in
+from sidecar.search.messages import Reply, Request, labels_in, replayable, warnings_in
 from sidecar.search.msearch import Item
 
 
@@ -49,6 +49,8 @@ class MultiSearches:
         if not missing:
             return Answer(_assemble(parts, None), STALE_HIT if STALE_HIT in served else served[0], served)
         reply, joined = await self._share(missing, request)
+        if joined:
+            reply = replace(reply, headers=replayable(reply.headers))
         if len(missing) == len(parts):
             return Answer(reply, COLLAPSED if joined else MISS, served)
         if reply.status != 200:

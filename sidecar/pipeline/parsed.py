@@ -27,6 +27,12 @@ class MultiSearch(Struct, frozen=True, gc=False):
 _Parsed = Search | MultiSearch | Reason
 
 
+def _size(parsed: _Parsed) -> int:
+    if isinstance(parsed, MultiSearch):
+        return sum(_OVERHEAD + len(item.lines) + _size(item.search) for item in parsed.items)
+    return len(parsed.body) + len(parsed.after) if isinstance(parsed, Search) else 0
+
+
 class ParsedRequests:
     def __init__(self, memory: int, max_body: int) -> None:
         self.store: LRUCache[tuple[str, bytes, bool], tuple[_Parsed, int]] = LRUCache(memory, lambda kept: kept[1])
@@ -40,8 +46,7 @@ class ParsedRequests:
             parsed = self.store[key][0]
         except KeyError:
             parsed = self._parse(route, url, body, caller.gzipped)
-            items = parsed.items if isinstance(parsed, MultiSearch) else ()
-            size = _OVERHEAD + len(url) + 2 * len(body) + sum(_OVERHEAD + 2 * len(item.lines) for item in items)
+            size = _OVERHEAD + 2 * len(url) + len(body) + _size(parsed)
             if size <= self.store.maxsize:
                 self.store[key] = parsed, size
         if isinstance(parsed, Reason):

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from msgspec.structs import replace
+
 from sidecar.pipeline.background import Background
 from sidecar.pipeline.finding import Finder
 from sidecar.pipeline.flights import Flights
@@ -12,7 +14,7 @@ from sidecar.pipeline.results import Lookup, Results
 from sidecar.pipeline.served import COLLAPSED, Answer
 from sidecar.pipeline.tiering import Tiers
 from sidecar.search.callers import Caller
-from sidecar.search.messages import Request
+from sidecar.search.messages import Request, replayable
 from sidecar.search.parse import Search, Window
 from sidecar.search.routes import Route
 
@@ -57,7 +59,7 @@ class Pipeline:
     async def _miss(self, lookup: Lookup, window: Window | None, request: Request, caller: Caller) -> Answer:
         find = partial(self._find_and_keep, lookup, window, request, caller)
         answer, joined = await self._flights.share(self._results.flight_key(lookup), find)
-        return Answer(answer.reply, COLLAPSED) if joined else answer
+        return Answer(replace(answer.reply, headers=replayable(answer.reply.headers)), COLLAPSED) if joined else answer
 
     async def _find_and_keep(self, lookup: Lookup, window: Window | None, request: Request, caller: Caller) -> Answer:
         find = partial(self._finder.find, lookup, window, request, caller)

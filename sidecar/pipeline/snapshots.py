@@ -1,6 +1,7 @@
 """Term lists are held by snapshot: one caller, one change token, and one copy of each shard. Snapshots never mix."""
 
 from collections.abc import Callable
+from hashlib import blake2b
 from itertools import count
 
 from msgspec import Struct
@@ -14,6 +15,12 @@ from sidecar.pipeline.ledger import Account
 from sidecar.search.plans import Leaf
 
 _numbers = count()
+_LONG_CLAUSE = 100
+
+
+def name_of(leaf: Leaf) -> bytes:
+    """A filter can be a long list of ids."""
+    return leaf.clause if len(leaf.clause) < _LONG_CLAUSE else blake2b(leaf.clause, digest_size=20).digest()
 
 
 class Snapshot:
@@ -34,7 +41,7 @@ class Snapshot:
         self.is_dead, self.directory = True, Directory(len(self.directory.shards))
 
     def key(self, leaf: Leaf) -> bytes:
-        return b"%s%d%s" % (self._prefix, leaf.scored, leaf.clause)
+        return b"%s%d%s" % (self._prefix, leaf.scored, name_of(leaf))
 
     def preference(self, shard: int) -> str:
         return f"_shards:{shard}" + (f"|_only_nodes:{self.nodes[shard]}" if self.nodes else "")

@@ -17,7 +17,7 @@ from sidecar.pipeline.background import Background
 from sidecar.pipeline.filling import Filler
 from sidecar.pipeline.job import Asker, Job
 from sidecar.pipeline.ledger import Ledger
-from sidecar.pipeline.snapshots import Held, Snapshot, Stream, Want
+from sidecar.pipeline.snapshots import Held, Snapshot, Stream, Want, name_of
 from sidecar.search.plans import Leaf
 from sidecar.telemetry.metrics import Metrics
 
@@ -77,7 +77,7 @@ class Stock:
         return stream
 
     def wish(self, stream: Stream, leaf: Leaf) -> Wish:
-        key = stream.key + leaf.clause
+        key = stream.key + name_of(leaf)
         try:
             return self.wishes[key][0]
         except KeyError:
@@ -140,7 +140,7 @@ class Stock:
         wish.total = total
         if leaf.term:
             self._note_length(leaf.term[1], total)
-        if wish.count > 2 and len(stream.valuable) < _MAX_VALUABLE:
+        if wish.count > 2 and leaf.term and len(stream.valuable) < _MAX_VALUABLE:
             stream.valuable[leaf] = None
 
     def _turn_over(self, stream: Stream, new: Snapshot, job: Job) -> None:

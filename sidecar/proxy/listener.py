@@ -10,7 +10,7 @@ from aiohttp import HttpVersion11, web
 from sidecar.config.settings import Settings
 from sidecar.pipeline.engine import EngineUnavailable, OpenReply, Oversized
 from sidecar.pipeline.pipeline import Pipeline
-from sidecar.pipeline.served import COLLAPSED, MISS, Answer, Served, bypassed
+from sidecar.pipeline.served import MISS, Answer, Served, bypassed
 from sidecar.proxy.headers import end_to_end
 from sidecar.proxy.relay import Relay, send_on
 from sidecar.search.bypass import Bypass, Reason
@@ -22,8 +22,6 @@ from sidecar.telemetry.query_log import QueryLogWriter
 from sidecar.telemetry.tally import Tally
 
 log = logging.getLogger(__name__)
-
-_NOT_FOR_OTHERS = frozenset({"x-opaque-id", "set-cookie"})
 
 
 class Listener:
@@ -153,7 +151,7 @@ class Listener:
 def _respond(request: web.BaseRequest, answer: Answer) -> web.Response:
     reply, served = answer.reply, answer.served
     headers = reply.headers
-    if served is COLLAPSED or (served.outcome == "hit" and "X-Opaque-Id" in request.headers):
+    if "X-Opaque-Id" in request.headers:
         headers = _for_this_client(request, headers)
     return web.Response(status=reply.status, body=reply.body, headers=(*headers, ("Cache-Status", served.header)))
 
@@ -161,4 +159,4 @@ def _respond(request: web.BaseRequest, answer: Answer) -> web.Response:
 def _for_this_client(request: web.BaseRequest, headers: Headers) -> Headers:
     """The reply may have been fetched for another request. The engine echoes each one's own X-Opaque-Id."""
     own = [("X-Opaque-Id", value) for value in request.headers.getall("X-Opaque-Id", ())]
-    return (*[header for header in headers if header[0].lower() not in _NOT_FOR_OTHERS], *own)
+    return (*[header for header in headers if header[0].lower() != "x-opaque-id"], *own)

@@ -89,6 +89,8 @@ def understand(endpoint: str, expression: str, parameters: Mapping[str, str], bo
         # No body and an empty object are kept apart for `_count?q=`, which takes the one and refuses the other.
         text, ordered = strict_json.encode(canonical) if body or window else b"", tuple(sorted(parameters.items()))
         sliceable = window is not None and _UNSLICEABLE.isdisjoint(canonical.keys() | parameters.keys())
+        if window is not None and window.start and "search_after" in canonical:
+            raise Bypass(Reason.UNKNOWN, "search_after with from, which the engine refuses")
         after = strict_json.encode(canonical.pop("search_after")) if sliceable and "search_after" in canonical else b""
         meaning = strict_json.encode([endpoint, target.expression, ordered]) + (
             strict_json.encode(canonical) if after else text

@@ -78,7 +78,9 @@ def parts_of(search: Search) -> Parts | None:
         return None
     shape = shape_of(ranked.get("query"))
     form = without_words(shape, filters=False) if shape else None
-    settings = {name: value for name, value in ranked.items() if name in ("track_total_hits", "sort", "timeout")}
+    settings = {
+        name: value for name, value in ranked.items() if name in ("track_total_hits", "track_scores", "sort", "timeout")
+    }
     others = {name: value for name, value in parameters.items() if name not in ("preference", "routing")}
     kind = digest(others, list(ranked), settings, shown, highlight, form)
     return Parts(url_of(search), parameters, ranked, shown, highlight, shape, kind)

@@ -106,10 +106,17 @@ def _read(query: Json) -> Shape:
         return Bonus(encode(query))
     if kind not in _READERS or not isinstance(body, dict):
         raise _Shapeless
-    options = dict(body)
+    options = _given(body)
     shape = _READERS[kind](options)
     _require_inert(options)
     return shape
+
+
+def _given(options: dict[str, Json]) -> dict[str, Json]:
+    """The engine mostly refuses a null, where the readers here would take it for an option left out."""
+    if any(value is None for value in options.values()):
+        raise _Shapeless
+    return dict(options)
 
 
 def _require_inert(options: dict[str, Json]) -> None:
@@ -123,7 +130,7 @@ def _match(body: dict[str, Json]) -> Words:
     if len(body) != 1:
         raise _Shapeless
     field, asked = body.popitem()
-    options: dict[str, Json] = dict(asked) if isinstance(asked, dict) else {"query": asked}
+    options: dict[str, Json] = _given(asked) if isinstance(asked, dict) else {"query": asked}
     words = _words(options, ((field, 1.0),), "operator", Across.MOST)
     _require_inert(options)
     return words

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from sidecar.composition import proof
 from sidecar.composition.cover import greedy_cover
-from sidecar.composition.lists import term_list, term_set
+from sidecar.composition.lists import Directory, term_list, term_set
 from sidecar.composition.max_score import TooMuchWork
 from sidecar.composition.proof import NO_LIST, rank
 from sidecar.composition.streams import STRATEGIES, stream_metrics
@@ -124,6 +124,16 @@ def test_a_term_set_gives_the_same_bits_as_its_terms(seed):
         apart.lower.tolist(),
         apart.total,
     )
+
+
+def test_a_list_from_a_changed_index_does_not_spoil_the_directory():
+    def at(doc, seq_no):
+        return term_list(np.array([doc], np.uint32), np.array([seq_no]), np.ones(1, np.float32), 1)
+
+    directory = Directory(2)
+    old, renumbered, too_far = (directory.take_over(each, 1000) for each in (at(5, 0), at(5, 777), at(9000, 3)))
+    assert [directory.seq_nos(each.docs, [each]) for each in (old, renumbered, too_far)] == [[0], [777], [3]]
+    assert old.seq_nos is None and directory.size <= 1000
 
 
 def test_work_is_bounded():

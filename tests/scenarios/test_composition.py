@@ -284,3 +284,11 @@ def test_lists_are_warmed_from_a_log(engine, start_proxy, make_library, tmp_path
     body = match("lantern the meadow")
     proxied = proxy.search(index, body)
     assert "composed" in proxied.served and proxied.answer == engine.search(index, body).answer
+
+
+def test_what_the_engine_refuses_is_not_composed(engine, quick, make_library):
+    index = make_library()
+    composed(quick, index, lambda: match("stone", track_scores=True))
+    null = {"query": {"match": {"body": {"query": "stone", "minimum_should_match": None}}}, "track_scores": True}
+    for body in (match("stone", track_scores="yes"), null):
+        assert quick.search(index, body).status == engine.search(index, body).status == 400

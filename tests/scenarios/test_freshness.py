@@ -1,3 +1,4 @@
+import asyncio
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -272,3 +273,19 @@ def test_max_age_bounds_every_entry(start_proxy, catalog):
     proxy.warm(catalog, RED)
     time.sleep(0.5)
     assert proxy.search(catalog, RED).served == "fwd=stale"
+
+
+def test_searches_stop_waiting_for_readings_that_are_always_slow(gateway, start_proxy, catalog):
+    async def slowly(seen):
+        await asyncio.sleep(0.3 if "/_stats" in seen.url else 0)
+
+    gateway.before = slowly
+    proxy = start_proxy(gateway.url)
+    eventually(
+        lambda: (
+            proxy.search(catalog, RED).served == "fwd=bypass; detail=freshness-unknown"
+            and "takes longer" in proxy.log.read_text()
+        )
+    )
+    gateway.before = None
+    eventually(lambda: proxy.search(catalog, RED).is_hit)

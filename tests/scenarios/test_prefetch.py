@@ -5,6 +5,7 @@ import pytest
 
 from tests.support import library
 from tests.support.command import sidecar
+from tests.support.gateway import refusal
 from tests.support.http import eventually, wait_one_poll
 from tests.support.shop import PLAIN
 
@@ -120,3 +121,21 @@ def test_advise_gives_the_depth_and_the_stream_metrics(tmp_path):
     advice = json.loads(sidecar("advise", tmp_path / "log.csv", "--json", "--shards", "5").stdout)
     assert advice["prefetch"]["page_turn_probability"] == 0.5 and advice["prefetch"]["pages"] > 1
     assert advice["composition"]["iqr"] == 0.75
+
+
+def test_search_after_with_from_is_refused_even_where_that_page_is_at_hand(engine, start_proxy, books):
+    proxy, body = start_proxy(prefetch={"pages": 3}), {"sort": "year", "search_after": [2001]}
+    proxy.search(books, body)
+    assert proxy.search(books, page(body, 10)).status == engine.search(books, page(body, 10)).status >= 400
+
+
+@pytest.mark.parametrize(
+    ("status", "fails"), [(500, lambda seen: b'"size":30' in seen.body), (405, lambda seen: seen.method == "POST")]
+)
+def test_a_failure_that_rewriting_caused_does_not_reach_the_client(engine, gateway, start_proxy, books, status, fails):
+    async def failing(seen):
+        return refusal(status) if fails(seen) else None
+
+    gateway.before = failing
+    proxied = start_proxy(gateway.url, prefetch={"pages": 3}).send("GET", f"/{books}/_search", QUERY)
+    assert proxied.answer == engine.search(books, QUERY).answer
