@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: install demo test bench docs
+.PHONY: install demo test test-all soak fuzz bench docs
 
 install: $(READY)
 
@@ -12,7 +12,7 @@ $(READY): pyproject.toml
 	  echo "Install it (apt install python3 python3-venv, or brew install python@3.11), or name it: make PYTHON=python3.11"; \
 	  exit 1; }
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev,aws,redis]'
 	@touch $@
 
 demo: $(READY)
@@ -22,7 +22,18 @@ test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q $(ARGS)
+	$(BIN)/pytest -q -n 2 $(ARGS)
+
+# Also needs Node.js with npm, and a JDK of 21 or later.
+test-all: test
+	for engine in opensearch-2 opensearch-3 elasticsearch-7 two-nodes; do $(BIN)/pytest -q --engine $$engine || exit 1; done
+
+soak: $(READY)
+	$(BIN)/python -m tests.soak $(ARGS)
+
+fuzz: $(READY)
+	$(BIN)/pip install --quiet --disable-pip-version-check atheris
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 bench: $(READY)
 	$(BIN)/python -m tests.bench $(ARGS)

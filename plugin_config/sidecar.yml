@@ -3,26 +3,47 @@
 # Where clients connect.
 listen: 127.0.0.1:9201
 
+# Serving processes. They share the port and the memory budgets.
+workers: 1
+
 # After SIGTERM, how long requests in flight may take to end.
 drain_timeout: 30s
 
-# A folder for the query log. Without one, nothing is written to disk.
+# A folder for the query log, learned statistics and warm restarts. Without it, nothing is kept.
 state_dir: null
 
 admin:
   # Where /metrics, /healthz, /readyz and /purge are served.
   listen: 127.0.0.1:9601
+  # Needed off loopback. All routes but /healthz and /readyz then ask for it.
+  token: null
+  # A file that holds the token.
+  token_file: null
+
+tls:
+  # With it, clients connect by TLS. A reload reads the file again.
+  cert_file: null
+  # Its key, unless that is in the same file.
+  key_file: null
+  # Clients must show a certificate that this CA signed.
+  client_ca_file: null
+  # Tells the engine whose certificate that is. It is part of the identity.
+  subject_header: X-Client-Subject
 
 upstream:
-  # Nodes of one cluster. The next is used when one refuses the connection.
+  # Nodes of one cluster. Each request goes to the least busy of the healthy ones.
   urls: ["http://127.0.0.1:9200"]
   # The longest wait for a connection.
   connect_timeout: 5s
   # The longest that the engine may stay silent before the client gets a 504.
   timeout: 5m
+  # The CA that signed the nodes' certificates, in place of the system's.
+  ca_file: null
+  # Check the nodes' certificates and names.
+  verify: true
 
 credentials:
-  # The sidecar's own user, for polling only. It is never lent to a caller.
+  # The sidecar's own user, for polling and for the tier.
   username: null
   # That user's password. Prefer the variable, or the file below.
   password: null
@@ -32,10 +53,22 @@ credentials:
   authorization: null
   # A file that holds that header's value.
   authorization_file: null
+  # The sidecar's own client certificate.
+  cert_file: null
+  # Its key, unless that is in the same file.
+  key_file: null
+  # Sign with AWS SigV4 for this region. Takes the extra `aws`.
+  aws_region: null
+  # The service to sign for.
+  aws_service: es
+  # Use all these for callers too: whoever reaches the sidecar gets its rights.
+  lend: false
 
 freshness:
   # Serve an answer that is outdated by up to this long, labelled, while one request renews it.
   max_stale: 0s
+  # While the engine is down or overloaded, serve answers outdated by up to this long, labelled.
+  stale_if_error: 0s
   # No entry is older than this. By default 5m for a caller with credentials, else 24h.
   max_age: null
   # Cache indices with updateable analyzers. Set it if every reload goes through the sidecar, or purges it.
@@ -124,6 +157,28 @@ limits:
   parsed_body: 128KB
   # A larger answer is streamed through, and not kept.
   stored_answer: 4MB
+  # The most requests at the engine at once, for each worker.
+  in_flight: 512
+  # How many more may wait for their turn. The next gets a 429.
+  queue: 1024
+  # The most client connections, for each worker. The next is closed.
+  connections: 10000
+  # A client that stalls this long in sending or reading is dropped.
+  client_timeout: 1m
+  # So is one that takes this long to send its next request's headers.
+  idle_connection: 10m
+
+redis:
+  # Share results and word of writes with other replicas. Takes the extra `redis`.
+  url: null
+  # The same on all replicas. It hashes identities, and signs entries.
+  secret: null
+  # A file that holds the secret.
+  secret_file: null
+  # The start of every key.
+  prefix: sidecar
+  # How long Redis keeps an entry at most.
+  ttl: 1h
 
 query_log:
   # With a `state_dir`, log searches there for `sidecar replay`. The log holds query text.

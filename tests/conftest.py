@@ -5,9 +5,9 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import settings
 
-from sidecar.demo.node import local_node
 from sidecar.demo.processes import local_sidecar
-from tests.support import shop
+from tests.engines.nodes import ENGINES
+from tests.support import library, shop
 from tests.support.gateway import Gateway, running
 from tests.support.http import Client, ndjson
 
@@ -17,9 +17,31 @@ settings.load_profile("seeded")
 _numbers = itertools.count()
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--engine", choices=ENGINES, help="run the differential suite on this engine, as `make test-all` does"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    name = config.getoption("--engine")
+
+    def applies(item):
+        if only := item.get_closest_marker("only_on"):
+            return name in only.args
+        if name is None:
+            return not item.get_closest_marker("matrix")
+        lacking = any(name in marker.args for marker in item.iter_markers("not_on"))
+        return not lacking and (item.get_closest_marker("differential") or item.get_closest_marker("matrix"))
+
+    config.hook.pytest_deselected(items=[item for item in items if not applies(item)])
+    items[:] = filter(applies, items)
+
+
 class Proxy(Client):
     def __init__(self, sidecar):
         super().__init__(sidecar.url)
+        self.config = sidecar.config
         self.admin, self.process, self.log = Client(sidecar.admin_url), sidecar.process, sidecar.log
 
     def warm(self, index, body=None, params="", headers=None):
@@ -32,8 +54,17 @@ class Proxy(Client):
 
 
 @pytest.fixture(scope="session")
-def node():
-    with local_node() as started:
+def engine_name(request):
+    return request.config.getoption("--engine") or "opensearch-2"
+
+
+@pytest.fixture(scope="session")
+def node(engine_name):
+    if engine_name == "two-nodes":
+        Client.preference = "pinned"
+    if engine_name == "elasticsearch-7":  # Its language analyzers are not to be had from Maven.
+        library.MAPPINGS["properties"]["prose"]["analyzer"] = "stop"
+    with ENGINES[engine_name]() as started:
         yield started
 
 
@@ -63,10 +94,13 @@ def gateway(node):
 
 
 @pytest.fixture(scope="session")
-def make_index(engine):
+def make_index(engine, engine_name):
     def make(name=None, documents=shop.DOCUMENTS, mappings=shop.MAPPINGS, **index_settings):
         name = name or f"index-{next(_numbers)}"
-        engine.ok("PUT", f"/{name}", {"settings": {"number_of_replicas": 0} | index_settings, "mappings": mappings})
+        replicas = {"number_of_replicas": int(engine_name == "two-nodes")}
+        engine.ok(
+            "PUT", f"/{name}?wait_for_active_shards=all", {"settings": replicas | index_settings, "mappings": mappings}
+        )
         if documents:
             lines = (line for key, document in documents.items() for line in ({"index": {"_id": key}}, document))
             assert not engine.ok("POST", f"/{name}/_bulk?refresh=true", ndjson(lines)).json["errors"]

@@ -19,9 +19,12 @@ def check(
     from sidecar.cluster.checkup import check_cluster
     from sidecar.cluster.client import Control
     from sidecar.config.loading import load_settings
+    from sidecar.proxy import ports
 
     settings = load_settings(file or config, os.environ, {"--upstream": upstream})
     control = Control(settings)
+    ports.admin_token(settings)
+    ports.server_context(settings.tls)
     print("ok      the settings are valid")
 
     async def passes() -> bool:

@@ -1,4 +1,3 @@
-import gc
 import logging
 import os
 from typing import Annotated
@@ -17,14 +16,22 @@ def serve(
     """Run the proxy. Flags beat SIDECAR_* variables, which beat the file."""
     import uvloop
 
-    from sidecar.config.loading import load_settings
-    from sidecar.proxy import server
+    from sidecar.config.reloading import Source
+    from sidecar.proxy import ports, server, workers
+    from sidecar.state.folder import secret_for
+    from sidecar.telemetry.logs import set_up_logging
 
-    flags = {"--upstream": upstream, "--listen": listen, "--admin-listen": admin_listen}
-    settings = load_settings(config, os.environ, flags)
-    logging.getLogger("sidecar").setLevel(settings.log.level.upper())
-    # The stores hold millions of objects and no cycles. Frequent full collections would only stall requests.
-    gc.collect()
-    gc.freeze()
-    gc.set_threshold(20_000, 20, 1000)
-    uvloop.run(server.serve(settings))
+    variables = {name: value for name, value in os.environ.items() if name.startswith("SIDECAR_")}
+    source = Source(config, variables, {"--upstream": upstream, "--listen": listen, "--admin-listen": admin_listen})
+    settings = source.load()
+    set_up_logging(settings.log)
+    ports.admin_token(settings)
+    ports.allow_many_files()
+    patience = settings.limits.client_timeout
+    main = ports.bound_socket(settings.listen, "--listen", patience)
+    post = server.Post(
+        main, ports.bound_socket(settings.admin.listen, "--admin-listen", patience), secret_for(settings)
+    )
+    where = f"{'https' if settings.tls.cert_file else 'http'}://{settings.listen}", f"http://{settings.admin.listen}"
+    logging.getLogger(__name__).info("Serving %s on %s, with admin on %s.", ", ".join(settings.upstream.urls), *where)
+    uvloop.run((workers.supervise if settings.workers > 1 else server.serve)(source, settings, post))

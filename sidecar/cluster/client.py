@@ -1,21 +1,26 @@
 """The control connection."""
 
 import logging
-from base64 import b64encode
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Callable, Mapping
 from typing import Any
 from urllib.parse import quote
 
-from opensearchpy import AsyncOpenSearch, JSONSerializer, OpenSearch, OpenSearchException, TransportError
-from pydantic import SecretStr
+from opensearchpy import (
+    AsyncHttpConnection,
+    AsyncOpenSearch,
+    AWSV4SignerAsyncAuth,
+    JSONSerializer,
+    OpenSearch,
+    OpenSearchException,
+    TransportError,
+    Urllib3AWSV4SignerAuth,
+)
 
-from sidecar.config.settings import Credentials, Settings
-from sidecar.errors import UserError
+from sidecar.cluster.credentials import aws_credentials, client_context, own_authorization
+from sidecar.config.settings import Settings
 from sidecar.freshness.tokens import Unreadable
-from sidecar.text_files import read_text
 
-_TIMEOUT, _LONG_TIMEOUT = 5, 150
+_TIMEOUT, _LONG_TIMEOUT, _PASS_OVER_SECONDS = 5, 150, 5
 
 
 class Refused(Unreadable):
@@ -32,16 +37,14 @@ class _Undecoded(JSONSerializer):
 class Control:
     def __init__(self, settings: Settings, urls: list[str] | None = None) -> None:
         urls = urls or settings.upstream.urls
-        # The client logs each failure with a trace. Here they are reported once, with their consequence.
-        logging.getLogger("opensearch").setLevel(logging.ERROR)
-        authorization = own_authorization(settings.credentials)
-        self.is_anonymous = authorization is None
+        options = _options(settings, urls, AWSV4SignerAsyncAuth)
         self._client = AsyncOpenSearch(
             urls,
-            headers={"x-opaque-id": "search-sidecar"} | ({"authorization": authorization} if authorization else {}),
+            connection_class=AsyncHttpConnection,
             serializer=_Undecoded(),
             timeout=_TIMEOUT,
-            max_retries=len(urls) - 1,
+            retry_on_timeout=True,
+            **options,
         )
 
     async def get(self, path: str, permission: str, parameters: Mapping[str, str] | None = None) -> str:
@@ -65,31 +68,22 @@ class Control:
 
 def own_client(settings: Settings, urls: list[str]) -> OpenSearch:
     """For work away from the event loop."""
+    return OpenSearch(urls, timeout=_LONG_TIMEOUT, **_options(settings, urls, Urllib3AWSV4SignerAuth))
+
+
+def _options(settings: Settings, urls: list[str], signer: Callable[[Any, str, str], object]) -> dict[str, Any]:
+    # The client logs each failure with a trace. Here they are reported once, with their consequence.
     logging.getLogger("opensearch").setLevel(logging.ERROR)
-    authorization = own_authorization(settings.credentials)
-    headers = {"x-opaque-id": "search-sidecar"} | ({"authorization": authorization} if authorization else {})
-    return OpenSearch(urls, headers=headers, timeout=_LONG_TIMEOUT, max_retries=len(urls) - 1)
+    own, authorization = settings.credentials, own_authorization(settings.credentials)
+    return {
+        "headers": {"x-opaque-id": "search-sidecar"} | ({"authorization": authorization} if authorization else {}),
+        "http_auth": signer(aws_credentials(), own.aws_region, own.aws_service) if own.aws_region else None,
+        "ssl_context": client_context(settings, as_itself=True),
+        "max_retries": len(urls) - 1,
+        "dead_timeout": _PASS_OVER_SECONDS,
+        "timeout_cutoff": 1,
+    }
 
 
 def in_path(expression: str) -> str:
     return quote(expression, safe=",*")
-
-
-def own_authorization(credentials: Credentials) -> str | None:
-    header = _secret(credentials.authorization, credentials.authorization_file)
-    password = _secret(credentials.password, credentials.password_file)
-    if header is not None and credentials.username is not None:
-        raise UserError("`credentials` has both a username and an authorization. Keep one.")
-    if (credentials.username is None) != (password is None):
-        raise UserError("`credentials.username` goes together with `password` or `password_file`.")
-    if header is not None and not (header.isascii() and header.isprintable()):
-        raise UserError("`credentials.authorization` must be one line of ASCII.")
-    if credentials.username is None:
-        return header
-    return "Basic " + b64encode(f"{credentials.username}:{password}".encode()).decode()
-
-
-def _secret(value: SecretStr | None, file: Path | None) -> str | None:
-    if value is not None:
-        return value.get_secret_value()
-    return read_text(file).strip("\r\n") if file else None

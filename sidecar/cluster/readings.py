@@ -78,14 +78,14 @@ _STATS_PARAMETERS = {
 
 class Readings:
     def __init__(self, control: Control) -> None:
-        self._control = control
+        self.control = control
         self._indices: LRUCache[tuple[str, int], IndexMetadata] = LRUCache(_REMEMBERED_INDICES)
 
     async def state_version(self) -> StateVersion:
-        return decode(await self._control.get("/_cluster/state/version", _STATE), StateVersion)
+        return decode(await self.control.get("/_cluster/state/version", _STATE), StateVersion)
 
     async def cluster_settings(self) -> ClusterSettings:
-        text = await self._control.get("/_cluster/settings", _STATE, {"flat_settings": "true"})
+        text = await self.control.get("/_cluster/settings", _STATE, {"flat_settings": "true"})
         layers = decode(text, dict[str, dict[str, Any]])
         settings = layers.get("persistent", {}) | layers.get("transient", {})
         return ClusterSettings(
@@ -96,7 +96,7 @@ class Readings:
         path = in_path(target.expression)
         expansion = {"expand_wildcards": target.expand_wildcards, "ignore_unavailable": "true"}
         parameters = expansion | {"flat_settings": "true", "filter_path": "metadata.indices"}
-        state = await self._control.get(f"/_cluster/state/metadata/{path}", _STATE, parameters)
+        state = await self.control.get(f"/_cluster/state/metadata/{path}", _STATE, parameters)
         # Mappings can run to megabytes. Readings are made one at a time, so the thread has `_indices` to itself.
         indices = await asyncio.to_thread(self._digest_indices, state)
         schemas = {index.name: index.schema for index in indices if index.is_open}
@@ -104,7 +104,7 @@ class Readings:
             schemas = {}
         if not indices or {index.name for index in indices}.issuperset(target.names):
             return Resolution(indices, b"", None, schemas, False, filter_digest(None))
-        by_index = decode(await self._control.get(f"/{path}/_alias", _ALIASES, expansion), dict[str, _Aliases])
+        by_index = decode(await self.control.get(f"/{path}/_alias", _ALIASES, expansion), dict[str, _Aliases])
         reasons = (filter_bypass(target, each.aliases, indices) for each in by_index.values())
         own = next(
             (each.aliases[target.expression].filter for each in by_index.values() if target.expression in each.aliases),
@@ -133,7 +133,7 @@ class Readings:
     async def counters(self, indices: list[IndexMetadata]) -> Mapping[str, Counters]:
         found: dict[str, _IndexStats] = {}
         for names in _batches([in_path(index.name) for index in indices]):
-            stats = decode(await self._control.get(f"/{names}/_stats/refresh", _STATS, _STATS_PARAMETERS), _Stats)
+            stats = decode(await self.control.get(f"/{names}/_stats/refresh", _STATS, _STATS_PARAMETERS), _Stats)
             if stats.shards.failed:
                 raise Unreadable("A shard failed to report its statistics.")
             found |= stats.indices

@@ -13,6 +13,7 @@ class Setting(NamedTuple):
     path: tuple[str, ...]
     default: object
     description: str
+    needs_restart: bool
 
     @property
     def name(self) -> str:
@@ -32,7 +33,9 @@ def every_setting(model: type[BaseModel] = Settings, above: tuple[str, ...] = ()
         if isinstance(field.default, BaseModel):
             yield from every_setting(type(field.default), (*above, name))
         else:
-            yield Setting((*above, name), field.default, field.description or "")
+            yield Setting(
+                (*above, name), field.default, field.description or "", field.json_schema_extra == {"restart": True}
+            )
 
 
 def sample_file() -> str:
@@ -50,8 +53,6 @@ def sample_file() -> str:
 
 def reference_table() -> str:
     by_index = {setting.path for setting in every_setting(IndexSettings)}
-    rows = [
-        f"| `{s.name}` | `{s.written_default}` | {'yes' if s.path in by_index else ''} | {s.description} |"
-        for s in every_setting()
-    ]
-    return "\n".join(["| setting | default | by index | meaning |", "| --- | --- | --- | --- |", *rows]) + "\n"
+    notes = {s.path: "by index" if s.path in by_index else "restart" * s.needs_restart for s in every_setting()}
+    rows = [f"| `{s.name}` | `{s.written_default}` | {notes[s.path]} | {s.description} |" for s in every_setting()]
+    return "\n".join(["| setting | default | note | meaning |", "| --- | --- | --- | --- |", *rows]) + "\n"

@@ -10,9 +10,15 @@ from pydantic import BaseModel, ConfigDict, Field, SecretStr
 from sidecar.config.units import Address, Duration, Names, Size, Urls, Ways
 
 
-def setting(default: object, description: str, **limits: Any) -> Any:
-    """A default is written as a user would write it, and is parsed like theirs."""
-    return Field(default=default, description=description, validate_default=True, **limits)
+def setting(default: object, description: str, *, restart: bool = False, **limits: Any) -> Any:
+    """A default is written and parsed like theirs. With `restart`, no reload changes it."""
+    return Field(
+        default=default,
+        description=description,
+        validate_default=True,
+        json_schema_extra={"restart": restart},
+        **limits,
+    )
 
 
 class Section(BaseModel):
@@ -20,30 +26,59 @@ class Section(BaseModel):
 
 
 class Admin(Section):
-    listen: Address = setting("127.0.0.1:9601", "Where /metrics, /healthz, /readyz and /purge are served.")
+    listen: Address = setting(
+        "127.0.0.1:9601", "Where /metrics, /healthz, /readyz and /purge are served.", restart=True
+    )
+    token: SecretStr | None = setting(None, "Needed off loopback. All routes but /healthz and /readyz then ask for it.")
+    token_file: Path | None = setting(None, "A file that holds the token.")
+
+
+class Tls(Section):
+    cert_file: Path | None = setting(
+        None, "With it, clients connect by TLS. A reload reads the file again.", restart=True
+    )
+    key_file: Path | None = setting(None, "Its key, unless that is in the same file.", restart=True)
+    client_ca_file: Path | None = setting(None, "Clients must show a certificate that this CA signed.", restart=True)
+    subject_header: str = setting(
+        "X-Client-Subject", "Tells the engine whose certificate that is. It is part of the identity."
+    )
 
 
 class Upstream(Section):
     urls: Urls = setting(
         ["http://127.0.0.1:9200"],
-        "Nodes of one cluster. The next is used when one refuses the connection.",
+        "Nodes of one cluster. Each request goes to the least busy of the healthy ones.",
         min_length=1,
     )
     connect_timeout: Duration = setting("5s", "The longest wait for a connection.", gt=0)
     timeout: Duration = setting("5m", "The longest that the engine may stay silent before the client gets a 504.", gt=0)
+    ca_file: Path | None = setting(None, "The CA that signed the nodes' certificates, in place of the system's.")
+    verify: bool = setting(True, "Check the nodes' certificates and names.")
 
 
 class Credentials(Section):
-    username: str | None = setting(None, "The sidecar's own user, for polling only. It is never lent to a caller.")
+    username: str | None = setting(None, "The sidecar's own user, for polling and for the tier.")
     password: SecretStr | None = setting(None, "That user's password. Prefer the variable, or the file below.")
     password_file: Path | None = setting(None, "A file that holds the password.")
     authorization: SecretStr | None = setting(None, "In place of a user, a whole Authorization header: `ApiKey ...`.")
     authorization_file: Path | None = setting(None, "A file that holds that header's value.")
+    cert_file: Path | None = setting(None, "The sidecar's own client certificate.")
+    key_file: Path | None = setting(None, "Its key, unless that is in the same file.")
+    aws_region: str | None = setting(None, "Sign with AWS SigV4 for this region. Takes the extra `aws`.")
+    aws_service: str = setting("es", "The service to sign for.")
+    lend: bool = setting(False, "Use all these for callers too: whoever reaches the sidecar gets its rights.")
+
+    @property
+    def is_anonymous(self) -> bool:
+        return not (self.username or self.authorization or self.authorization_file or self.cert_file or self.aws_region)
 
 
 class IndexFreshness(Section):
     max_stale: Duration = setting(
         "0s", "Serve an answer that is outdated by up to this long, labelled, while one request renews it."
+    )
+    stale_if_error: Duration = setting(
+        "0s", "While the engine is down or overloaded, serve answers outdated by up to this long, labelled."
     )
     max_age: Duration | None = setting(
         None, "No entry is older than this. By default 5m for a caller with credentials, else 24h."
@@ -73,9 +108,11 @@ class IndexResults(Section):
 
 
 class Results(IndexResults):
-    memory: Size = setting("256MB", "The result cache's budget, keys and bookkeeping included.", gt=0)
+    memory: Size = setting("256MB", "The result cache's budget, keys and bookkeeping included.", gt=0, restart=True)
     policy: Literal["features", "lru", "lfu", "sdc", "landlord"] = setting(
-        "features", "What every store evicts when its budget is spent: `features`, `lru`, `lfu`, `sdc` or `landlord`."
+        "features",
+        "What every store evicts when its budget is spent: `features`, `lru`, `lfu`, `sdc` or `landlord`.",
+        restart=True,
     )
 
 
@@ -85,12 +122,14 @@ class IndexComposition(Section):
 
 
 class Composition(IndexComposition):
-    memory: Size = setting("256MB", "The budget for term lists, and for what is known of their demand.", gt=0)
+    memory: Size = setting(
+        "256MB", "The budget for term lists, and for what is known of their demand.", gt=0, restart=True
+    )
     warm_from: Path | None = setting(
-        None, "A query log, in any format that replay reads, to fill the lists from at first."
+        None, "A query log, in any format that replay reads, to fill the lists from at first.", restart=True
     )
     warm_strategy: Literal["frequency", "shortest_first", "frequency_by_size", "sipoco"] = setting(
-        "sipoco", "In which order: `frequency`, `shortest_first`, `frequency_by_size` or `sipoco`."
+        "sipoco", "In which order: `frequency`, `shortest_first`, `frequency_by_size` or `sipoco`.", restart=True
     )
 
 
@@ -102,7 +141,9 @@ class IndexSnippets(Section):
 
 
 class Snippets(IndexSnippets):
-    memory: Size = setting("256MB", "The budget for documents, snippets, and the analysis of words.", gt=0)
+    memory: Size = setting(
+        "256MB", "The budget for documents, snippets, and the analysis of words.", gt=0, restart=True
+    )
     sentences: int = setting(10, "How many sentences a supersnippet holds.", ge=1, le=50)
 
 
@@ -141,7 +182,7 @@ class Tier(IndexTier):
     method: Literal["pages", "frequency", "gm", "bin_gm", "card_gm", "div_card_gm", "top_k"] = setting(
         "pages", "How documents are chosen: `pages`, `frequency`, `gm`, `bin_gm`, `card_gm`, `div_card_gm` or `top_k`."
     )
-    urls: Urls = setting([], "Another cluster to keep it on, which takes the same `credentials`.")
+    urls: Urls = setting([], "Another cluster to keep it on, which takes the same `credentials`.", restart=True)
     throttle: float = setting(0.5, "The share of the time in which a build works. It rests in between.", gt=0, le=1)
     min_queries: int = setting(20, "No build starts with fewer distinct queries.", ge=1)
 
@@ -153,13 +194,36 @@ class Background(Section):
 class Limits(Section):
     parsed_body: Size = setting("128KB", "A larger search, before or after gunzip, is streamed through unread.")
     stored_answer: Size = setting("4MB", "A larger answer is streamed through, and not kept.")
+    in_flight: int = setting(512, "The most requests at the engine at once, for each worker.", ge=1)
+    queue: int = setting(1024, "How many more may wait for their turn. The next gets a 429.", ge=0)
+    connections: int = setting(10_000, "The most client connections, for each worker. The next is closed.", ge=1)
+    client_timeout: Duration = setting(
+        "1m", "A client that stalls this long in sending or reading is dropped.", gt=0, restart=True
+    )
+    idle_connection: Duration = setting(
+        "10m", "So is one that takes this long to send its next request's headers.", gt=0, restart=True
+    )
+
+
+class Redis(Section):
+    url: SecretStr | None = setting(
+        None, "Share results and word of writes with other replicas. Takes the extra `redis`.", restart=True
+    )
+    secret: SecretStr | None = setting(
+        None, "The same on all replicas. It hashes identities, and signs entries.", restart=True
+    )
+    secret_file: Path | None = setting(None, "A file that holds the secret.", restart=True)
+    prefix: str = setting("sidecar", "The start of every key.", restart=True)
+    ttl: Duration = setting("1h", "How long Redis keeps an entry at most.", gt=0, restart=True)
 
 
 class QueryLog(Section):
     enabled: bool = setting(
-        True, "With a `state_dir`, log searches there for `sidecar replay`. The log holds query text."
+        True, "With a `state_dir`, log searches there for `sidecar replay`. The log holds query text.", restart=True
     )
-    max_size: Size = setting("256MB", "The size of all its files together. The oldest goes first.", ge=4096)
+    max_size: Size = setting(
+        "256MB", "The size of all its files together. The oldest goes first.", ge=4096, restart=True
+    )
 
 
 class Log(Section):
@@ -178,10 +242,18 @@ class IndexSettings(Section):
 
 
 class Settings(Section):
-    listen: Address = setting("127.0.0.1:9201", "Where clients connect.")
+    listen: Address = setting("127.0.0.1:9201", "Where clients connect.", restart=True)
+    workers: int = setting(
+        1, "Serving processes. They share the port and the memory budgets.", ge=1, le=64, restart=True
+    )
     drain_timeout: Duration = setting("30s", "After SIGTERM, how long requests in flight may take to end.", gt=0)
-    state_dir: Path | None = setting(None, "A folder for the query log. Without one, nothing is written to disk.")
+    state_dir: Path | None = setting(
+        None,
+        "A folder for the query log, learned statistics and warm restarts. Without it, nothing is kept.",
+        restart=True,
+    )
     admin: Admin = Admin()
+    tls: Tls = Tls()
     upstream: Upstream = Upstream()
     credentials: Credentials = Credentials()
     freshness: Freshness = Freshness()
@@ -193,6 +265,7 @@ class Settings(Section):
     tier: Tier = Tier()
     background: Background = Background()
     limits: Limits = Limits()
+    redis: Redis = Redis()
     query_log: QueryLog = QueryLog()
     log: Log = Log()
     indices: dict[str, IndexSettings] = setting(

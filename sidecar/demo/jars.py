@@ -4,14 +4,14 @@ import os
 import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
+from typing import NamedTuple
 
 from sidecar.errors import UserError
 
 ENGINE_VERSION = "2.19.6"
-# The engine brings log4j-api alone; the core must be of the same version.
-_LOG4J_VERSION = "2.25.4"
 _MODULES = (
     "transport-netty4-client",
     "analysis-common",
@@ -25,18 +25,36 @@ _TOOLS = {
 }
 
 
+class Distribution(NamedTuple):
+    name: str
+    artifacts: tuple[tuple[str, str, str], ...]
+    launcher: Path
+    java: str = "java"
+
+
+def opensearch(version: str, log4j_version: str, launcher: Path) -> Distribution:
+    """The engine brings log4j-api alone, and the core must be of the same version."""
+    core = ("org.opensearch", "opensearch", version), ("org.apache.logging.log4j", "log4j-core", log4j_version)
+    return Distribution(
+        f"opensearch-{version}", (*core, *(("org.opensearch.plugin", each, version) for each in _MODULES)), launcher
+    )
+
+
+OPENSEARCH_2 = opensearch(ENGINE_VERSION, "2.25.4", Path(__file__).with_name("LocalNode.java"))
+
+
 def require_tools() -> None:
     missing = [f"{tool} was not found. Install {how}." for tool, how in _TOOLS.items() if not shutil.which(tool)]
     if missing:
         raise UserError("\n".join(missing))
 
 
-def engine_jars() -> Path:
+def engine_jars(distribution: Distribution) -> Path:
     """The folder that holds every jar of the engine."""
     require_tools()
-    pom = _pom()
+    pom = _pom(distribution)
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "search-sidecar"
-    jars = cache / f"opensearch-{ENGINE_VERSION}-{sha256(pom.encode()).hexdigest()[:8]}"
+    jars = cache / f"{distribution.name}-{sha256(pom.encode()).hexdigest()[:8]}"
     if not jars.is_dir():
         cache.mkdir(parents=True, exist_ok=True)
         _resolve(pom, jars)
@@ -50,18 +68,13 @@ def _resolve(pom: str, jars: Path) -> None:
         command = ["mvn", "-B", "-q", "dependency:copy-dependencies", "-DoutputDirectory=lib"]
         maven = subprocess.run(command, cwd=scratch, capture_output=True, text=True, check=False)
         if maven.returncode:
-            raise UserError(f"Maven could not fetch OpenSearch {ENGINE_VERSION}:\n{maven.stdout[-2000:]}{maven.stderr}")
-        if not jars.is_dir():
+            raise UserError(f"Maven could not fetch {jars.name}:\n{maven.stdout[-2000:]}{maven.stderr}")
+        with suppress(OSError):  # Another process was quicker.
             Path(scratch, "lib").rename(jars)
 
 
-def _pom() -> str:
-    artifacts = [
-        ("org.opensearch", "opensearch", ENGINE_VERSION),
-        ("org.apache.logging.log4j", "log4j-core", _LOG4J_VERSION),
-        *(("org.opensearch.plugin", module, ENGINE_VERSION) for module in _MODULES),
-    ]
-    dependencies = "".join(f"<dependency>{_coordinates(*artifact)}</dependency>" for artifact in artifacts)
+def _pom(distribution: Distribution) -> str:
+    dependencies = "".join(f"<dependency>{_coordinates(*artifact)}</dependency>" for artifact in distribution.artifacts)
     return (
         f"<project><modelVersion>4.0.0</modelVersion>{_coordinates('local', 'node', '1')}"
         f"<dependencies>{dependencies}</dependencies></project>"

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from sidecar.demo.jars import engine_jars
+from sidecar.demo.jars import OPENSEARCH_2, Distribution, engine_jars
 from sidecar.demo.processes import free_port, server_process
 
 
@@ -19,26 +19,28 @@ class Node:
 
 @contextmanager
 def local_node(
-    home: Path | None = None, heap: str = "1g", more_settings: Mapping[str, object] | None = None
+    home: Path | None = None,
+    heap: str = "1g",
+    more_settings: Mapping[str, object] | None = None,
+    distribution: Distribution = OPENSEARCH_2,
 ) -> Iterator[Node]:
     """Run a node for the length of the block. Its data goes with it, unless `home` names a folder to keep."""
-    jars = engine_jars()
+    jars = engine_jars(distribution)
     with tempfile.TemporaryDirectory(prefix="sidecar-node-") as scratch:
         home = (home or Path(scratch)).resolve()
         (home / "config").mkdir(parents=True, exist_ok=True)
-        port = free_port()
         settings = {
             "path.home": home,
             "node.name": "local",
             "network.host": "127.0.0.1",
-            "http.port": port,
+            "http.port": free_port(),
             "transport.port": 0,
             "discovery.type": "single-node",
             "cluster.routing.allocation.disk.threshold_enabled": "false",
             **(more_settings or {}),
         }
-        launcher = Path(__file__).with_name("LocalNode.java")
-        command = ["java", f"-Xms{heap}", f"-Xmx{heap}", "-cp", f"{jars}/*", str(launcher)]
+        port = int(str(settings["http.port"]))
+        command = [distribution.java, f"-Xms{heap}", f"-Xmx{heap}", "-cp", f"{jars}/*", str(distribution.launcher)]
         command += [f"{name}={value}" for name, value in settings.items()]
         with server_process(command, home / "node.log", port, "/_cluster/health?wait_for_status=yellow") as process:
             yield Node(f"http://127.0.0.1:{port}", home, process.pid)

@@ -65,6 +65,7 @@ class RunningSidecar:
     admin_url: str
     process: subprocess.Popen[bytes]
     log: Path
+    config: Path
 
 
 @contextmanager
@@ -77,4 +78,4 @@ def local_sidecar(upstream: str, settings: Mapping[str, object] | None = None) -
         command = [sys.executable, "-m", "sidecar", "serve", "--config", str(config), "--upstream", upstream]
         command += ["--listen", f"127.0.0.1:{port}", "--admin-listen", f"127.0.0.1:{admin_port}"]
         with server_process(command, log, admin_port, "/healthz") as process:
-            yield RunningSidecar(f"http://127.0.0.1:{port}", f"http://127.0.0.1:{admin_port}", process, log)
+            yield RunningSidecar(f"http://127.0.0.1:{port}", f"http://127.0.0.1:{admin_port}", process, log, config)

@@ -1,5 +1,6 @@
 """Follows the stream of requests: keeps the history, and teaches the model from it."""
 
+from array import array
 from collections.abc import Collection, Hashable
 from random import Random
 
@@ -25,6 +26,10 @@ class Learner:
         self.now = self.lessons = 0
         self._random = random.random
         self._refresh_at = _FIRST_REFRESH
+
+    @property
+    def tables(self) -> list["array[int]"]:
+        return self.history.tables + self.vocabulary.tables
 
     def observe(
         self, hashed: int, size: int, words: tuple[str, ...], user: Hashable | None, teach: bool

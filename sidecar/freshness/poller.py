@@ -10,10 +10,12 @@ from math import inf
 from cachetools import LRUCache
 
 from sidecar.config.settings import Settings
+from sidecar.freshness.signals import Signals
 from sidecar.freshness.tokens import ClusterSettings, Resolution, Source, StateVersion, Unreadable
 from sidecar.freshness.watch import Watch
 from sidecar.search.bypass import Reason
 from sidecar.search.parse import Target
+from sidecar.search.routes import Effect
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)
@@ -32,10 +34,12 @@ _FIRST_RETRY, _LAST_RETRY = 0.025, 1.0
 
 
 class Poller:
-    def __init__(self, source: Source, settings: Settings, metrics: Metrics, clock: Callable[[], float]) -> None:
-        self.writes = 0
-        """How many possible writes have passed through."""
-        self._last_other_write = 0
+    def __init__(
+        self, source: Source, settings: Settings, signals: Signals, metrics: Metrics, clock: Callable[[], float]
+    ) -> None:
+        self.signals, self._unseen_writes = signals, sum(signals.unseen_writes)
+        self.purged_at = -inf
+        """When anything was last purged."""
         self._source, self._settings, self._metrics, self._clock = source, settings, metrics, clock
         self._interval = settings.freshness.poll_interval
         self._watches: LRUCache[Target, Watch] = LRUCache(MAX_TARGETS)
@@ -46,6 +50,9 @@ class Poller:
         self._cluster: tuple[StateVersion, ClusterSettings] | None = None
 
     def watch(self, target: Target, now: float) -> Watch:
+        if (unseen := sum(self.signals.unseen_writes)) != self._unseen_writes:
+            self._unseen_writes = unseen
+            self._purge("*", now)
         try:
             watch = self._watches[target]
         except KeyError:
@@ -54,21 +61,31 @@ class Poller:
                 forgotten.purged_at = inf
                 self._in_use.discard(forgotten)
             watch = self._watches[target] = Watch(target, self._settings)
-            watch.purged_at = now  # Entries of an earlier watch may have missed a purge.
+            watch.purged_at = self.purged_at  # That purge may have been meant for this target too.
         watch.used_at = now
         if watch not in self._in_use and watch.rules.bypass is not Reason.DISABLED:
             self._in_use.add(watch)
             self._wake.set()
         return watch
 
-    def note_write(self, *, only_documents: bool) -> None:
-        self.writes += 1
-        if not only_documents:
-            self._last_other_write = self.writes
+    @property
+    def writes(self) -> int:
+        """How many possible writes have passed through."""
+        return sum(self.signals.writes)
+
+    def watches(self) -> list[Watch]:
+        return list(self._watches.values())
+
+    def configure(self, settings: Settings) -> None:
+        self._settings, self._interval = settings, settings.freshness.poll_interval
+        for watch in self.watches():
+            watch.configure(settings)
+        self.signals.note(Effect.WRITE)  # The upstream may be another cluster now.
+        self._wake.set()
 
     def knows_mappings(self, watch: Watch) -> bool:
         """Whether only documents were written since the latest reading."""
-        return watch.read_after_writes >= self._last_other_write
+        return watch.read_after_other_writes == sum(self.signals.other_writes)
 
     def is_recent(self, watch: Watch, now: float) -> bool:
         """Whether the latest reading is at most one poll old."""
@@ -95,8 +112,11 @@ class Poller:
 
     def purge(self, pattern: str = "*") -> None:
         """Disown what was fetched so far for the targets that touch an index or alias of this pattern."""
-        now = self._clock()
-        for watch in list(self._watches.values()):
+        self._purge(pattern, self._clock())
+
+    def _purge(self, pattern: str, now: float) -> None:
+        self.purged_at = now
+        for watch in self.watches():
             indices = watch.token.resolution.indices if watch.token else ()
             names = [*watch.target.names, *(name for index in indices for name in (index.name, *index.aliases))]
             if not indices or any(fnmatchcase(name, pattern) for name in names):
@@ -170,7 +190,7 @@ class Poller:
         return None
 
     async def _read(self, watches: Iterable[Watch]) -> None:
-        began, writes = self._clock(), self.writes
+        began, writes, other_writes = self._clock(), self.writes, sum(self.signals.other_writes)
         state = await self._source.state_version()
         if self._cluster is None or self._cluster[0] != state:
             self._cluster = state, await self._source.cluster_settings()
@@ -179,13 +199,13 @@ class Poller:
         counters = await self._source.counters(list(indices.values()))
         now = self._clock()
         for watch, resolution in resolutions.items():
-            watch.read_at, watch.read_after_writes = began, writes
             watch.slow_readings = watch.slow_readings + 1 if now - began > max(self._interval, _NEVER_SLOW) else 0
             if watch.slow_readings == _TOO_SLOW:
                 log.warning(
                     "No hits for %r: reading its change token takes longer than `freshness.poll_interval`.",
                     watch.target.expression,
                 )
+            watch.read_at, watch.read_after_writes, watch.read_after_other_writes = began, writes, other_writes
             own = [counters[index.name] for index in resolution.indices if index.is_open]
             watch.record(state, self._cluster[1], resolution, own, now)
 

@@ -7,6 +7,7 @@ from sidecar.config.settings import IndexSettings, Settings
 from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Counters, Resolution, Stamp, StateVersion
 from sidecar.search.bypass import Reason
 from sidecar.search.parse import Target
+from sidecar.search.parts import digest
 
 _MAX_AGE = {True: 300.0, False: 86400.0}
 # How late a scheduled refresh may run.
@@ -24,6 +25,7 @@ class Rules:
             for index in indices
         ] or [settings.for_index([name]) for name in names]
         self.max_stale = min(own.freshness.max_stale for own in self.indices)
+        self.stale_if_error = min(own.freshness.stale_if_error for own in self.indices)
         self.max_age = {
             authenticated: min(
                 usual if own.freshness.max_age is None else own.freshness.max_age for own in self.indices
@@ -60,14 +62,37 @@ class Watch:
         self.used_at = -inf
         self.read_at = -inf
         """When the last reading, or attempt at one, began."""
-        self.read_after_writes = -1
+        self.read_after_writes = self.read_after_other_writes = -1
         """How many writes had passed through by then."""
         self.purged_at = -inf
         self._settings = settings
         self._stamps: deque[Stamp] = deque(maxlen=2)
         self._voided_at = -inf
+        self._version: int | None = None
         self._idle_after = inf
         self._asleep_before = -inf
+        self._fingerprint = b""
+
+    def configure(self, settings: Settings) -> None:
+        self._settings, self.state = settings, None
+        self.rules = Rules(settings, self.target, self.token.resolution if self.token else None)
+
+    @property
+    def fingerprint(self) -> bytes:
+        """The latest reading as a value, which another process gets too if nothing has changed."""
+        if not self._fingerprint and (token := self.token) is not None:
+            indices = [(index.uuid, index.version) for index in token.resolution.indices]
+            counters = [
+                (sorted(c.refreshes), sorted(c.writes) if self._idle_after < inf else ()) for c in token.counters
+            ]
+            self._fingerprint = digest(token.settings, indices, token.resolution.alias_definitions, counters)
+        return self._fingerprint
+
+    def resume(self) -> Stamp:
+        """For answers that held under this same fingerprint in an earlier process: nothing was written since."""
+        assert self.token is not None
+        self._asleep_before = -inf
+        return Stamp(self.token)
 
     def record(
         self,
@@ -98,13 +123,14 @@ class Watch:
         elif not token.may_hide_writes:
             token.confirmed_at = self.read_at
         token.counters, token.resolution, token.settings = counters, resolution, settings
-        token.read_at = self.read_at
+        token.read_at, self._fingerprint = self.read_at, b""
         self._stamps.append(Stamp(token))
+        self._version = state.version
         self.state, self.failure, self.retry_after = state, None, 0.0
 
     def _may_have_come_and_gone(self, state: StateVersion, resolution: Resolution) -> bool:
         """An index can join an alias or a pattern and leave it again between two readings, without a trace."""
-        if self.state is None or state == self.state or state.version == self.state.version + 1:
+        if self._version in (None, state.version, state.version - 1):
             return False
         return not {index.name for index in resolution.indices}.issuperset(self.target.names)
 

@@ -9,14 +9,13 @@ _MAX_REMEMBERED = 20_000
 
 
 class Acceptance:
-    def __init__(self, recheck: float) -> None:
-        self._recheck = recheck
+    def __init__(self) -> None:
         self._accepted_at: FIFOCache[Hashable, float] = FIFOCache(_MAX_REMEMBERED)
 
-    def is_recent(self, door: Hashable, now: float) -> bool:
+    def was_accepted(self, door: Hashable, since: float) -> bool:
         """`door` is the identity, the endpoint and the target, as rights may differ with each."""
         try:
-            return now - self._accepted_at[door] < self._recheck
+            return self._accepted_at[door] > since
         except KeyError:
             return False
 

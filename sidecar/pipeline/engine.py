@@ -12,7 +12,7 @@ from sidecar.search.parse import Search
 
 
 class EngineUnavailable(Exception):
-    """No answer came. `status` is 502, or 504 after a timeout."""
+    """No answer came. `status` is 502, 504 after a timeout, or 429 if too many wait for one."""
 
     def __init__(self, status: int, reason: str) -> None:
         super().__init__(reason)

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from sidecar.pipeline.assembly import Assembly
 from sidecar.pipeline.background import Background, InBackground
-from sidecar.pipeline.engine import Engine, Oversized, ask_rewritten, ask_untouched
+from sidecar.pipeline.engine import Engine, EngineUnavailable, Oversized, ask_rewritten, ask_untouched
 from sidecar.pipeline.job import Jobs, rewritable
 from sidecar.pipeline.prefetching import Prefetcher
 from sidecar.pipeline.results import Lookup, Results
@@ -33,6 +33,15 @@ class Finder:
 
     async def find(self, lookup: Lookup, window: Window | None, request: Request, caller: Caller) -> Found:
         """`window` starts where the search's own does."""
+        try:
+            found = await self._find(lookup, window, request, caller)
+        except EngineUnavailable:
+            if old := self._results.stand_in(lookup):
+                return old
+            raise
+        return (self._results.stand_in(lookup) if found.reply.status >= 429 else None) or found
+
+    async def _find(self, lookup: Lookup, window: Window | None, request: Request, caller: Caller) -> Found:
         search, began = lookup.search, self._jobs.clock()
         try:
             found = await self._in_window(self._engine, lookup, window, request, caller) if window else None

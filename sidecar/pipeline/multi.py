@@ -9,12 +9,23 @@ from msgspec.structs import replace
 
 from sidecar.pipeline.assembly import Assembly
 from sidecar.pipeline.background import Background
-from sidecar.pipeline.engine import Engine, ask_rewritten
+from sidecar.pipeline.engine import Engine, EngineUnavailable, ask_rewritten
 from sidecar.pipeline.flights import Flights
 from sidecar.pipeline.job import Job, Jobs, rewritable
 from sidecar.pipeline.parsed import MultiSearch
 from sidecar.pipeline.results import Lookup, Results
-from sidecar.pipeline.served import COLLAPSED, MISS, PARTIAL, PARTIAL_STALE, STALE_HIT, Answer, Found, Served, bypassed
+from sidecar.pipeline.served import (
+    COLLAPSED,
+    MISS,
+    PARTIAL,
+    PARTIAL_STALE,
+    STALE_HIT,
+    STALE_IF_ERROR,
+    Answer,
+    Found,
+    Served,
+    bypassed,
+)
 from sidecar.search import completeness, msearch
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller
@@ -40,7 +51,7 @@ class MultiSearches:
 
     async def answer(self, multi: MultiSearch, request: Request, caller: Caller) -> Answer:
         parts = await self._look_up_all(multi, request, caller)
-        if all(part.served.outcome == "bypass" for part in parts):
+        if not any(part.lookup for part in parts):
             raise Bypass(next(reason for reason in Reason if reason == parts[0].served.detail))
         request = replace(request, headers=rewritable(request.headers, caller))
         self._renew(parts, request)
@@ -48,11 +59,22 @@ class MultiSearches:
         served, missing = tuple(part.served for part in parts), [part for part in parts if part.answer is None]
         if not missing:
             return Answer(_assemble(parts, None), STALE_HIT if STALE_HIT in served else served[0], served)
-        reply, joined = await self._share(missing, request)
+        try:
+            reply, joined = await self._share(missing, request)
+        except EngineUnavailable:
+            if old := self._stand_in(parts):
+                return old
+            raise
+        if reply.status >= 429 and (old := self._stand_in(parts)):
+            return old
         if joined:
             reply = replace(reply, headers=replayable(reply.headers))
         if len(missing) == len(parts):
-            return Answer(reply, COLLAPSED if joined else MISS, served)
+            return Answer(
+                reply,
+                COLLAPSED if joined else served[0] if all(s.outcome == "bypass" for s in served) else MISS,
+                served,
+            )
         if reply.status != 200:
             return Answer(reply, MISS)
         return Answer(_assemble(parts, reply), PARTIAL_STALE if STALE_HIT in served else PARTIAL, served)
@@ -76,6 +98,15 @@ class MultiSearches:
         if job is not None and (found := await self._assembly.find(job, may_ask=False)) and found.served:
             return _Part(item, lookup, found.served, Answer(self._results.take_in(lookup, found), found.served))
         return _Part(item, lookup, lookup.forwarded, job=job)
+
+    def _stand_in(self, parts: Sequence[_Part]) -> Answer | None:
+        """Only if there is an old answer for every missing item."""
+        for part in parts:
+            if part.answer is None:
+                if part.lookup is None or (old := self._results.stand_in(part.lookup)) is None:
+                    return None
+                part.answer, part.served = Answer(old.reply, STALE_IF_ERROR), STALE_IF_ERROR
+        return Answer(_assemble(parts, None), STALE_IF_ERROR, tuple(part.served for part in parts))
 
     def _renew(self, parts: Sequence[_Part], request: Request) -> None:
         if due := {

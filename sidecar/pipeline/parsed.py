@@ -36,7 +36,7 @@ def _size(parsed: _Parsed) -> int:
 class ParsedRequests:
     def __init__(self, memory: int, max_body: int) -> None:
         self.store: LRUCache[tuple[str, bytes, bool], tuple[_Parsed, int]] = LRUCache(memory, lambda kept: kept[1])
-        self._max_body = max_body
+        self.max_body = max_body
 
     def parse(self, route: Route, url: str, body: bytes, caller: Caller) -> Search | MultiSearch:
         if body and not caller.media_type:
@@ -57,7 +57,7 @@ class ParsedRequests:
         query_string = url.partition("?")[2]
         try:
             if gzipped and body:
-                body = gunzip(body, self._max_body)
+                body = gunzip(body, self.max_body)
             if route.endpoint == "_msearch":
                 return MultiSearch(unquote(route.index), parse_msearch(route.index, query_string, body))
             return parse_search(route.endpoint or "", route.index, query_string, body)

@@ -12,6 +12,7 @@ from sidecar.pipeline.parsed import MultiSearch, ParsedRequests
 from sidecar.pipeline.prefetching import Prefetcher
 from sidecar.pipeline.results import Lookup, Results
 from sidecar.pipeline.served import COLLAPSED, Answer
+from sidecar.pipeline.sharing import Sharing
 from sidecar.pipeline.tiering import Tiers
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request, replayable
@@ -29,10 +30,11 @@ class Pipeline:
         multi: MultiSearches,
         background: Background,
         tiers: Tiers | None,
+        sharing: Sharing | None,
     ) -> None:
         self._parsed, self._results, self._finder = parsed, results, finder
         self._prefetcher, self._multi, self._background = prefetcher, multi, background
-        self._tiers = tiers
+        self._tiers, self._sharing = tiers, sharing
         self._flights: Flights[Answer] = Flights()
 
     async def answer(self, route: Route, request: Request, caller: Caller) -> Answer:
@@ -62,6 +64,13 @@ class Pipeline:
         return Answer(replace(answer.reply, headers=replayable(answer.reply.headers)), COLLAPSED) if joined else answer
 
     async def _find_and_keep(self, lookup: Lookup, window: Window | None, request: Request, caller: Caller) -> Answer:
-        find = partial(self._finder.find, lookup, window, request, caller)
-        found = await (self._tiers.around(find, lookup, caller) if self._tiers and lookup.watch.rules.tier else find())
-        return Answer(self._results.take_in(lookup, found), found.served or lookup.forwarded)
+        found = await self._sharing.find(lookup) if self._sharing else None
+        if found is None:
+            find = partial(self._finder.find, lookup, window, request, caller)
+            found = await (
+                self._tiers.around(find, lookup, caller) if self._tiers and lookup.watch.rules.tier else find()
+            )
+        page = self._results.take_in(lookup, found)
+        if self._sharing:
+            self._sharing.offer(lookup, replace(found, reply=page))
+        return Answer(page, found.served or lookup.forwarded)

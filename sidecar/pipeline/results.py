@@ -21,6 +21,7 @@ from sidecar.pipeline.served import (
     PREFETCHED,
     RECHECKED,
     STALE_HIT,
+    STALE_IF_ERROR,
     UNWATCHED,
     Answer,
     Found,
@@ -61,19 +62,21 @@ class Lookup(Struct, gc=False):
 
 
 class Results:
-    def __init__(
-        self, settings: Settings, poller: Poller, polls_anonymously: bool, ledger: Ledger, clock: Callable[[], float]
-    ) -> None:
+    def __init__(self, settings: Settings, poller: Poller, ledger: Ledger, clock: Callable[[], float]) -> None:
         memory, policy = int(settings.results.memory * (1 - PARSED_SHARE)), settings.results.policy
         self.store: Store[bytes, Entry] = make_store(
             policy, memory, entries.size_of, is_dead=self._is_dead, with_words=True
         )
         self.worth = Worth(self.store)
-        self._poller, self._polls_anonymously, self._clock = poller, polls_anonymously, clock
-        self._acceptance = Acceptance(settings.identity.recheck)
-        self._interval = settings.freshness.poll_interval
+        self._poller, self._clock = poller, clock
+        self._acceptance = Acceptance()
         self._spare_readings_spent_until = 0.0
         self._ledger = ledger
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        self._interval, self._recheck = settings.freshness.poll_interval, settings.identity.recheck
+        self._polls_anonymously = settings.credentials.is_anonymous
 
     async def look_up(self, search: Search, caller: Caller, via: str, user: str | None) -> Lookup:
         """`via` is the endpoint that the caller used."""
@@ -94,8 +97,8 @@ class Results:
 
         who, door = user or (caller.identity if caller.authenticated else None), (caller.identity, via, search.target)
         # A poll without credentials shows that the engine accepts a caller without any.
-        accepted = (readable and self._polls_anonymously and not caller.authenticated) or self._acceptance.is_recent(
-            door, now
+        accepted = (readable and self._polls_anonymously and not caller.authenticated) or self._acceptance.was_accepted(
+            door, now - self._recheck
         )
         token, max_age = watch.token if readable else None, rules.max_age[caller.authenticated]
         lookup = Lookup(
@@ -106,6 +109,19 @@ class Results:
         elif rules.results and (entry := self.store.peek(key)) is not None:
             self._answer_from(entry, lookup)
         return lookup
+
+    def stand_in(self, lookup: Lookup) -> Found | None:
+        """An old answer in place of an error, if `stale_if_error` allows one and its caller was never turned away."""
+        entry, now, watch = self.store.peek(lookup.key), self._clock(), lookup.watch
+        page = entries.exact_page(entry, lookup.search) if entry else None
+        if (
+            page is None
+            or page.fetched_at < watch.purged_at
+            or not self._acceptance.was_accepted(lookup.door, now - lookup.max_age)
+        ):
+            return None
+        usable = now - page.last_known_fresh < watch.rules.stale_if_error and now - page.born_at < lookup.max_age
+        return Found(page.reply, False, STALE_IF_ERROR, asked=False) if usable else None
 
     def holds(self, lookup: Lookup, search: Search) -> bool:
         """Whether another page of the same search is here, and fresh."""
@@ -213,7 +229,9 @@ class Results:
         if page.fetched_at < watch.purged_at:
             return True
         outdated = page.stamp is None or page.stamp.void or page.stamp.token is not watch.token
-        return outdated and self._clock() - page.last_known_fresh >= watch.rules.max_stale
+        return outdated and self._clock() - page.last_known_fresh >= max(
+            watch.rules.max_stale, watch.rules.stale_if_error
+        )
 
     def _is_worth_a_reading(self, key: bytes, now: float) -> bool:
         """After a write through the sidecar. A stream of writes must not make each miss cost a reading too."""

@@ -32,6 +32,8 @@ PARTIAL = Served("partial")
 PARTIAL_STALE = Served("partial", "stale")
 COMPOSED = Served("hit", "composed")
 PARTLY_COMPOSED = Served("partial", "composed")
+SHARED = Served("hit", "shared")
+STALE_IF_ERROR = Served("stale", "stale")
 FROM_THE_TIER = Served("partial", "tier")
 WITH_SNIPPETS = Served("partial", "snippets")
 

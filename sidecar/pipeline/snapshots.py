@@ -34,14 +34,14 @@ class Snapshot:
         self.term_sets: set[frozenset[bytes]] = set()
         self.ordinary = self.saved = self.invested = 0.0
         """Engine time: what its searches would have taken, what composing them saved, and what its lists cost."""
-        self._prefix = next(_numbers).to_bytes(6)
+        self.prefix = next(_numbers).to_bytes(6)
 
     def end(self) -> None:
         """Its lists stay until their room is needed, but its directory is let go."""
         self.is_dead, self.directory = True, Directory(len(self.directory.shards))
 
     def key(self, leaf: Leaf) -> bytes:
-        return b"%s%d%s" % (self._prefix, leaf.scored, name_of(leaf))
+        return b"%s%d%s" % (self.prefix, leaf.scored, name_of(leaf))
 
     def preference(self, shard: int) -> str:
         return f"_shards:{shard}" + (f"|_only_nodes:{self.nodes[shard]}" if self.nodes else "")

@@ -13,6 +13,7 @@ from sidecar.composition.lists import POSTING_BYTES, TermList
 from sidecar.eviction import Store
 from sidecar.eviction.history import Sketch
 from sidecar.freshness.tokens import ChangeToken
+from sidecar.freshness.watch import Watch
 from sidecar.pipeline.background import Background
 from sidecar.pipeline.filling import Filler
 from sidecar.pipeline.job import Asker, Job
@@ -30,6 +31,9 @@ _LONGEST_SHARE = 1 / 24
 _SAVING, _PLAIN = {False: 0.75, True: 0.35}, {False: 1.0, True: 0.42}
 # A snapshot that dies may have lost this share of its searches' engine time without being held against composition.
 _TOLERATED_LOSS, _WORST_LOSS = 0.02, 5.0
+
+
+_StreamKey = tuple[bytes, Watch, tuple[str, ...] | None]
 
 
 class _Copy(msgspec.Struct):
@@ -56,7 +60,9 @@ class Stock:
         self.wishes: LRUCache[bytes, tuple[Wish, int]] = LRUCache(wishes_memory, lambda kept: kept[1])
         self.filler = Filler(store, directories_memory, background, self._on_list, metrics, ledger.clock)
         self.term_sets_seen = Sketch(min(wishes_memory // 50, 1 << 18))
-        self._streams: LRUCache[Hashable, Stream] = LRUCache(_MAX_STREAMS)
+        self._streams: LRUCache[_StreamKey, Stream] = LRUCache(_MAX_STREAMS)
+        self.restored: dict[_StreamKey, Snapshot] = {}
+        """From an earlier process. Each waits for its caller, whose credentials were not kept."""
         self._preferred: LRUCache[Hashable, tuple[object, tuple[str, ...] | None]] = LRUCache(_MAX_PREFERENCES)
         self.longest = int(store.maxsize * _LONGEST_SHARE / POSTING_BYTES)
 
@@ -70,11 +76,16 @@ class Stock:
             if len(self._streams) == _MAX_STREAMS:
                 self._streams.popitem()[1].snapshot.end()
             account = self._ledger.account("composition", "lists", job.target)
-            stream = self._streams[key] = Stream(job.asker, watch, Snapshot(token, nodes), account, job.lookup.at)
-        elif stream.snapshot.token is not token and token is watch.token:
+            snapshot = self.restored.pop(key, None) or Snapshot(token, nodes)
+            stream = self._streams[key] = Stream(job.asker, watch, snapshot, account, job.lookup.at)
+        if stream.snapshot.token is not token and token is watch.token:
             self._turn_over(stream, Snapshot(token, nodes), job)
         stream.usual = job.kind.usual
         return stream
+
+    def snapshots(self) -> list[tuple[bytes, Watch, Snapshot]]:
+        current = {key: stream.snapshot for key, stream in list(self._streams.items())}
+        return [(scope, watch, snapshot) for (scope, watch, _), snapshot in (self.restored | current).items()]
 
     def wish(self, stream: Stream, leaf: Leaf) -> Wish:
         key = stream.key + name_of(leaf)

@@ -17,7 +17,7 @@ from sidecar.pipeline.served import FROM_THE_TIER, Found
 from sidecar.search import completeness
 from sidecar.search.analysis import analysis_request, read_analysis
 from sidecar.search.callers import Caller
-from sidecar.search.messages import Headers, Reply, Request, approximate, replayable
+from sidecar.search.messages import Reply, Request, approximate, replayable
 from sidecar.search.parse import Search
 from sidecar.search.parts import Parts, parts_of
 from sidecar.search.plans import NotComposable, Plan, plan_for
@@ -36,22 +36,16 @@ _SMOOTHING = 0.05
 
 
 class Tiers:
-    def __init__(
-        self,
-        settings: Tier,
-        keeper: Keeper,
-        home: Engine,
-        source: Engine,
-        own: Headers,
-        is_open_cluster: bool,
-        ledger: Ledger,
-    ) -> None:
-        """`own` are the sidecar's credentials. No caller has rights to the copy."""
-        self._settings, self.keeper, self._home, self._source = settings, keeper, home, source
-        self._own, self._is_open_cluster, self._ledger = own, is_open_cluster, ledger
+    def __init__(self, keeper: Keeper, home: Engine, source: Engine, ledger: Ledger) -> None:
+        """`home` is asked with the sidecar's own credentials. No caller has rights to the copy."""
+        self.keeper, self._home, self._source, self._ledger = keeper, home, source, ledger
         self._terms: LRUCache[tuple[str, str, str], list[str]] = LRUCache(_MAX_WORDS)
         self._queries: LRUCache[bytes, bytes] = LRUCache(_MAX_REMEMBERED)
         self._usual = 0.0
+
+    @property
+    def _settings(self) -> Tier:
+        return self.keeper.settings.tier
 
     def note(self, search: Search, watch: Watch) -> None:
         """Count a search's query towards the next build."""
@@ -110,9 +104,11 @@ class Tiers:
         return found
 
     def _may_serve(self, caller: Caller) -> bool:
-        if self._is_open_cluster:
+        if self.keeper.settings.credentials.is_anonymous:
             return True
         match caller.credentials:
+            case ():  # Such a caller has the very rights that the copy was made with.
+                return self.keeper.settings.credentials.lend
             case (("authorization", value),):
                 return f"sha256:{sha256(value.encode(errors='replace')).hexdigest()}" in self._settings.identities
         return False
@@ -178,7 +174,7 @@ class Tiers:
             return None
 
     async def _ask_home(self, live: Live, endpoint: str, body: bytes) -> Reply:
-        return await ask_rewritten(self._home, Request("POST", f"/{live.name}/{endpoint}", self._own + _JSON, body))
+        return await ask_rewritten(self._home, Request("POST", f"/{live.name}/{endpoint}", _JSON, body))
 
     async def _currents(
         self, live: Live, answer: TierAnswer, parts: Parts, lookup: Lookup, caller: Caller, is_fallback: bool

@@ -1,12 +1,12 @@
 """Builds the pipeline and its stores from the settings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 from cachetools import Cache
 
 from sidecar.advice.traffic import words_in_log
-from sidecar.cluster.client import Control, own_authorization
+from sidecar.cluster.client import Control
 from sidecar.config.settings import Settings
 from sidecar.eviction import Store, make_store
 from sidecar.freshness.poller import Poller
@@ -23,10 +23,12 @@ from sidecar.pipeline.parsed import ParsedRequests
 from sidecar.pipeline.pipeline import Pipeline
 from sidecar.pipeline.prefetching import Prefetcher
 from sidecar.pipeline.results import PARSED_SHARE, Results
+from sidecar.pipeline.sharing import Sharing
 from sidecar.pipeline.showing import Showings
 from sidecar.pipeline.stocking import Stock
 from sidecar.pipeline.tiering import Tiers
 from sidecar.pipeline.warming import Warmer, frequent_queries
+from sidecar.search.routes import Effect
 from sidecar.snippets import shelf
 from sidecar.telemetry.metrics import Metrics
 from sidecar.tier.keeping import Keeper
@@ -42,66 +44,76 @@ class Wiring:
         settings: Settings,
         engine: Engine,
         poller: Poller,
-        polls_anonymously: bool,
         tier_home: tuple[Engine, Control] | None,
+        secret: bytes,
         metrics: Metrics,
         clock: Callable[[], float],
     ) -> None:
-        policy = settings.results.policy
-        self.ledger = Ledger(metrics, clock)
-        self.background = Background(engine, settings.background.share, metrics, clock)
-        self.results = Results(settings, poller, polls_anonymously, self.ledger, clock)
-        parsed = ParsedRequests(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
-        for_words = int(settings.snippets.memory * _WORDS_SHARE[settings.snippets.supersnippets])
-        words = analyses.Analyses(make_store(policy, for_words, analyses.size_of), self.background, clock)
-        pieces = make_store(policy, settings.snippets.memory - for_words, shelf.size_of)
-        showings = Showings(pieces, words, self.ledger, settings.snippets.sentences, metrics)
-        self.jobs = Jobs(clock)
-        for_wishes = int(settings.composition.memory * _WISHES_SHARE)
-        for_directories = int(settings.composition.memory * _DIRECTORIES_SHARE)
-        lists = make_store(
-            policy,
-            settings.composition.memory - for_wishes - for_directories,
-            snapshots.size_of,
-            is_dead=snapshots.is_dead,
+        self._poller, self._metrics = poller, metrics
+        self.ledger = ledger = Ledger(metrics, clock)
+        self.background = background = Background(engine, settings.background.share, metrics, clock)
+        self.results = results = Results(settings, poller, ledger, clock)
+        self.parsed = ParsedRequests(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
+        self._showings = self._make_showings(settings, clock)
+        assembly, jobs, kept = (
+            Assembly(self._make_composer(settings), self._showings, ledger),
+            Jobs(clock),
+            results.store,
         )
-        stock = Stock(
-            lists,
-            for_wishes,
-            for_directories,
-            self.background,
-            self.ledger,
-            self.results.worth.note_list_length,
-            metrics,
+        self._prefetcher = Prefetcher(settings.prefetch, lambda: kept.currsize / (kept.maxsize or 1), ledger, metrics)
+        self.tiers = Tiers(Keeper(settings, tier_home[1], metrics), tier_home[0], engine, ledger) if tier_home else None
+        url = settings.redis.url
+        self.sharing = Sharing(settings.redis, url.get_secret_value(), secret, poller, metrics, clock) if url else None
+        finder = Finder(jobs, assembly, self._prefetcher, results, engine, background)
+        multi = MultiSearches(results, jobs, assembly, engine, background)
+        self.pipeline = Pipeline(
+            self.parsed, results, finder, self._prefetcher, multi, background, self.tiers, self.sharing
         )
-        warmer = None
-        if log := settings.composition.warm_from:
-            warmer = Warmer(
-                frequent_queries(words_in_log(log)), settings.composition.warm_strategy, stock, words, self.background
-            )
-        assembly = Assembly(Composer(stock, words, warmer, metrics), showings, self.ledger)
-        kept = self.results.store
-        self.prefetcher = Prefetcher(
-            settings.prefetch, lambda: kept.currsize / (kept.maxsize or 1), self.ledger, metrics
-        )
-        finder = Finder(self.jobs, assembly, self.prefetcher, self.results, engine, self.background)
-        multi = MultiSearches(self.results, self.jobs, assembly, engine, self.background)
-        self.tiers = None
-        if tier_home is not None:
-            own = (("Authorization", value),) if (value := own_authorization(settings.credentials)) else ()
-            keeper = Keeper(settings, tier_home[1], metrics)
-            self.tiers = Tiers(settings.tier, keeper, tier_home[0], engine, own, polls_anonymously, self.ledger)
-        self.pipeline = Pipeline(parsed, self.results, finder, self.prefetcher, multi, self.background, self.tiers)
         self.stores: dict[str, Cache[Any, Any]] = {
-            "results": self.results.store,
-            "parsed": parsed.store,
-            "snippets": pieces,
-            "lists": lists,
-            "demand": stock.wishes,
-            "words": words.store,
+            "results": kept,
+            "parsed": self.parsed.store,
+            "snippets": self.pieces,
+            "words": self.analyses.store,
+            "lists": self.stock.store,
+            "demand": self.stock.wishes,
         }
         for name, store in self.stores.items():
             _report(metrics, name, store)
+
+    def configure(self, settings: Settings) -> None:
+        self.results.configure(settings)
+        self.background.share, self._prefetcher.settings = settings.background.share, settings.prefetch
+        self._showings.sentences, self.parsed.max_body = settings.snippets.sentences, settings.limits.parsed_body
+        self.parsed.store.clear()
+        if self.tiers:
+            self.tiers.keeper.settings = settings
+
+    def standing_work(self) -> list[Coroutine[Any, Any, None]]:
+        return [part.run() for part in (self.tiers.keeper if self.tiers else None, self.sharing) if part]
+
+    def note_write(self, effect: Effect) -> None:
+        self._poller.signals.note(effect)
+        if self.sharing:
+            self.sharing.announce(effect)
+
+    def _make_showings(self, settings: Settings, clock: Callable[[], float]) -> Showings:
+        policy, snippets = settings.results.policy, settings.snippets
+        for_words = int(snippets.memory * _WORDS_SHARE[snippets.supersnippets])
+        self.analyses = analyses.Analyses(make_store(policy, for_words, analyses.size_of), self.background, clock)
+        self.pieces: Store[bytes, shelf.Piece] = make_store(policy, snippets.memory - for_words, shelf.size_of)
+        return Showings(self.pieces, self.analyses, self.ledger, snippets.sentences, self._metrics)
+
+    def _make_composer(self, settings: Settings) -> Composer:
+        composition, note_length = settings.composition, self.results.worth.note_list_length
+        for_wishes, for_directories = (int(composition.memory * share) for share in (_WISHES_SHARE, _DIRECTORIES_SHARE))
+        for_lists = composition.memory - for_wishes - for_directories
+        lists = make_store(settings.results.policy, for_lists, snapshots.size_of, is_dead=snapshots.is_dead)
+        self.stock = Stock(lists, for_wishes, for_directories, self.background, self.ledger, note_length, self._metrics)
+        warmer = None
+        if composition.warm_from:
+            queries = frequent_queries(words_in_log(composition.warm_from))
+            warmer = Warmer(queries, composition.warm_strategy, self.stock, self.analyses, self.background)
+        return Composer(self.stock, self.analyses, warmer, self._metrics)
 
 
 def _report(metrics: Metrics, name: str, store: Cache[Any, Any]) -> None:

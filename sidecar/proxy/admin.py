@@ -1,62 +1,112 @@
 """The admin port."""
 
+import hmac
+from base64 import b64decode
 from collections.abc import Awaitable, Callable
-from typing import Annotated
+from typing import Annotated, Protocol
 
 import msgspec
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from sidecar.search.words import words_in
-from sidecar.telemetry.metrics import Metrics
+from sidecar.errors import UserError
+
+_OPEN_ROUTES = frozenset({"/healthz", "/readyz"})
 
 
-class _Feedback(msgspec.Struct, forbid_unknown_fields=True):
+class Feedback(msgspec.Struct, forbid_unknown_fields=True):
     query: str
     clicks: Annotated[int, msgspec.Meta(ge=0)] = 1
 
 
-def admin_app(
-    metrics: Metrics,
-    why_unready: Callable[[], Awaitable[str | None]],
-    purge: Callable[[str], None],
-    note_clicks: Callable[[tuple[str, ...], int], None],
-) -> web.Application:
+class Operated(Protocol):
+    """One sidecar, or all the workers of one."""
+
+    token: str | None
+
+    async def exposition(self) -> bytes: ...
+    async def why_unready(self) -> str | None: ...
+    async def purge(self, pattern: str) -> None: ...
+    async def note_feedback(self, feedback: Feedback) -> None: ...
+
+    async def reload(self) -> list[str]:
+        """Gives the changed settings that take a restart. A bad file changes nothing, and raises `UserError`."""
+        ...
+
+
+def admin_app(sidecar: Operated, *, is_private: bool = False) -> web.Application:
+    """`is_private` is for a worker's own socket, which only its supervisor can reach."""
+
+    @web.middleware
+    async def guard(
+        request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
+    ) -> web.StreamResponse:
+        if (
+            not is_private
+            and sidecar.token
+            and request.path not in _OPEN_ROUTES
+            and not _has_token(request, sidecar.token)
+        ):
+            challenge = {"WWW-Authenticate": 'Basic realm="search-sidecar"'}
+            return web.json_response(
+                {"error": "send `admin.token` as a bearer token or a password"}, status=401, headers=challenge
+            )
+        # A page on another site could otherwise make an operator's browser purge or reload.
+        if request.method == "POST" and "Origin" in request.headers:
+            return web.json_response({"error": "browsers may not post here"}, status=403)
+        try:
+            return await handler(request)
+        except UserError as error:
+            return web.json_response({"error": str(error)}, status=400)
+
     async def exposition(request: web.Request) -> web.Response:
-        return web.Response(body=generate_latest(metrics.registry), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+        return web.Response(body=await sidecar.exposition(), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def health(request: web.Request) -> web.Response:
         return web.json_response({"status": "ok"})
 
     async def readiness(request: web.Request) -> web.Response:
-        if reason := await why_unready():
+        if reason := await sidecar.why_unready():
             return web.json_response({"status": "unready", "reason": reason}, status=503)
         return web.json_response({"status": "ready"})
 
-    async def purging(request: web.Request) -> web.Response:
+    async def purge(request: web.Request) -> web.Response:
         if unknown := sorted(request.query.keys() - {"index"}):
-            return web.json_response({"error": f"unknown parameter {unknown[0]!r}; /purge takes index"}, status=400)
+            raise UserError(f"unknown parameter {unknown[0]!r}; /purge takes index")
         patterns = ",".join(request.query.getall("index", ["*"])).split(",")
         for pattern in patterns:
-            purge(pattern)
+            await sidecar.purge(pattern)
         return web.json_response({"purged": patterns})
 
     async def feedback(request: web.Request) -> web.Response:
         try:
-            told = msgspec.json.decode(await request.read(), type=_Feedback)
+            told = msgspec.json.decode(await request.read(), type=Feedback)
         except ValueError as error:
-            return web.json_response({"error": f'{error}. Send {{"query": "red shoes", "clicks": 1}}.'}, status=400)
-        note_clicks(words_in(told.query), told.clicks)
+            raise UserError(f'{error}. Send {{"query": "red shoes", "clicks": 1}}.') from None
+        await sidecar.note_feedback(told)
         return web.Response(status=204)
 
-    app = web.Application()
+    async def reload(request: web.Request) -> web.Response:
+        return web.json_response({"status": "reloaded", "needs_restart": await sidecar.reload()})
+
+    app = web.Application(middlewares=[guard])
     app.add_routes(
         [
             web.get("/metrics", exposition),
             web.get("/healthz", health),
             web.get("/readyz", readiness),
-            web.post("/purge", purging),
+            web.post("/purge", purge),
             web.post("/feedback", feedback),
+            web.post("/reload", reload),
         ]
     )
     return app
+
+
+def _has_token(request: web.Request, token: str) -> bool:
+    scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+    try:
+        offered = b64decode(given).partition(b":")[2] if scheme.lower() == "basic" else given.encode(errors="replace")
+    except ValueError:
+        return False
+    return hmac.compare_digest(offered, token.encode())

@@ -7,12 +7,14 @@ from collections.abc import Callable
 import msgspec
 from aiohttp import HttpVersion11, web
 
+from sidecar.cluster.credentials import own_authorization
 from sidecar.config.settings import Settings
 from sidecar.pipeline.engine import EngineUnavailable, OpenReply, Oversized
 from sidecar.pipeline.pipeline import Pipeline
 from sidecar.pipeline.served import MISS, Answer, Served, bypassed
 from sidecar.proxy.headers import end_to_end
-from sidecar.proxy.relay import Relay, send_on
+from sidecar.proxy.ports import subject_of
+from sidecar.proxy.relay import Relay
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller, Callers
 from sidecar.search.messages import Headers, Request
@@ -23,6 +25,8 @@ from sidecar.telemetry.tally import Tally
 
 log = logging.getLogger(__name__)
 
+_ERROR_TYPES = {413: "too_large", 429: "rejected_execution", 502: "upstream_unavailable", 504: "upstream_timeout"}
+
 
 class Listener:
     def __init__(
@@ -30,18 +34,26 @@ class Listener:
         settings: Settings,
         pipeline: Pipeline,
         relay: Relay,
-        callers: Callers,
+        secret: bytes,
         query_log: QueryLogWriter | None,
         metrics: Metrics,
         clock: Callable[[], float],
     ) -> None:
-        self._pipeline, self._relay, self._callers, self._query_log = pipeline, relay, callers, query_log
-        self._max_body, self._user_header = settings.limits.parsed_body, settings.identity.user_header
+        self._pipeline, self._relay, self._secret, self._query_log = pipeline, relay, secret, query_log
         self._metrics, self._clock = metrics, clock
         self._tally = Tally(metrics)
         self._busy = self._searching = 0
         self.draining = False
         metrics.in_flight.set_function(lambda: self._searching)
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        own, tls = settings.credentials, settings.tls
+        lent = (own.username, own.cert_file, own.aws_region, own_authorization(own) if not own.username else None)
+        self._callers = Callers(self._secret, settings.identity.ignore_headers, lent if own.lend else None)
+        self._max_body, self._user_header = settings.limits.parsed_body, settings.identity.user_header
+        self._subject_header = tls.subject_header if tls.client_ca_file else None
+        self._relay.client_timeout = settings.limits.client_timeout
 
     async def __call__(self, request: web.BaseRequest) -> web.StreamResponse:
         self._busy += 1
@@ -71,12 +83,18 @@ class Listener:
         if route.endpoint is not None:
             return await self._search(request, url, route)
         try:
-            return await self._relay.through(request, url, route)
+            return await self._relay.through(request, url, route, self._headers_of(request))
         except EngineUnavailable as error:
             return self._error(error, ())
 
+    def _headers_of(self, request: web.BaseRequest) -> Headers:
+        if (name := self._subject_header) is None:
+            return end_to_end(request.headers)
+        subject = subject_of(request.get_extra_info("peercert") or {})
+        return (*end_to_end(request.headers, frozenset([name.lower()])), (name, subject))
+
     async def _search(self, request: web.BaseRequest, url: str, route: Route) -> web.StreamResponse:
-        began, headers = self._clock(), end_to_end(request.headers)
+        began, headers = self._clock(), self._headers_of(request)
         caller = self._callers.identify(headers)
         user = request.headers.get(self._user_header) if self._user_header else None
         search = Request(request.method, url, headers, await self._read_head(request), user)
@@ -90,9 +108,9 @@ class Listener:
             served = bypassed(outcome if isinstance(outcome, Reason) else Reason.TOO_LARGE)
             label = (("Cache-Status", served.header),)
             if isinstance(outcome, Reason):
-                return await self._relay.through(request, url, route, search.body, label)
+                return await self._relay.through(request, url, route, headers, search.body, label)
             outcome.headers = _for_this_client(request, outcome.headers)
-            return await send_on(request, outcome, label)
+            return await self._relay.send_on(request, outcome, label)
         except EngineUnavailable as error:
             return self._error(error, (("Cache-Status", served.header),))
         finally:
@@ -136,14 +154,13 @@ class Listener:
         if content.is_eof():
             return content.read_nowait()
         body = bytearray()
-        while len(body) <= self._max_body and (chunk := await content.readany()):
+        while len(body) <= self._max_body and (chunk := await self._relay.next_chunk(request)):
             body += chunk
         return bytes(body)
 
     def _error(self, error: EngineUnavailable, headers: Headers) -> web.Response:
         self._metrics.upstream_errors.labels(error.status).inc()
-        kind = "sidecar_upstream_timeout_exception" if error.status == 504 else "sidecar_upstream_unavailable_exception"
-        cause = {"type": kind, "reason": f"search-sidecar: {error}"}
+        cause = {"type": f"sidecar_{_ERROR_TYPES[error.status]}_exception", "reason": f"search-sidecar: {error}"}
         body = msgspec.json.encode({"error": {"root_cause": [cause], **cause}, "status": error.status})
         return web.Response(status=error.status, body=body, headers=headers, content_type="application/json")
 

@@ -1,13 +1,13 @@
 """Streams a request to the engine and its reply back, untouched and in constant memory."""
 
+import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
+from math import inf
 
 from aiohttp import web
 
-from sidecar.freshness.poller import Poller
 from sidecar.pipeline.engine import EngineUnavailable, OpenReply
-from sidecar.proxy.headers import end_to_end
 from sidecar.proxy.upstream import Upstream
 from sidecar.search.messages import Headers
 from sidecar.search.routes import Effect, Route
@@ -17,12 +17,13 @@ log = logging.getLogger(__name__)
 
 
 class Relay:
-    def __init__(self, upstream: Upstream, poller: Poller, metrics: Metrics) -> None:
-        self._upstream, self._poller, self._metrics = upstream, poller, metrics
+    def __init__(self, upstream: Upstream, note_write: Callable[[Effect], None], metrics: Metrics) -> None:
+        self._upstream, self._note_write, self._metrics = upstream, note_write, metrics
+        self.client_timeout = inf
         self._sent = {kind: metrics.upstream_requests.labels(kind) for kind in ("search", "write", "other")}
 
     async def through(
-        self, request: web.BaseRequest, url: str, route: Route, head: bytes = b"", extra: Headers = ()
+        self, request: web.BaseRequest, url: str, route: Route, headers: Headers, head: bytes = b"", extra: Headers = ()
     ) -> web.StreamResponse:
         """`head` is what has been read of the body. `extra` is added to the reply's headers."""
         reads_only = route.effect is Effect.NONE
@@ -37,8 +38,8 @@ class Relay:
             reply = await self._upstream.open(
                 request.method,
                 url,
-                end_to_end(request.headers),
-                body if whole else _rest(body, request),
+                headers,
+                body if whole else self._rest(body, request),
                 repeatable=repeatable,
             )
             status = reply.status
@@ -46,34 +47,48 @@ class Relay:
             # The client has not seen the reply yet, so nothing that it asks next can pass the new reading.
             if not reads_only:
                 self._after_write(route.effect, status)
-        return await send_on(request, reply, extra)
+        return await self.send_on(request, reply, extra)
 
     def _after_write(self, effect: Effect, status: int | None) -> None:
-        self._poller.note_write(only_documents=effect is Effect.DOCUMENTS)
-        if effect is Effect.UNSEEN and status not in (401, 403):
-            self._poller.purge()
-            self._metrics.purges.inc()
+        if effect is Effect.UNSEEN and status in (401, 403):
+            effect = Effect.WRITE
+        self._note_write(effect)
+        self._metrics.purges.inc(effect is Effect.UNSEEN)
+
+    async def send_on(self, request: web.BaseRequest, reply: OpenReply, extra: Headers) -> web.StreamResponse:
+        response = web.StreamResponse(status=reply.status, headers=reply.headers + extra)
+        try:
+            await response.prepare(request)
+            async for chunk in reply.chunks():
+                async with asyncio.timeout(self.client_timeout):
+                    await response.write(chunk)
+        except EngineUnavailable as error:
+            # The status is sent. Only a broken connection tells the client that the body is not whole.
+            log.warning("A reply was cut short: %s.", error)
+            request.protocol.force_close()
+        except (ConnectionError, TimeoutError):
+            _drop(request)
+        finally:
+            reply.close()
+        return response
+
+    async def next_chunk(self, request: web.BaseRequest) -> bytes:
+        """Of the request's body. Empty at its end."""
+        try:
+            async with asyncio.timeout(self.client_timeout):
+                return await request.content.readany()
+        except TimeoutError:
+            _drop(request)
+            raise asyncio.CancelledError from None
+
+    async def _rest(self, head: bytes, request: web.BaseRequest) -> AsyncIterator[bytes]:
+        if head:
+            yield head
+        while chunk := await self.next_chunk(request):
+            yield chunk
 
 
-async def send_on(request: web.BaseRequest, reply: OpenReply, extra: Headers) -> web.StreamResponse:
-    response = web.StreamResponse(status=reply.status, headers=reply.headers + extra)
-    try:
-        await response.prepare(request)
-        async for chunk in reply.chunks():
-            await response.write(chunk)
-    except EngineUnavailable as error:
-        # The status is sent. Only a broken connection tells the client that the body is not whole.
-        log.warning("A reply was cut short: %s.", error)
-        request.protocol.force_close()
-    except ConnectionError:
-        log.debug("The client hung up in mid-reply.")
-    finally:
-        reply.close()
-    return response
-
-
-async def _rest(head: bytes, request: web.BaseRequest) -> AsyncIterator[bytes]:
-    if head:
-        yield head
-    async for chunk in request.content.iter_any():
-        yield chunk
+def _drop(request: web.BaseRequest) -> None:
+    log.debug("A client hung up, or stalled and was dropped.")
+    if request.transport is not None:
+        request.transport.abort()

@@ -42,9 +42,12 @@ class Caller(Struct, frozen=True, gc=False):
 
 
 class Callers:
-    def __init__(self, secret: bytes, harmless: Iterable[str] = ()) -> None:
-        self._secret = secret
+    def __init__(self, secret: bytes, harmless: Iterable[str] = (), lent: object = None) -> None:
+        """`lent` stands for the sidecar's own credentials, if callers get them."""
+        self._is_lent = lent is not None
         self._harmless = _HARMLESS | {name.lower() for name in harmless}
+        # What was stored under other rules of identity must not be found under these.
+        self._secret = hmac.digest(secret, ascii((sorted(self._harmless - _HARMLESS), lent)).encode(), "sha256")
         self._known: FIFOCache[Headers, Caller] = FIFOCache(_REMEMBERED_BYTES, _size)
 
     def identify(self, headers: Iterable[tuple[str, str]]) -> Caller:
@@ -71,7 +74,7 @@ class Callers:
         return Caller(
             identity=identity,
             scope=self._digest([identity, _format(transport)]),
-            authenticated=bool(credentials),
+            authenticated=bool(credentials) or self._is_lent,
             credentials=tuple(credentials),
             media_type=transport.get("content-type", ""),
             gzipped=transport.get("content-encoding", "").lower() == "gzip",

@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from itertools import accumulate
 from typing import TypeAlias
 
 import msgspec
@@ -11,6 +12,9 @@ from sidecar.search.bypass import Bypass, Reason
 
 Json: TypeAlias = "dict[str, Json] | list[Json] | str | int | bool | Raw | None"
 """A number with a fraction or an exponent is `Raw`: its own digits."""
+
+MAX_DEPTH = 100
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"{}[]"))
 
 encode = msgspec.json.Encoder().encode
 
@@ -29,6 +33,8 @@ def gunzip(body: bytes, limit: int) -> bytes:
 
 
 def decode_object(data: bytes) -> dict[str, Json]:
+    if data.count(b"{") + data.count(b"[") > MAX_DEPTH and _depth(data) > MAX_DEPTH:
+        raise Bypass(Reason.MALFORMED, "nested too deeply")
     try:
         value = _DECODER.decode(data.decode())
     except (ValueError, RecursionError) as error:
@@ -36,6 +42,11 @@ def decode_object(data: bytes) -> dict[str, Json]:
     if not isinstance(value, dict):
         raise Bypass(Reason.MALFORMED, "not an object")
     return value
+
+
+def _depth(data: bytes) -> int:
+    """Brackets in strings count too, which errs on the side of bypassing."""
+    return max(accumulate(1 if bracket in b"{[" else -1 for bracket in data.translate(None, _NOT_BRACKETS)))
 
 
 def _object(pairs: list[tuple[str, Json]]) -> dict[str, Json]:

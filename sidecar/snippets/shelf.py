@@ -59,6 +59,10 @@ def size_of(piece: Piece) -> int:
     return _OVERHEAD + piece.size
 
 
+def traits_of(piece: Piece) -> Traits:
+    return _DOCUMENT if isinstance(piece, Document) else _SNIPPET
+
+
 class Shelf:
     """The store, as one search of one caller sees it."""
 
@@ -98,7 +102,7 @@ class Shelf:
         return piece
 
     def put(self, key: bytes, piece: Piece) -> None:
-        self._store.put(key, piece, _DOCUMENT if isinstance(piece, Document) else _SNIPPET)
+        self._store.put(key, piece, traits_of(piece))
 
     def document_key(self, hit: Hit) -> bytes:
         return self._documents[hit.index] + _pack_version(hit.shard, hit.seq_no)

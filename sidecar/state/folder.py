@@ -3,14 +3,18 @@
 import logging
 import os
 import secrets
+from collections.abc import Iterable
+from hashlib import sha256
 from pathlib import Path
 
+from sidecar.cluster.credentials import secret as given_secret
+from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 
 log = logging.getLogger(__name__)
 
 _SECRET_HEADER = b"search-sidecar secret 1\n"
-SECRET_BYTES = 32
+SECRET_BYTES, _SHORTEST_SHARED = 32, 16
 
 
 def owner_only(path: str, flags: int) -> int:
@@ -18,7 +22,7 @@ def owner_only(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)
 
 
-def write_atomically(path: Path, *parts: bytes) -> None:
+def write_atomically(path: Path, parts: Iterable[bytes]) -> None:
     scratch = path.with_name(path.name + ".part")
     try:
         with open(scratch, "wb", opener=owner_only) as file:
@@ -30,7 +34,20 @@ def write_atomically(path: Path, *parts: bytes) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def open_state(folder: Path | None) -> bytes:
+def secret_for(settings: Settings) -> bytes:
+    """Replicas that share results must hash an identity alike, so theirs comes from the settings."""
+    own, redis = _open_state(settings.state_dir), settings.redis
+    if redis.url is None:
+        return own
+    shared = given_secret(redis.secret, redis.secret_file) or ""
+    if len(shared) < _SHORTEST_SHARED:
+        raise UserError(
+            f"`redis.url` needs a `redis.secret` of {_SHORTEST_SHARED} characters or more, the same on all replicas."
+        )
+    return sha256(shared.encode()).digest()
+
+
+def _open_state(folder: Path | None) -> bytes:
     """Make the folder if need be. Gives the secret, which lasts as long as the folder does."""
     secret = secrets.token_bytes(SECRET_BYTES)
     if folder is None:
@@ -44,7 +61,7 @@ def open_state(folder: Path | None) -> bytes:
     if stored.startswith(_SECRET_HEADER) and len(stored) == len(_SECRET_HEADER) + SECRET_BYTES:
         return stored[-SECRET_BYTES:]
     try:
-        write_atomically(file, _SECRET_HEADER, secret)
+        write_atomically(file, [_SECRET_HEADER, secret])
     except OSError as error:
         log.warning("%s cannot be written, so users are hashed anew after a restart: %s.", file, error.strerror)
     return secret

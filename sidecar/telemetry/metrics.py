@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
@@ -29,6 +29,7 @@ class FollowedCounter(Collector):
 
 class Metrics:
     def __init__(self) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         self._rows: list[str] = []
         ProcessCollector(namespace="sidecar", registry=self.registry)
@@ -47,7 +48,12 @@ class Metrics:
             "Requests to the engine, polls aside: `search`, `background`, `write` or `other`.",
             "kind",
         )
-        self.upstream_errors = self._counter("upstream_errors_total", "Those that ended in our 502 or 504.", "status")
+        self.upstream_errors = self._counter(
+            "upstream_errors_total", "Those that ended in our 429, 502 or 504.", "status"
+        )
+        self.nodes_down = self._gauge("upstream_nodes_down", "Nodes that fail their health check.")
+        self.redis_up = self._gauge("redis_up", "1 while results are shared through Redis.")
+        self.config_is_bad = self._gauge("config_is_bad", "1 if the last reload was refused.")
         self.polls = self._counter("polls_total", "Readings of change tokens: `ok` or `failed`.", "result")
         self.watched = self._gauge("watched_targets", "Index expressions that are being polled.")
         self.unreadable = self._gauge(

@@ -60,7 +60,7 @@ class QueryCounts:
 
 class Keeper:
     def __init__(self, settings: Settings, control: Control, metrics: Metrics) -> None:
-        self._settings, self._control, self._metrics = settings, control, metrics
+        self.settings, self._control, self._metrics = settings, control, metrics
         self.counts: dict[str, QueryCounts] = {}
         self.live: dict[str, Live] = {}
         self._tried_at: dict[str, float] = {}
@@ -87,7 +87,7 @@ class Keeper:
                     self._build_if_due(target)
                 await asyncio.wait(
                     [waiting := asyncio.create_task(self._new_target.wait())],
-                    timeout=min(_LOOK_EVERY, self._settings.tier.rebuild_every),
+                    timeout=min(_LOOK_EVERY, self.settings.tier.rebuild_every),
                 )
                 waiting.cancel()
         finally:
@@ -100,7 +100,7 @@ class Keeper:
             parameters = {"expand_wildcards": "open,hidden", "filter_path": "*.mappings._meta"}
             found = await self._control.get("/sidecar-tier-*/_mapping", "indices:admin/mappings/get", parameters)
             for label in filter(None, map(label_in, msgspec.json.decode(found).values())):
-                if label.target and self._settings.for_index([label.source, label.target]).tier.enabled:
+                if label.target and self.settings.for_index([label.source, label.target]).tier.enabled:
                     self.counts_for(label.target)
         except (Unreadable, UserError, ValueError) as error:
             log.warning("Tiers cannot be listed: %s", error)
@@ -124,7 +124,7 @@ class Keeper:
             log.debug("The tier of %r cannot be read: %s", target, error)
 
     def _build_if_due(self, target: str) -> None:
-        tier, counts, now = self._settings.tier, self.counts[target].counts, time.time()
+        tier, counts, now = self.settings.tier, self.counts[target].counts, time.time()
         if (self._building and not self._building.done()) or len(counts) < tier.min_queries:
             return
         built_at = self.live[target].label.built_at if target in self.live else 0
@@ -136,7 +136,7 @@ class Keeper:
 
     async def _build(self, target: str, counts: Mapping[bytes, int]) -> None:
         builder = multiprocessing.get_context("spawn").Process(
-            target=_build_apart, args=(self._settings, target, counts)
+            target=_build_apart, args=(self.settings, target, counts)
         )
         await asyncio.to_thread(builder.start)
         try:

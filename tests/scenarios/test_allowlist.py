@@ -6,6 +6,8 @@ import pytest
 
 from tests.support.shop import RED
 
+pytestmark = pytest.mark.differential
+
 MATCH = RED["query"]
 HERE = {"lat": 51, "lon": 8}
 CACHED_QUERIES = [

@@ -83,6 +83,7 @@ def quick(node):
 
 
 @pytest.mark.parametrize(("shards", "field"), [(1, "body"), (1, "prose"), (3, "body"), (3, "prose")])
+@pytest.mark.differential
 def test_every_shape_is_composed_and_exact(engine, quick, make_library, shards, field):
     index, cases = make_library(number_of_shards=shards), []
     for (name, shape), (number, text) in itertools.product(SHAPES.items(), enumerate(TEXTS)):
@@ -139,6 +140,7 @@ def test_a_frequent_term_set_changes_nothing(engine, quick, make_library):
     assert quick.admin.metric("sidecar_store_entries", store="lists") > entries + 1
 
 
+@pytest.mark.differential
 def test_totals_as_a_number_and_an_alias_with_a_filter(engine, quick, make_library):
     index, params = make_library(number_of_shards=2), "?rest_total_hits_as_int=true&preference=anyone"
     engine.ok("PUT", f"/{index}/_alias/{index}-b", {"filter": {"term": {"shelf": "b"}}})
@@ -148,6 +150,7 @@ def test_totals_as_a_number_and_an_alias_with_a_filter(engine, quick, make_libra
 
 
 @pytest.mark.parametrize("shards", [1, 3])
+@pytest.mark.differential
 def test_the_engine_supplies_a_remainder_in_one_narrowed_request(engine, gateway, start_proxy, make_library, shards):
     proxy, index = start_proxy(gateway.url), make_library(number_of_shards=shards)
     composed(proxy, index, lambda: match("the river", track_total_hits=50))
@@ -198,6 +201,7 @@ def test_truncated_lists_are_proved_narrowed_or_marked(engine, start_proxy, make
     assert proxy.admin.metric("sidecar_store_bytes", store="lists") <= 300 << 10
 
 
+@pytest.mark.differential
 def test_a_write_ends_the_lists_and_they_are_fetched_again(engine, quick, make_library):
     index = make_library()
     for writer in (quick, engine):

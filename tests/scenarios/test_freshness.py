@@ -16,6 +16,7 @@ def alias(client, *actions):
     client.ok("POST", "/_aliases", {"actions": [{verb: details} for verb, details in actions]})
 
 
+@pytest.mark.differential
 def test_every_kind_of_write_through_the_sidecar_shows_at_once(engine, start_proxy, make_index):
     proxy, index = start_proxy(freshness=NEVER), make_index(refresh_interval=-1)
     engine.ok("PUT", f"/{index}/_doc/unrefreshed", NEW)
@@ -32,6 +33,7 @@ def test_every_kind_of_write_through_the_sidecar_shows_at_once(engine, start_pro
         assert proxy.search(index, RED).answer == engine.search(index, RED).answer, path
 
 
+@pytest.mark.differential
 def test_a_write_round_the_sidecar_shows_within_one_poll(engine, proxy, index):
     proxy.warm(index, RED)
     engine.ok("PUT", f"/{index}/_doc/new?refresh=true", NEW)
@@ -50,6 +52,7 @@ def test_entries_last_until_a_delayed_refresh(engine, proxy, make_index):
 
 
 @pytest.mark.parametrize("idle_after", ["0s", "2s"])
+@pytest.mark.differential
 def test_a_search_idle_shard_does_not_hide_a_write(engine, proxy, make_index, idle_after):
     index = make_index(**{"search.idle.after": idle_after})
     eventually(lambda: proxy.search(index, RED).is_hit)
@@ -78,6 +81,7 @@ def test_entries_outlive_a_rest_in_which_nothing_is_polled(engine, gateway, star
         assert proxy.search(index, RED).is_hit == expect_hit
 
 
+@pytest.mark.differential
 def test_alias_swap_drops_cached_pages(proxy, make_index):
     old, new = make_index(), make_index(documents={"only": NEW})
     alias(proxy, ("add", {"index": old, "alias": "live"}))
@@ -86,6 +90,7 @@ def test_alias_swap_drops_cached_pages(proxy, make_index):
     assert proxy.search("live", RED).ids == ["only"]
 
 
+@pytest.mark.differential
 def test_an_alias_filter_is_part_of_the_search(engine, proxy, index):
     for brand in ("acme", "zenith"):
         alias(proxy, ("add", {"index": index, "alias": "narrow", "filter": {"term": {"brand": brand}}}))
@@ -131,6 +136,7 @@ def test_a_data_stream_is_followed_across_a_rollover(engine, proxy):
         proxy.warm("events", RED), proxy.warm("even*", RED)
 
 
+@pytest.mark.differential
 def test_an_index_deleted_and_made_again(engine, proxy, make_index):
     index = make_index(documents={"first": NEW})
     proxy.warm(index, RED)

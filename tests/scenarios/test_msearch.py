@@ -3,6 +3,8 @@ import pytest
 from tests.support.http import ndjson
 from tests.support.shop import PLAIN
 
+pytestmark = pytest.mark.differential
+
 
 def item(index, word, **more):
     return {"index": index}, {"query": {"match": {"title": word}}, **more}

@@ -31,6 +31,7 @@ def page(body, start, size=10):
         {"query": {"match": {"title": "violin"}}},
     ],
 )
+@pytest.mark.differential
 def test_any_page_inside_a_window_is_cut_exactly(engine, gateway, start_proxy, books, body):
     proxy, rng = start_proxy(gateway.url, **PLAIN), random.Random(1)
     proxy.warm(books, page(body, 0, 40))
@@ -54,6 +55,7 @@ def test_what_changes_with_the_windows_size_is_left_alone(engine, start_proxy, b
 
 
 @pytest.mark.parametrize("others", [{}, PLAIN])
+@pytest.mark.differential
 def test_prefetched_pages_are_exact_up_to_the_result_window(engine, start_proxy, books, others):
     proxy, served = start_proxy(**others | {"prefetch": {"pages": 3}}), []
     for start in range(200, 260, 10):
@@ -64,6 +66,7 @@ def test_prefetched_pages_are_exact_up_to_the_result_window(engine, start_proxy,
 
 
 @pytest.mark.parametrize(("sort", "hits"), [(["year", {"_id": "desc"}], 4), (["year"], 0)])
+@pytest.mark.differential
 def test_search_after_finds_prefetched_pages_unless_hits_tie(engine, start_proxy, books, sort, hits):
     proxy, body, served = start_proxy(prefetch={"pages": 3}), {"sort": sort, "size": 7, "_source": False}, []
     for _ in range(6):

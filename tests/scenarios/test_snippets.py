@@ -49,6 +49,7 @@ SEARCHES = [
 
 
 @pytest.mark.parametrize("shards", [1, 3])
+@pytest.mark.differential
 def test_after_a_write_a_repeat_is_exact_and_reuses_its_hits(engine, start_proxy, make_library, shards):
     index = make_library(number_of_shards=shards)
     engine.ok("PUT", f"/{index}/_doc/routed?routing=elsewhere&refresh=true", {"body": "Stone garden.", "year": 2009})

@@ -3,11 +3,14 @@
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
 from tests.support.http import wait_one_poll
+
+pytestmark = pytest.mark.differential
 
 INDICES, ALIAS = ("state-a", "state-b"), "state-live"
 WORDS = ("ash", "birch", "cedar", "elm")

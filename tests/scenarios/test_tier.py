@@ -58,6 +58,7 @@ def scores(response):
     return [hit["_score"] for hit in response.json["hits"]["hits"]]
 
 
+@pytest.mark.differential
 def test_a_covered_query_ranks_as_the_main_index_does_and_says_so(engine, gateway, tiered, source):
     proxy = tiered({"serve": ["covered"]})
     for query in QUERIES:

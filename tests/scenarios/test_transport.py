@@ -1,6 +1,7 @@
 import gzip
 import json
 import socket
+from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPConnection
 
 import psutil
@@ -142,3 +143,23 @@ def test_routing_goes_by_segment(engine, proxy, make_index, name):
     proxy.warm(make_index(name), RED)
     assert proxy.ok("PUT", f"/{name}/_doc/new?refresh=true", {"title": "red"}).served == ""
     assert "new" in proxy.search(name, RED).ids
+
+
+def test_a_1_gb_stream_adds_under_50_mb(start_proxy):
+    """The engine refuses more than 100 MB, so a sink stands in for it."""
+
+    def sink(server):
+        connection, _ = server.accept()
+        with connection, connection.makefile("rb") as stream:
+            while stream.readline() != b"\r\n":
+                pass
+            received = sum(len(stream.read(1 << 20)) for _ in range(1024))
+            connection.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 10\r\n\r\n%d" % received)
+
+    with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor(1) as pool:
+        proxy = start_proxy(f"http://127.0.0.1:{server.getsockname()[1]}")
+        process, sizes = psutil.Process(proxy.process.pid), []
+        pool.submit(sink, server)
+        pieces = (sizes.append(process.memory_info().rss) or b"x" * (1 << 20) for _ in range(1024))
+        assert proxy.send("POST", "/_bulk", pieces, {"Content-Length": str(1 << 30)}).json == 1 << 30
+    assert max(sizes) - sizes[0] < 50 << 20

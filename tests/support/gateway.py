@@ -24,6 +24,7 @@ class Seen:
     headers: CIMultiDict
     body: bytes
     cancelled: bool = False
+    has_certificate: bool = False
 
     @property
     def endpoint(self):
@@ -56,6 +57,7 @@ class Gateway:
 
     async def handle(self, request, session):
         seen = Seen(request.method, request.raw_path, CIMultiDict(request.headers), await request.content.read())
+        seen.has_certificate = bool(request.get_extra_info("peercert"))
         self.seen.append(seen)
         try:
             return (self.before and await self.before(seen)) or await self._forward(seen, session)

@@ -3,7 +3,7 @@
 import json
 import time
 from dataclasses import dataclass
-from http.client import HTTPConnection, HTTPMessage
+from http.client import HTTPConnection, HTTPMessage, HTTPSConnection
 
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -40,8 +40,11 @@ class Response:
 
 
 class Client:
-    def __init__(self, url, headers=None):
-        self.url, self.headers = url, headers or {}
+    preference = None
+    """Set where shards have replicas, so that both sides of a comparison ask the same copies."""
+
+    def __init__(self, url, headers=None, tls=None):
+        self.url, self.headers, self.tls = url, headers or {}, tls
 
     def send(self, method, path, body=None, headers=None):
         if isinstance(body, dict):
@@ -49,7 +52,10 @@ class Client:
         if isinstance(body, str):
             body = body.encode()
         headers = ({"Content-Type": "application/json"} if body else {}) | self.headers | (headers or {})
-        connection = HTTPConnection(self.url.removeprefix("http://"), timeout=60)
+        address = self.url.removeprefix("http://")
+        connection = (
+            HTTPSConnection(address, timeout=60, context=self.tls) if self.tls else HTTPConnection(address, timeout=60)
+        )
         try:
             connection.request(method, path, body, {name: value for name, value in headers.items() if value})
             response = connection.getresponse()
@@ -63,10 +69,13 @@ class Client:
         return response
 
     def search(self, index, body=None, params="", headers=None):
+        if self.preference and "preference" not in params:
+            params += f"{'&' if params else '?'}preference={self.preference}"
         return self.send("POST", f"/{index}/_search{params}", body, headers)
 
     def msearch(self, items, path="/_msearch"):
-        return self.send("POST", path, ndjson(line for item in items for line in item))
+        pinned = {"preference": self.preference} if self.preference else {}
+        return self.send("POST", path, ndjson(line for header, body in items for line in (header | pinned, body)))
 
     def metric(self, name, **labels):
         families = text_string_to_metric_families(self.ok("GET", "/metrics").body.decode())

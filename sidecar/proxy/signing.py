@@ -1,0 +1,65 @@
+"""AWS Signature Version 4, over the bytes that are really sent."""
+
+import asyncio
+import tempfile
+from collections.abc import AsyncIterable, AsyncIterator
+from hashlib import sha256
+from typing import IO
+from urllib.parse import quote, unquote_to_bytes
+
+from sidecar.cluster.credentials import aws_credentials
+from sidecar.pipeline.engine import EngineUnavailable
+from sidecar.search.messages import Headers
+
+# A stream's hash must be known before it is sent, so it waits in a temporary file. AWS takes 100 MB at most.
+_MAX_SPOOLED, _PIECE = 128 << 20, 1 << 18
+
+
+class Signer:
+    def __init__(self, region: str, service: str) -> None:
+        self._credentials, self._region, self._service = aws_credentials(), region, service
+
+    async def headers_for(self, method: str, url: str, body_hash: str) -> Headers:
+        from botocore.auth import SigV4Auth
+        from botocore.awsrequest import AWSRequest
+
+        credentials = self._credentials
+        is_expiring = getattr(credentials, "refresh_needed", bool)()
+        frozen = (
+            await asyncio.to_thread(credentials.get_frozen_credentials)
+            if is_expiring
+            else credentials.get_frozen_credentials()
+        )
+        request = AWSRequest(method, url, {"X-Amz-Content-SHA256": body_hash})
+        SigV4Auth(frozen, self._service, self._region).add_auth(request)
+        return tuple(request.headers.items())
+
+
+def canonical_url(url: str) -> str:
+    """AWS checks a signature against the query string in one spelling only."""
+    path, mark, query_string = url.partition("?")
+    pairs = (pair.replace("+", " ").partition("=")[::2] for pair in query_string.split("&") if pair)
+    return path + mark + "&".join("=".join(quote(unquote_to_bytes(part), safe="") for part in pair) for pair in pairs)
+
+
+async def hashed(body: bytes | AsyncIterable[bytes]) -> tuple[bytes | AsyncIterable[bytes], str]:
+    if isinstance(body, bytes):
+        return body, sha256(body).hexdigest()
+    digest, file = sha256(), tempfile.TemporaryFile()  # noqa: SIM115 (`_read_back` closes it)
+    try:
+        async for chunk in body:
+            digest.update(chunk)
+            await asyncio.to_thread(file.write, chunk)
+            if file.tell() > _MAX_SPOOLED:
+                raise EngineUnavailable(413, "a request to be signed may have 128 MB at most")
+    except BaseException:
+        file.close()
+        raise
+    return _read_back(file), digest.hexdigest()
+
+
+async def _read_back(file: IO[bytes]) -> AsyncIterator[bytes]:
+    with file:
+        file.seek(0)
+        while chunk := await asyncio.to_thread(file.read, _PIECE):
+            yield chunk

@@ -1,0 +1,162 @@
+"""Several serving processes on one port, behind one admin port. One that dies is replaced."""
+
+import asyncio
+import logging
+import multiprocessing
+import socket
+import sys
+import tempfile
+from ctypes import Array, c_uint64
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+
+import aiohttp
+import msgspec
+import uvloop
+from aiohttp import web
+
+from sidecar.config.reloading import Source
+from sidecar.config.settings import Settings
+from sidecar.errors import UserError
+from sidecar.freshness.signals import CELLS_A_WORKER, Signals
+from sidecar.proxy import ports
+from sidecar.proxy.admin import Feedback, admin_app
+from sidecar.proxy.server import Post, serve, until_stopped
+from sidecar.search.routes import Effect
+from sidecar.telemetry.logs import set_up_logging
+from sidecar.telemetry.merging import merged
+
+log = logging.getLogger(__name__)
+
+_LOOK_EVERY, _ASK_SECONDS, _RESTART_PAUSE = 0.1, 10, 1.0
+_BAD_SETTINGS = 2
+
+
+class _Worker:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.process: BaseProcess | None = None
+        self.session = aiohttp.ClientSession(
+            connector=aiohttp.UnixConnector(str(path)), timeout=aiohttp.ClientTimeout(_ASK_SECONDS)
+        )
+        self.last_exposition = ""
+
+    async def ask(self, method: str, path: str, body: bytes | None = None, **query: str) -> tuple[int, bytes] | None:
+        try:
+            async with self.session.request(method, f"http://worker{path}", data=body, params=query) as response:
+                return response.status, await response.read()
+        except (aiohttp.ClientError, TimeoutError):
+            return None
+
+
+class Supervisor:
+    def __init__(self, source: Source, settings: Settings, post: Post, folder: Path) -> None:
+        self._source, self._settings, self._post = source, settings, post
+        self.token = ports.admin_token(settings)
+        self._context = multiprocessing.get_context("spawn")
+        # The supervisor has cells too, to purge a worker that it cannot reach.
+        self._cells = self._context.RawArray(c_uint64, CELLS_A_WORKER * (settings.workers + 1))
+        self._workers = [_Worker(folder / f"{number}.sock") for number in range(settings.workers)]
+        self._ended, self._is_draining = "", False
+
+    async def run(self) -> None:
+        stopped, runner = asyncio.create_task(until_stopped(self)), web.AppRunner(admin_app(self), access_log=None)
+        await runner.setup()
+        try:
+            self._replace_the_dead()
+            await self._ask_all("GET", "/healthz")
+            await web.SockSite(runner, self._post.admin).start()
+            while not (await asyncio.wait([stopped], timeout=_LOOK_EVERY))[0]:
+                if self._replace_the_dead():
+                    await asyncio.wait([stopped], timeout=_RESTART_PAUSE)
+        finally:
+            self._is_draining = True
+            self._post.main.close()
+            processes = [worker.process for worker in self._workers if worker.process]
+            for process in processes:
+                process.terminate()
+            for process in processes:
+                await asyncio.to_thread(process.join)
+            for worker in self._workers:
+                await worker.session.close()
+            await runner.cleanup()
+
+    async def exposition(self) -> bytes:
+        for worker, answer in zip(self._workers, await self._ask_all("GET", "/metrics"), strict=True):
+            worker.last_exposition = answer[1].decode() if answer else worker.last_exposition
+        return merged([worker.last_exposition for worker in self._workers], self._ended)
+
+    async def why_unready(self) -> str | None:
+        if self._is_draining:
+            return "draining"
+        answers = [answer for answer in await self._ask_all("GET", "/readyz") if answer]
+        if any(status == 200 for status, _ in answers):
+            return None
+        return str(msgspec.json.decode(answers[0][1])["reason"]) if answers else "no worker answers"
+
+    async def purge(self, pattern: str) -> None:
+        if None in await self._ask_all("POST", "/purge", index=pattern):
+            _signals(self._cells, len(self._workers)).note(Effect.UNSEEN)
+
+    async def note_feedback(self, feedback: Feedback) -> None:
+        await self._ask_all("POST", "/feedback", msgspec.json.encode(feedback))
+
+    async def reload(self) -> list[str]:
+        for answer in await self._ask_all("POST", "/reload"):
+            if answer and answer[0] != 200:
+                raise UserError(msgspec.json.decode(answer[1])["error"])
+        self._settings, needs_restart = self._source.reload(self._settings)
+        self.token = ports.admin_token(self._settings)
+        return needs_restart
+
+    async def _ask_all(
+        self, method: str, path: str, body: bytes | None = None, **query: str
+    ) -> list[tuple[int, bytes] | None]:
+        return await asyncio.gather(*(worker.ask(method, path, body, **query) for worker in self._workers))
+
+    def _replace_the_dead(self) -> bool:
+        dead = [
+            (n, worker) for n, worker in enumerate(self._workers) if not (worker.process and worker.process.is_alive())
+        ]
+        for number, worker in dead:
+            if worker.process is not None:
+                if worker.process.exitcode == _BAD_SETTINGS and not self._ended and not worker.last_exposition:
+                    raise UserError("A worker could not start. Its reason is above.")
+                log.warning("Worker %d ended with %s, and is replaced.", number, worker.process.exitcode)
+                self._ended, worker.last_exposition = merged([worker.last_exposition], self._ended).decode(), ""
+                # It may have died between a write and the word of it.
+                _signals(self._cells, len(self._workers)).note(Effect.WRITE)
+            worker.path.unlink(missing_ok=True)
+            with socket.create_server(str(worker.path), family=socket.AF_UNIX) as admin:
+                arguments = self._source, self._settings, self._post.main, admin, self._post.secret, number, self._cells
+                worker.process = self._context.Process(target=_work, args=arguments)
+                worker.process.start()
+        return bool(dead)
+
+
+def _signals(cells: "Array[c_uint64]", number: int) -> Signals:
+    return Signals(memoryview(cells).cast("B").cast("Q"), number)
+
+
+def _work(
+    source: Source,
+    settings: Settings,
+    main: socket.socket,
+    admin: socket.socket,
+    secret: bytes,
+    number: int,
+    cells: "Array[c_uint64]",
+) -> None:
+    set_up_logging(settings.log)
+    supervisor = multiprocessing.parent_process()
+    try:
+        post = Post(main, admin, secret, number, _signals(cells, number))
+        uvloop.run(serve(source, settings, post, *([supervisor.sentinel] if supervisor else [])))
+    except UserError as error:
+        log.error("%s", error)
+        sys.exit(_BAD_SETTINGS)
+
+
+async def supervise(source: Source, settings: Settings, post: Post) -> None:
+    with tempfile.TemporaryDirectory(prefix="sidecar-") as folder:
+        await Supervisor(source, settings, post, Path(folder)).run()

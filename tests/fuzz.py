@@ -1,0 +1,102 @@
+"""Coverage-guided fuzzing of the parsers that we wrote: `make fuzz`. Only their own clear refusals are allowed."""
+
+import json
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import atheris
+
+with atheris.instrument_imports(include=["sidecar"]):
+    from sidecar.composition.pages import tracking_of
+    from sidecar.config.loading import load_settings
+    from sidecar.errors import UserError
+    from sidecar.replay.logs import QueryLog
+    from sidecar.replay.requests import RequestMaker, template_for
+    from sidecar.search import strict_json, windows
+    from sidecar.search.bypass import Bypass
+    from sidecar.search.callers import Callers
+    from sidecar.search.msearch import parse_msearch
+    from sidecar.search.parse import parse_search
+    from sidecar.search.parts import parts_of
+    from sidecar.search.plans import NotComposable, plan_for
+    from sidecar.search.routes import route_of
+    from sidecar.snippets import rule, supersnippets
+
+from tests.scenarios.test_allowlist import BYPASSED, CACHED
+from tests.scenarios.test_composition import SHAPES
+
+SCRATCH = tempfile.TemporaryDirectory()
+FILE = Path(SCRATCH.name, "input")
+
+
+def search(data):
+    url, _, body = data.partition(b"\n")
+    url = "/" + url.decode(errors="surrogateescape")
+    route = route_of("POST", url)
+    with suppress(Bypass, NotComposable):
+        if route.endpoint == "_msearch":
+            parse_msearch(route.index, url.partition("?")[2], body)
+        elif route.endpoint:
+            parsed = parse_search(route.endpoint, route.index, url.partition("?")[2], body)
+            if parsed.window:
+                # What is sent in a search's place must mean the same.
+                again = parse_search("_search", "i", "", windows.deeper_body(parsed, parsed.window))
+                assert (again.body, again.window) == (parsed.body, parsed.window)
+            if parts := parts_of(parsed):
+                strict_json.decode_object(parts.whole(0, 1)), tracking_of(parts)
+                if parts.highlight is not None:
+                    rule.depends_on_document_alone(parts.query, parts.highlight)
+                    [supersnippets.style_of(options) for _, options in rule.field_options(parts.highlight)]
+                if parts.shape:
+                    plan_for(parts.shape, lambda field, word: [word])
+
+
+def headers(data):
+    Callers(b"").identify(line.partition(":")[::2] for line in data.decode(errors="surrogateescape").splitlines())
+
+
+def log(data):
+    FILE.write_bytes(data)
+    with suppress(UserError):
+        for request in map(RequestMaker(template_for("a", None), None, pinned=True), QueryLog(FILE)):
+            assert route_of(request.method, request.url).endpoint, "replay would send what is not a search"
+
+
+def config(data):
+    FILE.write_bytes(data)
+    with suppress(UserError):
+        load_settings(FILE, {}, {})
+
+
+TARGETS = (search, headers, log, config)
+BODIES = [*CACHED, *(body for _, body in BYPASSED), *({"query": shape("a", "b c")} for shape in SHAPES.values())]
+SEEDS = {
+    search: [
+        *(f"i/_search?size=3&filter_path=hits\n{json.dumps(body)}" for body in BODIES[:3]),
+        *(f"i/_search\n{json.dumps(body)}" for body in BODIES),
+        '_msearch\n{"index":["i"]}\n{"size":1}\n',
+    ],
+    headers: ["Accept:application/json\nAuthorization:AWS4-x\nAccept-Encoding:identity;q=0\nContent-Encoding:gzip"],
+    log: [
+        'time,user,query,page\n2024-01-01T00:00:00,u,"a, b",1\n1,u,c,2\n',
+        '{"index":"i","body":{"size":1},"params":{"q":"a"}}\n{"method":"GET","path":"/_msearch","body":[{},{}]}\n{"query":"a"}',
+        '[2024-01-01T00:00:00,1][WARN][i.s.s.query] [n] [i][0] took[1ms], source[{"size":1}], id[],',
+        '{"took":"1ms","message":"[i][0]","source":"{\\"size\\":1}"}',
+    ],
+    config: [
+        'listen: a:1\nupstream: {urls: ["http://a"]}\nindices:\n  "a*": &x {freshness: {max_stale: 1.5s}}\n  b: *x\n'
+    ],
+}
+
+if __name__ == "__main__":
+    (corpus := Path(SCRATCH.name, "corpus")).mkdir()
+    for number, target in enumerate(TARGETS):
+        for at, seed in enumerate(SEEDS[target]):
+            (corpus / f"{number}-{at}").write_bytes(bytes([number]) + seed.encode())
+    atheris.Setup(
+        [sys.argv[0], str(corpus), "-max_len=700", "-max_total_time=600", *sys.argv[1:]],
+        lambda data: data and TARGETS[data[0] % 4](data[1:]),
+    )
+    atheris.Fuzz()
