@@ -1,7 +1,11 @@
+# yaml-language-server: $schema=sidecar.schema.json
 # Every setting, at its default. Keep only the lines that you change.
 
 # Where clients connect.
 listen: 127.0.0.1:9201
+
+# `shadow` always gives the engine's answer, and measures what would be saved.
+mode: serve
 
 # Serving processes. They share the port and the memory budgets.
 workers: 1
@@ -152,6 +156,10 @@ background:
   # The most engine time that background work may take, in seconds a second.
   share: 0.5
 
+verification:
+  # The share of its own answers that the sidecar holds against the engine's.
+  share: 0.001
+
 limits:
   # A larger search, before or after gunzip, is streamed through unread.
   parsed_body: 128KB
@@ -189,6 +197,10 @@ query_log:
 log:
   # `debug` names what made a search bypass.
   level: info
+  # `json`, one object a line, or `text`.
+  format: json
+  # Put the search, and the values that differ, into the log of a mismatch.
+  queries: false
 
 # Overrides by index or alias pattern, such as "catalog-*": {freshness: {max_stale: 30s}}. The last wins.
 indices: {}

@@ -14,6 +14,8 @@ from tests.support.http import Client, ndjson
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+# Tests count the requests that reach the engine, and a random check would be one more.
+_UNVERIFIED = {"verification": {"share": 0}}
 _numbers = itertools.count()
 
 
@@ -84,7 +86,7 @@ def proxy(node):
 @pytest.fixture
 def start_proxy(node):
     with ExitStack() as stack:
-        yield lambda url=node.url, /, **config: Proxy(stack.enter_context(local_sidecar(url, config)))
+        yield lambda url=node.url, /, **config: Proxy(stack.enter_context(local_sidecar(url, _UNVERIFIED | config)))
 
 
 @pytest.fixture

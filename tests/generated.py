@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from sidecar.config.reference import reference_table, sample_file
+from sidecar.config.reference import json_schema, reference_table, sample_file
 from sidecar.search.bypass import Reason
 from sidecar.telemetry.metrics import Metrics
 
@@ -17,7 +17,10 @@ def generated_files():
         "metrics.md": Metrics().reference_table(),
         "guarantees.md": reasons,
     }
-    files = {ROOT / "plugin_config/sidecar.yml": sample_file()}
+    files = {
+        ROOT / "plugin_config/sidecar.yml": sample_file(),
+        ROOT / "plugin_config/sidecar.schema.json": json_schema(),
+    }
     for name, table in tables.items():
         before, after = re.split(r"(?s)(?<=<!-- generated -->\n).*(?=<!-- end -->)", (ROOT / "docs" / name).read_text())
         files[ROOT / "docs" / name] = before + table + after

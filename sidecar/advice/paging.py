@@ -32,6 +32,7 @@ def advise_paging(traffic: Traffic, shards: int) -> Topic:
         title=f"Prefetch: pages of {_PAGE} hits with sources, on {shards} shard{'s' * (shards > 1)}",
         figures={"page_turn_probability": p, "pages": best, "shard_depth": shard_depth(best * _PAGE, shards, _QUALITY)},
         table=[["pages at once", "engine work", "depth a shard needs", "chance of a loss there"], *rows],
+        settings={"enabled": best > 1},
         findings=[
             f"A page is turned with p = {p:.2f}. The best depth is {best}, and the sidecar will learn that by itself."
         ],

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import yaml
 from rich.console import Console
 
 from sidecar.advice.topic import Topic
@@ -17,6 +18,10 @@ def notes_on(traffic: Traffic, limit: int) -> list[str]:
     return notes + [f"Only the first {limit:,} requests were read; see --limit."] * (traffic.total >= limit)
 
 
+def config_of(topics: Sequence[Topic]) -> str:
+    return yaml.safe_dump({topic.name: topic.settings for topic in topics if topic.settings}, sort_keys=False)
+
+
 def print_advice(topics: Sequence[Topic], notes: Sequence[str], console: Console) -> None:
     for note in notes:
         console.print(f"Note: {note}", soft_wrap=True)
@@ -25,10 +30,11 @@ def print_advice(topics: Sequence[Topic], notes: Sequence[str], console: Console
         console.print(terminal.table(topic.table))
         for finding in topic.findings:
             console.print(finding, soft_wrap=True)
+    console.print(f"\n# For your config file:\n{config_of(topics)}", end="")
 
 
 def html_advice(topics: Sequence[Topic], notes: Sequence[str]) -> str:
     parts = list(map(html.paragraph, notes))
     for topic in topics:
         parts += [html.heading(topic.title), *map(html.paragraph, topic.findings), topic.plot, html.table(topic.table)]
-    return html.page("Advice", *parts)
+    return html.page("Advice", *parts, html.heading("For your config file"), html.paragraph(config_of(topics)))

@@ -59,7 +59,10 @@ def advise(
     topics += [advise_composition(traffic), advise_paging(traffic, shards)]
 
     if as_json:
-        output.print_json({"requests": traffic.total, "notes": notes} | {topic.name: topic.figures for topic in topics})
+        output.print_json(
+            {"requests": traffic.total, "notes": notes, "config": shown.config_of(topics)}
+            | {topic.name: topic.figures for topic in topics}
+        )
     else:
         shown.print_advice(topics, notes, output.plain_console())
     if report:

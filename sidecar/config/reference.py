@@ -39,7 +39,10 @@ def every_setting(model: type[BaseModel] = Settings, above: tuple[str, ...] = ()
 
 
 def sample_file() -> str:
-    lines = ["# Every setting, at its default. Keep only the lines that you change."]
+    lines = [
+        "# yaml-language-server: $schema=sidecar.schema.json",
+        "# Every setting, at its default. Keep only the lines that you change.",
+    ]
     section = ""
     for setting in every_setting():
         *above, name = setting.path
@@ -49,6 +52,13 @@ def sample_file() -> str:
         indent = "  " * len(above)
         lines += [f"{indent}# {setting.description}", f"{indent}{name}: {setting.written_default}"]
     return "\n".join(lines) + "\n"
+
+
+def json_schema() -> str:
+    return (
+        json.dumps({"$schema": "https://json-schema.org/draft/2020-12/schema"} | Settings.model_json_schema(), indent=1)
+        + "\n"
+    )
 
 
 def reference_table() -> str:

@@ -1,5 +1,6 @@
 """Every setting. The sample file and the reference page are generated from this one."""
 
+import glob
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -228,6 +229,14 @@ class QueryLog(Section):
 
 class Log(Section):
     level: Literal["debug", "info", "warning", "error"] = setting("info", "`debug` names what made a search bypass.")
+    format: Literal["json", "text"] = setting("json", "`json`, one object a line, or `text`.")
+    queries: bool = setting(False, "Put the search, and the values that differ, into the log of a mismatch.")
+
+
+class Verification(Section):
+    share: float = setting(
+        0.001, "The share of its own answers that the sidecar holds against the engine's.", ge=0, le=1
+    )
 
 
 class IndexSettings(Section):
@@ -243,6 +252,9 @@ class IndexSettings(Section):
 
 class Settings(Section):
     listen: Address = setting("127.0.0.1:9201", "Where clients connect.", restart=True)
+    mode: Literal["serve", "shadow"] = setting(
+        "serve", "`shadow` always gives the engine's answer, and measures what would be saved."
+    )
     workers: int = setting(
         1, "Serving processes. They share the port and the memory budgets.", ge=1, le=64, restart=True
     )
@@ -264,6 +276,7 @@ class Settings(Section):
     prefetch: Prefetch = Prefetch()
     tier: Tier = Tier()
     background: Background = Background()
+    verification: Verification = Verification()
     limits: Limits = Limits()
     redis: Redis = Redis()
     query_log: QueryLog = QueryLog()
@@ -275,6 +288,15 @@ class Settings(Section):
     @property
     def has_tiers(self) -> bool:
         return self.tier.enabled or any(own.tier.enabled for own in self.indices.values())
+
+    def without(self, index: str, technique: str) -> "Settings":
+        """With one technique switched off for one index."""
+        pattern = glob.escape(index)
+        own = self.indices.get(pattern, IndexSettings())
+        own = own.model_copy(update={technique: getattr(own, technique).model_copy(update={"enabled": False})})
+        return self.model_copy(
+            update={"indices": {k: v for k, v in self.indices.items() if k != pattern} | {pattern: own}}
+        )
 
     def for_index(self, names: Iterable[str]) -> IndexSettings:
         """The settings of an index that goes by these names."""

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Annotated, Literal, NamedTuple
 from urllib.parse import urlsplit
 
-from pydantic import BeforeValidator, PlainValidator
+from pydantic import BeforeValidator, PlainSerializer, PlainValidator, WithJsonSchema
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _BYTES = {"B": 1, "KB": 1 << 10, "MB": 1 << 20, "GB": 1 << 30}
@@ -77,9 +77,13 @@ def _as_list(value: object) -> object:
     return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value
 
 
-Duration = Annotated[float, BeforeValidator(seconds)]
-Size = Annotated[int, BeforeValidator(byte_count)]
-Address = Annotated[HostPort, PlainValidator(_host_port)]
+def _written(pattern: str) -> WithJsonSchema:
+    return WithJsonSchema({"anyOf": [{"type": "string", "pattern": f"^({pattern})$"}, {"const": 0}]})
+
+
+Duration = Annotated[float, BeforeValidator(seconds), _written(r"0|[\d.]+ ?(ms|s|m|h|d)")]
+Size = Annotated[int, BeforeValidator(byte_count), _written(r"0|[\d.]+ ?(B|[KMG]i?B)")]
+Address = Annotated[HostPort, PlainValidator(_host_port), PlainSerializer(str), _written(r".+:\d+")]
 Urls = Annotated[list[Annotated[str, BeforeValidator(base_url)]], BeforeValidator(_as_list)]
 Ways = Annotated[list[Literal["fallback", "covered"]], BeforeValidator(_as_list)]
 Names = Annotated[list[str], BeforeValidator(_as_list)]

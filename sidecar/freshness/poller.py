@@ -76,6 +76,13 @@ class Poller:
     def watches(self) -> list[Watch]:
         return list(self._watches.values())
 
+    def state_of(self, watch: Watch) -> str:
+        if watch.failure or watch.slow_readings >= _TOO_SLOW:
+            return f"no hits: {watch.failure or 'polls take too long'}"
+        if watch.rules.bypass:
+            return f"bypassed: {watch.rules.bypass}"
+        return "polled" if watch in self._in_use else "resting"
+
     def configure(self, settings: Settings) -> None:
         self._settings, self._interval = settings, settings.freshness.poll_interval
         for watch in self.watches():

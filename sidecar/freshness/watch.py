@@ -59,7 +59,7 @@ class Watch:
         self.failure: str | None = None
         self.retry_after = 0.0
         self.slow_readings = 0
-        self.used_at = -inf
+        self.used_at = self.changed_at = -inf
         self.read_at = -inf
         """When the last reading, or attempt at one, began."""
         self.read_after_writes = self.read_after_other_writes = -1
@@ -67,7 +67,7 @@ class Watch:
         self.purged_at = -inf
         self._settings = settings
         self._stamps: deque[Stamp] = deque(maxlen=2)
-        self._voided_at = -inf
+        self.voided_at = -inf
         self._version: int | None = None
         self._idle_after = inf
         self._asleep_before = -inf
@@ -112,10 +112,11 @@ class Watch:
                     (i.idle_after for i in resolution.indices if i.idle_after is not None), default=inf
                 )
             token = self.token = ChangeToken(settings, resolution, counters)
+            self.changed_at = now
         else:
             token.may_hide_writes |= written and self._idle_after < inf
             if self._may_have_come_and_gone(state, resolution):
-                self._voided_at = now
+                self.voided_at = now
                 for stamp in self._stamps:
                     stamp.void = True
         if written:
@@ -136,7 +137,7 @@ class Watch:
 
     def stamp(self, token: ChangeToken, fetched_at: float) -> Stamp:
         """For an answer that has just arrived, and was asked for at `fetched_at` under `token`."""
-        return self._stamps[-1] if token is self.token and fetched_at > self._voided_at else _voided(token)
+        return self._stamps[-1] if token is self.token and fetched_at > self.voided_at else _voided(token)
 
     def holds(self, stamp: Stamp, fetched_at: float, now: float) -> bool:
         """Whether an answer is still the engine's, as of the latest reading.

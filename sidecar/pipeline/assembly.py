@@ -33,6 +33,10 @@ class Assembly:
                     return await self._by_ranking_alone(job, showing) or await self._by_the_engine(job, showing)
         return None
 
+    async def harvest(self, job: Job) -> None:
+        with self._harvesting(job).guard():
+            await self._by_the_engine(job, Showing(self._showings, job))
+
     def body_for_item(self, job: Job) -> bytes | None:
         """What to send in place of an `_msearch` item, so that its answer can be harvested."""
         return job.parts.whole(*job.window) if self._harvesting(job).is_open else None

@@ -83,6 +83,19 @@ class Composer:
             return composed._replace(is_stale=True) if isinstance(composed, Composed) else None
         return None
 
+    def lacking(self, job: Job, shape: Shape) -> list[str] | None:
+        """The terms and clauses that have no usable list. None if this search cannot be composed."""
+        if not _is_composable(job, shape) or (stream := self._stock.stream_for(job)) is None:
+            return None
+        if (plan := self._plan(job, stream, shape, again=True)) is None:
+            return ["words that are not analysed yet"]
+        helds = ((leaf, self._stock.store.peek(stream.snapshot.key(leaf))) for leaf in plan.leaves)
+        return [
+            ":".join(leaf.term) if leaf.term else leaf.clause.decode()
+            for leaf, held in helds
+            if held is None or held.arrived_at > job.token.read_at
+        ]
+
     def _plan(self, job: Job, stream: Stream, shape: Shape, *, again: bool = False) -> Plan | None:
         (schema,) = job.token.schemas.values()
         known: dict[tuple[str, str], list[str] | None] = {}

@@ -53,6 +53,7 @@ class Kept(Struct, frozen=True, gc=False):
     seconds: float
     """What the engine took over it."""
     prefetched: Prefetched | None = None
+    technique: str = "results"
 
     @property
     def last_known_fresh(self) -> float:

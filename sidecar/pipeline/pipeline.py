@@ -12,11 +12,14 @@ from sidecar.pipeline.parsed import MultiSearch, ParsedRequests
 from sidecar.pipeline.prefetching import Prefetcher
 from sidecar.pipeline.results import Lookup, Results
 from sidecar.pipeline.served import COLLAPSED, Answer
+from sidecar.pipeline.shadowing import Shadow
 from sidecar.pipeline.sharing import Sharing
 from sidecar.pipeline.tiering import Tiers
+from sidecar.pipeline.verifying import Verifier
+from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request, replayable
-from sidecar.search.parse import Search, Window
+from sidecar.search.parse import Window
 from sidecar.search.routes import Route
 
 
@@ -31,20 +34,31 @@ class Pipeline:
         background: Background,
         tiers: Tiers | None,
         sharing: Sharing | None,
+        verifier: Verifier,
+        shadow: Shadow,
     ) -> None:
         self._parsed, self._results, self._finder = parsed, results, finder
         self._prefetcher, self._multi, self._background = prefetcher, multi, background
         self._tiers, self._sharing = tiers, sharing
+        self._verifier, self._shadow = verifier, shadow
         self._flights: Flights[Answer] = Flights()
 
     async def answer(self, route: Route, request: Request, caller: Caller) -> Answer:
         search = self._parsed.parse(route, request.url, request.body, caller)
         if isinstance(search, MultiSearch):
+            if self._shadow.is_on:
+                raise Bypass(Reason.SHADOW)
             return await self._multi.answer(search, request, caller)
-        return await self._answer(search, request, caller)
 
-    async def _answer(self, search: Search, request: Request, caller: Caller) -> Answer:
         lookup = await self._results.look_up(search, caller, search.endpoint, request.user)
+        if self._shadow.is_on:
+            return await self._shadow.answer(lookup, request, caller)
+        answer = await self._answer(lookup, request, caller)
+        self._verifier.sample(lookup, request, answer)
+        return answer
+
+    async def _answer(self, lookup: Lookup, request: Request, caller: Caller) -> Answer:
+        search = lookup.search
         if self._tiers is not None and lookup.watch.rules.tier:
             self._tiers.note(search, lookup.watch)
         if lookup.answer is not None and lookup.needs_renewal:
@@ -73,4 +87,4 @@ class Pipeline:
         page = self._results.take_in(lookup, found)
         if self._sharing:
             self._sharing.offer(lookup, replace(found, reply=page))
-        return Answer(page, found.served or lookup.forwarded)
+        return Answer(page, found.served or lookup.forwarded, technique=found.technique)

@@ -78,8 +78,10 @@ class Results:
         self._interval, self._recheck = settings.freshness.poll_interval, settings.identity.recheck
         self._polls_anonymously = settings.credentials.is_anonymous
 
-    async def look_up(self, search: Search, caller: Caller, via: str, user: str | None) -> Lookup:
-        """`via` is the endpoint that the caller used."""
+    async def look_up(
+        self, search: Search, caller: Caller, via: str, user: str | None, *, is_real: bool = True
+    ) -> Lookup:
+        """`via` is the endpoint that the caller used. A hit counts as a use only if `is_real`."""
         poller, now = self._poller, self._clock()
         watch = poller.watch(search.target, now)
         key = caller.scope + search.series
@@ -107,7 +109,7 @@ class Results:
         if not readable and not rules.max_stale:
             lookup.forwarded = UNWATCHED
         elif rules.results and (entry := self.store.peek(key)) is not None:
-            self._answer_from(entry, lookup)
+            self._answer_from(entry, lookup, is_real)
         return lookup
 
     def stand_in(self, lookup: Lookup) -> Found | None:
@@ -144,7 +146,7 @@ class Results:
             self._keep(lookup, found, pages, is_asked_for)
         return reply
 
-    def _answer_from(self, entry: Entry, lookup: Lookup) -> None:
+    def _answer_from(self, entry: Entry, lookup: Lookup, is_real: bool) -> None:
         search, page = lookup.search, entries.exact_page(entry, lookup.search)
         if page is not None and _is_fresh(page, lookup):
             reply, used, served = page.reply, [page], HIT
@@ -173,6 +175,9 @@ class Results:
         if not lookup.accepted:
             lookup.forwarded, lookup.needs_renewal = RECHECKED, False
             return
+        if not is_real:
+            lookup.answer = Answer(reply, served)
+            return
         self.store.touch(lookup.key, lookup.user)
         if [page for page in used if page.prefetched and page.prefetched.use()]:
             account = self._ledger.account("prefetch", "pages", search.target.expression)
@@ -181,7 +186,7 @@ class Results:
             served = PREFETCHED if served is HIT else served
         else:
             self._ledger.saved["results"] += used[0].seconds
-        lookup.answer = Answer(reply, served)
+        lookup.answer = Answer(reply, served, technique=used[0].technique)
 
     def _keep(self, lookup: Lookup, found: Found, pages: list[windows.Page] | None, is_asked_for: bool) -> None:
         search, watch, now = lookup.search, lookup.watch, self._clock()
@@ -195,6 +200,7 @@ class Results:
             arrived_at=now,
             born_at=min(lookup.at, found.oldest),
             seconds=now - lookup.at if found.asked else 0,
+            technique=found.technique or ("prefetch" if pages or not is_asked_for else "results"),
         )
         new = [
             replace(first, reply=replace(first.reply, body=p.body), window=p.window, follows=p.follows)

@@ -36,6 +36,7 @@ SHARED = Served("hit", "shared")
 STALE_IF_ERROR = Served("stale", "stale")
 FROM_THE_TIER = Served("partial", "tier")
 WITH_SNIPPETS = Served("partial", "snippets")
+_TECHNIQUES = {"composed": "composition", "snippets": "snippets", "shared": "results"}
 
 
 @cache
@@ -62,9 +63,15 @@ class Found(Struct, frozen=True, gc=False):
     window: Window | None = None
     """What it holds, if that may be more than the search asked for."""
 
+    @property
+    def technique(self) -> str:
+        return _TECHNIQUES.get(self.served.detail, "") if self.served else ""
+
 
 class Answer(Struct, frozen=True, gc=False):
     reply: Reply
     served: Served
     items: tuple[Served, ...] = ()
     """How each item of an `_msearch` was served."""
+    technique: str = ""
+    """Which one made it. Empty if it is the engine's answer to this very request."""

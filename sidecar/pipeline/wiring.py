@@ -1,5 +1,7 @@
 """Builds the pipeline and its stores from the settings."""
 
+import glob
+import random
 from collections.abc import Callable, Coroutine
 from typing import Any
 
@@ -23,19 +25,23 @@ from sidecar.pipeline.parsed import ParsedRequests
 from sidecar.pipeline.pipeline import Pipeline
 from sidecar.pipeline.prefetching import Prefetcher
 from sidecar.pipeline.results import PARSED_SHARE, Results
+from sidecar.pipeline.shadowing import Shadow
 from sidecar.pipeline.sharing import Sharing
 from sidecar.pipeline.showing import Showings
 from sidecar.pipeline.stocking import Stock
 from sidecar.pipeline.tiering import Tiers
+from sidecar.pipeline.verifying import Verifier
 from sidecar.pipeline.warming import Warmer, frequent_queries
 from sidecar.search.routes import Effect
 from sidecar.snippets import shelf
 from sidecar.telemetry.metrics import Metrics
+from sidecar.telemetry.status import Details, TargetState
 from sidecar.tier.keeping import Keeper
 
 # The share of `snippets.memory` that holds the analysis of words. Supersnippets need the documents' words too.
 _WORDS_SHARE = {False: 0.12, True: 0.3}
 _WISHES_SHARE, _DIRECTORIES_SHARE = 0.08, 0.05
+_DETAILED = 100
 
 
 class Wiring:
@@ -49,15 +55,16 @@ class Wiring:
         metrics: Metrics,
         clock: Callable[[], float],
     ) -> None:
-        self._poller, self._metrics = poller, metrics
+        self.engine, self._poller, self._metrics, self._clock = engine, poller, metrics, clock
         self.ledger = ledger = Ledger(metrics, clock)
         self.background = background = Background(engine, settings.background.share, metrics, clock)
         self.results = results = Results(settings, poller, ledger, clock)
         self.parsed = ParsedRequests(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
-        self._showings = self._make_showings(settings, clock)
+        self.showings = self._make_showings(settings, clock)
+        self.composer, self.jobs = self._make_composer(settings), Jobs(clock)
         assembly, jobs, kept = (
-            Assembly(self._make_composer(settings), self._showings, ledger),
-            Jobs(clock),
+            Assembly(self.composer, self.showings, ledger),
+            self.jobs,
             results.store,
         )
         self._prefetcher = Prefetcher(settings.prefetch, lambda: kept.currsize / (kept.maxsize or 1), ledger, metrics)
@@ -66,8 +73,19 @@ class Wiring:
         self.sharing = Sharing(settings.redis, url.get_secret_value(), secret, poller, metrics, clock) if url else None
         finder = Finder(jobs, assembly, self._prefetcher, results, engine, background)
         multi = MultiSearches(results, jobs, assembly, engine, background)
+        self._verifier = Verifier(settings, poller, background, self._switch_off, metrics, random.random)
+        self.shadow = Shadow(results, jobs, assembly, engine, background, self._verifier, ledger)
         self.pipeline = Pipeline(
-            self.parsed, results, finder, self._prefetcher, multi, background, self.tiers, self.sharing
+            self.parsed,
+            results,
+            finder,
+            self._prefetcher,
+            multi,
+            background,
+            self.tiers,
+            self.sharing,
+            self._verifier,
+            self.shadow,
         )
         self.stores: dict[str, Cache[Any, Any]] = {
             "results": kept,
@@ -79,11 +97,15 @@ class Wiring:
         }
         for name, store in self.stores.items():
             _report(metrics, name, store)
+        self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
+        self._settings = self._verifier.settings = settings
+        self._switched_off: dict[tuple[str, str], None] = {}
+        self.shadow.is_on = settings.mode == "shadow"
         self.results.configure(settings)
         self.background.share, self._prefetcher.settings = settings.background.share, settings.prefetch
-        self._showings.sentences, self.parsed.max_body = settings.snippets.sentences, settings.limits.parsed_body
+        self.showings.sentences, self.parsed.max_body = settings.snippets.sentences, settings.limits.parsed_body
         self.parsed.store.clear()
         if self.tiers:
             self.tiers.keeper.settings = settings
@@ -95,6 +117,33 @@ class Wiring:
         self._poller.signals.note(effect)
         if self.sharing:
             self.sharing.announce(effect)
+
+    def details(self) -> Details:
+        now, watches = self._clock(), sorted(self._poller.watches(), key=lambda watch: -watch.used_at)[:_DETAILED]
+        targets = [
+            TargetState(
+                w.target.expression, self._poller.state_of(w), now - w.changed_at if w.token else 0, w.rules.max_stale
+            )
+            for w in watches
+        ]
+        off = [(technique, f"switched off on {index} after a mismatch") for index, technique in self._switched_off]
+        off += [
+            (a.technique, f"{a.plan} backed off on {a.target}: {a.reason}") for a in self.ledger.paused()[:_DETAILED]
+        ]
+        tiers = self.tiers.keeper.live.items() if self.tiers else ()
+        return Details(
+            self._settings.mode,
+            targets,
+            off,
+            [(name, each.label.documents, each.label.built_at) for name, each in tiers],
+        )
+
+    def _switch_off(self, index: str, technique: str) -> None:
+        self._settings, self._switched_off[index, technique] = self._settings.without(index, technique), None
+        self._poller.configure(self._settings)
+        self._poller.purge(glob.escape(index))
+        if self.sharing:
+            self.sharing.announce(Effect.UNSEEN)
 
     def _make_showings(self, settings: Settings, clock: Callable[[], float]) -> Showings:
         policy, snippets = settings.results.policy, settings.snippets

@@ -1,8 +1,9 @@
 """The admin port."""
 
+import asyncio
 import hmac
 from base64 import b64decode
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Annotated, Protocol
 
 import msgspec
@@ -10,7 +11,12 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from sidecar.errors import UserError
+from sidecar.search.messages import Request
+from sidecar.telemetry.status import Details, StatusPage
 
+AS = "as-"
+_NOTHING_FROM_OUTSIDE = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; connect-src 'self'"
+_PAGE_POLICY = {"Content-Security-Policy": _NOTHING_FROM_OUTSIDE}
 _OPEN_ROUTES = frozenset({"/healthz", "/readyz"})
 
 
@@ -28,6 +34,9 @@ class Operated(Protocol):
     async def why_unready(self) -> str | None: ...
     async def purge(self, pattern: str) -> None: ...
     async def note_feedback(self, feedback: Feedback) -> None: ...
+
+    async def details(self) -> Details: ...
+    async def explain(self, search: Request) -> bytes: ...
 
     async def reload(self) -> list[str]:
         """Gives the changed settings that take a restart. A bad file changes nothing, and raises `UserError`."""
@@ -89,9 +98,35 @@ def admin_app(sidecar: Operated, *, is_private: bool = False) -> web.Application
     async def reload(request: web.Request) -> web.Response:
         return web.json_response({"status": "reloaded", "needs_restart": await sidecar.reload()})
 
-    app = web.Application(middlewares=[guard])
+    async def status(request: web.Request) -> web.Response:
+        return web.Response(
+            text=await page.render(await sidecar.details()), content_type="text/html", headers=_PAGE_POLICY
+        )
+
+    async def details(request: web.Request) -> web.Response:
+        return web.json_response(body=msgspec.json.encode(await sidecar.details()))
+
+    async def explain(request: web.Request) -> web.Response:
+        # The request's own Authorization is the operator's. The caller's headers come with a prefix.
+        headers = [(name[len(AS) :], value) for name, value in request.headers.items() if name.lower().startswith(AS)]
+        search = Request("POST", request.raw_path.removeprefix("/explain"), tuple(headers), await request.read())
+        return web.json_response(body=msgspec.json.format(await sidecar.explain(search)) + b"\n")
+
+    async def sampling(app: web.Application) -> AsyncIterator[None]:
+        task = asyncio.create_task(page.keep_sampling())
+        yield
+        task.cancel()
+
+    page, app = StatusPage(sidecar.exposition), web.Application(middlewares=[guard])
+    if not is_private:
+        app.cleanup_ctx.append(sampling)
     app.add_routes(
         [
+            web.get("/", status),
+            web.get("/status", status),
+            web.get("/details", details),
+            web.get("/explain/{search:.*}", explain),
+            web.post("/explain/{search:.*}", explain),
             web.get("/metrics", exposition),
             web.get("/healthz", health),
             web.get("/readyz", readiness),

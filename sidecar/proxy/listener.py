@@ -19,12 +19,14 @@ from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller, Callers
 from sidecar.search.messages import Headers, Request
 from sidecar.search.routes import Route, route_of
+from sidecar.telemetry.logs import opaque_id
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.query_log import QueryLogWriter
 from sidecar.telemetry.tally import Tally
 
 log = logging.getLogger(__name__)
 
+_LOG_ERRORS_EVERY = 1.0
 _ERROR_TYPES = {413: "too_large", 429: "rejected_execution", 502: "upstream_unavailable", 504: "upstream_timeout"}
 
 
@@ -43,20 +45,22 @@ class Listener:
         self._metrics, self._clock = metrics, clock
         self._tally = Tally(metrics)
         self._busy = self._searching = 0
-        self.draining = False
+        self.draining, self._error_logged_at = False, -float("inf")
         metrics.in_flight.set_function(lambda: self._searching)
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
         own, tls = settings.credentials, settings.tls
         lent = (own.username, own.cert_file, own.aws_region, own_authorization(own) if not own.username else None)
-        self._callers = Callers(self._secret, settings.identity.ignore_headers, lent if own.lend else None)
+        self.callers = Callers(self._secret, settings.identity.ignore_headers, lent if own.lend else None)
         self._max_body, self._user_header = settings.limits.parsed_body, settings.identity.user_header
         self._subject_header = tls.subject_header if tls.client_ca_file else None
         self._relay.client_timeout = settings.limits.client_timeout
 
     async def __call__(self, request: web.BaseRequest) -> web.StreamResponse:
         self._busy += 1
+        if "X-Opaque-Id" in request.headers:
+            opaque_id.set(request.headers["X-Opaque-Id"])
         try:
             response = await self._handle(request)
         finally:
@@ -95,7 +99,7 @@ class Listener:
 
     async def _search(self, request: web.BaseRequest, url: str, route: Route) -> web.StreamResponse:
         began, headers = self._clock(), self._headers_of(request)
-        caller = self._callers.identify(headers)
+        caller = self.callers.identify(headers)
         user = request.headers.get(self._user_header) if self._user_header else None
         search = Request(request.method, url, headers, await self._read_head(request), user)
         served, answer = MISS, None
@@ -160,6 +164,9 @@ class Listener:
 
     def _error(self, error: EngineUnavailable, headers: Headers) -> web.Response:
         self._metrics.upstream_errors.labels(error.status).inc()
+        if self._clock() - self._error_logged_at > _LOG_ERRORS_EVERY:
+            self._error_logged_at = self._clock()
+            log.warning("A client got %d: %s.", error.status, error)
         cause = {"type": f"sidecar_{_ERROR_TYPES[error.status]}_exception", "reason": f"search-sidecar: {error}"}
         body = msgspec.json.encode({"error": {"root_cause": [cause], **cause}, "status": error.status})
         return web.Response(status=error.status, body=body, headers=headers, content_type="application/json")

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from aiohttp import web
 from prometheus_client import generate_latest
 
@@ -22,19 +23,23 @@ from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.signals import Signals
+from sidecar.pipeline.explaining import explain
 from sidecar.pipeline.wiring import Wiring
 from sidecar.proxy import ports
 from sidecar.proxy.admin import Feedback, Operated, admin_app
 from sidecar.proxy.listener import Listener
 from sidecar.proxy.relay import Relay
 from sidecar.proxy.upstream import MAX_HEADER, Link, Upstream
-from sidecar.search.routes import Effect
+from sidecar.search.messages import Request
+from sidecar.search.routes import Effect, route_of
 from sidecar.search.words import words_in
 from sidecar.state.entries import restore_entries, save_entries
 from sidecar.state.frames import write_records
 from sidecar.state.learned import learned_by, restore_learned
+from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.query_log import QueryLogWriter
+from sidecar.telemetry.status import Details
 
 log = logging.getLogger(__name__)
 
@@ -143,6 +148,15 @@ class Sidecar:
     async def note_feedback(self, feedback: Feedback) -> None:
         self.wiring.results.worth.note_clicks(words_in(feedback.query), feedback.clicks)
 
+    async def details(self) -> Details:
+        return self.wiring.details()
+
+    async def explain(self, search: Request) -> bytes:
+        if (route := route_of(search.method, search.url)).endpoint is None:
+            raise UserError("Send the search to /explain/INDEX/_search, /explain/INDEX/_count or /explain/_msearch.")
+        caller = self._listener.callers.identify((*search.headers, ("Content-Type", "application/json")))
+        return msgspec.json.encode(await explain(self.wiring, route, search, caller))
+
     async def reload(self) -> list[str]:
         try:  # All that can fail comes first.
             whole, needs_restart = await asyncio.to_thread(self._source.reload, self._whole)
@@ -154,7 +168,7 @@ class Sidecar:
             raise
         self._whole, self.settings, self.token = whole, settings, token
         ports.server_context(settings.tls, self._tls)
-        logging.getLogger("sidecar").setLevel(settings.log.level.upper())
+        set_up_logging(settings.log)
         self._upstream.use(link)
         self._server.max_connections = settings.limits.connections
         for part in (self.poller, self.wiring, self._listener):

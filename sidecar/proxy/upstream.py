@@ -87,7 +87,7 @@ class Upstream:
         self._sent = {
             flag: metrics.upstream_requests.labels("background" if flag else "search") for flag in (False, True)
         }
-        self._clock = clock
+        self._clock, self._seconds = clock, metrics.upstream_seconds
         self.waiting, self.troubled_at = 0, -float("inf")
         self._session = ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
@@ -107,7 +107,7 @@ class Upstream:
     async def ask(self, request: Request, *, background: bool = False) -> Reply:
         """A search. It changes nothing, so it may be sent again."""
         self._sent[background].inc()
-        self.waiting += 1
+        self.waiting, began = self.waiting + 1, self._clock()
         headers = tuple([header for header in request.headers if header[0].lower() not in _SET_ANEW])
         try:
             reply = await self._send(request.method, request.url, headers, request.body, repeatable=True)
@@ -117,6 +117,8 @@ class Upstream:
             raise _unavailable(error) from None
         finally:
             self.waiting -= 1
+            if not background:
+                self._seconds.observe(self._clock() - began)
 
     async def open(self, method: str, url: str, headers: Headers, body: Body, *, repeatable: bool) -> StreamedReply:
         """Any request, as it came. A signature covers the Host header, so then that stays too."""

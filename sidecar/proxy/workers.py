@@ -7,24 +7,29 @@ import socket
 import sys
 import tempfile
 from ctypes import Array, c_uint64
+from functools import reduce
 from multiprocessing.process import BaseProcess
 from pathlib import Path
+from urllib.parse import quote
 
 import aiohttp
 import msgspec
 import uvloop
 from aiohttp import web
+from yarl import URL
 
 from sidecar.config.reloading import Source
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 from sidecar.freshness.signals import CELLS_A_WORKER, Signals
 from sidecar.proxy import ports
-from sidecar.proxy.admin import Feedback, admin_app
+from sidecar.proxy.admin import AS, Feedback, admin_app
 from sidecar.proxy.server import Post, serve, until_stopped
+from sidecar.search.messages import Headers, Request
 from sidecar.search.routes import Effect
 from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.merging import merged
+from sidecar.telemetry.status import Details
 
 log = logging.getLogger(__name__)
 
@@ -41,9 +46,13 @@ class _Worker:
         )
         self.last_exposition = ""
 
-    async def ask(self, method: str, path: str, body: bytes | None = None, **query: str) -> tuple[int, bytes] | None:
+    async def ask(
+        self, method: str, path: str, body: bytes | None = None, headers: Headers = ()
+    ) -> tuple[int, bytes] | None:
         try:
-            async with self.session.request(method, f"http://worker{path}", data=body, params=query) as response:
+            async with self.session.request(
+                method, URL(f"http://worker{path}", encoded=True), data=body, headers=headers
+            ) as response:
                 return response.status, await response.read()
         except (aiohttp.ClientError, TimeoutError):
             return None
@@ -61,9 +70,9 @@ class Supervisor:
 
     async def run(self) -> None:
         stopped, runner = asyncio.create_task(until_stopped(self)), web.AppRunner(admin_app(self), access_log=None)
+        self._replace_the_dead()
         await runner.setup()
         try:
-            self._replace_the_dead()
             await self._ask_all("GET", "/healthz")
             await web.SockSite(runner, self._post.admin).start()
             while not (await asyncio.wait([stopped], timeout=_LOOK_EVERY))[0]:
@@ -95,11 +104,28 @@ class Supervisor:
         return str(msgspec.json.decode(answers[0][1])["reason"]) if answers else "no worker answers"
 
     async def purge(self, pattern: str) -> None:
-        if None in await self._ask_all("POST", "/purge", index=pattern):
+        if None in await self._ask_all("POST", f"/purge?index={quote(pattern)}"):
             _signals(self._cells, len(self._workers)).note(Effect.UNSEEN)
 
     async def note_feedback(self, feedback: Feedback) -> None:
         await self._ask_all("POST", "/feedback", msgspec.json.encode(feedback))
+
+    async def details(self) -> Details:
+        answers = filter(None, await self._ask_all("GET", "/details"))
+        return reduce(
+            Details.joined,
+            (msgspec.json.decode(body, type=Details) for _, body in answers),
+            Details(self._settings.mode, [], [], []),
+        )
+
+    async def explain(self, search: Request) -> bytes:
+        """As the first worker would serve it. Each has entries of its own."""
+        headers = tuple((AS + name, value) for name, value in search.headers)
+        if (answer := await self._workers[0].ask("POST", f"/explain{search.url}", search.body, headers)) is None:
+            raise UserError("The worker does not answer.")
+        if answer[0] != 200:
+            raise UserError(msgspec.json.decode(answer[1])["error"])
+        return answer[1]
 
     async def reload(self) -> list[str]:
         for answer in await self._ask_all("POST", "/reload"):
@@ -109,10 +135,8 @@ class Supervisor:
         self.token = ports.admin_token(self._settings)
         return needs_restart
 
-    async def _ask_all(
-        self, method: str, path: str, body: bytes | None = None, **query: str
-    ) -> list[tuple[int, bytes] | None]:
-        return await asyncio.gather(*(worker.ask(method, path, body, **query) for worker in self._workers))
+    async def _ask_all(self, method: str, path: str, body: bytes | None = None) -> list[tuple[int, bytes] | None]:
+        return await asyncio.gather(*(worker.ask(method, path, body) for worker in self._workers))
 
     def _replace_the_dead(self) -> bool:
         dead = [

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from html import escape
 
 _STYLE = """
-body{font:15px/1.45 system-ui,sans-serif;color:#1c2430;max-width:62rem;margin:1.5rem auto;padding:0 1rem}
+body{font:15px/1.45 system-ui,sans-serif;color:#1c2430;max-width:74rem;margin:1.5rem auto;padding:0 1rem}
 h1{font-size:1.5rem;margin:0 0 .5rem}h2{font-size:1.05rem;margin:1.6rem 0 .4rem}
 p{white-space:pre-wrap;overflow-wrap:anywhere;margin:.3rem 0}
 table{border-collapse:collapse;font-variant-numeric:tabular-nums;margin:.5rem 0}
 th,td{padding:.2rem .9rem .2rem 0;border-bottom:1px solid #e1e5ea;text-align:left;vertical-align:top}
+.tiles,.pair{display:flex;flex-wrap:wrap;gap:0 2rem}.pair>div{flex:1 1 24rem;min-width:0}
+.tiles div{flex:1;color:#5a6572;margin:.6rem 0}.tiles b{display:block;font-size:1.8rem;color:#1c2430}
 th{color:#5a6572;font-weight:500}svg{max-width:100%;height:auto}
 """
 
@@ -26,6 +28,15 @@ def heading(text: str) -> str:
 
 def paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>"
+
+
+def tiles(figures: Sequence[tuple[str, str]]) -> str:
+    each = "".join(f"<div><b>{escape(figure)}</b>{escape(meaning)}</div>" for figure, meaning in figures)
+    return f'<div class="tiles">{each}</div>'
+
+
+def side_by_side(*markup: str) -> str:
+    return '<div class="pair">' + "".join(f"<div>{each}</div>" for each in markup) + "</div>"
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

@@ -6,6 +6,8 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
+from sidecar.search.bypass import Reason
+
 _LATENCY_BUCKETS = (0.0001, 0.0003, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
 
@@ -48,6 +50,9 @@ class Metrics:
             "Requests to the engine, polls aside: `search`, `background`, `write` or `other`.",
             "kind",
         )
+        self.upstream_seconds = self._histogram(
+            "upstream_duration_seconds", "The engine's time over a search that somebody waits for."
+        )
         self.upstream_errors = self._counter(
             "upstream_errors_total", "Those that ended in our 429, 502 or 504.", "status"
         )
@@ -58,6 +63,14 @@ class Metrics:
         self.watched = self._gauge("watched_targets", "Index expressions that are being polled.")
         self.unreadable = self._gauge(
             "unreadable_targets", "Those whose change token cannot be read: they get no hits."
+        )
+        self.verifications = self._counter(
+            "verifications_total",
+            "Own answers held against the engine: `agreed`, `inconclusive` or `mismatch`.",
+            "result",
+        )
+        self.shadow_searches = self._counter(
+            "shadow_searches_total", "In shadow mode, how searches would have been served.", "outcome", "detail"
         )
         self.purges = self._counter("purges_total", "Purges, from the admin port or by a request that passed through.")
         self.faults = self._counter("faults_total", "Faults in the sidecar. The engine answered instead.", "technique")
@@ -98,6 +111,16 @@ class Metrics:
         self.evictions = self._followed(
             "store_drops_total", "Entries `evicted` from a full store, or `refused` by it.", "store", "how"
         )
+        # So that a first failure is a rise from zero, which an alert can see.
+        for counter, values in (
+            (self.upstream_errors, (429, 502, 504)),
+            (self.polls, ("ok", "failed")),
+            (self.prefetched, ("fetched", "used", "wasted")),
+            (self.tier_builds, ("ok", "failed")),
+            (self.bypasses, Reason),
+        ):
+            for value in values:
+                counter.labels(value)
 
     def reference_table(self) -> str:
         return "\n".join(["| metric | type | labels | meaning |", "| --- | --- | --- | --- |", *self._rows]) + "\n"

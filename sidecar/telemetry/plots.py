@@ -48,7 +48,7 @@ def lines(series: Mapping[str, Points], x_label: str, y_label: str, *, log_x: bo
         parts.append(_text(_RIGHT + 36, _TOP + 18 * number + 4, name, "start"))
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {_WIDTH} {_HEIGHT}" width="{_WIDTH}" role="img" '
-        f'aria-label="{escape(y_label)} against {escape(x_label)}" font-family="sans-serif" font-size="12">'
+        f'aria-label="{escape(y_label)} against {escape(x_label)}" font-family="sans-serif" font-size="14">'
         f'<rect width="{_WIDTH}" height="{_HEIGHT}" fill="#fff"/>{"".join(parts)}</svg>'
     )
 

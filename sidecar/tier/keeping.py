@@ -14,6 +14,7 @@ from sidecar.cluster.client import Control
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 from sidecar.freshness.tokens import Unreadable
+from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.metrics import Metrics
 from sidecar.tier.building import build_tier
 from sidecar.tier.catalog import STATE_INDEX, Busy, Label, alias_of, label_in
@@ -150,7 +151,7 @@ class Keeper:
 
 
 def _build_apart(settings: Settings, target: str, counts: Mapping[bytes, int]) -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    set_up_logging(settings.log)
     parent = multiprocessing.parent_process()
 
     def stop_with_the_sidecar(step: str, done: int, total: int) -> None:

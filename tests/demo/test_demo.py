@@ -5,8 +5,12 @@ def test_the_demo_runs_to_its_end():
     result = sidecar("demo")
     assert result.returncode == 0, result.stdout + result.stderr
     assert (
-        "hit; detail=result" in result.stdout and "Atlantis" in result.stdout and "All answers agree" in result.stdout
+        result.stdout.count("hit; detail=result") == 2
+        and "Atlantis" in result.stdout
+        and "status page" in result.stdout
     )
+    for detail in ("composed", "prefetched", "snippets", "tier"):
+        assert f"detail={detail}" in result.stdout, result.stdout
 
 
 def test_missing_tools_are_named(tmp_path):

@@ -1,0 +1,85 @@
+# promtool test rules docker/alerts.test.yml. Each alert fires on its cause, and none on a healthy sidecar.
+rule_files: [alerts.yml]
+tests:
+- interval: 1m
+  input_series:
+  - {series: 'up{job="sidecar"}', values: '0x30'}
+  alert_rule_test:
+  - eval_time: 20m
+    alertname: SidecarDown
+    exp_alerts:
+    - exp_labels: {severity: critical, job: sidecar}
+      exp_annotations: {summary: The sidecar cannot be scraped.}
+- interval: 1m
+  input_series:
+  - {series: 'sidecar_verifications_total{result="mismatch"}', values: 0 0 1x30}
+  alert_rule_test:
+  - eval_time: 20m
+    alertname: SidecarWrongAnswer
+    exp_alerts:
+    - exp_labels: {severity: critical, result: mismatch}
+      exp_annotations: {summary: 'An answer differed from the engine''s. The technique is switched off, and the log says which.'}
+- interval: 1m
+  input_series:
+  - {series: sidecar_unreadable_targets, values: 1x30}
+  alert_rule_test:
+  - eval_time: 20m
+    alertname: SidecarCannotPoll
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: Some indices get no hits. Run sidecar check.}
+- interval: 1m
+  input_series:
+  - {series: 'sidecar_upstream_errors_total{status="502"}', values: 0+5x30}
+  - {series: 'sidecar_upstream_requests_total{kind="search"}', values: 0+100x30}
+  alert_rule_test:
+  - eval_time: 20m
+    alertname: SidecarUpstreamErrors
+    exp_alerts:
+    - exp_labels: {severity: critical}
+      exp_annotations: {summary: 'Over 1% of the requests to the engine end in a 429, 502 or 504.'}
+- interval: 1m
+  input_series:
+  - {series: sidecar_faults_total, values: 0+1x30}
+  alert_rule_test:
+  - eval_time: 20m
+    alertname: SidecarFaults
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: 'A technique had a fault, and the engine answered instead. The log has the trace.'}
+- interval: 1m
+  input_series:
+  - {series: sidecar_config_is_bad, values: 1x30}
+  alert_rule_test:
+  - eval_time: 20m
+    alertname: SidecarConfigRefused
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: 'The last reload was refused, and the next restart will fail too.'}
+- interval: 1m
+  input_series:
+  - {series: 'sidecar_tier_builds_total{result="failed"}', values: 0 0 1x30}
+  alert_rule_test:
+  - eval_time: 20m
+    alertname: SidecarTierBuildFailed
+    exp_alerts:
+    - exp_labels: {severity: warning, result: failed}
+      exp_annotations: {summary: A tier was not rebuilt. The old one serves on.}
+- interval: 1m
+  input_series:
+  - {series: 'up{job="sidecar"}', values: 1x30}
+  - {series: 'sidecar_verifications_total{result="mismatch"}', values: '0x30'}
+  - {series: sidecar_unreadable_targets, values: '0x30'}
+  - {series: 'sidecar_upstream_errors_total{status="502"}', values: '0x30'}
+  - {series: 'sidecar_upstream_requests_total{kind="search"}', values: 0+100x30}
+  - {series: sidecar_faults_total, values: '0x30'}
+  - {series: sidecar_config_is_bad, values: '0x30'}
+  - {series: 'sidecar_tier_builds_total{result="failed"}', values: '0x30'}
+  alert_rule_test:
+  - {eval_time: 20m, alertname: SidecarDown}
+  - {eval_time: 20m, alertname: SidecarWrongAnswer}
+  - {eval_time: 20m, alertname: SidecarCannotPoll}
+  - {eval_time: 20m, alertname: SidecarUpstreamErrors}
+  - {eval_time: 20m, alertname: SidecarFaults}
+  - {eval_time: 20m, alertname: SidecarConfigRefused}
+  - {eval_time: 20m, alertname: SidecarTierBuildFailed}
