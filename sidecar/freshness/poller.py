@@ -49,10 +49,13 @@ class Poller:
         self._round_began = inf
         self._cluster: tuple[StateVersion, ClusterSettings] | None = None
 
-    def watch(self, target: Target, now: float) -> Watch:
+    def heed_unseen_writes(self, now: float) -> None:
         if (unseen := sum(self.signals.unseen_writes)) != self._unseen_writes:
             self._unseen_writes = unseen
             self._purge("*", now)
+
+    def watch(self, target: Target, now: float) -> Watch:
+        self.heed_unseen_writes(now)
         try:
             watch = self._watches[target]
         except KeyError:
@@ -104,10 +107,10 @@ class Poller:
             watch.read_after_writes == self.writes and watch.failure is None and now - watch.read_at <= self._interval
         )
 
-    async def read_now(self, watch: Watch) -> bool:
+    async def read_now(self, watch: Watch, patience: float = _PATIENCE) -> bool:
         """Wait for a reading that begins after this call. False if there is none to be had."""
         now = self._clock()
-        patience = _PATIENCE - max(0.0, now - self._round_began)
+        patience -= max(0.0, now - self._round_began)
         if watch.failure is not None or patience <= 0 or watch.slow_readings >= _TOO_SLOW:
             return False
         done = self._wanted.get(watch) or self._wanted.setdefault(watch, asyncio.Event())

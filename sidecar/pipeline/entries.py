@@ -105,4 +105,4 @@ def cut_page(pages: Sequence[Kept], search: Search, max_window: int | None) -> t
 def _can_join(page: Kept, search: Search) -> bool:
     if page.stamp is None or page.arrived_at > page.stamp.token.read_at or labels_in(page.reply.headers):
         return False
-    return page.stamp.token.has_single_copies or "preference" in dict(search.parameters)
+    return page.stamp.token.has_single_copies or search.is_pinned

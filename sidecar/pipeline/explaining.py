@@ -6,7 +6,16 @@ from sidecar.composition.pages import tracking_of
 from sidecar.pipeline.job import Job
 from sidecar.pipeline.parsed import MultiSearch
 from sidecar.pipeline.results import Lookup
-from sidecar.pipeline.served import OUTDATED, PARTLY_COMPOSED, RECHECKED, UNWATCHED, WITH_SNIPPETS, Served, bypassed
+from sidecar.pipeline.served import (
+    FROM_THE_TIER,
+    OUTDATED,
+    PARTLY_COMPOSED,
+    RECHECKED,
+    UNWATCHED,
+    WITH_SNIPPETS,
+    Served,
+    bypassed,
+)
 from sidecar.pipeline.showing import Showing
 from sidecar.pipeline.wiring import Wiring
 from sidecar.search.bypass import Bypass, Reason
@@ -53,6 +62,13 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
     if lookup.answer is not None:
         return Explanation(lookup.answer.served.header, [*why, "The result cache has this page for this identity."])
     why.append(_why_not_stored(lookup))
+    if (
+        wiring.tiers
+        and lookup.watch.rules.tier
+        and via == search.endpoint
+        and await wiring.tiers.covers(lookup, caller)
+    ):
+        return Explanation(FROM_THE_TIER.header, [*why, "The tier covers it, and would give an approximate answer."])
     job = wiring.jobs.job_for(lookup, request, caller, search.window, wiring.engine)
     if job is None or not job.may_use_stores:
         unproven = "The engine must first answer a search of this kind for this identity."

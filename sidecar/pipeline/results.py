@@ -11,7 +11,7 @@ from sidecar.freshness.poller import Poller
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
 from sidecar.pipeline import entries
-from sidecar.pipeline.acceptance import Acceptance
+from sidecar.pipeline.acceptance import Acceptance, Door
 from sidecar.pipeline.entries import Entry, Kept, Prefetched
 from sidecar.pipeline.ledger import Ledger
 from sidecar.pipeline.served import (
@@ -46,7 +46,7 @@ class Lookup(Struct, gc=False):
     search: Search
     user: Hashable | None
     key: bytes
-    door: Hashable
+    door: Door
     watch: Watch
     at: float
     token: ChangeToken | None
@@ -88,10 +88,11 @@ class Results:
         current = readable = poller.is_current(watch, now)
         if not current and watch.rules.bypass is not Reason.DISABLED:
             readable = poller.is_recent(watch, now)
-            if not readable or self._is_worth_a_reading(key, now):
+            if not readable or self._is_worth_a_reading(key + watch.rules.salt, now):
                 current = readable = await poller.read_now(watch)
                 now = self._clock()
         rules = watch.rules
+        key += rules.salt
         if rules.bypass:
             raise Bypass(rules.bypass)
         if search.clock_fields and watch.reads_clock(search.clock_fields):

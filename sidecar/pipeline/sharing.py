@@ -113,7 +113,8 @@ class Sharing:
         ):
             return None
         shared, offset = msgspec.msgpack.decode(stored[_TAG:], type=_Shared), self._clock() - time.time()
-        if lookup.at - (shared.born_at + offset) >= lookup.max_age:
+        born_at = min(shared.born_at, shared.fetched_at) + offset
+        if lookup.at - born_at >= lookup.max_age or born_at < lookup.watch.purged_at:
             return None
         return Found(
             Reply(200, shared.headers, shared.body),

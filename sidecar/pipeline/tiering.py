@@ -9,9 +9,10 @@ from urllib.parse import urlencode
 from cachetools import LRUCache
 
 from sidecar.config.settings import Tier
+from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
 from sidecar.pipeline.engine import Engine, EngineUnavailable, ask_rewritten
-from sidecar.pipeline.ledger import Ledger
+from sidecar.pipeline.ledger import Account, Ledger
 from sidecar.pipeline.results import Lookup
 from sidecar.pipeline.served import FROM_THE_TIER, Found
 from sidecar.search import completeness
@@ -25,13 +26,15 @@ from sidecar.search.shapes import texts_in
 from sidecar.search.strict_json import encode
 from sidecar.tier import answers
 from sidecar.tier.answers import Current, TierAnswer
+from sidecar.tier.catalog import alias_of
 from sidecar.tier.guide import query_for
 from sidecar.tier.keeping import Keeper, Live
 
 _JSON = (("Content-Type", "application/json"),)
 _RENDERING = ("rest_total_hits_as_int", "track_total_hits", "timeout")
 _MAX_WORDS, _MAX_REMEMBERED = 50_000, 5000
-_CHECK_SECONDS = 1.0
+_CHECK_SECONDS, _HOME_SECONDS = 1.0, 3.0
+_UNREACHABLE = 5.0
 _SMOOTHING = 0.05
 
 
@@ -41,6 +44,7 @@ class Tiers:
         self.keeper, self._home, self._source, self._ledger = keeper, home, source, ledger
         self._terms: LRUCache[tuple[str, str, str], list[str]] = LRUCache(_MAX_WORDS)
         self._queries: LRUCache[bytes, bytes] = LRUCache(_MAX_REMEMBERED)
+        self._answered: LRUCache[bytes, ChangeToken | None] = LRUCache(_MAX_REMEMBERED)
         self._usual = 0.0
 
     @property
@@ -60,7 +64,7 @@ class Tiers:
         live = self.keeper.live.get(search.target.expression)
         if (
             live is None
-            or not self._may_serve(caller)
+            or not self._may_serve(caller, live)
             or (parts := parts_of(search)) is None
             or not answers.takes(parts)
         ):
@@ -75,36 +79,61 @@ class Tiers:
 
     async def around(self, find: Callable[[], Awaitable[Found]], lookup: Lookup, caller: Caller) -> Found:
         """The tier's answer if the gate lets it, else what `find` gets from the main index, else the tier's."""
-        if (tier := self._tier_for(lookup.search, lookup.watch, caller)) is None:
+        is_renewal = lookup.answer is not None
+        if is_renewal or (tier := self._tier_for(lookup.search, lookup.watch, caller)) is None:
             return await find()
         from_the_tier = partial(self._answer, *tier, lookup, caller)
-        if "covered" in self._settings.serve and lookup.accepted and (found := await from_the_tier(is_fallback=False)):
+        if self._may_go_ahead(lookup) and (found := await from_the_tier(is_fallback=False)):
+            self._answered[lookup.key] = lookup.token
             return found
         if "fallback" not in self._settings.serve:
-            return await find()
+            return await self._timed(find)
+        main = asyncio.ensure_future(self._timed(find))
         try:
-            found = await self._within_patience(find)
+            await asyncio.wait([main], timeout=self._settings.patience)
+            if not main.done() and (found := await from_the_tier(is_fallback=True)):
+                return found
+            found = await main
         except EngineUnavailable:
             if found := await from_the_tier(is_fallback=True):
                 return found
             raise
+        finally:
+            main.cancel()
         if found.complete or not answers.is_refusal(found.reply):
             return found
         return await from_the_tier(is_fallback=True) or found
 
-    async def _within_patience(self, find: Callable[[], Awaitable[Found]]) -> Found:
+    async def covers(self, lookup: Lookup, caller: Caller) -> bool:
+        """Whether it would be tried ahead of the main index."""
+        if not self._may_go_ahead(lookup) or (tier := self._tier_for(lookup.search, lookup.watch, caller)) is None:
+            return False
+        (live, parts), window = tier, lookup.search.window
+        if not (window and answers.is_plain_first_page(parts, window) and self._account(live, False).is_open):
+            return False
+        return self._passes_gate(live, parts, await self._plan(live, parts))
+
+    def _may_go_ahead(self, lookup: Lookup) -> bool:
+        """A search that comes again goes to the main index, whose exact answer can be stored."""
+        is_repeat = lookup.watch.rules.results and lookup.token and self._answered.get(lookup.key) is lookup.token
+        return "covered" in self._settings.serve and lookup.accepted and not is_repeat
+
+    def _passes_gate(self, live: Live, parts: Parts, plan: Plan | None) -> bool:
+        terms = [leaf.term for leaf in plan.leaves if leaf.term] if plan else None
+        return live.guide.expected_recall(parts.query, terms) >= self._settings.recall
+
+    def _account(self, live: Live, is_fallback: bool) -> Account:
+        return self._ledger.account("tier", "fallback" if is_fallback else "covered", live.label.target)
+
+    async def _timed(self, find: Callable[[], Awaitable[Found]]) -> Found:
         began = self._ledger.clock()
-        try:
-            async with asyncio.timeout(self._settings.patience):
-                found = await find()
-        except TimeoutError:
-            raise EngineUnavailable(504, "the engine did not answer within `tier.patience`") from None
+        found = await find()
         if found.complete and found.served is None:
-            self._usual += _SMOOTHING * (self._ledger.clock() - began - self._usual)
+            self._usual += (_SMOOTHING if self._usual else 1) * (self._ledger.clock() - began - self._usual)
         return found
 
-    def _may_serve(self, caller: Caller) -> bool:
-        if self.keeper.settings.credentials.is_anonymous:
+    def _may_serve(self, caller: Caller, live: Live) -> bool:
+        if live.label.is_public and self.keeper.settings.credentials.is_anonymous:
             return True
         match caller.credentials:
             case ():  # Such a caller has the very rights that the copy was made with.
@@ -117,10 +146,7 @@ class Tiers:
         self, live: Live, parts: Parts, lookup: Lookup, caller: Caller, *, is_fallback: bool
     ) -> Found | None:
         search = lookup.search
-        account, began = (
-            self._ledger.account("tier", "fallback" if is_fallback else "covered", live.label.target),
-            self._ledger.clock(),
-        )
+        account, began = self._account(live, is_fallback), self._ledger.clock()
         if (
             not account.is_open
             or search.window is None
@@ -130,8 +156,7 @@ class Tiers:
         try:
             with account.guard():
                 plan = await self._plan(live, parts)
-                terms = [leaf.term for leaf in plan.leaves if leaf.term] if plan else None
-                if not is_fallback and live.guide.expected_recall(parts.query, terms) < self._settings.recall:
+                if not is_fallback and not self._passes_gate(live, parts, plan):
                     return None
                 query_string = urlencode(
                     {name: parts.parameters[name] for name in _RENDERING if name in parts.parameters}
@@ -139,18 +164,19 @@ class Tiers:
                 body = answers.body_for(parts, search.window, query_for(plan, live.guide) if plan else None)
                 reply = await self._ask_home(live, f"_search?{query_string}", body)
                 if reply.status != 200 or not completeness.is_complete(reply.body):
+                    account.judge(0 if is_fallback else -1, "it fails")
                     return None
                 answer = answers.read_answer(reply.body)
                 currents = await self._currents(live, answer, parts, lookup, caller, is_fallback)
                 if currents is None or (not is_fallback and any(map(answers.has_changed, answer.hits, currents))):
                     return None
-                account.count(0 if is_fallback else self._usual, self._ledger.clock() - began)
+                account.book(0 if is_fallback else self._usual, self._ledger.clock() - began)
                 body = answers.as_the_main_index(answer, currents, parts, live.label.source)
                 return Found(
                     Reply(200, replayable(reply.headers) + approximate("tier"), body), False, FROM_THE_TIER, asked=False
                 )
         except EngineUnavailable:
-            pass
+            account.judge(0 if is_fallback else -_UNREACHABLE, "it does not answer")
         return None
 
     async def _plan(self, live: Live, parts: Parts) -> Plan | None:
@@ -174,7 +200,16 @@ class Tiers:
             return None
 
     async def _ask_home(self, live: Live, endpoint: str, body: bytes) -> Reply:
-        return await ask_rewritten(self._home, Request("POST", f"/{live.name}/{endpoint}", _JSON, body))
+        try:
+            async with asyncio.timeout(_HOME_SECONDS):
+                reply = await ask_rewritten(self._home, Request("POST", f"/{live.name}/{endpoint}", _JSON, body))
+                if reply.status != 404:
+                    return reply
+                self.keeper.look_again()  # A rebuild has just replaced it. Meanwhile the alias leads to the new one.
+                url = f"/{alias_of(live.label.target)}/{endpoint}"
+                return await ask_rewritten(self._home, Request("POST", url, _JSON, body))
+        except TimeoutError:
+            raise EngineUnavailable(504, "the tier did not answer") from None
 
     async def _currents(
         self, live: Live, answer: TierAnswer, parts: Parts, lookup: Lookup, caller: Caller, is_fallback: bool

@@ -6,11 +6,14 @@ import re
 from collections.abc import Callable
 from functools import partial
 
+from msgspec.structs import replace
+
 from sidecar.config.settings import Settings
 from sidecar.freshness.poller import Poller
 from sidecar.pipeline.background import Background
 from sidecar.pipeline.results import Lookup
 from sidecar.pipeline.served import Answer
+from sidecar.search import completeness
 from sidecar.search.comparison import difference
 from sidecar.search.messages import Reply, Request, labels_in
 from sidecar.telemetry.metrics import Metrics
@@ -18,6 +21,8 @@ from sidecar.telemetry.metrics import Metrics
 log = logging.getLogger(__name__)
 
 _SETTLE_SECONDS = 0.05
+# Each copy of a shard refreshes in its own time, so even their totals differ for a while after a write.
+_REPLICAS_AGREE_AFTER = 60.0
 _MAX_AT_ONCE = 8
 _IN_A_DOCUMENT = re.compile(r"hits\.hits\[\d+\]\.(_source|highlight|fields)")
 _TOTAL = re.compile(rb'"hits":\{"total":(\{[^}]*\}|\d+)')
@@ -91,8 +96,14 @@ class Verifier:
     ) -> bool:
         """Not a race with a write, nor an answer that the engine itself varies, nor replicas that disagree."""
         await asyncio.sleep(_SETTLE_SECONDS)
-        again, _ = await self._background.ask(request)
-        watch = lookup.watch
+        watch, signs = lookup.watch, lookup.search.hidden_signs
+        again, _ = await self._background.ask(
+            replace(request, url=completeness.showing(request.url, signs)) if signs else request
+        )
+        if not completeness.is_complete(again.body):
+            return False
+        if signs:
+            again = replace(again, body=completeness.hiding(again.body, signs))
         if difference(expected, again) or not await self._poller.read_now(watch):
             return False
         if (
@@ -104,8 +115,10 @@ class Verifier:
             return False
         if watch.voided_at > lookup.at:
             return False
-        if lookup.token.has_single_copies or "preference" in dict(lookup.search.parameters):
+        if lookup.token.has_single_copies or lookup.search.is_pinned:
             return True
+        if lookup.at - watch.changed_at < _REPLICAS_AGREE_AFTER:
+            return False
         one, other = (_TOTAL.search(reply.body) for reply in (expected, answer.reply))
         return bool(one and other and one[1] != other[1])
 

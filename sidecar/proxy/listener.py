@@ -7,7 +7,6 @@ from collections.abc import Callable
 import msgspec
 from aiohttp import HttpVersion11, web
 
-from sidecar.cluster.credentials import own_authorization
 from sidecar.config.settings import Settings
 from sidecar.pipeline.engine import EngineUnavailable, OpenReply, Oversized
 from sidecar.pipeline.pipeline import Pipeline
@@ -34,6 +33,7 @@ class Listener:
     def __init__(
         self,
         settings: Settings,
+        lent: object,
         pipeline: Pipeline,
         relay: Relay,
         secret: bytes,
@@ -47,12 +47,13 @@ class Listener:
         self._busy = self._searching = 0
         self.draining, self._error_logged_at = False, -float("inf")
         metrics.in_flight.set_function(lambda: self._searching)
-        self.configure(settings)
+        self.configure(settings, lent)
 
-    def configure(self, settings: Settings) -> None:
-        own, tls = settings.credentials, settings.tls
-        lent = (own.username, own.cert_file, own.aws_region, own_authorization(own) if not own.username else None)
-        self.callers = Callers(self._secret, settings.identity.ignore_headers, lent if own.lend else None)
+    def configure(self, settings: Settings, lent: object) -> None:
+        tls = settings.tls
+        self.callers = Callers(
+            self._secret, settings.identity.ignore_headers, lent if settings.credentials.lend else None
+        )
         self._max_body, self._user_header = settings.limits.parsed_body, settings.identity.user_header
         self._subject_header = tls.subject_header if tls.client_ca_file else None
         self._relay.client_timeout = settings.limits.client_timeout

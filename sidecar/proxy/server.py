@@ -9,8 +9,9 @@ import time
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 from aiohttp import web
@@ -33,13 +34,14 @@ from sidecar.proxy.upstream import MAX_HEADER, Link, Upstream
 from sidecar.search.messages import Request
 from sidecar.search.routes import Effect, route_of
 from sidecar.search.words import words_in
-from sidecar.state.entries import restore_entries, save_entries
+from sidecar.state.entries import READING_SECONDS, restore_entries, save_entries
 from sidecar.state.frames import write_records
 from sidecar.state.learned import learned_by, restore_learned
 from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.query_log import QueryLogWriter
 from sidecar.telemetry.status import Details
+from sidecar.text_files import read_text
 
 log = logging.getLogger(__name__)
 
@@ -70,16 +72,20 @@ class Sidecar:
         self._upstream = Upstream(link, metrics, clock)
         self._readings = Readings(self._control)
         self.poller = Poller(self._readings, settings, post.signals, metrics, clock)
-        self._tier_home = None
+        self._client_cas = _client_cas(settings)
+        self._tier_home = tier_home = None
         if settings.has_tiers:
-            urls = settings.tier.urls or settings.upstream.urls
-            self._tier_home = Upstream(Link(settings, urls, as_itself=True), metrics, clock), Control(settings, urls)
-        self.wiring = Wiring(settings, self._upstream, self.poller, self._tier_home, post.secret, metrics, clock)
+            tier_link, tier_control = _tier_connections(settings)
+            self._tier_home = Upstream(tier_link, metrics, clock)
+            tier_home = self._tier_home, tier_control
+        self.wiring = Wiring(settings, self._upstream, self.poller, tier_home, post.secret, metrics, clock)
         self._query_log = None
         if settings.state_dir and settings.query_log.enabled:
             self._query_log = QueryLogWriter(settings.state_dir, settings.query_log.max_size, post.secret, metrics)
         relay = Relay(self._upstream, self.wiring.note_write, metrics)
-        self._listener = Listener(settings, self.wiring.pipeline, relay, post.secret, self._query_log, metrics, clock)
+        self._listener = Listener(
+            settings, link.lent, self.wiring.pipeline, relay, post.secret, self._query_log, metrics, clock
+        )
         self._server = ports.BoundedServer(
             self._listener,
             handler_cancellation=True,
@@ -102,8 +108,10 @@ class Sidecar:
                 stack.push_async_callback(_cancel, asyncio.create_task(work))
 
             stack.push_async_callback(lambda: self._control.close())
-            for connection in (self._upstream, *(self._tier_home or ())):
-                stack.push_async_callback(connection.close)
+            stack.push_async_callback(self._upstream.close)
+            if self._tier_home and (tiers := self.wiring.tiers):
+                stack.push_async_callback(self._tier_home.close)
+                stack.push_async_callback(lambda: tiers.keeper.control.close())
             keep_running(self.poller.run())
             keep_running(self._upstream.keep_checking())
             if self.settings.state_dir:
@@ -139,7 +147,7 @@ class Sidecar:
     async def purge(self, pattern: str) -> None:
         self.poller.purge(pattern)
         self.metrics.purges.inc()
-        if self.wiring.sharing and not self._post.worker:
+        if self.wiring.sharing:
             self.wiring.sharing.announce(Effect.UNSEEN)
         if pattern == "*":
             for store in self.wiring.stores.values():
@@ -161,20 +169,28 @@ class Sidecar:
         try:  # All that can fail comes first.
             whole, needs_restart = await asyncio.to_thread(self._source.reload, self._whole)
             settings = share_of_one_worker(whole)
-            token, link, control = await asyncio.to_thread(_prepared, settings)
+            new = await asyncio.to_thread(_prepared, settings)
         except UserError as error:
             self.metrics.config_is_bad.set(1)
             log.error("The settings stay as they were. %s", error)
             raise
-        self._whole, self.settings, self.token = whole, settings, token
+        self._whole, self.settings, self.token = whole, settings, new.token
+        if new.client_cas != self._client_cas and "tls.client_ca_file" not in needs_restart:
+            needs_restart.append("tls.client_ca_file")  # A TLS context cannot be made to forget an authority.
         ports.server_context(settings.tls, self._tls)
         set_up_logging(settings.log)
-        self._upstream.use(link)
+        self._upstream.use(new.link)
         self._server.max_connections = settings.limits.connections
-        for part in (self.poller, self.wiring, self._listener):
-            part.configure(settings)
-        old, self._control, self._readings.control = self._control, control, control
-        self.wiring.background.start(old, lambda: _close_later(old))
+        self.poller.configure(settings)
+        self.wiring.configure(settings)
+        self._listener.configure(settings, new.link.lent)
+        old, self._control, self._readings.control = [self._control], new.control, new.control
+        if self._tier_home and self.wiring.tiers:
+            self._tier_home.use(new.tier[0])
+            old.append(self.wiring.tiers.keeper.control)
+            self.wiring.tiers.keeper.control = new.tier[1]
+        for each in old:
+            self.wiring.background.start(each, partial(_close_later, each))
         self.metrics.config_is_bad.set(0)
         log.info("Reloaded.%s", f" These take a restart: {', '.join(needs_restart)}." if needs_restart else "")
         return needs_restart
@@ -185,7 +201,7 @@ class Sidecar:
         await restore_entries(self._state_file("entries"), self.wiring, self.poller)
         yield
         # Only what a later reading has confirmed is saved.
-        await asyncio.gather(*(self.poller.read_now(watch) for watch in self.poller.watches() if watch.token))
+        await asyncio.gather(*(self.poller.read_now(w, READING_SECONDS) for w in self.poller.watches() if w.token))
         write_records(self._state_file("learned"), learned_by(self.wiring.stores))
         save_entries(self._state_file("entries"), self.wiring, self.poller)
 
@@ -202,9 +218,32 @@ def _link(settings: Settings) -> Link:
     return Link(settings, settings.upstream.urls, as_itself=settings.credentials.lend)
 
 
-def _prepared(settings: Settings) -> tuple[str | None, Link, Control]:
-    ports.server_context(settings.tls)
-    return ports.admin_token(settings), _link(settings), Control(settings)
+def _tier_connections(settings: Settings) -> tuple[Link, Control]:
+    urls = settings.tier.urls or settings.upstream.urls
+    return Link(settings, urls, as_itself=True), Control(settings, urls)
+
+
+def _client_cas(settings: Settings) -> str | None:
+    return read_text(settings.tls.client_ca_file) if settings.tls.client_ca_file else None
+
+
+class _Prepared(NamedTuple):
+    token: str | None
+    link: Link
+    control: Control
+    tier: tuple[Link, Control]
+    client_cas: str | None
+
+
+def _prepared(settings: Settings) -> _Prepared:
+    try:
+        ports.server_context(settings.tls)
+        token, tier = ports.admin_token(settings), _tier_connections(settings)
+        return _Prepared(token, _link(settings), Control(settings), tier, _client_cas(settings))
+    except UserError:
+        raise
+    except Exception as error:  # Such as botocore's, on a half-written credentials file.
+        raise UserError(f"The connections cannot be set up: {type(error).__name__}.") from error
 
 
 async def _close_later(control: Control) -> None:
@@ -229,8 +268,12 @@ async def until_stopped(sidecar: Operated, *also: int) -> None:
     for descriptor in also:
         loop.add_reader(descriptor, orders.put_nowait, signal.SIGTERM)
     while await orders.get() == signal.SIGHUP:
-        with suppress(UserError):  # It is in the log.
+        try:
             await sidecar.reload()
+        except UserError:
+            pass  # It is in the log.
+        except Exception:
+            log.exception("A fault while reloading.")
     for descriptor in also:
         loop.remove_reader(descriptor)
 

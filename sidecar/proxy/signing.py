@@ -18,6 +18,7 @@ _MAX_SPOOLED, _PIECE = 128 << 20, 1 << 18
 class Signer:
     def __init__(self, region: str, service: str) -> None:
         self._credentials, self._region, self._service = aws_credentials(), region, service
+        self.access_key = self._credentials.get_frozen_credentials().access_key
 
     async def headers_for(self, method: str, url: str, body_hash: str) -> Headers:
         from botocore.auth import SigV4Auth

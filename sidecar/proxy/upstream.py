@@ -17,6 +17,7 @@ from sidecar.proxy.signing import Signer, canonical_url, hashed
 from sidecar.search.callers import is_signed
 from sidecar.search.messages import Headers, Reply, Request
 from sidecar.telemetry.metrics import Metrics
+from sidecar.text_files import read_text
 
 log = logging.getLogger(__name__)
 
@@ -80,6 +81,9 @@ class Link:
         self.ssl = client_context(settings, as_itself=as_itself) or True
         self.authorization = own_authorization(own) if as_itself else None
         self.signer = Signer(own.aws_region, own.aws_service) if as_itself and own.aws_region else None
+        certificate = read_text(own.cert_file) if as_itself and own.cert_file else None
+        self.lent = (own.username or self.authorization, certificate, self.signer and self.signer.access_key)
+        """Who the engine takes a caller for that brings no credentials, if the sidecar's are lent."""
 
 
 class Upstream:
@@ -111,7 +115,11 @@ class Upstream:
         headers = tuple([header for header in request.headers if header[0].lower() not in _SET_ANEW])
         try:
             reply = await self._send(request.method, request.url, headers, request.body, repeatable=True)
-            return await reply.whole(self._link.limits.stored_answer)
+            try:
+                return await reply.whole(self._link.limits.stored_answer)
+            except (aiohttp.ClientPayloadError, ConnectionError):  # The client has had nothing of it yet.
+                reply = await self._send(request.method, request.url, headers, request.body, repeatable=True)
+                return await reply.whole(self._link.limits.stored_answer)
         except _FAILURES as error:
             self.troubled_at = self._clock()
             raise _unavailable(error) from None

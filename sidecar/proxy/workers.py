@@ -128,12 +128,14 @@ class Supervisor:
         return answer[1]
 
     async def reload(self) -> list[str]:
-        for answer in await self._ask_all("POST", "/reload"):
-            if answer and answer[0] != 200:
-                raise UserError(msgspec.json.decode(answer[1])["error"])
-        self._settings, needs_restart = self._source.reload(self._settings)
+        needs_restart: dict[str, None] = {}
+        for status, body in filter(None, await self._ask_all("POST", "/reload")):
+            if status != 200:
+                raise UserError(msgspec.json.decode(body)["error"] if status == 400 else "A worker failed to reload.")
+            needs_restart |= dict.fromkeys(msgspec.json.decode(body)["needs_restart"])
+        self._settings, _ = self._source.reload(self._settings)
         self.token = ports.admin_token(self._settings)
-        return needs_restart
+        return list(needs_restart)
 
     async def _ask_all(self, method: str, path: str, body: bytes | None = None) -> list[tuple[int, bytes] | None]:
         return await asyncio.gather(*(worker.ask(method, path, body) for worker in self._workers))

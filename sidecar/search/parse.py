@@ -71,6 +71,11 @@ class Search(Struct, frozen=True, gc=False):
     """Its `search_after`, if it is sliceable."""
     is_first_page: bool
 
+    @property
+    def is_pinned(self) -> bool:
+        """Whether it always goes to the same copy of each shard. `_shards:` chooses shards, but no copy."""
+        return not (dict(self.parameters).get("preference") or "_").startswith("_")
+
 
 def parse_search(endpoint: str, index: str, query_string: str, body: bytes) -> Search:
     parameters = read_parameters(query_string)

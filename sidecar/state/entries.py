@@ -28,6 +28,8 @@ from sidecar.search.parse import Target, Window
 from sidecar.snippets.shelf import Piece, traits_of
 from sidecar.state.frames import read_records, write_records
 
+# For reading every target's token at once, at a stop or a start.
+READING_SECONDS = 10.0
 _LIST_SECONDS, _POSTING_SECONDS = 0.002, 2e-6
 
 
@@ -87,6 +89,7 @@ class _List(_Record):
 
 def save_entries(path: Path, wiring: Wiring, poller: Poller) -> None:
     """Once nothing is served any more."""
+    poller.heed_unseen_writes(time.monotonic())
     write_records(path, _records(wiring, poller, time.time() - time.monotonic()))
 
 
@@ -95,7 +98,9 @@ def _records(wiring: Wiring, poller: Poller, offset: float) -> Iterator[_Record]
         confirmed = stamp is not None and arrived_at <= stamp.token.read_at and watch.holds(stamp, fetched_at, inf)
         return confirmed and fetched_at >= watch.purged_at
 
-    yield from (_Token(watch.target, watch.fingerprint) for watch in poller.watches() if watch.token)
+    used = {entry.watch for _, entry in wiring.results.store.entries()}
+    used |= {watch for _, watch, _ in wiring.stock.snapshots()}
+    yield from (_Token(watch.target, watch.fingerprint) for watch in used if watch.token)
     for key, entry in wiring.results.store.entries():
         sound = (p for p in entry.pages if is_sound(entry.watch, p.stamp, p.fetched_at, p.arrived_at))
         if pages := [
@@ -139,7 +144,7 @@ async def restore_entries(path: Path, wiring: Wiring, poller: Poller) -> None:
         if not isinstance(record, _Token):
             break
         tokens[poller.watch(record.target, time.monotonic())] = record.fingerprint
-    await asyncio.gather(*map(poller.read_now, tokens))
+    await asyncio.gather(*(poller.read_now(watch, READING_SECONDS) for watch in tokens))
     stamps = {}
     for watch, fingerprint in tokens.items():
         if watch.token is not None and watch.fingerprint == fingerprint:

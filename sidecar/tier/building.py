@@ -83,7 +83,7 @@ def build_tier(
             plan = plan_tier(source, target, counts, tier.share, tier.method, pace)
             index, described = found.popitem()
             build = _Build(source, catalog, index, described, plan, pace)
-            label = build.run(tier.method)
+            label = build.run(tier.method, is_public=settings.credentials.is_anonymous)
             catalog.go_live(build.name)
             catalog.clear_up()
             return label
@@ -94,11 +94,8 @@ class _Build:
         self, source: OpenSearch, catalog: Catalog, index: str, described: dict[str, Any], plan: TierPlan, pace: Pace
     ) -> None:
         self._source, self._catalog, self._home, self._index = source, catalog, catalog.client, index
-        self._settings, self._mappings, self._aliases = (
-            described["settings"],
-            described["mappings"],
-            described["aliases"],
-        )
+        self._settings, self._mappings = described["settings"], described["mappings"]
+        self._filter = described["aliases"].get(catalog.target, {}).get("filter")
         self._plan, self._pace = plan, pace
         self.name = f"{catalog.alias}-{time.time_ns() // 1000}"
         if self._mappings.get("_source"):
@@ -112,7 +109,7 @@ class _Build:
             if text_field(f, self._settings) and (bm25 := bm25_of(f, self._settings))
         }
 
-    def run(self, method: str) -> Label:
+    def run(self, method: str, *, is_public: bool) -> Label:
         shards = self._source.indices.stats(index=self._index, metric="docs", level="shards")["indices"][self._index][
             "shards"
         ]
@@ -121,10 +118,11 @@ class _Build:
             self._catalog.target,
             source=self._index,
             source_uuid=self._settings["index.uuid"],
-            aliases=filter_digest(self._aliases.get(self._catalog.target, {}).get("filter")),
+            aliases=filter_digest(self._filter),
             built_at=time.time(),
             queries=len(self._plan.queries),
             method=method,
+            is_public=is_public,
             analyzers={n: f.search_analyzer for n in self._bm25 if (f := text_field(self._fields[n], self._settings))},
             last_writes={int(n): min(c["seq_no"]["local_checkpoint"] for c in copies) for n, copies in shards.items()},
         )
@@ -184,6 +182,10 @@ class _Build:
                 failed = next(item["index"]["error"] for item in answer["items"] if "error" in item["index"])
                 raise UserError(f"A document could not be copied: {failed}")
             copied += len(lines) // 2
+        if self._filter:  # A document may have left the alias since it was chosen.
+            self._home.indices.refresh(index=self.name)
+            outside = {"query": {"bool": {"must_not": self._filter}}}
+            copied -= self._home.delete_by_query(index=self.name, body=outside)["deleted"]
         self._home.indices.forcemerge(index=self.name, max_num_segments=1)
         self._home.indices.refresh(index=self.name)
         return copied

@@ -34,6 +34,8 @@ class Label(Struct, frozen=True):
     documents: int = 0
     queries: int = 0
     method: str = ""
+    is_public: bool = False
+    """Whether its documents could be read without credentials."""
     analyzers: dict[str, str] = {}
     """The search analyzer of each field whose statistics were carried over."""
     last_writes: dict[int, int] = {}

@@ -43,12 +43,14 @@ class QueryCounts:
     def __init__(self) -> None:
         self.counts: Counter[bytes] = Counter()
         self._bytes = 0
+        self.began_at, self.added_at = time.time(), 0.0
 
     def add(self, query: bytes, times: int = 1) -> None:
         if len(query) > _MAX_QUERY:
             return
         self._bytes += 0 if query in self.counts else _QUERY_OVERHEAD + len(query)
         self.counts[query] += times
+        self.added_at = time.time()
         for _ in range(8):
             if self._bytes <= _COUNTED_BYTES:
                 break
@@ -61,7 +63,7 @@ class QueryCounts:
 
 class Keeper:
     def __init__(self, settings: Settings, control: Control, metrics: Metrics) -> None:
-        self.settings, self._control, self._metrics = settings, control, metrics
+        self.settings, self.control, self._metrics = settings, control, metrics
         self.counts: dict[str, QueryCounts] = {}
         self.live: dict[str, Live] = {}
         self._tried_at: dict[str, float] = {}
@@ -73,10 +75,19 @@ class Keeper:
         )
 
     def counts_for(self, target: str) -> QueryCounts | None:
+        if target not in self.counts and len(self.counts) == _MAX_TARGETS:
+            idlest = min(self.counts, key=lambda each: self.counts[each].added_at)
+            if time.time() - self.counts[idlest].added_at > self.settings.tier.rebuild_every:
+                del self.counts[idlest]
+                self._tried_at.pop(idlest, None)
+                self.live.pop(idlest, None)
         if target not in self.counts and len(self.counts) < _MAX_TARGETS:
             self.counts[target] = QueryCounts()
-            self._new_target.set()
+            self.look_again()
         return self.counts.get(target)
+
+    def look_again(self) -> None:
+        self._new_target.set()
 
     async def run(self) -> None:
         try:
@@ -99,7 +110,7 @@ class Keeper:
         """So that the very first search can fall back."""
         try:
             parameters = {"expand_wildcards": "open,hidden", "filter_path": "*.mappings._meta"}
-            found = await self._control.get("/sidecar-tier-*/_mapping", "indices:admin/mappings/get", parameters)
+            found = await self.control.get("/sidecar-tier-*/_mapping", "indices:admin/mappings/get", parameters)
             for label in filter(None, map(label_in, msgspec.json.decode(found).values())):
                 if label.target and self.settings.for_index([label.source, label.target]).tier.enabled:
                     self.counts_for(label.target)
@@ -110,13 +121,13 @@ class Keeper:
         try:
             parameters = {"ignore_unavailable": "true", "filter_path": "*.mappings._meta"}
             found: dict[str, Any] = msgspec.json.decode(
-                await self._control.get(f"/{alias_of(target)}/_mapping", "indices:admin/mappings/get", parameters)
+                await self.control.get(f"/{alias_of(target)}/_mapping", "indices:admin/mappings/get", parameters)
             )
             index, mapping = next(iter(found.items()), ("", {}))
             if (label := label_in(mapping)) is None:
                 self.live.pop(target, None)
             elif target not in self.live or self.live[target].name != index:
-                text = await self._control.get(f"/{STATE_INDEX}/_doc/{index}", "indices:data/read/get")
+                text = await self.control.get(f"/{STATE_INDEX}/_doc/{index}", "indices:data/read/get")
                 self.live[target] = Live(
                     index, label, (await asyncio.to_thread(msgspec.json.decode, text, type=_Stored)).guide
                 )
@@ -125,15 +136,22 @@ class Keeper:
             log.debug("The tier of %r cannot be read: %s", target, error)
 
     def _build_if_due(self, target: str) -> None:
-        tier, counts, now = self.settings.tier, self.counts[target].counts, time.time()
-        if (self._building and not self._building.done()) or len(counts) < tier.min_queries:
+        tier, counted, live, now = self.settings.tier, self.counts.get(target), self.live.get(target), time.time()
+        if counted is None or len(counted.counts) < tier.min_queries or (self._building and not self._building.done()):
             return
-        built_at = self.live[target].label.built_at if target in self.live else 0
-        if now - built_at >= tier.rebuild_every and now - self._tried_at.get(target, 0) >= min(
-            tier.rebuild_every, _RETRY_BUILD_AFTER
-        ):
-            self._tried_at[target] = now
-            self._building = asyncio.create_task(self._build(target, dict(counts)))
+        tried_at = self._tried_at.get(target, 0)
+        if counted.added_at < tried_at or now - tried_at < min(tier.rebuild_every, _RETRY_BUILD_AFTER):
+            return
+        if live is not None:
+            # A process that has only just begun to count would replace a good tier with a nearly empty one.
+            knows_enough = now - counted.began_at >= tier.rebuild_every or 2 * len(counted.counts) >= live.label.queries
+            is_on = self.settings.for_index([live.label.source, target]).tier.enabled
+            if now - live.label.built_at < tier.rebuild_every or not knows_enough or not is_on:
+                return
+        elif now - counted.added_at > 2 * _LOOK_EVERY:  # Its queries are counted only while its tier is on.
+            return
+        self._tried_at[target] = now
+        self._building = asyncio.create_task(self._build(target, dict(counted.counts)))
 
     async def _build(self, target: str, counts: Mapping[bytes, int]) -> None:
         builder = multiprocessing.get_context("spawn").Process(

@@ -73,6 +73,15 @@ def test_old_answers_stand_in_during_an_outage_but_never_for_a_refusal(gateway, 
     assert proxy.search(catalog, RED).status == 503
 
 
+def test_a_caller_refused_at_one_index_gets_no_old_answer_from_another(gateway, start_proxy, catalog, index):
+    proxy = start_proxy(gateway.url, freshness={"stale_if_error": "30s"})
+    proxy.warm(catalog, RED)
+    for status, name, expected in ((503, catalog, 200), (401, index, 401), (503, catalog, 503)):
+        gateway.before = failing(status)
+        wait_one_poll()
+        assert proxy.search(name, RED).status == expected
+
+
 def test_overload_gets_a_quick_429_while_hits_go_on(gateway, start_proxy, catalog):
     proxy = start_proxy(gateway.url, limits={"in_flight": 2, "queue": 1})
     proxy.warm(catalog, RED)

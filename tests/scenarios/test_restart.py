@@ -80,3 +80,11 @@ def test_what_was_learned_comes_back(tmp_path):
     write_records(tmp_path / "learned", learned_by({"results": before}))
     restore_learned(tmp_path / "learned", {"results": after})
     assert after.learner.tables == before.learner.tables and after.learner.model.tables == before.learner.model.tables
+
+
+def test_a_change_of_rights_just_before_a_stop_is_not_forgotten(start_proxy, catalog, tmp_path):
+    first = start_proxy(state_dir=str(tmp_path))
+    first.warm(catalog, RED)
+    first.send("PUT", "/_plugins/_security/api/roles/narrowed", {})
+    stop(first)
+    assert start_proxy(state_dir=str(tmp_path)).search(catalog, RED).served == "fwd=miss"

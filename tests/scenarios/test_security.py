@@ -60,6 +60,9 @@ def test_client_certificates_are_required_and_are_identities(gateway, start_prox
         "CN=alice",
         "CN=bob",
     ]
+    assert proxy.admin.ok("POST", "/reload").json["needs_restart"] == []
+    trustme.CA().cert_pem.write_to_path(pki("ca"))
+    assert proxy.admin.ok("POST", "/reload").json["needs_restart"] == ["tls.client_ca_file"]
 
 
 @pytest.mark.parametrize("scheme", ["Basic", "Bearer", "ApiKey"])

@@ -1,12 +1,16 @@
+import asyncio
 import json
 from hashlib import sha256
+from urllib.parse import quote
 
 import pytest
 from opensearchpy import OpenSearch
 
 from sidecar.config.settings import Settings
+from sidecar.telemetry.metrics import Metrics
 from sidecar.tier.building import build_tier
-from sidecar.tier.catalog import Busy, Catalog, alias_of
+from sidecar.tier.catalog import Busy, Catalog, Label, alias_of
+from sidecar.tier.keeping import Keeper, Live
 from tests.support import library
 from tests.support.command import sidecar
 from tests.support.gateway import Hold, refusal
@@ -21,8 +25,8 @@ def match(text, **more):
     return {"query": {"match": {"body": text}}, **more}
 
 
-def build(node, index, progress=lambda *_: None, queries=QUERIES):
-    settings = Settings(upstream={"urls": [node.url]}, tier={"share": 0.15, "throttle": 1})
+def build(node, index, progress=lambda *_: None, queries=QUERIES, **more):
+    settings = Settings(upstream={"urls": [node.url]}, tier={"share": 0.15, "throttle": 1}, **more)
     counts = {json.dumps(match(query)["query"], separators=(",", ":")).encode(): 5 for query in queries}
     return build_tier(settings, index, counts, progress)
 
@@ -171,3 +175,67 @@ def test_the_sidecar_builds_from_its_own_counts(gateway, start_proxy, source):
     eventually(lambda: proxy.admin.metric("sidecar_tier_documents"), seconds=40)
     refuse(gateway, source, 503)
     assert proxy.search(source, match("violin river")).served == "fwd=partial; detail=tier"
+
+
+def test_a_tier_made_with_credentials_is_not_public_to_a_sidecar_without(node, gateway, start_proxy, source):
+    build(node, source, credentials={"authorization": "own"})
+    proxy = start_proxy(gateway.url, tier={"enabled": True}, **NO_CACHE)
+    eventually(lambda: proxy.admin.metric("sidecar_tier_documents"))
+    refuse(gateway, source, 503)
+    assert proxy.search(source, match("violin")).status == 503
+
+
+def test_a_slow_search_that_the_tier_cannot_answer_is_waited_for(engine, gateway, tiered, source):
+    async def slow_main_and_no_tier(seen):
+        if seen.is_search:
+            return await asyncio.sleep(0.5) if seen.url.startswith(f"/{source}") else refusal(503)
+        return None
+
+    proxy = tiered({"patience": "100ms"})
+    gateway.before = slow_main_and_no_tier
+    assert proxy.search(source, match("violin")).answer == engine.search(source, match("violin")).answer
+
+
+def test_it_serves_through_a_rebuild_and_a_change_of_credentials(node, gateway, tiered, source):
+    gateway.users = {"old": None}
+    proxy = tiered(credentials={"authorization": "old", "lend": True})
+    gateway.users = {"new": None}
+    proxy.config.write_text(proxy.config.read_text().replace("old", "new"))
+    proxy.admin.ok("POST", "/reload")
+    refuse(gateway, source, 503)
+    build(node, source)
+    assert len(proxy.search(source, match("violin")).ids) == 10
+
+
+def test_a_repeat_of_a_covered_query_becomes_an_exact_hit_and_explain_knows(engine, tiered, source):
+    proxy, body = tiered({"serve": ["covered"]}, results={"enabled": True}), match("violin")
+    assert "detail=tier" in proxy.admin.ok("POST", f"/explain/{source}/_search", body).json["cache_status"]
+    answers = [proxy.search(source, body) for _ in range(3)]
+    assert [each.served for each in answers] == ["fwd=partial; detail=tier", "fwd=miss", "hit; detail=result"]
+    assert answers[-1].answer == engine.search(source, body).answer
+
+
+def test_a_document_that_leaves_the_alias_during_a_build_is_not_copied(node, engine, source):
+    alias = f"{source}-shown"
+    engine.ok("PUT", f"/{source}/_alias/{alias}", {"filter": {"bool": {"must_not": {"term": {"year": 1}}}}})
+    (best,) = engine.search(alias, match("violin", size=1)).ids
+
+    def hide(step, done, total):
+        if step == "Copying documents":
+            engine.ok("POST", f"/{source}/_update/{quote(best)}", {"doc": {"year": 1}})
+
+    build(node, alias, hide)
+    held = engine.search(alias_of(alias), match("violin", size=100)).ids
+    assert held and best not in held
+
+
+def test_a_fresh_process_does_not_replace_a_tier_from_a_few_queries():
+    async def starts_a_build(known_before):
+        keeper = Keeper(Settings(tier={"enabled": True, "min_queries": 3}), None, Metrics())
+        keeper.live["a"] = Live("", Label(1, "a", queries=known_before), None)
+        for query in QUERIES:
+            keeper.counts_for("a").add(query.encode())
+        keeper._build_if_due("a")
+        return keeper._building is not None and keeper._building.cancel()
+
+    assert [asyncio.run(starts_a_build(known)) for known in (1000, 5)] == [False, True]
