@@ -3,11 +3,11 @@
 from msgspec.structs import replace
 
 from sidecar.composition import pages
-from sidecar.pipeline.composing import Composed, Composer, Shortlist
+from sidecar.pipeline.hits.showing import Showing, Showings
 from sidecar.pipeline.job import Job, is_sound
 from sidecar.pipeline.ledger import Account, Ledger
+from sidecar.pipeline.ranking.composing import Composed, Composer, Shortlist
 from sidecar.pipeline.served import COMPOSED, PARTIAL_STALE, PARTLY_COMPOSED, STALE_HIT, WITH_SNIPPETS, Found
-from sidecar.pipeline.showing import Showing, Showings
 from sidecar.search import completeness
 from sidecar.search.messages import Reply, approximate
 from sidecar.search.parse import Search

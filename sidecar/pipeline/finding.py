@@ -9,8 +9,8 @@ from sidecar.pipeline.background import Background, InBackground
 from sidecar.pipeline.engine import Engine, EngineUnavailable, Oversized, ask_rewritten, ask_untouched
 from sidecar.pipeline.job import Jobs, rewritable
 from sidecar.pipeline.prefetching import Prefetcher
-from sidecar.pipeline.results import Lookup, Results
 from sidecar.pipeline.served import Found
+from sidecar.pipeline.stored.results import Lookup, Results
 from sidecar.search import completeness, windows
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.pipeline.engine import Engine, ask_rewritten
-from sidecar.pipeline.results import Lookup
+from sidecar.pipeline.stored.results import Lookup
 from sidecar.search import completeness
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Headers, Reply, Request, replayable, warnings_in

@@ -13,7 +13,6 @@ from sidecar.pipeline.engine import Engine, EngineUnavailable, ask_rewritten
 from sidecar.pipeline.flights import Flights
 from sidecar.pipeline.job import Job, Jobs, rewritable
 from sidecar.pipeline.parsed import MultiSearch
-from sidecar.pipeline.results import Lookup, Results
 from sidecar.pipeline.served import (
     COLLAPSED,
     MISS,
@@ -26,6 +25,7 @@ from sidecar.pipeline.served import (
     Served,
     bypassed,
 )
+from sidecar.pipeline.stored.results import Lookup, Results
 from sidecar.search import completeness, msearch
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller

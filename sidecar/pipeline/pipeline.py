@@ -5,17 +5,17 @@ from functools import partial
 from msgspec.structs import replace
 
 from sidecar.pipeline.background import Background
+from sidecar.pipeline.checks.shadowing import Shadow
+from sidecar.pipeline.checks.verifying import Verifier
 from sidecar.pipeline.finding import Finder
 from sidecar.pipeline.flights import Flights
 from sidecar.pipeline.multi import MultiSearches
 from sidecar.pipeline.parsed import MultiSearch, ParsedRequests
 from sidecar.pipeline.prefetching import Prefetcher
-from sidecar.pipeline.results import Lookup, Results
 from sidecar.pipeline.served import COLLAPSED, Answer
-from sidecar.pipeline.shadowing import Shadow
-from sidecar.pipeline.sharing import Sharing
+from sidecar.pipeline.stored.results import Lookup, Results
+from sidecar.pipeline.stored.sharing import Sharing
 from sidecar.pipeline.tiering import Tiers
-from sidecar.pipeline.verifying import Verifier
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request, replayable

@@ -13,8 +13,8 @@ from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
 from sidecar.pipeline.engine import Engine, EngineUnavailable, ask_rewritten
 from sidecar.pipeline.ledger import Account, Ledger
-from sidecar.pipeline.results import Lookup
 from sidecar.pipeline.served import FROM_THE_TIER, Found
+from sidecar.pipeline.stored.results import Lookup
 from sidecar.search import completeness
 from sidecar.search.analysis import analysis_request, read_analysis
 from sidecar.search.callers import Caller

@@ -12,26 +12,27 @@ from sidecar.cluster.client import Control
 from sidecar.config.settings import Settings
 from sidecar.eviction import Store, make_store
 from sidecar.freshness.poller import Poller
-from sidecar.pipeline import analyses, snapshots
+from sidecar.pipeline import analyses
 from sidecar.pipeline.assembly import Assembly
 from sidecar.pipeline.background import Background
-from sidecar.pipeline.composing import Composer
+from sidecar.pipeline.checks.shadowing import Shadow
+from sidecar.pipeline.checks.verifying import Verifier
 from sidecar.pipeline.engine import Engine
 from sidecar.pipeline.finding import Finder
+from sidecar.pipeline.hits.showing import Showings
 from sidecar.pipeline.job import Jobs
 from sidecar.pipeline.ledger import Ledger
 from sidecar.pipeline.multi import MultiSearches
 from sidecar.pipeline.parsed import ParsedRequests
 from sidecar.pipeline.pipeline import Pipeline
 from sidecar.pipeline.prefetching import Prefetcher
-from sidecar.pipeline.results import PARSED_SHARE, Results
-from sidecar.pipeline.shadowing import Shadow
-from sidecar.pipeline.sharing import Sharing
-from sidecar.pipeline.showing import Showings
-from sidecar.pipeline.stocking import Stock
+from sidecar.pipeline.ranking import snapshots
+from sidecar.pipeline.ranking.composing import Composer
+from sidecar.pipeline.ranking.stocking import Stock
+from sidecar.pipeline.ranking.warming import Warmer, frequent_queries
+from sidecar.pipeline.stored.results import PARSED_SHARE, Results
+from sidecar.pipeline.stored.sharing import Sharing
 from sidecar.pipeline.tiering import Tiers
-from sidecar.pipeline.verifying import Verifier
-from sidecar.pipeline.warming import Warmer, frequent_queries
 from sidecar.search.routes import Effect
 from sidecar.snippets import shelf
 from sidecar.telemetry.metrics import Metrics

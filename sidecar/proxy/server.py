@@ -24,7 +24,7 @@ from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.signals import Signals
-from sidecar.pipeline.explaining import explain
+from sidecar.pipeline.checks.explaining import explain
 from sidecar.pipeline.wiring import Wiring
 from sidecar.proxy import ports
 from sidecar.proxy.admin import Feedback, Operated, admin_app

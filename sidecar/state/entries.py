@@ -20,8 +20,8 @@ from sidecar.freshness.poller import Poller
 from sidecar.freshness.tokens import Stamp
 from sidecar.freshness.watch import Watch
 from sidecar.pipeline.analyses import Analysed
-from sidecar.pipeline.entries import Entry, Kept
-from sidecar.pipeline.snapshots import Held, Snapshot
+from sidecar.pipeline.ranking.snapshots import Held, Snapshot
+from sidecar.pipeline.stored.entries import Entry, Kept
 from sidecar.pipeline.wiring import Wiring
 from sidecar.search.messages import Reply, replayable
 from sidecar.search.parse import Target, Window

@@ -211,6 +211,6 @@ def test_supersnippets_answer_new_queries_and_say_so(engine, start_proxy, make_i
     stored = eventually(
         lambda: "X-Sidecar-Approximate" in proxy.search(index, body := search("dog falcon")).headers and body
     )
-    proxy.config.write_text(proxy.config.read_text().replace('"supersnippets": true', '"supersnippets": false'))
+    proxy.config.write_text(proxy.config.read_text().replace("supersnippets: true", "supersnippets: false"))
     proxy.admin.ok("POST", "/reload")
     assert "X-Sidecar-Approximate" not in proxy.search(index, stored).headers

@@ -15,10 +15,10 @@ from sidecar.eviction.history import Sketch
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
 from sidecar.pipeline.background import Background
-from sidecar.pipeline.filling import Filler
 from sidecar.pipeline.job import Asker, Job
 from sidecar.pipeline.ledger import Ledger
-from sidecar.pipeline.snapshots import Held, Snapshot, Stream, Want, name_of
+from sidecar.pipeline.ranking.filling import Filler
+from sidecar.pipeline.ranking.snapshots import Held, Snapshot, Stream, Want, name_of
 from sidecar.search.plans import Leaf
 from sidecar.telemetry.metrics import Metrics
 

@@ -17,8 +17,8 @@ from sidecar.composition.streams import NEEDS_SIZES, STRATEGIES, Query
 from sidecar.pipeline.analyses import Analyses, Analyzer
 from sidecar.pipeline.background import Background
 from sidecar.pipeline.job import Job
-from sidecar.pipeline.snapshots import Stream, Want
-from sidecar.pipeline.stocking import Stock
+from sidecar.pipeline.ranking.snapshots import Stream, Want
+from sidecar.pipeline.ranking.stocking import Stock
 from sidecar.search.plans import Leaf, NotComposable, plan_for
 from sidecar.search.shapes import Shape, Words, texts_in
 

@@ -10,9 +10,6 @@ from sidecar.eviction import Store, make_store
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
-from sidecar.pipeline import entries
-from sidecar.pipeline.acceptance import Acceptance, Door
-from sidecar.pipeline.entries import Entry, Kept, Prefetched
 from sidecar.pipeline.ledger import Ledger
 from sidecar.pipeline.served import (
     HIT,
@@ -27,7 +24,10 @@ from sidecar.pipeline.served import (
     Found,
     Served,
 )
-from sidecar.pipeline.worth import Worth
+from sidecar.pipeline.stored import entries
+from sidecar.pipeline.stored.acceptance import Acceptance, Door
+from sidecar.pipeline.stored.entries import Entry, Kept, Prefetched
+from sidecar.pipeline.stored.worth import Worth
 from sidecar.search import windows
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from sidecar.config.settings import Settings
 from sidecar.freshness.poller import Poller
 from sidecar.pipeline.background import Background
-from sidecar.pipeline.results import Lookup
 from sidecar.pipeline.served import Answer
+from sidecar.pipeline.stored.results import Lookup
 from sidecar.search import completeness
 from sidecar.search.comparison import difference
 from sidecar.search.messages import Reply, Request, labels_in

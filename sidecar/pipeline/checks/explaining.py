@@ -3,9 +3,9 @@
 from msgspec import Struct
 
 from sidecar.composition.pages import tracking_of
+from sidecar.pipeline.hits.showing import Showing
 from sidecar.pipeline.job import Job
 from sidecar.pipeline.parsed import MultiSearch
-from sidecar.pipeline.results import Lookup
 from sidecar.pipeline.served import (
     FROM_THE_TIER,
     OUTDATED,
@@ -16,7 +16,7 @@ from sidecar.pipeline.served import (
     Served,
     bypassed,
 )
-from sidecar.pipeline.showing import Showing
+from sidecar.pipeline.stored.results import Lookup
 from sidecar.pipeline.wiring import Wiring
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller

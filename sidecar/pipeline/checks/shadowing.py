@@ -4,12 +4,12 @@ from functools import partial
 
 from sidecar.pipeline.assembly import Assembly
 from sidecar.pipeline.background import Background, InBackground
+from sidecar.pipeline.checks.verifying import Verifier
 from sidecar.pipeline.engine import Engine
 from sidecar.pipeline.job import Jobs
 from sidecar.pipeline.ledger import Ledger
-from sidecar.pipeline.results import Lookup, Results
 from sidecar.pipeline.served import Answer, Found, bypassed
-from sidecar.pipeline.verifying import Verifier
+from sidecar.pipeline.stored.results import Lookup, Results
 from sidecar.search import completeness
 from sidecar.search.bypass import Reason
 from sidecar.search.callers import Caller

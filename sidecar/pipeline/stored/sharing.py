@@ -21,8 +21,8 @@ from sidecar.config.settings import Redis as RedisSettings
 from sidecar.errors import UserError
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.tokens import Stamp
-from sidecar.pipeline.results import Lookup
 from sidecar.pipeline.served import SHARED, Found
+from sidecar.pipeline.stored.results import Lookup
 from sidecar.search.messages import Headers, Reply, replayable
 from sidecar.search.routes import Effect
 from sidecar.telemetry.metrics import Metrics

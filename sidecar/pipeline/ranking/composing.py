@@ -10,12 +10,12 @@ from sidecar.composition import pages
 from sidecar.composition.lists import TermList
 from sidecar.composition.max_score import TooMuchWork
 from sidecar.composition.proof import NO_LIST, ROUNDING, Outcome, rank
-from sidecar.pipeline import term_sets
 from sidecar.pipeline.analyses import Analyses, Analyzer
 from sidecar.pipeline.job import Job
-from sidecar.pipeline.snapshots import Held, Snapshot, Stream
-from sidecar.pipeline.stocking import Stock
-from sidecar.pipeline.warming import Warmer
+from sidecar.pipeline.ranking import term_sets
+from sidecar.pipeline.ranking.snapshots import Held, Snapshot, Stream
+from sidecar.pipeline.ranking.stocking import Stock
+from sidecar.pipeline.ranking.warming import Warmer
 from sidecar.search.plans import Leaf, NotComposable, Plan, plan_for, rounds_alike
 from sidecar.search.ranking import Ranking
 from sidecar.search.shapes import Shape, texts_in

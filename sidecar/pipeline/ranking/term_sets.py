@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from sidecar.composition.cover import greedy_cover
 from sidecar.composition.lists import term_set
 from sidecar.eviction import Traits
-from sidecar.pipeline.snapshots import Held, Snapshot, Stream
-from sidecar.pipeline.stocking import Stock
+from sidecar.pipeline.ranking.snapshots import Held, Snapshot, Stream
+from sidecar.pipeline.ranking.stocking import Stock
 from sidecar.search.plans import Leaf, Plan, is_plain_sum, plain_sum
 
 _LARGEST, _FREQUENT, _MAX_SETS, _MAX_TERMS = 3, 4, 500, 8

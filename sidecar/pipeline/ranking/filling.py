@@ -12,7 +12,7 @@ from sidecar.composition.fetching import PAGE, Fetch, Unfetchable
 from sidecar.composition.lists import POSTING_BYTES, Directory
 from sidecar.eviction import Store, Traits
 from sidecar.pipeline.background import Background
-from sidecar.pipeline.snapshots import Held, OnList, Snapshot, Stream, Want
+from sidecar.pipeline.ranking.snapshots import Held, OnList, Snapshot, Stream, Want
 from sidecar.search.messages import warnings_in
 from sidecar.search.strict_json import encode
 from sidecar.telemetry.metrics import Metrics

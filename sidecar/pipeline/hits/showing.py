@@ -6,7 +6,7 @@ from msgspec import Raw
 
 from sidecar.eviction import Store
 from sidecar.pipeline.analyses import Analyses, Analyzer
-from sidecar.pipeline.approximating import Approximator, Highlighted
+from sidecar.pipeline.hits.approximating import Approximator, Highlighted
 from sidecar.pipeline.job import Job, is_sound
 from sidecar.pipeline.ledger import Ledger
 from sidecar.search.parts import digest

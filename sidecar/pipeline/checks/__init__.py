@@ -1,0 +1,1 @@
+"""The sidecar's view of itself: explain, verification and shadow mode."""

@@ -1,0 +1,1 @@
+"""WHAT EACH HIT SHOWS, from stored documents and snippets."""

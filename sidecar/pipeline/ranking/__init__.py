@@ -1,0 +1,1 @@
+"""WHICH HITS, from term lists: composing them, and keeping the lists stocked."""

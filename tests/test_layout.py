@@ -1,0 +1,39 @@
+"""The import rules of docs/architecture.md."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+SOURCE = Path(__file__).parent.parent / "sidecar"
+TECHNIQUES = {"composition", "snippets", "prefetch", "tier"}
+WITHOUT_IO = ("search", "eviction", "composition", "snippets", "prefetch")
+IO_LIBRARIES = {"aiohttp", "asyncio", "opensearchpy", "redis", "socket", "subprocess"}
+
+
+def imported_by(package):
+    """Other libraries by their name, and the sidecar's own packages as `sidecar.NAME`."""
+    names = []
+    for file in (SOURCE / package).rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import):
+                names += [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                names += [f"{node.module}.{alias.name}" for alias in node.names]
+    assert names
+    return {".".join(name.split(".")[: 1 + name.startswith("sidecar.")]) for name in names}
+
+
+@pytest.mark.parametrize("package", sorted(TECHNIQUES | {"eviction", "search", "freshness"}))
+def test_only_the_pipeline_joins_the_techniques(package):
+    forbidden = (TECHNIQUES | {"pipeline", "proxy", "cli"}) - {package}
+    assert not imported_by(package) & {f"sidecar.{name}" for name in forbidden}
+
+
+@pytest.mark.parametrize("package", WITHOUT_IO)
+def test_the_core_does_no_io(package):
+    assert not imported_by(package) & (IO_LIBRARIES | {"sidecar.cluster", "sidecar.state", "sidecar.telemetry"})
+
+
+def test_the_pipeline_knows_nothing_of_http_serving():
+    assert not imported_by("pipeline") & {"aiohttp", "sidecar.proxy", "sidecar.cli"}
