@@ -71,7 +71,7 @@ def is_refusal(reply: Reply) -> bool:
     return signs.timed_out or not signs.shards.successful
 
 
-def body_for(parts: Parts, window: Window, query: Json | None) -> bytes:
+def body_for(parts: Parts, window: Window, query: "Json | None") -> bytes:
     rewritten = {} if query is None else {"query": query, **parts.own_highlights()}
     return parts.whole(*window, {"version": True, "seq_no_primary_term": False, **rewritten})
 
