@@ -7,7 +7,7 @@ import signal
 import socket
 import time
 from collections.abc import AsyncIterator, Coroutine
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -105,7 +105,7 @@ class Sidecar:
         async with AsyncExitStack() as stack:
 
             def keep_running(work: Coroutine[Any, Any, None]) -> None:
-                stack.push_async_callback(_cancel, asyncio.create_task(work))
+                stack.push_async_callback(_cancel, asyncio.create_task(_logging_faults(work)))
 
             stack.push_async_callback(lambda: self._control.close())
             stack.push_async_callback(self._upstream.close)
@@ -254,10 +254,17 @@ async def _close_later(control: Control) -> None:
         await control.close()
 
 
+async def _logging_faults(work: Coroutine[Any, Any, None]) -> None:
+    try:
+        await work
+    except Exception:
+        log.exception("%s has stopped on a fault.", getattr(work, "__qualname__", "Standing work"))
+
+
 async def _cancel(task: asyncio.Task[None]) -> None:
-    task.cancel()
-    with suppress(asyncio.CancelledError):
-        await task
+    """Again and again, since a cancellation can be lost in a library's timeout."""
+    while task.cancel():
+        await asyncio.wait([task], timeout=1)
 
 
 async def until_stopped(sidecar: Operated, *also: int) -> None:

@@ -20,8 +20,8 @@ def approximate(technique: str) -> Headers:
 
 @lru_cache(maxsize=64)
 def replayable(headers: Headers) -> Headers:
-    """Those of a reply that hold for another request too. Nearly all replies have the same, and share one copy."""
-    return tuple([header for header in headers if header[0].lower() not in _ONE_EXCHANGE])
+    """Those of a reply that hold for another request too, as plain strings, which can be saved."""
+    return tuple([(str(name), value) for name, value in headers if name.lower() not in _ONE_EXCHANGE])
 
 
 def warnings_in(headers: Headers) -> list[tuple[str, str]]:

@@ -182,13 +182,22 @@ class _Build:
                 failed = next(item["index"]["error"] for item in answer["items"] if "error" in item["index"])
                 raise UserError(f"A document could not be copied: {failed}")
             copied += len(lines) // 2
-        if self._filter:  # A document may have left the alias since it was chosen.
-            self._home.indices.refresh(index=self.name)
-            outside = {"query": {"bool": {"must_not": self._filter}}}
-            copied -= self._home.delete_by_query(index=self.name, body=outside)["deleted"]
+        copied -= self._drop_strays()
         self._home.indices.forcemerge(index=self.name, max_num_segments=1)
         self._home.indices.refresh(index=self.name)
         return copied
+
+    def _drop_strays(self) -> int:
+        """Documents that have left the alias since they were chosen."""
+        outside, dropped = {"query": {"bool": {"must_not": self._filter}}, "_source": False, "size": _COPY_BATCH}, 0
+        while self._filter:
+            self._home.indices.refresh(index=self.name)
+            if not (hits := self._home.search(index=self.name, body=outside)["hits"]["hits"]):
+                break
+            for hit in hits:
+                self._home.delete(index=self.name, id=hit["_id"], routing=hit.get("_routing"))
+            dropped += len(hits)
+        return dropped
 
     def _carry_statistics_over(self) -> Guide:
         statistics, chosen = Statistics(self._bm25), [self._plan.addresses[number] for number in self._plan.chosen]

@@ -121,7 +121,7 @@ def _whole_pages(observed: Observed, budget: int) -> list[int]:
     worth = np.append(_GENERALITY * _sums(observed.results, _RANK_EVIDENCE, documents), 0)
     places, lacking, gains = _places(pages, documents), (pages >= 0).sum(axis=1), returns + worth[pages].sum(axis=1)
     # A query's entry is renewed whenever one of its documents is taken, since that can raise its gain for each.
-    heap = [(-value, -1, document) for document, value in enumerate(worth[:-1].tolist())]
+    heap = [(-value, -1, document) for document, value in enumerate(worth[:-1].tolist()) if value]
     heap += [
         (-gain / lack, lack, query)
         for query, (gain, lack) in enumerate(zip(gains.tolist(), lacking.tolist(), strict=True))

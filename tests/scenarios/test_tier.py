@@ -36,8 +36,10 @@ def tier_indices(engine, index):
 
 
 @pytest.fixture
-def source(make_index):
-    return make_index(None, library.documents(), library.MAPPINGS)
+def source(engine, make_index):
+    yield (name := make_index(None, library.documents(), library.MAPPINGS))
+    for index in engine.ok("GET", f"/sidecar-tier-{name}-*/_settings?expand_wildcards=all").json:
+        engine.ok("DELETE", f"/{index}")
 
 
 @pytest.fixture
@@ -199,12 +201,12 @@ def test_a_slow_search_that_the_tier_cannot_answer_is_waited_for(engine, gateway
 def test_it_serves_through_a_rebuild_and_a_change_of_credentials(node, gateway, tiered, source):
     gateway.users = {"old": None}
     proxy = tiered(credentials={"authorization": "old", "lend": True})
-    gateway.users = {"new": None}
-    proxy.config.write_text(proxy.config.read_text().replace("old", "new"))
+    gateway.users["new"] = gateway.users.pop("old")
+    proxy.config.write_text(proxy.config.read_text().replace(": old", ": new"))
     proxy.admin.ok("POST", "/reload")
     refuse(gateway, source, 503)
     build(node, source)
-    assert len(proxy.search(source, match("violin")).ids) == 10
+    assert proxy.search(source, match("violin")).served == "fwd=partial; detail=tier"
 
 
 def test_a_repeat_of_a_covered_query_becomes_an_exact_hit_and_explain_knows(engine, tiered, source):

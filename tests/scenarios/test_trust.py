@@ -29,7 +29,7 @@ def checks(proxy, result):
 def spoil_the_first_answer(gateway):
     async def spoil(seen, response):
         if seen.is_search and len(gateway.searches) == 1:
-            response.body = response.body.replace(b'"stock":0', b'"stock":99')
+            response.body = re.sub(rb'"stock": ?\d+', b'"stock": 999', response.body)
 
     gateway.after = spoil
 
@@ -55,7 +55,7 @@ def test_a_planted_fault_is_counted_logged_purged_and_switched_off(engine, gatew
 def test_wrong_term_lists_switch_off_composition_only(engine, gateway, start_proxy, make_index):
     async def spoil(seen, response):
         if seen.endpoint == "_msearch":
-            response.body = response.body.replace(b"]}", b"e1]}").replace(b"}e1]}", b"}]}")
+            response.body = re.sub(rb'("sort":\[[^]]*?\d+\.\d+)', rb"\g<1>E1", response.body)
 
     index, gateway.after = make_index(None, library.documents(), library.MAPPINGS), spoil
     proxy = start_proxy(gateway.url, verification=ALWAYS)

@@ -24,6 +24,9 @@ class Acceptance:
         except KeyError:
             return False
 
+    def was_refused(self, door: Door, since: float) -> bool:
+        return self._refused_at.get(door[0], -inf) >= since
+
     def note(self, door: Door, status: int, asked_at: float) -> None:
         if status == 200:
             self._accepted_at[door] = max(asked_at, self._accepted_at.get(door, -inf))

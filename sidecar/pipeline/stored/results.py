@@ -56,6 +56,8 @@ class Lookup(Struct, gc=False):
     knows_mappings: bool
     is_current: bool
     """Whether the token was read after the last write through the sidecar."""
+    is_public: bool
+    """Whether neither the caller nor the polls have credentials, so that a poll shows the caller to be accepted."""
     answer: Answer | None = None
     forwarded: Served = MISS
     needs_renewal: bool = False
@@ -99,13 +101,22 @@ class Results:
             raise Bypass(Reason.CLOCK)
 
         who, door = user or (caller.identity if caller.authenticated else None), (caller.identity, via, search.target)
-        # A poll without credentials shows that the engine accepts a caller without any.
-        accepted = (readable and self._polls_anonymously and not caller.authenticated) or self._acceptance.was_accepted(
-            door, now - self._recheck
-        )
+        is_public = self._polls_anonymously and not caller.authenticated
+        accepted = (readable and is_public) or self._acceptance.was_accepted(door, now - self._recheck)
         token, max_age = watch.token if readable else None, rules.max_age[caller.authenticated]
         lookup = Lookup(
-            search, who, key, door, watch, now, token, max_age, accepted, poller.knows_mappings(watch), current
+            search,
+            who,
+            key,
+            door,
+            watch,
+            now,
+            token,
+            max_age,
+            accepted,
+            poller.knows_mappings(watch),
+            current,
+            is_public,
         )
         if not readable and not rules.max_stale:
             lookup.forwarded = UNWATCHED
@@ -117,11 +128,10 @@ class Results:
         """An old answer in place of an error, if `stale_if_error` allows one and its caller was never turned away."""
         entry, now, watch = self.store.peek(lookup.key), self._clock(), lookup.watch
         page = entries.exact_page(entry, lookup.search) if entry else None
-        if (
-            page is None
-            or page.fetched_at < watch.purged_at
-            or not self._acceptance.was_accepted(lookup.door, now - lookup.max_age)
-        ):
+        if page is None or page.fetched_at < watch.purged_at:
+            return None
+        by_polls = lookup.is_public and not self._acceptance.was_refused(lookup.door, page.last_known_fresh)
+        if not (by_polls or self._acceptance.was_accepted(lookup.door, now - lookup.max_age)):
             return None
         usable = now - page.last_known_fresh < watch.rules.stale_if_error and now - page.born_at < lookup.max_age
         return Found(page.reply, False, STALE_IF_ERROR, asked=False) if usable else None

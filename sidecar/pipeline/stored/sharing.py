@@ -193,7 +193,8 @@ class Sharing:
         checked_at = self._clock()
         while True:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._wake.wait(), _SEND_EVERY if self._unsent else _RETRY_AFTER / 4)
+                async with asyncio.timeout(_SEND_EVERY if self._unsent else _RETRY_AFTER / 4):
+                    await self._wake.wait()
             self._wake.clear()
             async with self._redis.pipeline(transaction=False) as batch:
                 if has_purged := self._has_purged:
