@@ -12,13 +12,7 @@ from typing import NamedTuple
 from sidecar.errors import UserError
 
 ENGINE_VERSION = "2.19.6"
-_MODULES = (
-    "transport-netty4-client",
-    "analysis-common",
-    "lang-painless",
-    "mapper-extras-client",
-    "search-pipeline-common",
-)
+_MODULES = ("transport-netty4-client", "analysis-common", "lang-painless", "mapper-extras-client")
 _TOOLS = {
     "javac": "a JDK, 17 or later: `apt install default-jdk-headless` or `brew install openjdk@17`",
     "mvn": "Maven: `apt install maven` or `brew install maven`",
@@ -32,15 +26,19 @@ class Distribution(NamedTuple):
     java: str = "java"
 
 
-def opensearch(version: str, log4j_version: str, launcher: Path) -> Distribution:
+def opensearch(version: str, log4j_version: str, launcher: Path, *more_modules: str) -> Distribution:
     """The engine brings log4j-api alone, and the core must be of the same version."""
     core = ("org.opensearch", "opensearch", version), ("org.apache.logging.log4j", "log4j-core", log4j_version)
     return Distribution(
-        f"opensearch-{version}", (*core, *(("org.opensearch.plugin", each, version) for each in _MODULES)), launcher
+        f"opensearch-{version}",
+        (*core, *(("org.opensearch.plugin", each, version) for each in _MODULES + more_modules)),
+        launcher,
     )
 
 
-OPENSEARCH_2 = opensearch(ENGINE_VERSION, "2.25.4", Path(__file__).with_name("LocalNode.java"))
+OPENSEARCH_2 = opensearch(
+    ENGINE_VERSION, "2.25.4", Path(__file__).with_name("LocalNode.java"), "search-pipeline-common"
+)
 
 
 def require_tools() -> None:

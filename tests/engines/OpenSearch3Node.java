@@ -19,8 +19,7 @@ public class OpenSearch3Node extends Node {
                     "org.opensearch.transport.Netty4ModulePlugin",
                     "org.opensearch.analysis.common.CommonAnalysisModulePlugin",
                     "org.opensearch.painless.PainlessModulePlugin",
-                    "org.opensearch.index.mapper.MapperExtrasModulePlugin",
-                    "org.opensearch.search.pipeline.common.SearchPipelineCommonModulePlugin")
+                    "org.opensearch.index.mapper.MapperExtrasModulePlugin")
                 .map(name -> new PluginInfo(name, "", "1", Version.CURRENT, "21", name, null, List.of(), false))
                 .toList(),
             true);
