@@ -193,7 +193,10 @@ def test_spacing_and_key_order_share_an_entry(proxy, catalog):
     "template",
     [
         ('{"sort":{%s,%s}}', '"brand":"asc"', '"price":"desc"'),
-        ('{"query":{"range":{"stock":{%s,%s}}}}', '"gt":20', '"gte":2'),
+        pytest.param(
+            ('{"query":{"range":{"stock":{%s,%s}}}}', '"gt":20', '"gte":2'),
+            marks=pytest.mark.not_on("opensearch-3"),  # It refuses two lower bounds.
+        ),
         (
             '{"query":{"match":{"title":"red"}},"highlight":{%s,%s,"fields":{"title":{}}}}',
             '"tags_schema":"styled"',
