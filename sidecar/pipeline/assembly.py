@@ -65,6 +65,8 @@ class Assembly:
                 spent = job.spent + (0 if found else job.kind.usual)
                 account.book(job.kind.usual, spent)
                 composed.snapshot.saved += job.kind.usual - spent
+                if account is not narrowing:
+                    job.kind.note_composed(spent)
             return found
         return None
 

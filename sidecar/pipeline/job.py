@@ -23,7 +23,7 @@ _JSON = ("Content-Type", "application/json")
 class Kind:
     """What is known of the searches that one caller sends from one place in an application."""
 
-    __slots__ = ("headers", "narrowable", "proven_under", "reuse", "samples", "usual")
+    __slots__ = ("composed_saving", "headers", "narrowable", "proven_under", "reuse", "samples", "usual")
 
     def __init__(self) -> None:
         self.headers: Headers | None = None
@@ -34,6 +34,12 @@ class Kind:
         self.samples = self.narrowable = 0
         self.reuse = 0.0
         """What asking for the ranking alone would have saved on new searches, as a share of `usual`."""
+        self.composed_saving: float | None = None
+        """What its composed searches have saved, as a share of `usual`."""
+
+    def note_composed(self, spent: float) -> None:
+        share, known = max(1 - spent / (self.usual or 1), -1), self.composed_saving
+        self.composed_saving = share if known is None else known + _SMOOTHING * (share - known)
 
     def count_narrowable(self) -> int:
         self.narrowable += 1

@@ -29,6 +29,10 @@ WISH_BYTES = 300
 _LONGEST_SHARE = 1 / 24
 # Measured: what a composed search saves, and what a search without highlights takes, as shares of the ordinary one.
 _SAVING, _PLAIN = {False: 0.75, True: 0.35}, {False: 1.0, True: 0.42}
+# So that the commonest terms still get lists, and the saving goes on being measured.
+_LEAST_SAVING = 0.05
+# With highlights, lists may never pay. They get this many searches' time in advance, and must then earn the rest.
+_ADVANCE = 600
 # A snapshot that dies may have lost this share of its searches' engine time without being held against composition.
 _TOLERATED_LOSS, _WORST_LOSS = 0.02, 5.0
 
@@ -123,13 +127,15 @@ class Stock:
         if stream.former and now - stream.former.token.confirmed_at < max_stale / 2:
             return  # The former snapshot serves, and the next write would end this one.
         rate, highlights = demand.searches / max(now - stream.began_at, 1), job.parts.highlight is not None
+        if highlights and _is_in_debt(stream):
+            return
         uses = demand.expected_uses(wish, rate * max_stale / 2, rate * job.lookup.max_age)
         (schema,) = stream.snapshot.token.schemas.values()
         choice = demand.choose(
             wish,
             len(held.list.docs) if held else None,
             uses,
-            saving=stream.usual * _SAVING[highlights],
+            saving=stream.usual * _saving(job),
             plain=stream.usual * _PLAIN[highlights],
             shards=schema.shards,
             longest=self.longest,
@@ -199,6 +205,21 @@ class Stock:
             }
             nodes = tuple(first[shard] for shard in sorted(first))
         self._preferred[key] = under, nodes
+
+
+def _is_in_debt(stream: Stream) -> bool:
+    snapshot = stream.snapshot
+    return snapshot.invested - snapshot.saved > _ADVANCE * stream.usual + _TOLERATED_LOSS * snapshot.ordinary
+
+
+def _saving(job: Job) -> float:
+    """Documents pile up for every query, so a composed search will come to save what is assumed. Snippets are reused
+    only for the same terms, so with highlights it is judged by what it has saved so far.
+    """
+    highlights, measured = job.parts.highlight is not None, job.kind.composed_saving
+    if not highlights or measured is None:
+        return _SAVING[highlights]
+    return min(max(measured, _LEAST_SAVING), _SAVING[False])
 
 
 def _copies(token: ChangeToken) -> list[list[str]] | None:
