@@ -38,7 +38,7 @@ def with_delimiter(delimiter, rows=None):
     [
         TABLE,
         *(TABLE.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "latin-1")),
-        gzip.compress(TABLE.encode("utf-16")),
+        gzip.compress(TABLE.encode("utf-16"), mtime=0),
         TABLE.replace("\n", "\r\n"),
         TABLE.replace("\n", "\r"),
         TABLE.replace("\n", "\n\n,,,\n"),
@@ -102,7 +102,7 @@ def test_repeats_become_pages_for_each_user():
         ('{"index":{"_id":"1"}}\n{"a":1}\n', "line 1.*bulk action"),
         ('[{"query":"a"}]', "one JSON document"),
         ('{"sidecar_query_log":99}', "newer sidecar"),
-        (gzip.compress(TABLE.encode())[:-12], "gzip data is damaged"),
+        (gzip.compress(TABLE.encode(), mtime=0)[:-12], "gzip data is damaged"),
         (b"PK\x03\x04", "save it as CSV"),
         ("\n\n", "holds no searches"),
     ],
