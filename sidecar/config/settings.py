@@ -298,6 +298,10 @@ class Settings(Section):
             update={"indices": {k: v for k, v in self.indices.items() if k != pattern} | {pattern: own}}
         )
 
+    @property
+    def tier_urls(self) -> list[str]:
+        return self.tier.urls or self.upstream.urls
+
     def for_index(self, names: Iterable[str]) -> IndexSettings:
         """The settings of an index that goes by these names."""
         names = list(names)

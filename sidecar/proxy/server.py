@@ -219,8 +219,7 @@ def _link(settings: Settings) -> Link:
 
 
 def _tier_connections(settings: Settings) -> tuple[Link, Control]:
-    urls = settings.tier.urls or settings.upstream.urls
-    return Link(settings, urls, as_itself=True), Control(settings, urls)
+    return Link(settings, settings.tier_urls, as_itself=True), Control(settings, settings.tier_urls)
 
 
 def _client_cas(settings: Settings) -> str | None:

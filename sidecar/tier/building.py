@@ -50,7 +50,7 @@ def clusters(settings: Settings) -> Iterator[tuple[OpenSearch, OpenSearch]]:
     """The source's, and the tier's."""
     source, home = (
         own_client(settings, settings.upstream.urls),
-        own_client(settings, settings.tier.urls or settings.upstream.urls),
+        own_client(settings, settings.tier_urls),
     )
     try:
         yield source, home

@@ -165,7 +165,7 @@ class Keeper:
             builder.kill()
             builder.join()
         self._metrics.tier_builds.labels("failed" if builder.exitcode else "ok").inc()
-        self._new_target.set()
+        self.look_again()
 
 
 def _build_apart(settings: Settings, target: str, counts: Mapping[bytes, int]) -> None:

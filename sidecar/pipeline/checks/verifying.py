@@ -6,14 +6,12 @@ import re
 from collections.abc import Callable
 from functools import partial
 
-from msgspec.structs import replace
-
 from sidecar.config.settings import Settings
 from sidecar.freshness.poller import Poller
-from sidecar.pipeline.background import Background
+from sidecar.pipeline.background import Background, InBackground
+from sidecar.pipeline.engine import ask_untouched
 from sidecar.pipeline.served import Answer
 from sidecar.pipeline.stored.results import Lookup
-from sidecar.search import completeness
 from sidecar.search.comparison import difference
 from sidecar.search.messages import Reply, Request, labels_in
 from sidecar.telemetry.metrics import Metrics
@@ -96,15 +94,8 @@ class Verifier:
     ) -> bool:
         """Not a race with a write, nor an answer that the engine itself varies, nor replicas that disagree."""
         await asyncio.sleep(_SETTLE_SECONDS)
-        watch, signs = lookup.watch, lookup.search.hidden_signs
-        again, _ = await self._background.ask(
-            replace(request, url=completeness.showing(request.url, signs)) if signs else request
-        )
-        if not completeness.is_complete(again.body):
-            return False
-        if signs:
-            again = replace(again, body=completeness.hiding(again.body, signs))
-        if difference(expected, again) or not await self._poller.read_now(watch):
+        watch, again = lookup.watch, await ask_untouched(InBackground(self._background), lookup.search, request)
+        if not again.complete or difference(expected, again.reply) or not await self._poller.read_now(watch):
             return False
         if (
             lookup.token is None

@@ -69,7 +69,7 @@ class Filler:
             stream.demand.seconds_for(int(self._store.maxsize) // POSTING_BYTES, stream.usual),
         )
         stake = min(_STAKE_SHARE * snapshot.ordinary, whole_store) + _STAKE_SEARCHES * stream.usual
-        return snapshot.invested - snapshot.saved < stake
+        return snapshot.debt < stake
 
     async def _drain(self, stream: Stream) -> None:
         while stream.wanted and stream.account.is_open and self._can_afford(stream):

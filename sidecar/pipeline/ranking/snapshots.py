@@ -36,6 +36,11 @@ class Snapshot:
         """Engine time: what its searches would have taken, what composing them saved, and what its lists cost."""
         self.prefix = next(_numbers).to_bytes(6)
 
+    @property
+    def debt(self) -> float:
+        """What its lists have cost, and not yet earned back."""
+        return self.invested - self.saved
+
     def end(self) -> None:
         """Its lists stay until their room is needed, but its directory is let go."""
         self.is_dead, self.directory = True, Directory(len(self.directory.shards))

@@ -177,7 +177,7 @@ class Stock:
         if ended is not None:
             ended.end()
             if ended.invested and stream.usual:
-                gain = (ended.saved - ended.invested + _TOLERATED_LOSS * ended.ordinary) / stream.usual
+                gain = (_TOLERATED_LOSS * ended.ordinary - ended.debt) / stream.usual
                 stream.account.judge(max(gain, -_WORST_LOSS), "the index changes before its lists have paid")
 
     def _nodes_for(self, job: Job, copies: list[list[str]]) -> tuple[str, ...] | None:
@@ -209,7 +209,7 @@ class Stock:
 
 def _is_in_debt(stream: Stream) -> bool:
     snapshot = stream.snapshot
-    return snapshot.invested - snapshot.saved > _ADVANCE * stream.usual + _TOLERATED_LOSS * snapshot.ordinary
+    return snapshot.debt > _ADVANCE * stream.usual + _TOLERATED_LOSS * snapshot.ordinary
 
 
 def _saving(job: Job) -> float:
