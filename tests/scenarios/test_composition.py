@@ -101,9 +101,9 @@ def test_every_shape_is_composed_and_exact(engine, quick, make_library, shards, 
                 cases.remove(case)
         return not cases
 
-    for _ in range(12):
-        if all_composed():
-            break
+    # How often a list must be wanted before it is fetched depends on the engine's speed.
+    deadline = time.monotonic() + 90
+    while not all_composed() and time.monotonic() < deadline:
         eventually(lambda: quick.admin.metric("sidecar_background_tasks") == 0)
     assert [(name, text) for name, _, text, _ in cases] == [], quick.log.read_text()
 
