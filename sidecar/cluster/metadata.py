@@ -80,12 +80,15 @@ def _schema(index: IndexState, fields: Mapping[str, Mapping[str, Any]]) -> Schem
         and "index.routing_path" not in settings
         and (created < _ELASTICSEARCH_9 or created >= _OPENSEARCH)
     )
+    # Shrinking joins shards as they are, so two documents of one shard can have the same `_seq_no`.
+    may_be_shrunk = "index.resize.source.uuid" in settings
+    routing_shards = 1 if shards == 1 else index.routing_num_shards if hashes_by_id else None
     read_only = any(settings.get(f"index.blocks.{block}") == "true" for block in _WRITE_BLOCKS)
     texts = {name: text_field(field, settings) for name, field in fields.items()}
     return Schema(
         generation=digest(showing, index.mappings, sorted(index.primary_terms.items())),
         shards=shards,
-        routing_shards=1 if shards == 1 else index.routing_num_shards if hashes_by_id else None,
+        routing_shards=None if may_be_shrunk else routing_shards,
         max_window=int(settings.get("index.max_result_window", 10_000)),
         may_skip_shards=shards > 1 and (read_only or shards > _PRE_FILTER_ABOVE),
         text_fields={name: field for name, field in texts.items() if field},

@@ -42,7 +42,7 @@ class Resolution(Struct, frozen=True):
     bypass: Reason | None
     """Set if an alias's filter is not understood."""
     schemas: Mapping[str, Schema] = {}
-    """Of the open indices, by name. Empty if the shard of a hit cannot be told in one of them."""
+    """Of the open indices, by name. Empty if the version of a hit cannot be told in one of them."""
     is_routed: bool = False
     """Whether an alias sends searches to some shards only."""
     alias_filter: str = ""

@@ -19,7 +19,7 @@ class Schema(Struct, frozen=True):
     """Moves with whatever changes how a stored document shows: uuid, primary terms, mapping and analysis."""
     shards: int
     routing_shards: int | None
-    """None if a hit's shard cannot be computed."""
+    """None if a hit's shard cannot be computed, or does not name a document together with its `_seq_no`."""
     max_window: int
     may_skip_shards: bool
     """Whether `_shards.skipped` can depend on the query."""

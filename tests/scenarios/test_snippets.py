@@ -139,6 +139,17 @@ def test_an_index_made_again_shows_none_of_its_old_documents(engine, watched, ma
         write_another(watched, index)
 
 
+def test_a_shrunk_index_whose_documents_share_sequence_numbers_is_answered_exactly(engine, start_proxy, make_library):
+    source, proxy = make_library(number_of_shards=2), start_proxy(freshness={"poll_interval": "50ms"})
+    engine.ok("PUT", f"/{source}/_settings", {"blocks.write": True})
+    settings = {"index.number_of_shards": 1, "index.number_of_replicas": 0, "index.blocks.write": None}
+    engine.ok("POST", f"/{source}/_shrink/{source}-shrunk?wait_for_active_shards=1", {"settings": settings})
+    for spaces in range(4):
+        for word in library.WORDS:
+            body = {"query": {"match": {"body": word + " " * spaces}}, "size": 40}
+            assert proxy.search(f"{source}-shrunk", body).answer == engine.search(f"{source}-shrunk", body).answer
+
+
 def test_a_rejected_search_gets_the_engines_own_words(engine, proxy, catalog):
     body = '{"query":\n  {"match":{"title":"red"}},   "highlight": {"fragment_size": true}}'
     assert proxy.search(catalog, body).body == engine.search(catalog, body).body
