@@ -2,15 +2,18 @@
 
 import json
 from fnmatch import fnmatch
+from pathlib import Path
 
 from sidecar.replay.driver import Load
 from tests.bench.cells import CellRun
 from tests.bench.contenders import PEERS, TECHNIQUES
+from tests.bench.overhead import OVERHEADS
 from tests.bench.stage import KEPT, parser_for, run_on_stage
-from tests.bench.tables import cell_table
+from tests.bench.tables import cell_plot, cell_table
 from tests.bench.workloads import MATRIX, PAGING, Cell
 
-ROUTINE = ["trec-2005/*/reads", "trec-2006/sources/reads", "excite/sources/reads", "trec-2005/highlights/writes"]
+ROUTINE = """overhead/hits overhead/latency overhead/bulk trec-2005/*/reads trec-2006/sources/reads excite/sources/reads
+    trec-2005/sources/paced trec-2005/highlights/writes""".split()
 
 parser = parser_for(__doc__)
 parser.add_argument("cells", nargs="*", default=ROUTINE, help="patterns over LOG/SHAPE/MODE, such as '*' for all")
@@ -21,28 +24,37 @@ parser.add_argument("--seconds", type=int, default=10, help="how long to measure
 parser.add_argument("--concurrency", type=int, default=2)
 parser.add_argument("--rate", type=float, help="measure reads at this many a second")
 parser.add_argument("--resume", action="store_true", help="show the cells that are kept already, and run the rest")
+parser.add_argument("--plot", type=Path, metavar="FILE.svg", help="plot engine CPU along the whole log, from cold")
 arguments = parser.parse_args()
 
-cells = [
-    Cell(*name.split("/")) for name in MATRIX + PAGING if any(fnmatch(name, pattern) for pattern in arguments.cells)
-]
-if not cells:
-    parser.error(f"no such cell. There are: {', '.join(MATRIX + PAGING)}")
+every = [*OVERHEADS, *MATRIX, *PAGING]
+names = [name for name in every if any(fnmatch(name, pattern) for pattern in arguments.cells)]
+if not names:
+    parser.error(f"no such cell. There are: {', '.join(every)}")
 without = [f"sidecar:{technique}.enabled=false" for technique in arguments.without]
 contenders = list(dict.fromkeys(["direct", *arguments.contenders.split(","), *without]))
 
 
+async def run_cell(name, session, engine_url, index):
+    if name in OVERHEADS:
+        return {"table": await OVERHEADS[name](session, engine_url, index, arguments.data)}
+    cell, load = Cell(*name.split("/")), Load(arguments.concurrency, arguments.rate)
+    requests = cell.requests(arguments.data, index, arguments.limit or None)
+    run = CellRun(session, engine_url, index, cell, requests, load, arguments.seconds)
+    return {"rows": await run.run(contenders, measures_warm_up=arguments.plot is not None)}
+
+
 async def benchmark(session, engine_url, index):
     (KEPT / "cells").mkdir(parents=True, exist_ok=True)
-    for cell in cells:
-        file = KEPT / "cells" / f"{index}-{str(cell).replace('/', '-')}-{arguments.limit or 'all'}.json"
+    for name in names:
+        file = KEPT / "cells" / f"{index}-{name.replace('/', '-')}-{arguments.limit or 'all'}.json"
         if not (arguments.resume and file.exists()):
-            requests = cell.requests(arguments.data, index, arguments.limit or None)
-            load = Load(arguments.concurrency, arguments.rate)
-            run = CellRun(session, engine_url, index, cell, requests, load, arguments.seconds)
-            rows = await run.run(contenders)
-            file.write_text(json.dumps({"cell": str(cell), "index": index, "rows": rows}, indent=1))
-        print(cell_table(json.loads(file.read_text())), flush=True)
+            measured = await run_cell(name, session, engine_url, index)
+            file.write_text(json.dumps({"cell": name, "index": index, **measured}, indent=1))
+        kept = json.loads(file.read_text())
+        print(f"`{name}`:\n\n{kept['table']}\n" if name in OVERHEADS else cell_table(kept), flush=True)
+        if arguments.plot and name not in OVERHEADS:
+            arguments.plot.write_text(cell_plot(kept))
 
 
 run_on_stage(arguments, benchmark)

@@ -5,6 +5,7 @@ over minutes, and taking turns gives each contender the same share of that.
 """
 
 import asyncio
+import time
 from contextlib import ExitStack, asynccontextmanager
 
 import msgspec
@@ -29,13 +30,19 @@ class Entrant:
         self.phase, self.verdicts = Phase(), Verdicts()
         self.cpu_seconds = self.stale = 0
         self.first_pages, self.later_pages = Phase(), Phase()
+        self.slices = []
+        """How many requests it had been sent by the end of each, and the engine's CPU in it."""
 
     def spelt(self, requests):
         return (replace(request, url=request.url + self.contender.query_string) for request in requests)
 
+    async def run_slice(self, requests, load, stats, phase, done):
+        before, after = await measure(self.server, self.spelt(requests), load, stats, phase, done)
+        self.slices.append((len(requests) + (self.slices[-1][0] if self.slices else 0), after.cpu_ms - before.cpu_ms))
+
     async def measure(self, requests, load, stats):
         answers, cpu = {}, self.contender.cpu_seconds()
-        await measure(self.server, self.spelt(requests), load, stats, self.phase, answers.__setitem__)
+        await self.run_slice(requests, load, stats, self.phase, answers.__setitem__)
         self.cpu_seconds += self.contender.cpu_seconds() - cpu
         for answer in answers.values():
             (self.later_pages if b'"from":' in answer.request.body else self.first_pages).add(answer)
@@ -51,9 +58,16 @@ class Entrant:
             "first_page_p50_ms": self.first_pages.latencies.percentile_ms(50),
             "later_page_hits": self.later_pages.hits / max(self.later_pages.latencies.count, 1),
             "ledger": self.contender.ledger(),
+            "slices": self.slices,
             "approximate": self.verdicts.approximate,
             **({"stale": self.stale} if mode == "writes" else {"wrong": self.verdicts.mismatches}),
         }
+
+
+def _turns(requests, entrants):
+    size = max(SLICE, -(-len(requests) // MAX_SLICES))
+    for turn, start in enumerate(range(0, len(requests), size)):
+        yield requests[start : start + size], entrants[turn % len(entrants) :] + entrants[: turn % len(entrants)]
 
 
 class CellRun:
@@ -68,7 +82,7 @@ class CellRun:
                 self._second[: seconds * SEARCHES_A_SECOND],
             )
 
-    async def run(self, names):
+    async def run(self, names, *, measures_warm_up=False):
         """The first name is `direct`, whose answers are the expected ones."""
         # An earlier cell's writes would otherwise be flushed and merged in the middle of this one, and move scores.
         for action in ("_flush", "_forcemerge", "_refresh", "_cache/clear?request=true"):
@@ -78,13 +92,23 @@ class CellRun:
                 Entrant(name, stack.enter_context(started(name, self._engine.url, self._mode)), self._session)
                 for name in names
             ]
-            for entrant in entrants:
-                await self._warm_up(entrant)
-            size = max(SLICE, -(-len(self._second) // MAX_SLICES))
-            for turn, start in enumerate(range(0, len(self._second), size)):
-                order = entrants[turn % len(entrants) :] + entrants[: turn % len(entrants)]
-                await self._slice(self._second[start : start + size], order, entrants[0])
+            if measures_warm_up:
+                for requests, order in _turns(self._first, entrants):
+                    for entrant in order:
+                        await entrant.run_slice(requests, self._load, self._stats, Phase(), lambda *_: None)
+            else:
+                for entrant in entrants:
+                    await self._warm_up(entrant)
+            if self._mode == "paced":
+                self._load = Load(self._load.concurrency, await self._capacity() / 2)
+            for requests, order in _turns(self._second, entrants):
+                await self._slice(requests, order, entrants[0])
             return [entrant.row(self._mode) for entrant in entrants]
+
+    async def _capacity(self):
+        requests, began = self._first[-2 * SLICE :], time.monotonic()
+        await self._engine.drive(iter(requests), Load(8), lambda *_: None)
+        return len(requests) / (time.monotonic() - began)
 
     async def _warm_up(self, entrant):
         requests = self._first[-SLICE:] if entrant.name == "direct" else self._first  # It keeps nothing.

@@ -2,27 +2,25 @@
 
 import os
 import shutil
+import sys
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 import yaml
 
-from sidecar.config.settings import Settings
 from sidecar.demo.processes import free_port, local_sidecar, server_process
 from sidecar.errors import UserError
 from tests.support.http import Client
 
 PEERS = ("direct", "request-cache", "nginx", "varnish")
-TECHNIQUES = [
-    name for name in ("results", "composition", "snippets", "prefetch", "tier") if name in Settings.model_fields
-]
+TECHNIQUES = ("results", "composition", "snippets", "prefetch", "tier")
 # The peers get as much memory as all the sidecar's stores have together by default.
 PEER_MEMORY_MB = 768
 # They cannot see writes, so they need a time to live: long where nothing changes, and else a minute.
-TTL_SECONDS = {"reads": 3600, "writes": 60}
+TTL_SECONDS = {"reads": 3600, "paced": 3600, "writes": 60}
 
 _NGINX = """
 {user} worker_processes auto; daemon off; pid {folder}/nginx.pid; error_log stderr;
@@ -83,6 +81,11 @@ class Contender:
     def processes(self):
         return [root := psutil.Process(self.pid), *root.children(recursive=True)] if self.pid else []
 
+    def hold_to_core(self, core):
+        for thread in (thread for process in self.processes() for thread in process.threads()):
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(thread.id, {core})
+
     def cpu_seconds(self):
         return sum(sum(process.cpu_times()[:2]) for process in self.processes())
 
@@ -123,7 +126,7 @@ def sidecar_settings(name):
 
 def program(name, packages):
     if not (path := shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin")):
-        raise UserError(f"{name} was not found: apt install {packages}, or leave it out with --contenders.")
+        raise UserError(f"{name} was not found: apt install {packages}, or leave out what needs it.")
     return path
 
 
@@ -134,6 +137,10 @@ def started(name, engine_url, mode):
     elif name in ("nginx", "varnish"):
         with _peer(name, engine_url, mode) as peer:
             yield peer
+    elif name == "relay":
+        command = [sys.executable, "-m", "tests.bench.relay", str(port := free_port()), engine_url]
+        with tempfile.TemporaryDirectory() as work, server_process(command, Path(work, "log"), port) as process:
+            yield Contender(f"http://127.0.0.1:{port}", process.pid)
     else:
         with local_sidecar(engine_url, sidecar_settings(name)) as sidecar:
             yield Contender(sidecar.url, sidecar.process.pid, admin_url=sidecar.admin_url)

@@ -10,6 +10,7 @@ import uvloop
 from sidecar.demo.node import local_node
 from sidecar.errors import UserError
 from sidecar.replay.driver import Load, Server, open_session
+from tests.bench.contenders import started
 from tests.bench.corpus import ensure_index
 from tests.bench.workloads import warm_up_requests
 
@@ -51,7 +52,10 @@ def run_on_stage(arguments, benchmark):
     async def run(url):
         async with open_session() as session:
             requests = warm_up_requests(arguments.data, index, arguments.jvm_warm_up)
-            await Server(url, session).drive(iter(requests), Load(), lambda *_: None)
+            # A node in use has long since compiled its code for the sidecar's requests too.
+            with started("sidecar:composition.stake=1", url, "reads") as sidecar:
+                await Server(sidecar.url, session).drive(iter(requests[: len(requests) // 3]), Load(), lambda *_: None)
+            await Server(url, session).drive(iter(requests[len(requests) // 3 :]), Load(), lambda *_: None)
             await benchmark(session, url, index)
 
     try:

@@ -1,10 +1,23 @@
-"""Kept cells as a Markdown table."""
+"""Kept cells as a Markdown table, and as a plot."""
+
+from sidecar.telemetry.plots import lines as line_plot
 
 _HEADER = "contender", "hits", "engine CPU, ms", "of direct", "proxy CPU, ms", "proxy MB", "mean, ms", "p50", "p99"
 
 
 def markdown(header, rows):
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
+
+
+def cell_plot(kept):
+    direct = kept["rows"][0]["slices"]
+    series = {
+        row["contender"]: [
+            (sent, round(cpu / usual, 3)) for (sent, cpu), (_, usual) in zip(row["slices"], direct, strict=True)
+        ]
+        for row in kept["rows"]
+    }
+    return line_plot(series, f"searches from cold, {kept['cell']}", "engine CPU, as a share of direct") + "\n"
 
 
 def cell_table(kept):
@@ -30,5 +43,6 @@ def cell_table(kept):
             (*line, f"{row['later_page_hits']:.0%}", f"{row['first_page_p50_ms']:.2f}")
             for line, row in zip(lines, rows, strict=True)
         ]
-    title = f"`{kept['cell']}` on `{kept['index']}`, {rows[0]['requests']:,} requests measured:"
+    title = f"`{kept['cell']}` on `{kept['index']}`, {rows[0]['requests']:,} requests measured"
+    title += f", {rows[0]['requests_per_second']:.0f} a second:" if kept["cell"].endswith("paced") else ":"
     return f"{title}\n\n{markdown(header, lines)}\n"

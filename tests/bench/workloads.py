@@ -1,4 +1,4 @@
-"""What the benchmark sends. A cell is one log, one shape of request, and reads alone or reads beside writes."""
+"""What the benchmark sends. A cell is one log, one shape of request, and one kind of load."""
 
 import random
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ SHAPES = {
     # `revision` is what the writer changes. Documents that it has not touched do not have it.
     "highlights": _MATCH | {"_source": ["title", "revision"], "highlight": {"fields": {"body": {}}}},
 }
-MODES = ("reads", "writes")
+MODES = ("reads", "paced", "writes")
 MATRIX = [f"{log}/{shape}/{mode}" for mode in MODES for log in LOGS for shape in SHAPES]
 PAGING = [f"sessions-{p}/{shape}/reads" for p in (0.3, 0.5, 0.7) for shape in SHAPES]
 
@@ -57,8 +57,4 @@ def warm_up_requests(data, index, count):
     rng = random.Random(1)
     words = [word for entry in Cell("trec-2006", "", "").entries(data, 20_000) for word in entry.words.split()]
     makers = [RequestMaker(shape, index) for shape in SHAPES.values()]
-    # The forms that the sidecar sends as well. A real node has long since compiled those too.
-    versions = {"seq_no_primary_term": True}
-    forms = [*(shape | versions for shape in SHAPES.values()), _MATCH | versions | {"stored_fields": "_none_"}]
-    makers += [RequestMaker(form, index) for form in forms]
     return [rng.choice(makers)(Logged(" ".join(rng.sample(words, rng.randint(1, 5))))) for _ in range(count)]
