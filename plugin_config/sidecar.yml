@@ -103,6 +103,10 @@ composition:
   approximate: false
   # The budget for term lists, and for what is known of their demand.
   memory: 256MB
+  # What lists may cost the engine before they have paid, as a share of the searches' own time.
+  stake: 0.1
+  # Fetch long lists with a Painless aggregation, for a seventh of the engine's work.
+  scripts: true
   # A query log, in any format that replay reads, to fill the lists from at first.
   warm_from: null
   # In which order: `frequency`, `shortest_first`, `frequency_by_size` or `sipoco`.

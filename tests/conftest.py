@@ -16,6 +16,8 @@ settings.load_profile("seeded")
 
 # Tests count the requests that reach the engine, and a random check would be one more.
 _UNVERIFIED = {"verification": {"share": 0}}
+# Under the default stake, a busy machine would decide whether a test gets its lists.
+_EAGER = {"stake": 5}
 _numbers = itertools.count()
 
 
@@ -85,8 +87,12 @@ def proxy(node):
 
 @pytest.fixture
 def start_proxy(node):
+    def start(url=node.url, /, **config):
+        config["composition"] = _EAGER | config.get("composition", {})
+        return Proxy(stack.enter_context(local_sidecar(url, _UNVERIFIED | config)))
+
     with ExitStack() as stack:
-        yield lambda url=node.url, /, **config: Proxy(stack.enter_context(local_sidecar(url, _UNVERIFIED | config)))
+        yield start
 
 
 @pytest.fixture

@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+from sidecar.composition import packing
+
 # In units of a plain search, as measured: the price of one request, and how many postings cost as much as a search.
 _A_REQUEST, _POSTINGS_A_SEARCH = 0.2, 1000
 FIRST_DEPTH, TRUNCATED_DEPTH = 300, 4000
@@ -14,7 +16,7 @@ _HALVED_EVERY = 200_000
 _LEAST_SHARE = 0.35
 # A truncated list seldom spares the request, but does spare most of the ranking.
 _TRUNCATED_SHARE = 0.3
-_SMOOTHING = 0.01
+_SMOOTHING, _OUTLIER = 0.01, 10
 
 
 class Wish(Struct, gc=False):
@@ -33,6 +35,10 @@ class Demand:
         self.searches = 0
         self.age = 0
         """Since the index last changed."""
+        self.packs = False
+        """Whether long lists can be fetched packed."""
+        self.usual_length = float(FIRST_DEPTH)
+        """Of a list that is fetched for the first time."""
         self._usual_life = 0.0
         self._composed = 0.0
         self._predicted = self._measured = 0.0
@@ -45,7 +51,7 @@ class Demand:
     def note_change(self) -> None:
         # A geometric mean, so that one long calm is soon forgotten once writes are steady.
         self._usual_life = (self._usual_life * (self.age + 1)) ** 0.5 if self._usual_life else min(self.age + 1, 1000)
-        self.age = 0
+        self.age, self.packs = 0, False
 
     def note_use(self, wish: Wish) -> None:
         era = self.searches // _HALVED_EVERY
@@ -57,6 +63,13 @@ class Demand:
 
     def seconds_for(self, postings: int, plain: float) -> float:
         return _units(0, postings) * self._unit(plain)
+
+    def as_hits(self, postings: int) -> int:
+        """How many hits cost the engine as much as a complete list of this length."""
+        return postings // packing.GAIN if self.packs else postings
+
+    def note_new_list(self, length: int) -> None:
+        self.usual_length += _SMOOTHING * (min(length, _OUTLIER * self.usual_length + FIRST_DEPTH) - self.usual_length)
 
     def _unit(self, plain: float) -> float:
         return (self._measured + 5 * plain) / (self._predicted + 5)
@@ -75,20 +88,23 @@ class Demand:
         `plain` what a plain one takes, in seconds.
         """
         benefit = uses * saving * max(self._composed, _LEAST_SHARE) / (self._unit(plain) or 1)
+        depth: int | None = None
         if wish.total is None:
-            options: list[tuple[int | None, float]] = [(FIRST_DEPTH, benefit / _units(shards, FIRST_DEPTH // 4))]
-        elif wish.total <= longest:
-            options = [(None, benefit / _units(shards, wish.total))]
-        else:
-            options = []
-        if wish.total is not None and wish.total > longest and (held or 0) < TRUNCATED_DEPTH:
-            options.append(
-                (
-                    TRUNCATED_DEPTH,
-                    _TRUNCATED_SHARE * benefit / _units(shards, TRUNCATED_DEPTH * shards + wish.total // 50),
-                )
+            depth, hits = (
+                (None, self.as_hits(int(self.usual_length))) if self.packs else (FIRST_DEPTH, FIRST_DEPTH // 4)
             )
-        return next((option for option in options if option[1] > 1), None)
+        elif wish.total <= longest:
+            hits = self.as_hits(wish.total)
+        elif (held or 0) < TRUNCATED_DEPTH:
+            depth, hits, benefit = (
+                TRUNCATED_DEPTH,
+                TRUNCATED_DEPTH * shards + wish.total // 50,
+                _TRUNCATED_SHARE * benefit,
+            )
+        else:
+            return None
+        gain = benefit / _units(shards, hits)
+        return (depth, gain) if gain > 1 else None
 
 
 def _units(requests: int, postings: int) -> float:

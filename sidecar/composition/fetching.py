@@ -13,7 +13,8 @@ from sidecar.search.plans import Leaf
 PAGE = 4000
 # Asking for `_id` would cost ten times as much as all of this.
 MSEARCH = "_msearch?max_concurrent_searches=1&filter_path=" + ",".join(
-    f"responses.{path}" for path in ("hits.hits.sort", "hits.total.value", "_shards.successful", "timed_out", "status")
+    f"responses.{path}"
+    for path in "hits.hits.sort hits.total.value aggregations _shards.successful timed_out status".split()
 )
 _NOT_NUMBERS = b'{}[]":sort'
 _LAST = 2**62
@@ -32,11 +33,20 @@ class _Shards(Struct):
     successful: int = 0
 
 
+class _Packed(Struct):
+    value: list[str | None] = []
+
+
 class Response(Struct):
     status: int
     timed_out: bool = True
     shards: _Shards = field(default_factory=_Shards, name="_shards")
     hits: _Hits = field(default_factory=_Hits)
+    aggregations: dict[str, _Packed] = {}
+
+    @property
+    def is_whole(self) -> bool:
+        return self.status == 200 and not self.timed_out and self.shards.successful == 1
 
 
 class _Responses(Struct):
@@ -51,11 +61,16 @@ def read_responses(body: bytes) -> list[Response]:
     return msgspec.json.decode(body, type=_Responses).responses
 
 
+def query_for(leaf: Leaf) -> object:
+    return Raw(leaf.clause) if leaf.scored else {"constant_score": {"filter": Raw(leaf.clause)}}
+
+
 class Fetch:
     def __init__(self, leaf: Leaf, depth: int | None, shards: int, max_window: int) -> None:
         """With a `depth`, each shard's best so many. Without, the complete list."""
         self.leaf, self.depth = leaf, depth
         self.page = min(depth or PAGE, PAGE, max_window)
+        self.is_long = self.page == PAGE
         self.pending = list(range(shards))
         self.seconds = 0.0
         self._rows: list[list[NDArray[np.float64]]] = [[] for _ in range(shards)]
@@ -67,9 +82,8 @@ class Fetch:
         return sum(self._totals)
 
     def request(self, shard: int) -> bytes:
-        clause: object = Raw(self.leaf.clause)
         body = {
-            "query": clause if self.leaf.scored else {"constant_score": {"filter": clause}},
+            "query": query_for(self.leaf),
             "size": self.page,
             "stored_fields": "_none_",
             "sort": ["_score", "_doc", "_seq_no"] if self.depth else ["_doc", "_seq_no", "_score"],
@@ -81,7 +95,7 @@ class Fetch:
 
     def take(self, shard: int, response: Response) -> int:
         """Gives the number of postings in it."""
-        if response.status != 200 or response.timed_out or response.shards.successful != 1:
+        if not response.is_whole:
             raise Unfetchable
         text = bytes(response.hits.hits).translate(None, _NOT_NUMBERS)
         rows = (np.fromstring(text, sep=",") if text else np.empty(0)).reshape(-1, 3)

@@ -126,6 +126,10 @@ class Composition(IndexComposition):
     memory: Size = setting(
         "256MB", "The budget for term lists, and for what is known of their demand.", gt=0, restart=True
     )
+    stake: float = setting(
+        0.1, "What lists may cost the engine before they have paid, as a share of the searches' own time.", ge=0
+    )
+    scripts: bool = setting(True, "Fetch long lists with a Painless aggregation, for a seventh of the engine's work.")
     warm_from: Path | None = setting(
         None, "A query log, in any format that replay reads, to fill the lists from at first.", restart=True
     )

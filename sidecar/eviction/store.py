@@ -42,7 +42,8 @@ class Store(Cache[K, V]):
         raise NotImplementedError
 
     def peek(self, key: K) -> V | None:
-        return Cache.__getitem__(self, key) if key in self else None
+        # Straight from cachetools' table: a search makes dozens of these, and the public way takes three calls.
+        return self._Cache__data.get(key)  # type: ignore[attr-defined, no-any-return]
 
     def __getitem__(self, key: K) -> V:
         value: V = Cache.__getitem__(self, key)

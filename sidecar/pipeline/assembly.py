@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from sidecar.composition import pages
 from sidecar.pipeline.hits.showing import Showing, Showings
-from sidecar.pipeline.job import Job, is_sound
+from sidecar.pipeline.job import Job, is_sound, work_in
 from sidecar.pipeline.ledger import Account, Ledger
 from sidecar.pipeline.ranking.composing import Composed, Composer, Shortlist
 from sidecar.pipeline.served import COMPOSED, PARTIAL_STALE, PARTLY_COMPOSED, STALE_HIT, WITH_SNIPPETS, Found
@@ -13,9 +13,6 @@ from sidecar.search.messages import Reply, approximate
 from sidecar.search.parse import Search
 from sidecar.search.ranking import Ranking, Unfamiliar, put_together
 
-# One narrowed search in so many is sent plainly instead, so that what it would have cost stays known.
-_PLAIN_EVERY = 16
-
 
 class Assembly:
     def __init__(self, composer: Composer, showings: Showings, ledger: Ledger) -> None:
@@ -23,11 +20,16 @@ class Assembly:
 
     async def find(self, job: Job, *, may_ask: bool = True) -> Found | None:
         """None if the search must go to the engine just as it came, or at all where it may not ask."""
-        harvesting = self._harvesting(job)
-        if harvesting.is_open:
+        harvesting, is_composable = self._harvesting(job), self._composer.takes(job)
+        # Light documents serve only composition.
+        if harvesting.is_open and (is_composable or job.kind.is_heavy or job.kind.is_due_for_a_sample()):
             with harvesting.guard():
                 showing = Showing(self._showings, job)
-                if job.may_use_stores and (found := await self._by_composition(job, showing, may_ask)):
+                if (
+                    is_composable
+                    and job.may_use_stores
+                    and (found := await self._by_composition(job, showing, may_ask))
+                ):
                     return found
                 if may_ask:
                     return await self._by_ranking_alone(job, showing) or await self._by_the_engine(job, showing)
@@ -48,25 +50,23 @@ class Assembly:
 
     async def _by_composition(self, job: Job, showing: Showing, may_ask: bool) -> Found | None:
         account = self._ledger.account("composition", "ranking", job.target)
-        if not account.is_open:
-            return None
         with account.guard():
             began, narrowing = job.clock(), self._ledger.account("composition", "narrowed", job.target)
             composed = await self._composer.compose(job, may_narrow=may_ask and narrowing.is_open)
             if isinstance(composed, Composed):
                 found = await self._from_lists(job, showing, composed, may_ask)
-            elif composed is not None and (job.kind.count_narrowable() % _PLAIN_EVERY):
+            elif composed is not None and not job.kind.is_due_for_a_sample():
                 # It saves little, so it must also earn the time that the sidecar spent on it.
                 account, job.spent = narrowing, job.clock() - began
                 found = await self._narrowed(job, showing, composed)
             else:
                 return None
             if found or job.requests:
-                spent = job.spent + (0 if found else job.kind.usual)
-                account.book(job.kind.usual, spent)
-                composed.snapshot.saved += job.kind.usual - spent
+                account.book(job.kind.usual, job.spent + (0 if found else job.kind.usual))
+                saved = (job.kind.work if found else 0) - job.work
+                composed.snapshot.saved += saved
                 if account is not narrowing:
-                    job.kind.note_composed(spent)
+                    job.kind.note_composed(saved)
             return found
         return None
 
@@ -148,7 +148,7 @@ class Assembly:
             return None
         # Searches without hits are cheap, and always come this way. They would make every technique look dear.
         if ranking.hits or not job.kind.samples:
-            job.kind.note_ordinary(seconds)
+            job.kind.note_ordinary(seconds, work_in(reply))
         if sound := job.note_answer(reply):
             showing.harvest(ranking.hits, shown)
             self._harvesting(job).judge(0.1, "")

@@ -1,13 +1,17 @@
 """A search that the result cache could not answer, with all that the techniques need to know of it."""
 
+import re
 from collections.abc import Callable, Hashable
+from typing import ParamSpec
 from urllib.parse import quote
 
 from cachetools import LRUCache
 from msgspec import Struct
 
 from sidecar.freshness.tokens import ChangeToken
+from sidecar.pipeline.chores import Chores
 from sidecar.pipeline.engine import Engine, ask_rewritten
+from sidecar.pipeline.ledger import Account
 from sidecar.pipeline.stored.results import Lookup
 from sidecar.search import completeness
 from sidecar.search.callers import Caller
@@ -15,39 +19,49 @@ from sidecar.search.messages import Headers, Reply, Request, replayable, warning
 from sidecar.search.parse import Window
 from sidecar.search.parts import Parts, parts_of
 
+P = ParamSpec("P")
+
 _MAX_KINDS = 4096
-_SMOOTHING = 0.03
+_SMOOTHING, _SAMPLE_EVERY = 0.03, 16
+_TOOK = re.compile(rb'{"took":(\d+)')
+# `took` is rounded down, and leaves out reading the request and writing the answer.
+_UNCOUNTED = 0.0008
 _JSON = ("Content-Type", "application/json")
 
 
-class Kind:
+class Kind(Struct):
     """What is known of the searches that one caller sends from one place in an application."""
 
-    __slots__ = ("composed_saving", "headers", "narrowable", "proven_under", "reuse", "samples", "usual")
+    headers: Headers | None = None
+    """Of the engine's last answer. None until it has answered one, whole and without a warning."""
+    proven_under: object = None
+    usual: float = 0.0
+    """How long the engine takes over the ordinary request."""
+    work: float = 0.0
+    """The same by its own clock, which leaves out the network and a busy sidecar."""
+    samples: int = 0
+    turns: int = 0
+    reuse: float = 0.0
+    """What asking for the ranking alone would have saved on new searches, as a share of `usual`."""
+    is_heavy: bool = True
+    """Whether its last page was dear enough to show that a second step could pay."""
+    composed_saving: float | None = None
+    """What its composed searches have saved, as a share of `work`."""
 
-    def __init__(self) -> None:
-        self.headers: Headers | None = None
-        """Of the engine's last answer. None until it has answered one, whole and without a warning."""
-        self.proven_under: object = None
-        self.usual = 0.0
-        """How long the engine takes over the ordinary request."""
-        self.samples = self.narrowable = 0
-        self.reuse = 0.0
-        """What asking for the ranking alone would have saved on new searches, as a share of `usual`."""
-        self.composed_saving: float | None = None
-        """What its composed searches have saved, as a share of `usual`."""
-
-    def note_composed(self, spent: float) -> None:
-        share, known = max(1 - spent / (self.usual or 1), -1), self.composed_saving
+    def note_composed(self, saved: float) -> None:
+        share, known = max(saved / (self.work or 1), -1), self.composed_saving
         self.composed_saving = share if known is None else known + _SMOOTHING * (share - known)
 
-    def count_narrowable(self) -> int:
-        self.narrowable += 1
-        return self.narrowable
+    def is_due_for_a_sample(self) -> bool:
+        """Now and then a search is sent the ordinary way, so that what that costs stays known."""
+        self.turns += 1
+        return self.turns % _SAMPLE_EVERY == 0
 
-    def note_ordinary(self, seconds: float) -> None:
+    def note_ordinary(self, seconds: float, work: float) -> None:
         self.samples += 1
-        self.usual += (min(seconds, 3 * self.usual or seconds) - self.usual) * max(1 / self.samples, _SMOOTHING)
+        weight = max(1 / self.samples, _SMOOTHING)
+        self.usual += (min(seconds, 3 * self.usual or seconds) - self.usual) * weight
+        self.work += (min(work, 5 * self.work or work) - self.work) * weight
 
 
 class Asker(Struct, frozen=True):
@@ -64,27 +78,21 @@ class Asker(Struct, frozen=True):
         )
 
 
-class Job:
-    __slots__ = "asker", "clock", "engine", "headers", "kind", "lookup", "parts", "requests", "spent", "token", "window"
-
-    def __init__(
-        self,
-        engine: Engine,
-        clock: Callable[[], float],
-        lookup: Lookup,
-        token: ChangeToken,
-        window: Window,
-        parts: Parts,
-        kind: Kind,
-        caller: Caller,
-        headers: Headers,
-    ) -> None:
-        self.engine, self.clock = engine, clock
-        self.lookup, self.token, self.window, self.parts, self.kind = lookup, token, window, parts, kind
-        self.asker = Asker(caller.scope, caller.credentials, lookup.search.target.expression)
-        self.headers = headers
-        self.requests, self.spent = 0, 0.0
-        """How often the engine was asked for this search, and how long it took."""
+class Job(Struct):
+    engine: Engine
+    chores: Chores
+    clock: Callable[[], float]
+    lookup: Lookup
+    token: ChangeToken
+    window: Window
+    parts: Parts
+    kind: Kind
+    asker: Asker
+    headers: Headers
+    requests: int = 0
+    spent: float = 0.0
+    work: float = 0.0
+    """How often the engine was asked for this search, and how long it took, by our clock and by its own."""
 
     @property
     def target(self) -> str:
@@ -106,12 +114,22 @@ class Job:
         return max(self.lookup.watch.purged_at, self.lookup.at - self.lookup.max_age)
 
     async def ask(self, body: bytes) -> Reply:
+        self.chores.do_next()
         began = self.clock()
         try:
-            return await ask_rewritten(self.engine, Request("POST", self.parts.url, self.headers, body))
+            reply = await ask_rewritten(self.engine, Request("POST", self.parts.url, self.headers, body))
+            self.work += work_in(reply)
+            return reply
         finally:
             self.requests += 1
             self.spent += self.clock() - began
+
+    def later(self, account: Account, chore: Callable[P, object], *arguments: P.args, **named: P.kwargs) -> None:
+        def guarded() -> None:
+            with account.guard():
+                chore(*arguments, **named)
+
+        self.chores.add(guarded)
 
     def note_answer(self, reply: Reply) -> bool:
         """Take in the answer to the ordinary request. False if nothing may be built on it."""
@@ -121,6 +139,10 @@ class Job:
         elif warnings_in(reply.headers):
             self.kind.headers = None
         return sound
+
+
+def work_in(reply: Reply) -> float:
+    return (int(took[1]) / 1000 if (took := _TOOK.match(reply.body)) else 0) + _UNCOUNTED
 
 
 def is_sound(reply: Reply) -> bool:
@@ -136,8 +158,8 @@ def rewritable(headers: Headers, caller: Caller) -> Headers:
 
 
 class Jobs:
-    def __init__(self, clock: Callable[[], float]) -> None:
-        self.clock = clock
+    def __init__(self, chores: Chores, clock: Callable[[], float]) -> None:
+        self._chores, self.clock = chores, clock
         self._kinds: LRUCache[Hashable, Kind] = LRUCache(_MAX_KINDS)
 
     def job_for(
@@ -153,4 +175,6 @@ class Jobs:
             return None
         key = caller.scope, search.target, parts.kind
         kind = self._kinds.get(key) or self._kinds.setdefault(key, Kind())
-        return Job(engine, self.clock, lookup, token, window, parts, kind, caller, rewritable(request.headers, caller))
+        asker = Asker(caller.scope, caller.credentials, search.target.expression)
+        headers = rewritable(request.headers, caller)
+        return Job(engine, self._chores, self.clock, lookup, token, window, parts, kind, asker, headers)

@@ -17,6 +17,7 @@ from sidecar.pipeline.assembly import Assembly
 from sidecar.pipeline.background import Background
 from sidecar.pipeline.checks.shadowing import Shadow
 from sidecar.pipeline.checks.verifying import Verifier
+from sidecar.pipeline.chores import Chores
 from sidecar.pipeline.engine import Engine
 from sidecar.pipeline.finding import Finder
 from sidecar.pipeline.hits.showing import Showings
@@ -41,7 +42,7 @@ from sidecar.tier.keeping import Keeper
 
 # The share of `snippets.memory` that holds the analysis of words. Supersnippets need the documents' words too.
 _WORDS_SHARE = {False: 0.12, True: 0.3}
-_WISHES_SHARE, _DIRECTORIES_SHARE = 0.08, 0.05
+_WISHES_SHARE, _DIRECTORIES_SHARE = 0.08, 0.1
 _DETAILED = 100
 
 
@@ -59,10 +60,11 @@ class Wiring:
         self.engine, self._poller, self._metrics, self._clock = engine, poller, metrics, clock
         self.ledger = ledger = Ledger(metrics, clock)
         self.background = background = Background(engine, settings.background.share, metrics, clock)
-        self.results = results = Results(settings, poller, ledger, clock)
+        self.chores = chores = Chores(metrics.faults.labels("results").inc)
+        self.results = results = Results(settings, poller, ledger, chores, clock)
         self.parsed = ParsedRequests(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
         self.showings = self._make_showings(settings, clock)
-        self.composer, self.jobs = self._make_composer(settings), Jobs(clock)
+        self.composer, self.jobs = self._make_composer(settings), Jobs(chores, clock)
         assembly, jobs, kept = (
             Assembly(self.composer, self.showings, ledger),
             self.jobs,
@@ -83,6 +85,7 @@ class Wiring:
             self._prefetcher,
             multi,
             background,
+            chores,
             self.tiers,
             self.sharing,
             self._verifier,
@@ -107,6 +110,7 @@ class Wiring:
         self.results.configure(settings)
         self.background.share, self._prefetcher.settings = settings.background.share, settings.prefetch
         self.showings.sentences, self.parsed.max_body = settings.snippets.sentences, settings.limits.parsed_body
+        self.stock.filler.settings = settings.composition
         self.parsed.store.clear()
         if self.tiers:
             self.tiers.keeper.settings = settings
@@ -158,7 +162,7 @@ class Wiring:
         for_wishes, for_directories = (int(composition.memory * share) for share in (_WISHES_SHARE, _DIRECTORIES_SHARE))
         for_lists = composition.memory - for_wishes - for_directories
         lists = make_store(settings.results.policy, for_lists, snapshots.size_of, is_dead=snapshots.is_dead)
-        self.stock = Stock(lists, for_wishes, for_directories, self.background, self.ledger, note_length, self._metrics)
+        self.stock = Stock(lists, for_wishes, for_directories, self.background, self.ledger, note_length)
         warmer = None
         if composition.warm_from:
             queries = frequent_queries(words_in_log(composition.warm_from))

@@ -1,17 +1,25 @@
 """Which headers cross the proxy."""
 
-from multidict import CIMultiDictProxy
+from collections.abc import Iterable
 
 from sidecar.search.messages import Headers
 
+MAX_HEADER = 64 << 10
 _HOP_BY_HOP = frozenset(
     "connection keep-alive proxy-connection proxy-authenticate te trailer transfer-encoding upgrade expect".split()
 )
 
 
-def end_to_end(headers: CIMultiDictProxy[str], dropping: frozenset[str] = frozenset()) -> Headers:
-    dropped = _HOP_BY_HOP | dropping
-    if connection := headers.get("Connection"):
-        # The length frames the body, whatever the peer says of it.
-        dropped |= {name.strip().lower() for name in connection.split(",")} - {"content-length"}
-    return tuple([header for header in headers.items() if header[0].lower() not in dropped])
+def end_to_end(headers: Iterable[tuple[str, str]]) -> Headers:
+    kept, named = [], set()
+    for header in headers:
+        if (name := header[0].lower()) not in _HOP_BY_HOP:
+            kept.append(header)
+        elif name == "connection":
+            named |= {each.strip().lower() for each in header[1].split(",")}
+    # The length frames the body, whatever the peer says of it.
+    return without(named - {"content-length"}, kept) if named else tuple(kept)
+
+
+def without(names: set[str] | frozenset[str], headers: Iterable[tuple[str, str]]) -> Headers:
+    return tuple([header for header in headers if header[0].lower() not in names])

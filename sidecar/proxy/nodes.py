@@ -1,27 +1,72 @@
-"""Which node gets a request, and whether there is room for one more."""
+"""Which node gets a request, on which connection, and whether there is room for one more."""
 
 import asyncio
 import logging
+import ssl
+from collections import deque
 from collections.abc import Collection
 
+from yarl import URL
+
 from sidecar.pipeline.engine import EngineUnavailable
+from sidecar.proxy.connection import Connection
 
 log = logging.getLogger(__name__)
 
+# Less than a load balancer keeps an idle connection open.
+_IDLE_SECONDS = 15
+
+
+class Unreachable(OSError):
+    """No connection was made, so nothing was sent. Its cause says why."""
+
 
 class Node:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, tls: ssl.SSLContext | None) -> None:
         self.url, self.busy, self.is_up = url, 0, True
+        self._url = parts = URL(url)
+        self.host, self.path = parts.host_port_subcomponent or "", parts.raw_path.rstrip("/")
+        self._tls = tls if parts.scheme == "https" else None
+        self._idle: deque[Connection] = deque()
+        self._is_closed = False
 
     def mark(self, *, is_up: bool) -> None:
         if is_up != self.is_up:
             log.log(logging.INFO if is_up else logging.WARNING, "%s is %s.", self.url, "up again" if is_up else "down")
         self.is_up = is_up
 
+    async def connect(self, patience: float) -> Connection:
+        """To be given back with `release`."""
+        while self._idle:
+            if (connection := self._idle.pop()).is_reusable:
+                return connection
+        try:
+            async with asyncio.timeout(patience):
+                loop, url = asyncio.get_running_loop(), self._url
+                return (await loop.create_connection(Connection, url.raw_host or "", url.port or 0, ssl=self._tls))[1]
+        except OSError as error:
+            raise Unreachable from error
+
+    def release(self, connection: Connection) -> None:
+        if connection.is_reusable and not self._is_closed:
+            connection.idle_since = asyncio.get_running_loop().time()
+            self._idle.append(connection)
+        else:
+            connection.end()
+
+    def close_idle(self, seconds: float = _IDLE_SECONDS) -> None:
+        while self._idle and self._idle[0].idle_since <= asyncio.get_running_loop().time() - seconds:
+            self._idle.popleft().end()
+
+    def close(self) -> None:
+        """Requests in flight go on."""
+        self._is_closed = True
+        self.close_idle(0)
+
 
 class Nodes:
-    def __init__(self, urls: list[str], in_flight: int, queue: int) -> None:
-        self.all = [Node(url) for url in urls]
+    def __init__(self, nodes: list[Node], in_flight: int, queue: int) -> None:
+        self.all = nodes
         self._places, self._queue, self._queued = asyncio.Semaphore(in_flight), queue, 0
 
     @property

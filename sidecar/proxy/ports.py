@@ -1,6 +1,5 @@
 """Listening sockets, and TLS towards clients."""
 
-import asyncio
 import ipaddress
 import resource
 import socket
@@ -9,8 +8,6 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import quote
 
-from aiohttp import web
-
 from sidecar.cluster.credentials import load_certificate, secret
 from sidecar.config.settings import Settings, Tls
 from sidecar.config.units import HostPort
@@ -18,17 +15,6 @@ from sidecar.errors import UserError
 
 BACKLOG = 2048
 _SHORT_NAMES = {"commonName": "CN", "organizationName": "O", "organizationalUnitName": "OU", "countryName": "C"}
-
-
-class BoundedServer(web.Server):
-    """Turns a connection away at once when it has its fill."""
-
-    max_connections = 0
-
-    def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
-        super().connection_made(handler, transport)
-        if len(self._connections) > self.max_connections:
-            transport.abort()
 
 
 def bound_socket(address: HostPort, flag: str, client_timeout: float) -> socket.socket:

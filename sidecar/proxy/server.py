@@ -28,9 +28,10 @@ from sidecar.pipeline.checks.explaining import explain
 from sidecar.pipeline.wiring import Wiring
 from sidecar.proxy import ports
 from sidecar.proxy.admin import Feedback, Operated, admin_app
+from sidecar.proxy.lane import MainServer
 from sidecar.proxy.listener import Listener
 from sidecar.proxy.relay import Relay
-from sidecar.proxy.upstream import MAX_HEADER, Link, Upstream
+from sidecar.proxy.upstream import Link, Upstream
 from sidecar.search.messages import Request
 from sidecar.search.routes import Effect, route_of
 from sidecar.search.words import words_in
@@ -66,18 +67,14 @@ class Sidecar:
         clock = time.monotonic
         self._source, self._whole, self._post = source, settings, post
         self.settings = settings = share_of_one_worker(settings)
-        self.token, self._tls = ports.admin_token(settings), ports.server_context(settings.tls)
         self.metrics = metrics = Metrics()
-        link, self._control = _link(settings), Control(settings)
+        self._tls = ports.server_context(settings.tls)
+        self.token, link, self._control, tier, self._client_cas = _prepared(settings, with_tier=settings.has_tiers)
         self._upstream = Upstream(link, metrics, clock)
         self._readings = Readings(self._control)
         self.poller = Poller(self._readings, settings, post.signals, metrics, clock)
-        self._client_cas = _client_cas(settings)
-        self._tier_home = tier_home = None
-        if settings.has_tiers:
-            tier_link, tier_control = _tier_connections(settings)
-            self._tier_home = Upstream(tier_link, metrics, clock)
-            tier_home = self._tier_home, tier_control
+        tier_home = (Upstream(tier[0], metrics, clock), tier[1]) if tier else None
+        self._tier_home = tier_home[0] if tier_home else None
         self.wiring = Wiring(settings, self._upstream, self.poller, tier_home, post.secret, metrics, clock)
         self._query_log = None
         if settings.state_dir and settings.query_log.enabled:
@@ -86,15 +83,7 @@ class Sidecar:
         self._listener = Listener(
             settings, link.lent, self.wiring.pipeline, relay, post.secret, self._query_log, metrics, clock
         )
-        self._server = ports.BoundedServer(
-            self._listener,
-            handler_cancellation=True,
-            auto_decompress=False,
-            access_log=None,
-            keepalive_timeout=settings.limits.idle_connection,
-            max_line_size=MAX_HEADER,
-            max_field_size=MAX_HEADER,
-        )
+        self._server = MainServer(self._listener, settings.limits.idle_connection)
         self._server.max_connections = settings.limits.connections
         metrics.watched.set_function(lambda: self.poller.watched)
         metrics.unreadable.set_function(lambda: self.poller.unreadable)
@@ -108,9 +97,10 @@ class Sidecar:
                 stack.push_async_callback(_cancel, asyncio.create_task(_logging_faults(work)))
 
             stack.push_async_callback(lambda: self._control.close())
-            stack.push_async_callback(self._upstream.close)
+            stack.callback(self._upstream.close)
             if self._tier_home and (tiers := self.wiring.tiers):
-                stack.push_async_callback(self._tier_home.close)
+                stack.callback(self._tier_home.close)
+                keep_running(self._tier_home.keep_checking())
                 stack.push_async_callback(lambda: tiers.keeper.control.close())
             keep_running(self.poller.run())
             keep_running(self._upstream.keep_checking())
@@ -169,7 +159,7 @@ class Sidecar:
         try:  # All that can fail comes first.
             whole, needs_restart = await asyncio.to_thread(self._source.reload, self._whole)
             settings = share_of_one_worker(whole)
-            new = await asyncio.to_thread(_prepared, settings)
+            new = await asyncio.to_thread(_prepared, settings, with_tier=self._tier_home is not None)
         except UserError as error:
             self.metrics.config_is_bad.set(1)
             log.error("The settings stay as they were. %s", error)
@@ -185,7 +175,7 @@ class Sidecar:
         self.wiring.configure(settings)
         self._listener.configure(settings, new.link.lent)
         old, self._control, self._readings.control = [self._control], new.control, new.control
-        if self._tier_home and self.wiring.tiers:
+        if self._tier_home and self.wiring.tiers and new.tier:
             self._tier_home.use(new.tier[0])
             old.append(self.wiring.tiers.keeper.control)
             self.wiring.tiers.keeper.control = new.tier[1]
@@ -214,31 +204,27 @@ class Sidecar:
         return Path(self.settings.state_dir or "", f"{name}.{self._post.worker or 0}.state")
 
 
-def _link(settings: Settings) -> Link:
-    return Link(settings, settings.upstream.urls, as_itself=settings.credentials.lend)
-
-
-def _tier_connections(settings: Settings) -> tuple[Link, Control]:
-    return Link(settings, settings.tier_urls, as_itself=True), Control(settings, settings.tier_urls)
-
-
-def _client_cas(settings: Settings) -> str | None:
-    return read_text(settings.tls.client_ca_file) if settings.tls.client_ca_file else None
-
-
 class _Prepared(NamedTuple):
+    """What takes reading files, and so may fail."""
+
     token: str | None
     link: Link
     control: Control
-    tier: tuple[Link, Control]
+    tier: tuple[Link, Control] | None
     client_cas: str | None
 
 
-def _prepared(settings: Settings) -> _Prepared:
+def _prepared(settings: Settings, *, with_tier: bool) -> _Prepared:
+    urls, client_ca_file = settings.tier_urls, settings.tls.client_ca_file
     try:
         ports.server_context(settings.tls)
-        token, tier = ports.admin_token(settings), _tier_connections(settings)
-        return _Prepared(token, _link(settings), Control(settings), tier, _client_cas(settings))
+        return _Prepared(
+            ports.admin_token(settings),
+            Link(settings, settings.upstream.urls, as_itself=settings.credentials.lend),
+            Control(settings),
+            (Link(settings, urls, as_itself=True), Control(settings, urls)) if with_tier else None,
+            read_text(client_ca_file) if client_ca_file else None,
+        )
     except UserError:
         raise
     except Exception as error:  # Such as botocore's, on a half-written credentials file.

@@ -1,7 +1,9 @@
 """Composed answers against the engine's, and proof that they really were composed."""
 
+import asyncio
 import itertools
 import random
+import re
 import time
 
 import pytest
@@ -77,7 +79,9 @@ def make_library(engine, make_index):
 
 @pytest.fixture(scope="module")
 def quick(node):
-    with local_sidecar(node.url, {"freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}) as sidecar:
+    with local_sidecar(
+        node.url, {"freshness": {"poll_interval": "50ms"}, "background": {"share": 1}, "composition": {"stake": 5}}
+    ) as sidecar:
         yield Proxy(sidecar)
         assert "Traceback" not in sidecar.log.read_text()
 
@@ -130,6 +134,42 @@ def test_a_query_never_seen_needs_no_request_and_has_the_same_bits(engine, gatew
     assert proxy.search(index, match("stone", **{"from": 95})).status == 400
 
 
+def packed_fetches(gateway):
+    return sum(seen.body.count(b"scripted_metric") for seen in gateway.searches)
+
+
+@pytest.mark.parametrize("shards", [1, 3])
+@pytest.mark.differential
+@pytest.mark.not_on("elasticsearch-7")
+def test_packed_lists_have_the_same_bits_and_ties(engine, gateway, start_proxy, make_library, shards):
+    index = make_library(2500, number_of_shards=shards)
+    for number in range(100, 400, 9):  # The order of their sequence numbers is then not that of the documents.
+        engine.ok("POST", f"/{index}/_update/%C3%A9{number}", {"doc": {"year": 1999}})
+    engine.ok("POST", f"/{index}/_refresh")
+    proxy = start_proxy(gateway.url, freshness={"poll_interval": "50ms"})
+    composed(proxy, index, lambda: match("the of river"))
+    for name in ("or", "best_fields", "filtered", "rank_feature"):
+        before = packed_fetches(gateway)
+        make = lambda name=name: {"query": SHAPES[name]("body", unseen(f"stone {len(name) * 'x'} light")), "size": 60}  # noqa: E731
+        body, proxied = composed(proxy, index, make)
+        assert proxied.answer == approximately(engine.search(index, body).answer)
+        assert packed_fetches(gateway) > before
+
+
+@pytest.mark.parametrize("allowed", [True, False])
+def test_lists_are_fetched_as_hits_where_scripts_are_refused_or_off(
+    engine, gateway, start_proxy, make_library, allowed
+):
+    async def refuse_scripts(seen):
+        seen.body = seen.body.replace(b"return states;", b"no such script")
+
+    index, gateway.before = make_library(2500), refuse_scripts
+    proxy = start_proxy(gateway.url, composition={"scripts": allowed}, freshness={"poll_interval": "50ms"})
+    body, proxied = composed(proxy, index, lambda: match("the of river"))
+    assert proxied.answer == engine.search(index, body).answer
+    assert packed_fetches(gateway) == ("does not run the script" in proxy.log.read_text()) == allowed
+
+
 def test_a_frequent_term_set_changes_nothing(engine, quick, make_library):
     index = make_library(number_of_shards=2)
     composed(quick, index, lambda: match("river stone garden"))
@@ -177,7 +217,7 @@ def test_a_narrowed_request_that_meets_a_changed_index_gives_no_mixed_answer(eng
 
 @pytest.mark.parametrize("approximate", [False, True])
 def test_truncated_lists_are_proved_narrowed_or_marked(engine, start_proxy, make_library, approximate):
-    index, rng = make_library(2500), random.Random(3)
+    index, rng = make_library(2500, max_result_window=300), random.Random(3)
     proxy = start_proxy(
         composition={"memory": "300KB", "approximate": approximate}, freshness={"poll_interval": "50ms"}
     )
@@ -240,6 +280,36 @@ def test_an_index_that_is_always_written_to_gets_few_lists(start_proxy, make_lib
                 proxy.ok("POST", f"/{index}/_doc?refresh=true", {"body": "stone"})
             proxy.search(index, match(library.words(rng, 2)))
     assert proxy.admin.metric("sidecar_lists_fetched_total") < 60
+
+
+def test_lists_that_do_not_pay_stop_at_the_advance(gateway, start_proxy, make_library):
+    async def dear_lists_and_cheap_searches(seen, response):
+        response.body = re.sub(rb'^{"took":\d+', b'{"took":0', response.body)
+        await asyncio.sleep(0.5 * (seen.endpoint == "_msearch"))
+
+    index, gateway.after = make_library(), dear_lists_and_cheap_searches
+    proxy = start_proxy(gateway.url, composition={"stake": 0})
+    for word in library.WORDS * 6:
+        proxy.search(index, match(f"{word} w{len(gateway.seen)}"))
+    eventually(lambda: proxy.admin.metric("sidecar_background_tasks") == 0)
+    assert [seen.endpoint for seen in gateway.seen].count("_msearch") == 1
+
+
+def test_under_steady_writes_the_ledger_rests_composition_and_searches_go_untouched(gateway, start_proxy, make_library):
+    proxy, index, numbers = start_proxy(gateway.url), make_library(), itertools.count()
+
+    def has_backed_off():
+        proxy.ok("POST", f"/{index}/_doc?refresh=true", {"body": "stone"})
+        for _ in range(100):
+            proxy.search(index, match(f"w{next(numbers)}"))
+        return "(following) backs off" in proxy.log.read_text()
+
+    proxy.search(index, match("stone"))
+    eventually(has_backed_off, seconds=60)
+    gateway.seen.clear()
+    for _ in range(4):
+        proxy.search(index, match("stone"))
+    assert sum(b"seq_no_primary_term" in seen.body for seen in gateway.searches) <= 1
 
 
 @pytest.mark.parametrize(

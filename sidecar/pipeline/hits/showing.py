@@ -85,12 +85,7 @@ class Showing:
     def harvest(self, hits: Sequence[Hit], shown: Sequence[Shown]) -> None:
         """Keep what the engine showed in an answer to the whole search."""
         if self.shelf is not None:
-            missing = 0
-            for hit, each in zip(hits, shown, strict=True):
-                approximated = self._approximator is not None and self._from_store(self.shelf, hit, counted=False)
-                missing += not (self._keep(self.shelf, hit, each) or approximated)
-            self.is_approximate = False
-            self._note_page(self.shelf, hits, missing, sum(len(each.after) for each in shown))
+            self._job.later(self.account, self._harvest, self.shelf, hits, shown)
 
     def from_store(self, ranking: Ranking) -> list[Shown | None]:
         shelf = self.shelf
@@ -109,15 +104,22 @@ class Showing:
                 if ranked.primary_term in (0, hit.primary_term) and ranked.id in (b"", hit.id):
                     found[at], ranked.primary_term = each, hit.primary_term
                     if self.shelf is not None:
-                        self._keep(self.shelf, ranked, each)
+                        self._job.later(self.account, self._keep, self.shelf, ranked, each)
         self._showings.shown["engine"].inc(len(missing))
         return None not in found
 
     def finish(self, ranking: Ranking, found: Sequence[Shown | None], fetched: int) -> bytes:
         answer = put_together(ranking, filter(None, found))
         if self.shelf is not None:
-            self._note_page(self.shelf, ranking.hits, fetched, len(answer))
+            self._job.later(self.account, self._note_page, self.shelf, ranking.hits, fetched, len(answer))
         return answer
+
+    def _harvest(self, shelf: Shelf, hits: Sequence[Hit], shown: Sequence[Shown]) -> None:
+        missing = 0
+        for hit, each in zip(hits, shown, strict=True):
+            approximated = self._approximator is not None and self._from_store(shelf, hit, counted=False)
+            missing += not (self._keep(shelf, hit, each) or approximated)
+        self._note_page(shelf, hits, missing, sum(len(each.after) for each in shown))
 
     def _from_store(self, shelf: Shelf, hit: Hit, *, counted: bool) -> Shown | None:
         if (document := shelf.document(hit)) is None:
@@ -145,7 +147,8 @@ class Showing:
             ranking, request, page = _WITHOUT if job.parts.highlight is None else _WITH_HIGHLIGHTS
             saving = 1 - ranking - (request + page * missing / len(hits) if missing else 0)
             job.kind.reuse += _SMOOTHING * (saving - job.kind.reuse)
-        if job.parts.highlight is not None or size > _HEAVY_DOCUMENT * len(hits):
+        job.kind.is_heavy = job.parts.highlight is not None or size > _HEAVY_DOCUMENT * len(hits)
+        if job.kind.is_heavy:
             shelf.note_shown(hits, job.lookup.at)
 
     def _request_for(self, hits: list[Hit]) -> bytes:

@@ -53,24 +53,35 @@ class Composer:
         self._stock, self._analyses, self._warmer, self._seconds = stock, analyses, warmer, metrics.composition_seconds
         self._threads = 0
 
+    def takes(self, job: Job) -> bool:
+        shape = job.parts.shape
+        if shape is None or not _is_composable(job, shape) or pages.tracking_of(job.parts) is None:
+            return False
+        return self._stock.ledger.account("composition", "ranking", job.target).is_open and not self._stock.is_resting(
+            job
+        )
+
     async def compose(self, job: Job, *, may_narrow: bool) -> Composed | Shortlist | None:
+        """For a search that it takes."""
         shape, track = job.parts.shape, pages.tracking_of(job.parts)
-        if shape is None or track is None or not _is_composable(job, shape):
-            return None
+        assert shape is not None and track is not None
         if (stream := self._stock.stream_for(job)) is None or (plan := self._plan(job, stream, shape)) is None:
             return None
         if self._warmer is not None and not stream.is_warmed:
             self._warmer.start(job, stream, shape)
         snapshot, former = stream.snapshot, stream.former
         cover = term_sets.covered(plan, snapshot, partial(self._held, job, snapshot))
-        self._stock.note_search(job, stream, plan.leaves, [held.list if held else None for held in cover[1]])
+        lists = [held.list if held else None for held in cover[1]]
+        job.later(stream.account, self._stock.note_search, job, stream, plan.leaves, lists)
         if (
             job.lookup.is_current
             and snapshot.token is job.token
             and (composed := await self._from(job, stream, snapshot, cover, track, may_narrow))
         ):
             if cover[0] is plan and isinstance(composed, Composed) and term_sets.can_be_covered(plan):
-                term_sets.note_sets(self._stock, stream, plan.leaves, list(filter(None, cover[1])))
+                job.later(
+                    stream.account, term_sets.note_sets, self._stock, stream, plan.leaves, list(filter(None, cover[1]))
+                )
             return composed
         if (
             former is not None

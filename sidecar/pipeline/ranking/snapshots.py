@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from sidecar.composition.demand import Demand
 from sidecar.composition.lists import Directory, TermList
+from sidecar.composition.packing import Census
 from sidecar.freshness.tokens import ChangeToken, Stamp
 from sidecar.freshness.watch import Watch
 from sidecar.pipeline.job import Asker
@@ -31,6 +32,11 @@ class Snapshot:
         self.is_dead = False
         self.lists = self.fetched_bytes = 0
         self.directory = Directory(next(iter(token.schemas.values())).shards)
+        self.census: Census | None = None
+        self.census_at: float | None = None
+        """When one was begun. A snapshot has only one try."""
+        self.unpacked = 0
+        """How many postings were fetched as hits."""
         self.term_sets: set[frozenset[bytes]] = set()
         self.ordinary = self.saved = self.invested = 0.0
         """Engine time: what its searches would have taken, what composing them saved, and what its lists cost."""
@@ -43,7 +49,12 @@ class Snapshot:
 
     def end(self) -> None:
         """Its lists stay until their room is needed, but its directory is let go."""
-        self.is_dead, self.directory = True, Directory(len(self.directory.shards))
+        self.is_dead, self.census, self.directory = True, None, Directory(len(self.directory.shards))
+
+    @property
+    def overhead(self) -> int:
+        """The bytes that it holds beside its lists."""
+        return self.directory.size + (self.census.size if self.census else 0)
 
     def key(self, leaf: Leaf) -> bytes:
         return b"%s%d%s" % (self.prefix, leaf.scored, name_of(leaf))

@@ -8,8 +8,8 @@ from urllib.parse import quote
 import msgspec
 from cachetools import LRUCache
 
-from sidecar.composition.demand import FIRST_DEPTH, Wish
-from sidecar.composition.lists import POSTING_BYTES, TermList
+from sidecar.composition.demand import Wish
+from sidecar.composition.lists import TermList
 from sidecar.eviction import Store
 from sidecar.eviction.history import Sketch
 from sidecar.freshness.tokens import ChangeToken
@@ -17,24 +17,21 @@ from sidecar.freshness.watch import Watch
 from sidecar.pipeline.background import Background
 from sidecar.pipeline.job import Asker, Job
 from sidecar.pipeline.ledger import Ledger
-from sidecar.pipeline.ranking.filling import Filler
+from sidecar.pipeline.ranking.filling import ADVANCE, Filler
 from sidecar.pipeline.ranking.snapshots import Held, Snapshot, Stream, Want, name_of
 from sidecar.search.plans import Leaf
-from sidecar.telemetry.metrics import Metrics
 
 _MAX_STREAMS, _MAX_PREFERENCES, _MAX_VALUABLE, _REFILLS_A_SEARCH = 256, 4096, 500, 3
-_GAIN_WHEN_FULL = 3
+_GAIN_AFTER_ADVANCE, _GAIN_WHEN_FULL = 2, 3
 WISH_BYTES = 300
-# No one list may take more than this share of the store.
-_LONGEST_SHARE = 1 / 24
 # Measured: what a composed search saves, and what a search without highlights takes, as shares of the ordinary one.
 _SAVING, _PLAIN = {False: 0.75, True: 0.35}, {False: 1.0, True: 0.42}
 # So that the commonest terms still get lists, and the saving goes on being measured.
 _LEAST_SAVING = 0.05
-# With highlights, lists may never pay. They get this many searches' time in advance, and must then earn the rest.
-_ADVANCE = 600
-# A snapshot that dies may have lost this share of its searches' engine time without being held against composition.
-_TOLERATED_LOSS, _WORST_LOSS = 0.02, 5.0
+# Following a search, and keeping its documents, takes the sidecar at least this share of the engine's time over it.
+_FOLLOWING, _WORST_LOSS = 0.03, 5.0
+# However long composition has backed off for writes, it goes on once there were none for so many seconds.
+_STILL_AGAIN = 30
 
 
 _StreamKey = tuple[bytes, Watch, tuple[str, ...] | None]
@@ -58,17 +55,20 @@ class Stock:
         background: Background,
         ledger: Ledger,
         note_length: Callable[[str, int], None],
-        metrics: Metrics,
     ) -> None:
-        self.store, self._background, self._ledger, self._note_length = store, background, ledger, note_length
+        self.store, self._background, self.ledger, self._note_length = store, background, ledger, note_length
         self.wishes: LRUCache[bytes, tuple[Wish, int]] = LRUCache(wishes_memory, lambda kept: kept[1])
-        self.filler = Filler(store, directories_memory, background, self._on_list, metrics, ledger.clock)
+        self.filler = Filler(store, directories_memory, background, self._on_list, ledger)
         self.term_sets_seen = Sketch(min(wishes_memory // 50, 1 << 18))
         self._streams: LRUCache[_StreamKey, Stream] = LRUCache(_MAX_STREAMS)
         self.restored: dict[_StreamKey, Snapshot] = {}
         """From an earlier process. Each waits for its caller, whose credentials were not kept."""
         self._preferred: LRUCache[Hashable, tuple[object, tuple[str, ...] | None]] = LRUCache(_MAX_PREFERENCES)
-        self.longest = int(store.maxsize * _LONGEST_SHARE / POSTING_BYTES)
+
+    def is_resting(self, job: Job) -> bool:
+        """Whether the target changes so often that its searches are not even followed."""
+        is_changing = job.lookup.at - job.lookup.watch.changed_at < _STILL_AGAIN
+        return is_changing and not self.ledger.account("composition", "following", job.target).is_open
 
     def stream_for(self, job: Job) -> Stream | None:
         """None while it is unknown which shard copies this search would go to."""
@@ -79,12 +79,12 @@ class Stock:
         if stream is None:
             if len(self._streams) == _MAX_STREAMS:
                 self._streams.popitem()[1].snapshot.end()
-            account = self._ledger.account("composition", "lists", job.target)
+            account = self.ledger.account("composition", "lists", job.target)
             snapshot = self.restored.pop(key, None) or Snapshot(token, nodes)
             stream = self._streams[key] = Stream(job.asker, watch, snapshot, account, job.lookup.at)
         if stream.snapshot.token is not token and token is watch.token:
             self._turn_over(stream, Snapshot(token, nodes), job)
-        stream.usual = job.kind.usual
+        stream.usual = job.kind.work
         return stream
 
     def snapshots(self) -> list[tuple[bytes, Watch, Snapshot]]:
@@ -103,7 +103,7 @@ class Stock:
 
     def note_search(self, job: Job, stream: Stream, leaves: Sequence[Leaf], lists: Sequence[TermList | None]) -> None:
         stream.demand.note_search(had_all_lists=all(each is not None and each.floor is None for each in lists))
-        stream.snapshot.ordinary += job.kind.usual
+        stream.snapshot.ordinary += job.kind.work
         self.note_uses(job, stream, [leaf for leaf in leaves if leaf.is_analysed])
         for leaf in (
             list(islice(stream.valuable, _REFILLS_A_SEARCH))
@@ -127,10 +127,10 @@ class Stock:
         if stream.former and now - stream.former.token.confirmed_at < max_stale / 2:
             return  # The former snapshot serves, and the next write would end this one.
         rate, highlights = demand.searches / max(now - stream.began_at, 1), job.parts.highlight is not None
-        if highlights and _is_in_debt(stream):
-            return
         uses = demand.expected_uses(wish, rate * max_stale / 2, rate * job.lookup.max_age)
         (schema,) = stream.snapshot.token.schemas.values()
+        if held is not None and len(held.list.docs) >= schema.max_window and (wish.total or 0) > self.filler.longest:
+            return  # No deeper list can be had.
         choice = demand.choose(
             wish,
             len(held.list.docs) if held else None,
@@ -138,22 +138,25 @@ class Stock:
             saving=stream.usual * _saving(job),
             plain=stream.usual * _PLAIN[highlights],
             shards=schema.shards,
-            longest=self.longest,
+            longest=self.filler.longest,
         )
         # A filter is of use only when complete. Its first fetch is to learn its length.
         if choice and choice[1] > self._least_gain(stream) and (leaf.scored or choice[0] is None or wish.total is None):
             depth, gain = choice
-            postings = (
-                FIRST_DEPTH // 3 if wish.total is None else min(wish.total, (depth or wish.total) * schema.shards)
-            )
+            length = int(demand.usual_length) if wish.total is None else wish.total
+            postings = length if depth is None else min(length, depth * schema.shards)
             self.filler.want(stream, Want(leaf, depth, postings, gain))
 
     def _least_gain(self, stream: Stream) -> float:
         """In a store that this snapshot has filled, a new list also costs the one that it pushes out."""
-        return _GAIN_WHEN_FULL if stream.snapshot.fetched_bytes > self.store.maxsize else 1
+        if stream.snapshot.fetched_bytes > self.store.maxsize:
+            return _GAIN_WHEN_FULL
+        return _GAIN_AFTER_ADVANCE if stream.snapshot.invested > ADVANCE * stream.usual else 1
 
     def _on_list(self, stream: Stream, leaf: Leaf, total: int) -> None:
         wish = self.wish(stream, leaf)
+        if wish.total is None:
+            stream.demand.note_new_list(total)
         wish.total = total
         if leaf.term:
             self._note_length(leaf.term[1], total)
@@ -176,9 +179,10 @@ class Stock:
                 stream.former, ended = old, former
         if ended is not None:
             ended.end()
-            if ended.invested and stream.usual:
-                gain = (_TOLERATED_LOSS * ended.ordinary - ended.debt) / stream.usual
-                stream.account.judge(max(gain, -_WORST_LOSS), "the index changes before its lists have paid")
+            if stream.usual:
+                gain = -(_FOLLOWING * ended.ordinary + ended.debt) / stream.usual
+                account = self.ledger.account("composition", "following", job.target)
+                account.judge(max(gain, -_WORST_LOSS), "the index changes before its lists have paid")
 
     def _nodes_for(self, job: Job, copies: list[list[str]]) -> tuple[str, ...] | None:
         preference = job.parts.parameters.get("preference")
@@ -205,11 +209,6 @@ class Stock:
             }
             nodes = tuple(first[shard] for shard in sorted(first))
         self._preferred[key] = under, nodes
-
-
-def _is_in_debt(stream: Stream) -> bool:
-    snapshot = stream.snapshot
-    return snapshot.debt > _ADVANCE * stream.usual + _TOLERATED_LOSS * snapshot.ordinary
 
 
 def _saving(job: Job) -> float:

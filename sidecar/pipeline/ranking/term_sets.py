@@ -45,7 +45,7 @@ def covered(plan: Plan, snapshot: Snapshot, held_for: Callable[[Leaf], Held | No
 def note_sets(stock: Stock, stream: Stream, leaves: Sequence[Leaf], helds: Sequence[Held]) -> None:
     """Count the runs of neighbouring terms in a plain sum, and build one that has become frequent."""
     snapshot = stream.snapshot
-    if len(snapshot.term_sets) >= _MAX_SETS or stream.demand.searches % _SAMPLED:
+    if helds[0].snapshot is not snapshot or len(snapshot.term_sets) >= _MAX_SETS or stream.demand.searches % _SAMPLED:
         return
     for size in range(min(_LARGEST, len(leaves)), 1, -1):
         for start in range(len(leaves) - size + 1):

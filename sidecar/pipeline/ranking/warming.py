@@ -76,7 +76,7 @@ class Warmer:
                 if room <= 0 or stream.watch.token is not snapshot.token or not stream.account.is_open:
                     return
                 if (held := stock.store.peek(snapshot.key(leaf))) is not None and held.list.floor is not None:
-                    depth = None if held.list.total <= stock.longest else TRUNCATED_DEPTH
+                    depth = None if held.list.total <= stock.filler.longest else TRUNCATED_DEPTH
                     room -= await stock.filler.fetch(stream, snapshot, [Want(leaf, depth, held.list.total, 1)])
 
     async def _leaves_by_word(self, job: Job, stream: Stream, text: Words) -> dict[str, tuple[Leaf, ...]]:

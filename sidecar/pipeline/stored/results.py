@@ -1,6 +1,7 @@
 """The result cache: whole answers, and the decision whether one may be served."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -10,6 +11,7 @@ from sidecar.eviction import Store, make_store
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
+from sidecar.pipeline.chores import Chores
 from sidecar.pipeline.ledger import Ledger
 from sidecar.pipeline.served import (
     HIT,
@@ -64,7 +66,9 @@ class Lookup(Struct, gc=False):
 
 
 class Results:
-    def __init__(self, settings: Settings, poller: Poller, ledger: Ledger, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, settings: Settings, poller: Poller, ledger: Ledger, chores: Chores, clock: Callable[[], float]
+    ) -> None:
         memory, policy = int(settings.results.memory * (1 - PARSED_SHARE)), settings.results.policy
         self.store: Store[bytes, Entry] = make_store(
             policy, memory, entries.size_of, is_dead=self._is_dead, with_words=True
@@ -73,7 +77,7 @@ class Results:
         self._poller, self._clock = poller, clock
         self._acceptance = Acceptance()
         self._spare_readings_spent_until = 0.0
-        self._ledger = ledger
+        self._ledger, self._chores = ledger, chores
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -86,15 +90,38 @@ class Results:
         """`via` is the endpoint that the caller used. A hit counts as a use only if `is_real`."""
         poller, now = self._poller, self._clock()
         watch = poller.watch(search.target, now)
-        key = caller.scope + search.series
         current = readable = poller.is_current(watch, now)
         if not current and watch.rules.bypass is not Reason.DISABLED:
             readable = poller.is_recent(watch, now)
-            if not readable or self._is_worth_a_reading(key + watch.rules.salt, now):
+            if not readable or self._is_worth_a_reading(_key(search, caller, watch), now):
                 current = readable = await poller.read_now(watch)
                 now = self._clock()
+        lookup = self._begin(search, caller, via, user, watch, now, readable, current)
+        self._consult(lookup, is_real)
+        return lookup
+
+    def look_up_at_once(self, search: Search, caller: Caller, user: str | None) -> Lookup | None:
+        """None if it might take a reading first."""
+        now = self._clock()
+        watch = self._poller.watch(search.target, now)
+        if not self._poller.is_current(watch, now):
+            return None
+        lookup = self._begin(search, caller, search.endpoint, user, watch, now, True, True)
+        self._consult(lookup, True)
+        return lookup
+
+    def _begin(
+        self,
+        search: Search,
+        caller: Caller,
+        via: str,
+        user: str | None,
+        watch: Watch,
+        now: float,
+        readable: bool,
+        current: bool,
+    ) -> Lookup:
         rules = watch.rules
-        key += rules.salt
         if rules.bypass:
             raise Bypass(rules.bypass)
         if search.clock_fields and watch.reads_clock(search.clock_fields):
@@ -107,22 +134,25 @@ class Results:
         lookup = Lookup(
             search,
             who,
-            key,
+            _key(search, caller, watch),
             door,
             watch,
             now,
             token,
             max_age,
             accepted,
-            poller.knows_mappings(watch),
+            self._poller.knows_mappings(watch),
             current,
             is_public,
         )
         if not readable and not rules.max_stale:
             lookup.forwarded = UNWATCHED
-        elif rules.results and (entry := self.store.peek(key)) is not None:
-            self._answer_from(entry, lookup, is_real)
         return lookup
+
+    def _consult(self, lookup: Lookup, is_real: bool) -> None:
+        is_on = lookup.watch.rules.results and lookup.forwarded is not UNWATCHED
+        if is_on and (entry := self.store.peek(lookup.key)) is not None:
+            self._answer_from(entry, lookup, is_real)
 
     def stand_in(self, lookup: Lookup) -> Found | None:
         """An old answer in place of an error, if `stale_if_error` allows one and its caller was never turned away."""
@@ -154,7 +184,7 @@ class Results:
             pages = windows.split(search, reply.body, found.window, search.window.size)
             reply = replace(reply, body=pages[0].body)
         if found.complete and lookup.watch.rules.results and lookup.forwarded is not UNWATCHED:
-            self._keep(lookup, found, pages, is_asked_for)
+            self._chores.add(partial(self._keep, lookup, found, pages, is_asked_for, self._clock()))
         return reply
 
     def _answer_from(self, entry: Entry, lookup: Lookup, is_real: bool) -> None:
@@ -199,8 +229,10 @@ class Results:
             self._ledger.saved["results"] += used[0].seconds
         lookup.answer = Answer(reply, served, technique=used[0].technique)
 
-    def _keep(self, lookup: Lookup, found: Found, pages: list[windows.Page] | None, is_asked_for: bool) -> None:
-        search, watch, now = lookup.search, lookup.watch, self._clock()
+    def _keep(
+        self, lookup: Lookup, found: Found, pages: list[windows.Page] | None, is_asked_for: bool, now: float
+    ) -> None:
+        search, watch = lookup.search, lookup.watch
         first = Kept(
             reply=Reply(200, replayable(found.reply.headers), found.reply.body),
             window=search.window,
@@ -259,6 +291,10 @@ class Results:
             return False
         self._spare_readings_spent_until = spent_until
         return True
+
+
+def _key(search: Search, caller: Caller, watch: Watch) -> bytes:
+    return caller.scope + search.series + watch.rules.salt
 
 
 def _is_fresh(page: Kept, lookup: Lookup) -> bool:

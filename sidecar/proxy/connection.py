@@ -1,0 +1,163 @@
+"""One HTTP/1.1 connection to a node, on httptools. aiohttp's client costs as much as all the rest of a miss."""
+
+import asyncio
+from collections.abc import AsyncIterable
+from typing import cast
+
+from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
+
+from sidecar.search.messages import Headers
+
+_MAX_HEAD = _MAX_UNREAD = 1 << 18
+
+
+class Connection(asyncio.Protocol):
+    """One exchange at a time. Whatever goes wrong is an `OSError`, and ends the connection."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._arrival: asyncio.Future[None] | None = None
+        self._upload: asyncio.Task[None] | None = None
+        self._writable = asyncio.Event()
+        self._error: OSError | None = None
+        self._is_whole = True
+        self.idle_since = 0.0
+
+    @property
+    def is_reusable(self) -> bool:
+        return self._is_whole and self._error is None and self._upload is None
+
+    async def send(
+        self, method: str, url: str, headers: Headers, body: bytes | AsyncIterable[bytes], patience: float
+    ) -> None:
+        """Returns once `status` and `headers` have come. The node may stall for `patience` seconds at a time."""
+        self.status, self.headers = 0, list[tuple[str, str]]()
+        self._chunks, self._unread, self._is_whole = list[bytes](), 0, False
+        self._parser, self._is_head, self._patience = HttpResponseParser(self), method == "HEAD", patience
+        lines = [f"{method} {url} HTTP/1.1", *[f"{name}: {value}" for name, value in headers]]
+        has_length = any(name.lower() == "content-length" for name, _ in headers)
+        if isinstance(body, bytes):
+            if not has_length and (body or method in ("POST", "PUT")):
+                lines.append(f"Content-Length: {len(body)}")
+            self._transport.write(_head(lines) + body)
+        else:
+            self._transport.write(_head(lines if has_length else [*lines, "Transfer-Encoding: chunked"]))
+            self._upload = self._loop.create_task(self._send_body(body, in_chunks=not has_length))
+        while not self.status:
+            await self._more()
+
+    async def read(self) -> bytes:
+        """What has come of the reply's body. Empty at its end."""
+        while not self._chunks and not self._is_whole:
+            await self._more()
+        if self._unread > _MAX_UNREAD and self._error is None:
+            self._transport.resume_reading()
+        chunks, self._chunks, self._unread = self._chunks, [], 0
+        return b"".join(chunks)
+
+    def end(self, error: OSError | None = None) -> None:
+        """To the node, this cancels the request."""
+        self._error = self._error or error or ConnectionResetError("The connection is closed.")
+        self._transport.abort()
+        if self._upload is not None:
+            self._upload.cancel()
+        self._wake()
+
+    async def _more(self) -> None:
+        if self._error is not None:
+            raise self._error
+        self._arrival = self._loop.create_future()
+        # An upload times its own stalls, since the client's do not count.
+        timer = None if self._upload else self._loop.call_later(self._patience, self.end, TimeoutError())
+        try:
+            await self._arrival
+        finally:
+            if timer is not None:
+                timer.cancel()
+
+    def _wake(self) -> None:
+        if self._arrival is not None and not self._arrival.done():
+            self._arrival.set_result(None)
+
+    async def _send_body(self, body: AsyncIterable[bytes], *, in_chunks: bool) -> None:
+        try:
+            async for chunk in body:
+                self._transport.writelines((b"%x\r\n" % len(chunk), chunk, b"\r\n") if in_chunks else (chunk,))
+                async with asyncio.timeout(self._patience):
+                    await self._writable.wait()
+            if in_chunks:
+                self._transport.write(b"0\r\n\r\n")
+        except BaseException as error:  # Also a cancellation: half a body must never look like a whole one.
+            self._upload = None
+            self.end(error if isinstance(error, OSError) else None)
+        self._upload = None
+        self._wake()
+
+    # What asyncio calls.
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._writable.set()
+
+    def data_received(self, data: bytes) -> None:
+        if self._is_whole:
+            return self.end()
+        try:
+            self._parser.feed_data(data)
+        except (HttpParserError, HttpParserUpgrade):
+            return self.end(ConnectionError("The node does not speak HTTP."))
+        self._unread += len(data)
+        if self._unread > _MAX_HEAD and not self.status:
+            self.end(ConnectionError("The node's headers are too long."))
+        elif self._unread > _MAX_UNREAD and self._chunks and self._error is None:
+            self._transport.pause_reading()
+        return self._wake()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        if not self._is_whole and self._error is None and error is None and self.status:
+            # A reply that announces no length ends with its connection.
+            self._is_whole = not {name.lower() for name, _ in self.headers} & {"content-length", "transfer-encoding"}
+        self.end(error if isinstance(error, OSError) else None)
+
+    def pause_writing(self) -> None:
+        self._writable.clear()
+
+    def resume_writing(self) -> None:
+        self._writable.set()
+
+    # What the parser calls. Anything after the reply's end would be taken for the next request's.
+
+    def on_message_begin(self) -> None:
+        if self._is_whole:
+            self.end()
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if not self.status:
+            self.headers.append((name.decode("latin-1"), value.decode(errors="surrogateescape").rstrip(" \t")))
+
+    def on_headers_complete(self) -> None:
+        if (status := self._parser.get_status_code()) < 200:
+            self.headers.clear()
+        elif not self.status:
+            self.status = status
+            if self._is_head:
+                self.on_message_complete()
+
+    def on_body(self, chunk: bytes) -> None:
+        if self._is_whole:
+            self.end()
+        else:
+            self._chunks.append(chunk)
+
+    def on_message_complete(self) -> None:
+        if self.status:
+            self._is_whole = True
+            if not self._parser.should_keep_alive():
+                self.end()
+
+
+def _head(lines: list[str]) -> bytes:
+    head = "\r\n".join(lines).encode(errors="surrogateescape")
+    if not head.count(b"\n") == head.count(b"\r") == len(lines) - 1:
+        raise ValueError("A request's URL or header has a line break in it.")
+    return head + b"\r\n\r\n"
