@@ -1,6 +1,7 @@
 """The import rules of docs/architecture.md."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,7 @@ import pytest
 SOURCE = Path(__file__).parent.parent / "sidecar"
 TECHNIQUES = {"composition", "snippets", "prefetch", "tier"}
 WITHOUT_IO = ("search", "eviction", "composition", "snippets", "prefetch")
-IO_LIBRARIES = {"aiohttp", "asyncio", "opensearchpy", "redis", "socket", "subprocess"}
+IO_LIBRARIES = {"aiohttp", "asyncio", "httptools", "opensearchpy", "redis", "socket", "subprocess"}
 
 
 def imported_by(package):
@@ -33,6 +34,12 @@ def test_only_the_pipeline_joins_the_techniques(package):
 @pytest.mark.parametrize("package", WITHOUT_IO)
 def test_the_core_does_no_io(package):
     assert not imported_by(package) & (IO_LIBRARIES | {"sidecar.cluster", "sidecar.state", "sidecar.telemetry"})
+
+
+def test_no_packages_import_each_other_in_a_circle():
+    packages = [path.parent.name for path in SOURCE.glob("*/__init__.py")]
+    uses = {f"sidecar.{name}": imported_by(name) - {f"sidecar.{name}"} for name in packages}
+    assert len(list(TopologicalSorter(uses).static_order())) > len(packages)
 
 
 def test_the_pipeline_knows_nothing_of_http_serving():

@@ -1,22 +1,14 @@
 """A log as the sidecar would understand it."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import islice
-from pathlib import Path
 from typing import NamedTuple
 
 from sidecar.replay.logged import Logged
-from sidecar.replay.logs import QueryLog
-from sidecar.replay.requests import RequestMaker, template_for
-from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.messages import Request
-from sidecar.search.msearch import parse_msearch
-from sidecar.search.parse import Search, parse_search
-from sidecar.search.routes import route_of
-
-_WARMING_REQUESTS = 100_000
+from sidecar.replay.requests import RequestMaker, searches_in
+from sidecar.search.bypass import Reason
+from sidecar.search.parse import Search
 
 
 class Asked(NamedTuple):
@@ -34,21 +26,6 @@ class Traffic:
     @property
     def total(self) -> int:
         return len(self.asked) + self.bypassed.total()
-
-
-def searches_in(request: Request) -> list[Search | Reason]:
-    route, query_string = route_of(request.method, request.url), request.url.partition("?")[2]
-    try:
-        if route.endpoint == "_msearch":
-            return [item.search for item in parse_msearch(route.index, query_string, request.body)]
-        return [parse_search(route.endpoint or "_search", route.index, query_string, request.body)]
-    except Bypass as bypass:
-        return [bypass.reason]
-
-
-def words_in_log(path: Path) -> Iterator[tuple[str, ...]]:
-    traffic = read_traffic(islice(QueryLog(path), _WARMING_REQUESTS), RequestMaker(template_for("text", None), None))
-    return (asked.search.words for asked in traffic.asked)
 
 
 def read_traffic(entries: Iterable[Logged], make: RequestMaker) -> Traffic:

@@ -106,19 +106,16 @@ def _settings(config: Path | None, upstream: str | None) -> "Settings":
 
 
 def _counts(log: Path, field: str | None, template: Path | None) -> Counter[bytes]:
-    from sidecar.advice.traffic import searches_in
     from sidecar.replay.logs import QueryLog
-    from sidecar.replay.requests import RequestMaker, template_for
+    from sidecar.replay.requests import RequestMaker, searches_in, template_for
     from sidecar.search.parse import Search
-    from sidecar.search.parts import parts_of
-    from sidecar.search.strict_json import encode
-    from sidecar.tier.keeping import QueryCounts
+    from sidecar.tier.keeping import QueryCounts, query_to_count
 
     counted, make = QueryCounts(), RequestMaker(template_for(field, template), None)
     for entry in QueryLog(log):
         for search in searches_in(make(entry)):
-            if isinstance(search, Search) and search.is_first_page and search.words and (parts := parts_of(search)):
-                counted.add(encode(parts.query))
+            if isinstance(search, Search) and search.is_first_page and (query := query_to_count(search)):
+                counted.add(query)
     if not counted.counts:
         raise UserError(f"{log} holds no text search that a tier could answer.")
     return counted.counts

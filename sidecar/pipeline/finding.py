@@ -10,7 +10,8 @@ from sidecar.pipeline.engine import Engine, EngineUnavailable, Oversized, ask_re
 from sidecar.pipeline.job import Jobs, rewritable
 from sidecar.pipeline.prefetching import Prefetcher
 from sidecar.pipeline.served import Found
-from sidecar.pipeline.stored.results import Lookup, Results
+from sidecar.pipeline.stored.lookups import Lookup
+from sidecar.pipeline.stored.results import Results
 from sidecar.search import completeness, windows
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request

@@ -12,7 +12,7 @@ from sidecar.freshness.tokens import ChangeToken
 from sidecar.pipeline.chores import Chores
 from sidecar.pipeline.engine import Engine, ask_rewritten
 from sidecar.pipeline.ledger import Account
-from sidecar.pipeline.stored.results import Lookup
+from sidecar.pipeline.stored.lookups import Lookup
 from sidecar.search import completeness
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Headers, Reply, Request, replayable, warnings_in

@@ -25,7 +25,8 @@ from sidecar.pipeline.served import (
     Served,
     bypassed,
 )
-from sidecar.pipeline.stored.results import Lookup, Results
+from sidecar.pipeline.stored.lookups import Lookup
+from sidecar.pipeline.stored.results import Results
 from sidecar.search import completeness, msearch
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller

@@ -13,10 +13,11 @@ from sidecar.pipeline.flights import Flights
 from sidecar.pipeline.multi import MultiSearches
 from sidecar.pipeline.parsed import MultiSearch, ParsedRequests
 from sidecar.pipeline.prefetching import Prefetcher
+from sidecar.pipeline.ranking.tiering import Tiers
 from sidecar.pipeline.served import COLLAPSED, Answer
-from sidecar.pipeline.stored.results import Lookup, Results
+from sidecar.pipeline.stored.lookups import Lookup
+from sidecar.pipeline.stored.results import Results
 from sidecar.pipeline.stored.sharing import Sharing
-from sidecar.pipeline.tiering import Tiers
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request, replayable

@@ -7,7 +7,7 @@ from cachetools import FIFOCache, LRUCache
 
 from sidecar.config.settings import Prefetch
 from sidecar.pipeline.ledger import Account, Ledger
-from sidecar.pipeline.stored.results import Lookup
+from sidecar.pipeline.stored.lookups import Lookup
 from sidecar.prefetch.estimates import DEPTHS, CostFit, PageTurns
 from sidecar.prefetch.model import good_pages
 from sidecar.search.parse import Search, Target, Window

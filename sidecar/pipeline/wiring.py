@@ -7,7 +7,6 @@ from typing import Any
 
 from cachetools import Cache
 
-from sidecar.advice.traffic import words_in_log
 from sidecar.cluster.client import Control
 from sidecar.config.settings import Settings
 from sidecar.eviction import Store, make_store
@@ -30,10 +29,10 @@ from sidecar.pipeline.prefetching import Prefetcher
 from sidecar.pipeline.ranking import snapshots
 from sidecar.pipeline.ranking.composing import Composer
 from sidecar.pipeline.ranking.stocking import Stock
+from sidecar.pipeline.ranking.tiering import Tiers
 from sidecar.pipeline.ranking.warming import Warmer, frequent_queries
 from sidecar.pipeline.stored.results import PARSED_SHARE, Results
 from sidecar.pipeline.stored.sharing import Sharing
-from sidecar.pipeline.tiering import Tiers
 from sidecar.search.routes import Effect
 from sidecar.snippets import shelf
 from sidecar.telemetry.metrics import Metrics
@@ -65,11 +64,8 @@ class Wiring:
         self.parsed = ParsedRequests(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
         self.showings = self._make_showings(settings, clock)
         self.composer, self.jobs = self._make_composer(settings), Jobs(chores, clock)
-        assembly, jobs, kept = (
-            Assembly(self.composer, self.showings, ledger),
-            self.jobs,
-            results.store,
-        )
+        assembly = Assembly(self.composer, self.showings, ledger)
+        jobs, kept = self.jobs, results.store
         self._prefetcher = Prefetcher(settings.prefetch, lambda: kept.currsize / (kept.maxsize or 1), ledger, metrics)
         self.tiers = Tiers(Keeper(settings, tier_home[1], metrics), tier_home[0], engine, ledger) if tier_home else None
         url = settings.redis.url
@@ -107,10 +103,11 @@ class Wiring:
         self._settings = self._verifier.settings = settings
         self._switched_off: dict[tuple[str, str], None] = {}
         self.shadow.is_on = settings.mode == "shadow"
-        self.results.configure(settings)
+        self.results.lookups.configure(settings)
         self.background.share, self._prefetcher.settings = settings.background.share, settings.prefetch
         self.showings.sentences, self.parsed.max_body = settings.snippets.sentences, settings.limits.parsed_body
-        self.stock.filler.settings = settings.composition
+        self.stock.filler.stake = settings.composition.stake
+        self.stock.filler.directories.may_run_scripts = settings.composition.scripts
         self.parsed.store.clear()
         if self.tiers:
             self.tiers.keeper.settings = settings
@@ -165,7 +162,7 @@ class Wiring:
         self.stock = Stock(lists, for_wishes, for_directories, self.background, self.ledger, note_length)
         warmer = None
         if composition.warm_from:
-            queries = frequent_queries(words_in_log(composition.warm_from))
+            queries = frequent_queries(composition.warm_from)
             warmer = Warmer(queries, composition.warm_strategy, self.stock, self.analyses, self.background)
         return Composer(self.stock, self.analyses, warmer, self._metrics)
 

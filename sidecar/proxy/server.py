@@ -3,14 +3,13 @@
 import asyncio
 import gc
 import logging
-import signal
 import socket
+import sys
 import time
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
@@ -27,17 +26,16 @@ from sidecar.freshness.signals import Signals
 from sidecar.pipeline.checks.explaining import explain
 from sidecar.pipeline.wiring import Wiring
 from sidecar.proxy import ports
-from sidecar.proxy.admin import Feedback, Operated, admin_app
+from sidecar.proxy.admin import Feedback, admin_app
 from sidecar.proxy.lane import MainServer
 from sidecar.proxy.listener import Listener
+from sidecar.proxy.orders import until_stopped
 from sidecar.proxy.relay import Relay
 from sidecar.proxy.upstream import Link, Upstream
 from sidecar.search.messages import Request
 from sidecar.search.routes import Effect, route_of
 from sidecar.search.words import words_in
-from sidecar.state.entries import READING_SECONDS, restore_entries, save_entries
-from sidecar.state.frames import write_records
-from sidecar.state.learned import learned_by, restore_learned
+from sidecar.state.warmth import Warmth
 from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.query_log import QueryLogWriter
@@ -48,7 +46,8 @@ log = logging.getLogger(__name__)
 
 # After the drain, for answers that are ready but not yet written.
 _LAST_WRITES_SECONDS = 2
-_SAVE_LEARNED_EVERY = 300
+# How long a thread that sorts a long list may keep the event loop waiting.
+_THREAD_TURN = 0.001
 
 
 @dataclass
@@ -105,8 +104,9 @@ class Sidecar:
             keep_running(self.poller.run())
             keep_running(self._upstream.keep_checking())
             if self.settings.state_dir:
-                await stack.enter_async_context(self._warm())
-                keep_running(self._keep_saving_learned())
+                warmth = Warmth(self.settings.state_dir, self._post.worker or 0, self.wiring, self.poller)
+                await stack.enter_async_context(warmth.across_a_restart())
+                keep_running(warmth.keep_saving_learned())
             stack.push_async_callback(self.wiring.background.close)
             for work in self.wiring.standing_work():
                 keep_running(work)
@@ -185,24 +185,6 @@ class Sidecar:
         log.info("Reloaded.%s", f" These take a restart: {', '.join(needs_restart)}." if needs_restart else "")
         return needs_restart
 
-    @asynccontextmanager
-    async def _warm(self) -> AsyncIterator[None]:
-        restore_learned(self._state_file("learned"), self.wiring.stores)
-        await restore_entries(self._state_file("entries"), self.wiring, self.poller)
-        yield
-        # Only what a later reading has confirmed is saved.
-        await asyncio.gather(*(self.poller.read_now(w, READING_SECONDS) for w in self.poller.watches() if w.token))
-        write_records(self._state_file("learned"), learned_by(self.wiring.stores))
-        save_entries(self._state_file("entries"), self.wiring, self.poller)
-
-    async def _keep_saving_learned(self) -> None:
-        while True:
-            await asyncio.sleep(_SAVE_LEARNED_EVERY)
-            await asyncio.to_thread(lambda: write_records(self._state_file("learned"), learned_by(self.wiring.stores)))
-
-    def _state_file(self, name: str) -> Path:
-        return Path(self.settings.state_dir or "", f"{name}.{self._post.worker or 0}.state")
-
 
 class _Prepared(NamedTuple):
     """What takes reading files, and so may fail."""
@@ -252,30 +234,13 @@ async def _cancel(task: asyncio.Task[None]) -> None:
         await asyncio.wait([task], timeout=1)
 
 
-async def until_stopped(sidecar: Operated, *also: int) -> None:
-    """Reloads on SIGHUP. Returns on SIGTERM or SIGINT, or when one of the file descriptors `also` becomes readable."""
-    loop, orders = asyncio.get_running_loop(), asyncio.Queue[int]()
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        loop.add_signal_handler(number, orders.put_nowait, number)
-    for descriptor in also:
-        loop.add_reader(descriptor, orders.put_nowait, signal.SIGTERM)
-    while await orders.get() == signal.SIGHUP:
-        try:
-            await sidecar.reload()
-        except UserError:
-            pass  # It is in the log.
-        except Exception:
-            log.exception("A fault while reloading.")
-    for descriptor in also:
-        loop.remove_reader(descriptor)
-
-
 async def serve(source: Source, settings: Settings, post: Post, *stop_with: int) -> None:
     sidecar = Sidecar(source, settings, post)
     # The stores hold millions of objects and no cycles. Frequent full collections would only stall requests.
     gc.collect()
     gc.freeze()
     gc.set_threshold(20_000, 20, 1000)
+    sys.setswitchinterval(_THREAD_TURN)
     stopped = asyncio.create_task(until_stopped(sidecar, *stop_with))
     async with sidecar.serving():
         await stopped

@@ -24,7 +24,8 @@ from sidecar.errors import UserError
 from sidecar.freshness.signals import CELLS_A_WORKER, Signals
 from sidecar.proxy import ports
 from sidecar.proxy.admin import AS, Feedback, admin_app
-from sidecar.proxy.server import Post, serve, until_stopped
+from sidecar.proxy.orders import until_stopped
+from sidecar.proxy.server import Post, serve
 from sidecar.search.messages import Headers, Request
 from sidecar.search.routes import Effect
 from sidecar.telemetry.logs import set_up_logging

@@ -9,8 +9,10 @@ from sidecar.errors import UserError
 from sidecar.replay.logged import Logged
 from sidecar.replay.records import in_url, search_request
 from sidecar.search import strict_json
-from sidecar.search.bypass import Bypass
+from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.messages import Request
+from sidecar.search.msearch import parse_msearch
+from sidecar.search.parse import Search, parse_search
 from sidecar.search.routes import route_of
 from sidecar.search.strict_json import Json
 from sidecar.text_files import read_text
@@ -89,3 +91,13 @@ def _pin_items(body: bytes) -> bytes:
     except Bypass:
         return body
     return b"\n".join(lines)
+
+
+def searches_in(request: Request) -> list[Search | Reason]:
+    route, query_string = route_of(request.method, request.url), request.url.partition("?")[2]
+    try:
+        if route.endpoint == "_msearch":
+            return [item.search for item in parse_msearch(route.index, query_string, request.body)]
+        return [parse_search(route.endpoint or "_search", route.index, query_string, request.body)]
+    except Bypass as bypass:
+        return [bypass.reason]

@@ -60,14 +60,6 @@ class _Hit(Struct, forbid_unknown_fields=True, gc=False):
     sort: Raw = _ABSENT
 
 
-class _Hits(Struct, gc=False):
-    hits: list[_Hit]
-
-
-class _Answer(Struct, gc=False):
-    hits: _Hits
-
-
 class _RawHits(Struct, gc=False):
     hits: Raw
 

@@ -167,7 +167,7 @@ async def restore_entries(path: Path, wiring: Wiring, poller: Poller) -> None:
                     stamp.token, record.nodes
                 )
                 snapshot.directory.shards = [np.frombuffer(shard, "<u4").copy() for shard in record.directory]
-                wiring.stock.filler.snapshots.add(snapshot)
+                wiring.stock.filler.directories.snapshots.add(snapshot)
         elif isinstance(record, _List) and snapshot is not None and stamp is not None:
             seq_nos = None if record.seq_nos is None else np.frombuffer(record.seq_nos, "<i8")
             listed = term_list(

@@ -1,37 +1,19 @@
 """The state folder, and the secret under which identities and users are hashed."""
 
 import logging
-import os
 import secrets
-from collections.abc import Iterable
 from hashlib import sha256
 from pathlib import Path
 
 from sidecar.cluster.credentials import secret as given_secret
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
+from sidecar.private_files import write_atomically
 
 log = logging.getLogger(__name__)
 
 _SECRET_HEADER = b"search-sidecar secret 1\n"
 SECRET_BYTES, _SHORTEST_SHARED = 32, 16
-
-
-def owner_only(path: str, flags: int) -> int:
-    """An `opener` for `open`."""
-    return os.open(path, flags, 0o600)
-
-
-def write_atomically(path: Path, parts: Iterable[bytes]) -> None:
-    scratch = path.with_name(path.name + ".part")
-    try:
-        with open(scratch, "wb", opener=owner_only) as file:
-            file.writelines(parts)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def secret_for(settings: Settings) -> bytes:

@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from sidecar.state.folder import write_atomically
+from sidecar.private_files import write_atomically
 
 log = logging.getLogger(__name__)
 

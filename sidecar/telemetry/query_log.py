@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import msgspec
 
+from sidecar.private_files import owner_only
 from sidecar.search.bypass import Bypass
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request
 from sidecar.search.parameters import ALLOWED
 from sidecar.search.strict_json import gunzip
-from sidecar.state.folder import owner_only
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)

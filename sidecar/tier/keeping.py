@@ -14,6 +14,9 @@ from sidecar.cluster.client import Control
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 from sidecar.freshness.tokens import Unreadable
+from sidecar.search.parse import Search
+from sidecar.search.parts import parts_of
+from sidecar.search.strict_json import encode
 from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.metrics import Metrics
 from sidecar.tier.building import build_tier
@@ -37,6 +40,12 @@ class _Stored(msgspec.Struct):
     guide: Guide = msgspec.field(name="_source")
 
 
+def query_to_count(search: Search) -> bytes:
+    """Empty unless it is a text search, of a usual length, that a tier could answer."""
+    query = encode(parts.query) if search.words and (parts := parts_of(search)) else b""
+    return query if len(query) <= _MAX_QUERY else b""
+
+
 class QueryCounts:
     """Bounded: past its size, each new query pushes out the oldest, unless that was seen again since its last turn."""
 
@@ -46,8 +55,6 @@ class QueryCounts:
         self.began_at, self.added_at = time.time(), 0.0
 
     def add(self, query: bytes, times: int = 1) -> None:
-        if len(query) > _MAX_QUERY:
-            return
         self._bytes += 0 if query in self.counts else _QUERY_OVERHEAD + len(query)
         self.counts[query] += times
         self.added_at = time.time()

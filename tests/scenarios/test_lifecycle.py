@@ -68,6 +68,21 @@ def test_a_write_whose_connection_breaks_is_not_sent_again(gateway, start_proxy)
     assert [seen.method for seen in gateway.seen].count("PUT") == 1
 
 
+def test_a_search_whose_answer_breaks_off_is_asked_again(engine, gateway, start_proxy, catalog):
+    class Half(web.Response):
+        async def prepare(self, request):
+            request.transport.write(b'HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\n{"took":')
+            request.transport.close()
+            raise ConnectionResetError
+
+    async def break_the_first(seen):
+        return Half() if seen.is_search and len(gateway.searches) == 1 else None
+
+    gateway.before = break_the_first
+    assert start_proxy(gateway.url).search(catalog, RED).answer == engine.search(catalog, RED).answer
+    assert len(gateway.searches) == 2
+
+
 @pytest.mark.parametrize("endpoint", ["_search", "_validate/query"])
 def test_a_hang_up_cancels_the_upstream_request(gateway, start_proxy, catalog, endpoint):
     hold = gateway.before = Hold(lambda seen: seen.method == "POST")

@@ -16,7 +16,7 @@ from sidecar.pipeline.served import (
     Served,
     bypassed,
 )
-from sidecar.pipeline.stored.results import Lookup
+from sidecar.pipeline.stored.lookups import Lookup
 from sidecar.pipeline.wiring import Wiring
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller

@@ -9,7 +9,8 @@ from sidecar.pipeline.engine import Engine
 from sidecar.pipeline.job import Jobs
 from sidecar.pipeline.ledger import Ledger
 from sidecar.pipeline.served import Answer, Found, bypassed
-from sidecar.pipeline.stored.results import Lookup, Results
+from sidecar.pipeline.stored.lookups import Lookup
+from sidecar.pipeline.stored.results import Results
 from sidecar.search import completeness
 from sidecar.search.bypass import Reason
 from sidecar.search.callers import Caller

@@ -11,7 +11,7 @@ from sidecar.freshness.poller import Poller
 from sidecar.pipeline.background import Background, InBackground
 from sidecar.pipeline.engine import ask_untouched
 from sidecar.pipeline.served import Answer
-from sidecar.pipeline.stored.results import Lookup
+from sidecar.pipeline.stored.lookups import Lookup
 from sidecar.search.comparison import difference
 from sidecar.search.messages import Reply, Request, labels_in
 from sidecar.telemetry.metrics import Metrics

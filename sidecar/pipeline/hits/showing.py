@@ -66,8 +66,8 @@ class Showing:
     @property
     def is_likely_stored(self) -> bool:
         """Whether it should pay to ask for the ranking alone."""
-        shelf = self.shelf
-        return shelf is not None and (shelf.showing is not None or self._job.kind.reuse > _WORTH_TWO_STEPS)
+        shelf, kind = self.shelf, self._job.kind
+        return shelf is not None and (shelf.showing is not None or (kind.is_heavy and kind.reuse > _WORTH_TWO_STEPS))
 
     @property
     def oldest(self) -> float:

@@ -1,1 +1,1 @@
-"""WHICH HITS, from term lists: composing them, and keeping the lists stocked."""
+"""WHICH HITS, without the main index: from term lists, which are also kept stocked here, or from the tier."""

@@ -30,13 +30,11 @@ class Snapshot:
         self.nodes = nodes
         """The node to ask for each shard. None where each has only one copy."""
         self.is_dead = False
-        self.lists = self.fetched_bytes = 0
+        self.lists = self.fetched_bytes = self.fetched_hits = 0
         self.directory = Directory(next(iter(token.schemas.values())).shards)
         self.census: Census | None = None
         self.census_at: float | None = None
         """When one was begun. A snapshot has only one try."""
-        self.unpacked = 0
-        """How many postings were fetched as hits."""
         self.term_sets: set[frozenset[bytes]] = set()
         self.ordinary = self.saved = self.invested = 0.0
         """Engine time: what its searches would have taken, what composing them saved, and what its lists cost."""

@@ -1,28 +1,25 @@
 """Which lists to hold: follows each caller's searches and each change of the index, and orders what should pay."""
 
-from collections.abc import Callable, Hashable, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from itertools import islice
-from urllib.parse import quote
 
-import msgspec
 from cachetools import LRUCache
 
 from sidecar.composition.demand import Wish
 from sidecar.composition.lists import TermList
 from sidecar.eviction import Store
 from sidecar.eviction.history import Sketch
-from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
 from sidecar.pipeline.background import Background
-from sidecar.pipeline.job import Asker, Job
+from sidecar.pipeline.job import Job
 from sidecar.pipeline.ledger import Ledger
+from sidecar.pipeline.ranking.copies import Copies
 from sidecar.pipeline.ranking.filling import ADVANCE, Filler
 from sidecar.pipeline.ranking.snapshots import Held, Snapshot, Stream, Want, name_of
 from sidecar.search.plans import Leaf
 
-_MAX_STREAMS, _MAX_PREFERENCES, _MAX_VALUABLE, _REFILLS_A_SEARCH = 256, 4096, 500, 3
-_GAIN_AFTER_ADVANCE, _GAIN_WHEN_FULL = 2, 3
+_MAX_STREAMS, _MAX_VALUABLE, _REFILLS_A_SEARCH = 256, 500, 3
+_GAIN_AFTER_ADVANCE, _GAIN_WHEN_FULL, _TAKES_ROOM = 1.5, 3, 1000
 WISH_BYTES = 300
 # Measured: what a composed search saves, and what a search without highlights takes, as shares of the ordinary one.
 _SAVING, _PLAIN = {False: 0.75, True: 0.35}, {False: 1.0, True: 0.42}
@@ -37,15 +34,6 @@ _STILL_AGAIN = 30
 _StreamKey = tuple[bytes, Watch, tuple[str, ...] | None]
 
 
-class _Copy(msgspec.Struct):
-    node: str
-    shard: int
-
-
-class _SearchShards(msgspec.Struct):
-    shards: list[list[_Copy]]
-
-
 class Stock:
     def __init__(
         self,
@@ -56,14 +44,14 @@ class Stock:
         ledger: Ledger,
         note_length: Callable[[str, int], None],
     ) -> None:
-        self.store, self._background, self.ledger, self._note_length = store, background, ledger, note_length
+        self.store, self.ledger, self._note_length = store, ledger, note_length
         self.wishes: LRUCache[bytes, tuple[Wish, int]] = LRUCache(wishes_memory, lambda kept: kept[1])
         self.filler = Filler(store, directories_memory, background, self._on_list, ledger)
         self.term_sets_seen = Sketch(min(wishes_memory // 50, 1 << 18))
         self._streams: LRUCache[_StreamKey, Stream] = LRUCache(_MAX_STREAMS)
         self.restored: dict[_StreamKey, Snapshot] = {}
         """From an earlier process. Each waits for its caller, whose credentials were not kept."""
-        self._preferred: LRUCache[Hashable, tuple[object, tuple[str, ...] | None]] = LRUCache(_MAX_PREFERENCES)
+        self._copies = Copies(background)
 
     def is_resting(self, job: Job) -> bool:
         """Whether the target changes so often that its searches are not even followed."""
@@ -73,7 +61,7 @@ class Stock:
     def stream_for(self, job: Job) -> Stream | None:
         """None while it is unknown which shard copies this search would go to."""
         token, watch, nodes = job.token, job.lookup.watch, None
-        if (copies := _copies(token)) is not None and (nodes := self._nodes_for(job, copies)) is None:
+        if not token.has_single_copies and (nodes := self._copies.nodes_for(job)) is None:
             return None
         stream = self._streams.get(key := (job.asker.scope, watch, nodes))
         if stream is None:
@@ -105,13 +93,10 @@ class Stock:
         stream.demand.note_search(had_all_lists=all(each is not None and each.floor is None for each in lists))
         stream.snapshot.ordinary += job.kind.work
         self.note_uses(job, stream, [leaf for leaf in leaves if leaf.is_analysed])
-        for leaf in (
-            list(islice(stream.valuable, _REFILLS_A_SEARCH))
-            if stream.former or stream.demand.age < stream.demand.searches
-            else ()
-        ):
-            stream.valuable[leaf] = stream.valuable.pop(leaf)
-            self._weigh(job, stream, leaf, self.wish(stream, leaf))
+        if stream.demand.age < stream.demand.searches:  # The index has changed.
+            for leaf in list(islice(stream.valuable, _REFILLS_A_SEARCH)):
+                stream.valuable[leaf] = stream.valuable.pop(leaf)
+                self._weigh(job, stream, leaf, self.wish(stream, leaf))
 
     def note_uses(self, job: Job, stream: Stream, leaves: Sequence[Leaf]) -> None:
         for leaf in leaves:
@@ -141,15 +126,16 @@ class Stock:
             longest=self.filler.longest,
         )
         # A filter is of use only when complete. Its first fetch is to learn its length.
-        if choice and choice[1] > self._least_gain(stream) and (leaf.scored or choice[0] is None or wish.total is None):
+        if choice and (leaf.scored or choice[0] is None or wish.total is None):
             depth, gain = choice
             length = int(demand.usual_length) if wish.total is None else wish.total
             postings = length if depth is None else min(length, depth * schema.shards)
-            self.filler.want(stream, Want(leaf, depth, postings, gain))
+            if gain > self._least_gain(stream, postings):
+                self.filler.want(stream, Want(leaf, depth, postings, gain))
 
-    def _least_gain(self, stream: Stream) -> float:
-        """In a store that this snapshot has filled, a new list also costs the one that it pushes out."""
-        if stream.snapshot.fetched_bytes > self.store.maxsize:
+    def _least_gain(self, stream: Stream, postings: int) -> float:
+        """In a store that this snapshot has filled, a long list also costs those that it pushes out."""
+        if stream.snapshot.fetched_bytes > self.store.maxsize and postings > _TAKES_ROOM:
             return _GAIN_WHEN_FULL
         return _GAIN_AFTER_ADVANCE if stream.snapshot.invested > ADVANCE * stream.usual else 1
 
@@ -184,32 +170,6 @@ class Stock:
                 account = self.ledger.account("composition", "following", job.target)
                 account.judge(max(gain, -_WORST_LOSS), "the index changes before its lists have paid")
 
-    def _nodes_for(self, job: Job, copies: list[list[str]]) -> tuple[str, ...] | None:
-        preference = job.parts.parameters.get("preference")
-        if preference is None:
-            return tuple(nodes[shard % len(nodes)] for shard, nodes in enumerate(copies))
-        key = job.asker.scope, job.lookup.watch, preference
-        asked_under, nodes = self._preferred.get(key, (None, None))
-        if asked_under != (job.lookup.watch.state, copies):
-            ask = partial(self._ask_copies, key, job.asker, preference, (job.lookup.watch.state, copies))
-            # The first sighting only leaves a mark: many preferences are never seen again.
-            if key in self._preferred:
-                self._background.start(key, ask)
-            self._preferred[key] = None, None
-            return None
-        return nodes
-
-    async def _ask_copies(self, key: Hashable, asker: Asker, preference: str, under: object) -> None:
-        request = asker.request(f"_search_shards?preference={quote(preference, safe='')}", b"", "GET")
-        reply, _ = await self._background.ask(request)
-        nodes = None
-        if reply.status == 200:
-            first = {
-                copies[0].shard: copies[0].node for copies in msgspec.json.decode(reply.body, type=_SearchShards).shards
-            }
-            nodes = tuple(first[shard] for shard in sorted(first))
-        self._preferred[key] = under, nodes
-
 
 def _saving(job: Job) -> float:
     """Documents pile up for every query, so a composed search will come to save what is assumed. Snippets are reused
@@ -219,14 +179,3 @@ def _saving(job: Job) -> float:
     if not highlights or measured is None:
         return _SAVING[highlights]
     return min(max(measured, _LEAST_SAVING), _SAVING[False])
-
-
-def _copies(token: ChangeToken) -> list[list[str]] | None:
-    """The nodes of each shard, or None if each has only one."""
-    (schema,), (counters,) = token.schemas.values(), token.counters
-    if token.has_single_copies:
-        return None
-    copies: list[list[str]] = [[] for _ in range(schema.shards)]
-    for shard, node, _ in sorted(counters.refreshes):
-        copies[shard].append(node)
-    return copies

@@ -6,8 +6,10 @@ shows which fields and boosts the log's words go to.
 
 import asyncio
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import partial
+from itertools import islice
+from pathlib import Path
 
 from msgspec.structs import replace
 
@@ -19,17 +21,22 @@ from sidecar.pipeline.background import Background
 from sidecar.pipeline.job import Job
 from sidecar.pipeline.ranking.snapshots import Stream, Want
 from sidecar.pipeline.ranking.stocking import Stock
+from sidecar.replay.logs import QueryLog
+from sidecar.replay.requests import RequestMaker, searches_in, template_for
+from sidecar.search.parse import Search
 from sidecar.search.plans import Leaf, NotComposable, plan_for
 from sidecar.search.shapes import Shape, Words, texts_in
 
-_MAX_QUERIES = 5000
+_MAX_REQUESTS, _MAX_QUERIES = 100_000, 5000
 _BATCH = 40
 # Warming leaves the rest of the store to the traffic, and is for the first few callers only.
 _SHARE_OF_STORE, _MAX_CALLERS = 0.5, 4
 
 
-def frequent_queries(log: Iterable[tuple[str, ...]]) -> dict[Query, int]:
-    return dict(Counter(frozenset(words) for words in log if words).most_common(_MAX_QUERIES))
+def frequent_queries(log: Path) -> dict[Query, int]:
+    requests = map(RequestMaker(template_for("text", None), None), islice(QueryLog(log), _MAX_REQUESTS))
+    searches = (search for request in requests for search in searches_in(request) if isinstance(search, Search))
+    return dict(Counter(frozenset(search.words) for search in searches if search.words).most_common(_MAX_QUERIES))
 
 
 class Warmer:

@@ -3,19 +3,16 @@
 from collections.abc import Callable, Hashable
 from functools import partial
 
-from msgspec import Struct
 from msgspec.structs import replace
 
 from sidecar.config.settings import Settings
 from sidecar.eviction import Store, make_store
 from sidecar.freshness.poller import Poller
-from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
 from sidecar.pipeline.chores import Chores
 from sidecar.pipeline.ledger import Ledger
 from sidecar.pipeline.served import (
     HIT,
-    MISS,
     OUTDATED,
     PREFETCHED,
     RECHECKED,
@@ -24,45 +21,18 @@ from sidecar.pipeline.served import (
     UNWATCHED,
     Answer,
     Found,
-    Served,
 )
 from sidecar.pipeline.stored import entries
-from sidecar.pipeline.stored.acceptance import Acceptance, Door
 from sidecar.pipeline.stored.entries import Entry, Kept, Prefetched
+from sidecar.pipeline.stored.lookups import Lookup, Lookups
 from sidecar.pipeline.stored.worth import Worth
 from sidecar.search import windows
-from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Reply, replayable
 from sidecar.search.parse import Search
 
 # The share of `results.memory` that remembers what requests parsed to.
 PARSED_SHARE = 0.08
-# A miss needs no reading after a write, but is stored in vain without one. So many may wait for one in a burst.
-_SPARE_READINGS = 32
-
-
-class Lookup(Struct, gc=False):
-    """What the cache knew of a search just before the engine is, or is not, asked."""
-
-    search: Search
-    user: Hashable | None
-    key: bytes
-    door: Door
-    watch: Watch
-    at: float
-    token: ChangeToken | None
-    max_age: float
-    accepted: bool
-    """Whether the engine has lately accepted this caller here."""
-    knows_mappings: bool
-    is_current: bool
-    """Whether the token was read after the last write through the sidecar."""
-    is_public: bool
-    """Whether neither the caller nor the polls have credentials, so that a poll shows the caller to be accepted."""
-    answer: Answer | None = None
-    forwarded: Served = MISS
-    needs_renewal: bool = False
 
 
 class Results:
@@ -75,78 +45,21 @@ class Results:
         )
         self.worth = Worth(self.store)
         self._poller, self._clock = poller, clock
-        self._acceptance = Acceptance()
-        self._spare_readings_spent_until = 0.0
         self._ledger, self._chores = ledger, chores
-        self.configure(settings)
-
-    def configure(self, settings: Settings) -> None:
-        self._interval, self._recheck = settings.freshness.poll_interval, settings.identity.recheck
-        self._polls_anonymously = settings.credentials.is_anonymous
+        self.lookups = Lookups(self.store, poller, clock)
+        self._acceptance = self.lookups.acceptance
 
     async def look_up(
         self, search: Search, caller: Caller, via: str, user: str | None, *, is_real: bool = True
     ) -> Lookup:
-        """`via` is the endpoint that the caller used. A hit counts as a use only if `is_real`."""
-        poller, now = self._poller, self._clock()
-        watch = poller.watch(search.target, now)
-        current = readable = poller.is_current(watch, now)
-        if not current and watch.rules.bypass is not Reason.DISABLED:
-            readable = poller.is_recent(watch, now)
-            if not readable or self._is_worth_a_reading(_key(search, caller, watch), now):
-                current = readable = await poller.read_now(watch)
-                now = self._clock()
-        lookup = self._begin(search, caller, via, user, watch, now, readable, current)
+        """A hit counts as a use only if `is_real`."""
+        lookup = await self.lookups.begin(search, caller, via, user)
         self._consult(lookup, is_real)
         return lookup
 
     def look_up_at_once(self, search: Search, caller: Caller, user: str | None) -> Lookup | None:
-        """None if it might take a reading first."""
-        now = self._clock()
-        watch = self._poller.watch(search.target, now)
-        if not self._poller.is_current(watch, now):
-            return None
-        lookup = self._begin(search, caller, search.endpoint, user, watch, now, True, True)
-        self._consult(lookup, True)
-        return lookup
-
-    def _begin(
-        self,
-        search: Search,
-        caller: Caller,
-        via: str,
-        user: str | None,
-        watch: Watch,
-        now: float,
-        readable: bool,
-        current: bool,
-    ) -> Lookup:
-        rules = watch.rules
-        if rules.bypass:
-            raise Bypass(rules.bypass)
-        if search.clock_fields and watch.reads_clock(search.clock_fields):
-            raise Bypass(Reason.CLOCK)
-
-        who, door = user or (caller.identity if caller.authenticated else None), (caller.identity, via, search.target)
-        is_public = self._polls_anonymously and not caller.authenticated
-        accepted = (readable and is_public) or self._acceptance.was_accepted(door, now - self._recheck)
-        token, max_age = watch.token if readable else None, rules.max_age[caller.authenticated]
-        lookup = Lookup(
-            search,
-            who,
-            _key(search, caller, watch),
-            door,
-            watch,
-            now,
-            token,
-            max_age,
-            accepted,
-            self._poller.knows_mappings(watch),
-            current,
-            is_public,
-        )
-        if not readable and not rules.max_stale:
-            lookup.forwarded = UNWATCHED
+        if (lookup := self.lookups.begin_at_once(search, caller, user)) is not None:
+            self._consult(lookup, True)
         return lookup
 
     def _consult(self, lookup: Lookup, is_real: bool) -> None:
@@ -281,20 +194,6 @@ class Results:
         return outdated and self._clock() - page.last_known_fresh >= max(
             watch.rules.max_stale, watch.rules.stale_if_error
         )
-
-    def _is_worth_a_reading(self, key: bytes, now: float) -> bool:
-        """After a write through the sidecar. A stream of writes must not make each miss cost a reading too."""
-        if key in self.store:
-            return True
-        spent_until = max(self._spare_readings_spent_until, now) + self._interval
-        if spent_until > now + _SPARE_READINGS * self._interval:
-            return False
-        self._spare_readings_spent_until = spent_until
-        return True
-
-
-def _key(search: Search, caller: Caller, watch: Watch) -> bytes:
-    return caller.scope + search.series + watch.rules.salt
 
 
 def _is_fresh(page: Kept, lookup: Lookup) -> bool:

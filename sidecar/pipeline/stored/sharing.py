@@ -22,7 +22,7 @@ from sidecar.errors import UserError
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.tokens import Stamp
 from sidecar.pipeline.served import SHARED, Found
-from sidecar.pipeline.stored.results import Lookup
+from sidecar.pipeline.stored.lookups import Lookup
 from sidecar.search.messages import Headers, Reply, replayable
 from sidecar.search.routes import Effect
 from sidecar.telemetry.metrics import Metrics

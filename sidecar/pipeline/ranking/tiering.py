@@ -14,7 +14,7 @@ from sidecar.freshness.watch import Watch
 from sidecar.pipeline.engine import Engine, EngineUnavailable, ask_rewritten
 from sidecar.pipeline.ledger import Account, Ledger
 from sidecar.pipeline.served import FROM_THE_TIER, Found
-from sidecar.pipeline.stored.results import Lookup
+from sidecar.pipeline.stored.lookups import Lookup
 from sidecar.search import completeness
 from sidecar.search.analysis import analysis_request, read_analysis
 from sidecar.search.callers import Caller
@@ -23,12 +23,11 @@ from sidecar.search.parse import Search
 from sidecar.search.parts import Parts, parts_of
 from sidecar.search.plans import NotComposable, Plan, plan_for
 from sidecar.search.shapes import texts_in
-from sidecar.search.strict_json import encode
 from sidecar.tier import answers
 from sidecar.tier.answers import Current, TierAnswer
 from sidecar.tier.catalog import alias_of
 from sidecar.tier.guide import query_for
-from sidecar.tier.keeping import Keeper, Live
+from sidecar.tier.keeping import Keeper, Live, query_to_count
 
 _JSON = (("Content-Type", "application/json"),)
 _RENDERING = ("rest_total_hits_as_int", "track_total_hits", "timeout")
@@ -55,8 +54,7 @@ class Tiers:
         """Count a search's query towards the next build."""
         if search.is_first_page and (watch.token is None or len(watch.token.resolution.indices) == 1):
             if (query := self._queries.get(search.series)) is None:
-                parts = parts_of(search)
-                query = self._queries[search.series] = encode(parts.query)[:2001] if parts and search.words else b""
+                query = self._queries[search.series] = query_to_count(search)
             if query and watch.token is not None and (counts := self.keeper.counts_for(search.target.expression)):
                 counts.add(query)
 
