@@ -15,7 +15,9 @@ from sidecar.search.plans import Leaf
 
 EVERY_DOCUMENT = Leaf(b'{"match_all":{}}', False)
 GAIN = 7
-_PAGE, _ANY_LIST = 100_000, 5000
+_PAGE, _ANY_LIST = 100_000, 8000
+MOST_AT_ONCE = 320_000
+"""So many postings fit into the largest answer that is held by default."""
 _POSTING = np.dtype([("seq_no", "<u4"), ("score", "<f4")])
 # The first cell is the next free one, and the second the last that may be used, which bounds the engine's memory.
 _SCRIPT = {
@@ -67,7 +69,7 @@ class PackedFetch:
     def __init__(self, leaf: Leaf, expected: int, longest: int, census: Census) -> None:
         self.leaf, self._census, self._longest = leaf, census, longest
         self.is_long = expected > _PAGE
-        self._most = min(2 * max(expected, _ANY_LIST), 2 * _PAGE)
+        self._most = most_for(expected, len(census.shards))
         self.pending = list(range(len(census.shards)))
         self.seconds, self.total = 0.0, 0
         self._starts = [0] * len(census.shards)
@@ -106,6 +108,11 @@ class PackedFetch:
 
     def _is_last(self, shard: int) -> bool:
         return not self.is_long or self._starts[shard] + _PAGE >= len(self._census.shards[shard])
+
+
+def most_for(expected: int, shards: int) -> int:
+    """How many postings one shard may send."""
+    return min(max(2 * expected, _ANY_LIST) // shards + 100, 2 * _PAGE) if expected <= _PAGE else _PAGE
 
 
 def probe() -> bytes:

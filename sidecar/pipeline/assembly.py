@@ -21,6 +21,8 @@ class Assembly:
     async def find(self, job: Job, *, may_ask: bool = True) -> Found | None:
         """None if the search must go to the engine just as it came, or at all where it may not ask."""
         harvesting, is_composable = self._harvesting(job), self._composer.takes(job)
+        if harvesting.is_open and job.chores.is_overloaded():
+            harvesting.back_off("the sidecar's own core is overloaded, and a plain miss takes half the work")
         # Light documents serve only composition.
         if harvesting.is_open and (is_composable or job.kind.is_heavy or job.kind.is_due_for_a_sample()):
             with harvesting.guard():

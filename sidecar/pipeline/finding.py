@@ -48,7 +48,7 @@ class Finder:
             found = await self._in_window(self._engine, lookup, window, request, caller) if window else None
         except Oversized:
             if window == search.window:  # It is now sent again, untouched, which must not become the rule.
-                self._assembly.harvesting(search).judge(-15, "its answers are too large to hold")
+                self._assembly.harvesting(search).back_off("its answers are too large to hold")
                 raise
             self._prefetcher.account(search).judge(-5, "its windows are too large to keep")
             found = None

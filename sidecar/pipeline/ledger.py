@@ -53,8 +53,11 @@ class Account:
         if self._balance == _MOST_CREDIT:
             self._pause = FIRST_PAUSE
         elif self._balance <= -_MOST_DEBT:
-            self.pause(self._pause, reason)
-            self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+            self.back_off(reason)
+
+    def back_off(self, reason: str) -> None:
+        self.pause(self._pause, reason)
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
 
     def pause(self, seconds: float, reason: str) -> None:
         self._balance, self.reason = 0.0, reason

@@ -109,7 +109,7 @@ class Connection(asyncio.Protocol):
         self._unread += len(data)
         if self._unread > _MAX_HEAD and not self.status:
             self.end(ConnectionError("The node's headers are too long."))
-        elif self._unread > _MAX_UNREAD and self._chunks and self._error is None:
+        elif self._unread > _MAX_UNREAD and self._chunks and not self._is_whole and self._error is None:
             self._transport.pause_reading()
         return self._wake()
 

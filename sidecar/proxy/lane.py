@@ -51,36 +51,40 @@ class Lane(web.RequestHandler):
         self._listener, self._head, self._held = listener, b"", b""
         self._handed_over = 0
         """How many bytes aiohttp has been given since the end of a request."""
-        self._timer: asyncio.TimerHandle | None = None
+        self._turn: asyncio.Handle | None = None
         self._note_aiohttps_turn()
 
     def data_received(self, data: bytes) -> None:
         if self._handed_over or not data:
             return self._hand_over(data)
-        if self._timer is not None:
-            self._timer.cancel()
-            data, self._held, self._timer = self._held + data, b"", None
+        if self._turn is not None:
+            self._turn.cancel()
+        self._held += data
+        # All connections are read, then answered, then written to. Between system calls, the same code is far slower.
+        self._turn = self._loop.call_soon(self._answer)
+        return None
+
+    def _answer(self) -> None:
+        data, self._held, self._turn = self._held, b"", None
         self._head = head = data[: data.find(b"\r\n\r\n") + 4]
         form, transport = self._listener.forms.get(head), self.transport
         if form is None or transport is None or transport.get_write_buffer_size() or self._loop.time() > self._until:
-            return self._hand_over(data)
-        if form.length and len(data) == len(head):
-            self._held, self._timer = data, self._loop.call_later(_BODY_PATIENCE, self._stop_waiting)
+            self._hand_over(data)
+        elif form.length and len(data) == len(head):
+            self._held, self._turn = data, self._loop.call_later(_BODY_PATIENCE, self._stop_waiting)
         elif len(data) == len(head) + form.length and (answer := self._listener.repeat(form, data[len(head) :])):
-            reply = answer.reply
-            transport.write(
-                b"%s%d\r\n\r\n%s" % (_opening(reply.headers, answer.served.header), len(reply.body), reply.body)
-            )
+            opening, body = _opening(answer.reply.headers, answer.served.header), answer.reply.body
+            self._loop.call_soon(_write, transport, b"%s%d\r\n\r\n%s" % (opening, len(body), body))
         else:
             self._hand_over(data)
-        return None
 
     async def finish_response(
         self, request: web.BaseRequest, response: web.StreamResponse, start_time: float | None
     ) -> tuple[web.StreamResponse, bool]:
         response, is_reset = await super().finish_response(request, response, start_time)
         if (
-            self._handed_over == len(self._head) + (request.content_length or 0)
+            self._head.endswith(b"\r\n\r\n")
+            and self._handed_over == len(self._head) + (request.content_length or 0)
             and request.version == HttpVersion11
             and response.keep_alive
             and not any(name in request.headers for name in _UNUSUAL)
@@ -98,11 +102,16 @@ class Lane(web.RequestHandler):
         super().data_received(data)
 
     def _stop_waiting(self) -> None:
-        data, self._held, self._timer = self._held, b"", None
+        data, self._held, self._turn = self._held, b"", None
         self._hand_over(data)
 
     def _note_aiohttps_turn(self) -> None:
         self._until = self._loop.time() + _SHARE_OF_IDLE_TIME * self.keepalive_timeout
+
+
+def _write(transport: asyncio.Transport, response: bytes) -> None:
+    if not transport.is_closing():
+        transport.write(response)
 
 
 @lru_cache(maxsize=64)

@@ -89,7 +89,7 @@ async def _wrk(contender, requests):
 
 async def latency(session, engine_url, index, data):
     """One request at a time, of queries that never repeat. Each goes every way, in turns of 25, in a random order."""
-    requests, rng = list(dict.fromkeys(Cell("trec-2006", "sources", "").requests(data, index, 1200))), random.Random(1)
+    requests, rng = list(dict.fromkeys(Cell("trec-2006", "sources", "").requests(data, index, 1000))), random.Random(1)
     ways = {"direct": (), "nginx": (), "relay": (), "plain, bypass": _UNCACHED, "plain, miss": (), "sidecar, miss": ()}
     seconds = {way: [] for way in ways}
     with ExitStack() as stack:
@@ -111,7 +111,7 @@ async def latency(session, engine_url, index, data):
 
 async def bulk(session, engine_url, index, data):
     """Requests of 1,000 documents. Each goes both ways, into an index for each way, and the first few are not timed."""
-    articles, engine = list(islice(documents(data), 40_000)), Server(engine_url, session)
+    articles, engine = list(islice(documents(data), 30_000)), Server(engine_url, session)
     lines = [json.dumps({"index": {"_id": each.pop("_id")}}) + "\n" + json.dumps(each) + "\n" for each in articles]
     seconds = {"direct": [], "sidecar": []}
     with started("sidecar", engine_url, "writes") as sidecar:

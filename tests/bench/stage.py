@@ -24,7 +24,7 @@ def parser_for(description):
     parser.add_argument("--engine", metavar="URL", help="a node of your own to use, which will be written to")
     parser.add_argument("--shards", type=int, default=1)
     parser.add_argument("--copies", type=int, default=1, help="index the corpus this many times over")
-    parser.add_argument("--jvm-warm-up", type=int, default=15_000, metavar="REQUESTS")
+    parser.add_argument("--jvm-warm-up", type=int, default=9000, metavar="REQUESTS")
     return parser
 
 

@@ -98,6 +98,14 @@ async def test_a_long_reply_waits_for_its_reader():
         assert sum(sizes) == size and max(sizes) < 1 << 20 and connection.is_reusable
 
 
+@pytest.mark.parametrize("size", [(1 << 18) - 20, 1 << 18])
+async def test_a_long_reply_that_nobody_reads_leaves_the_connection_listening(size):
+    async with connected(b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n" % size + bytes(size)) as connection:
+        await connection.send("GET", "/", (), b"", 10)
+        await asyncio.sleep(0.2)
+        assert connection.is_reusable and connection._transport.is_reading()
+
+
 async def test_a_line_break_in_a_header_is_never_sent():
     async with connected(OK) as connection:
         with pytest.raises(ValueError, match="line break"):

@@ -28,31 +28,32 @@ class Directories:
         self.snapshots.add(snapshot)
         return listed if snapshot.is_dead else snapshot.directory.take_over(listed, self._room)
 
-    def census_of(self, stream: Stream, snapshot: Snapshot) -> Census | None:
-        in_doubt = (snapshot.census_at or 0) <= max(stream.watch.voided_at, stream.watch.purged_at)
+    def check_census(self, stream: Stream) -> None:
+        snapshot, watch = stream.snapshot, stream.watch
+        in_doubt = (snapshot.census_at or 0) <= max(watch.voided_at, watch.purged_at)
         if snapshot.census is not None and (in_doubt or not self.may_run_scripts):
             self.drop_census(stream, snapshot)
-        return snapshot.census
 
     def drop_census(self, stream: Stream, snapshot: Snapshot) -> None:
         """What is wanted goes too, as it was chosen at the price of packed lists."""
         snapshot.census, stream.demand.packs = None, False
         stream.wanted.clear()
 
-    async def take_census_if_due(self, stream: Stream) -> None:
-        snapshot = stream.snapshot
-        if not self._is_due(stream):
+    def is_taking_a_census(self, stream: Stream) -> bool:
+        return stream.snapshot.census_fetch is not None or self._is_due(stream)
+
+    async def advance_census(self, stream: Stream, snapshot: Snapshot) -> None:
+        """By one request, so that it keeps to the stake. Whatever goes wrong ends it."""
+        fetch, snapshot.census_fetch = snapshot.census_fetch, None
+        if fetch is None:
+            snapshot.census_fetch = await self._begin(stream, snapshot)
+        elif (await asking.advance(self._background, stream, snapshot, [fetch])).failed:
             return
-        snapshot.census_at = self._ledger.clock()
-        # This is not charged to the snapshot: most of it is the engine compiling the script, once.
-        responses, _ = await asking.ask(self._background, stream, snapshot, [(0, packing.probe())])
-        if not (responses and responses[0].is_whole and responses[0].aggregations):
-            self._account(stream).pause(asking.REFUSED_PAUSE, "the engine does not run the script")
-            return
-        with suppress(Unfetchable):
-            census = await self._census(stream, snapshot)
-            if snapshot is stream.snapshot:
-                snapshot.census, stream.demand.packs = census, True
+        elif fetch.pending:
+            snapshot.census_fetch = fetch if stream.watch.token is snapshot.token else None
+        else:
+            with suppress(Unfetchable):
+                await self._finish(stream, snapshot, await asyncio.to_thread(fetch.result))
 
     @property
     def _room(self) -> int:
@@ -68,19 +69,22 @@ class Directories:
         has_room = _BYTES_A_NUMBER * numbers < self._room + snapshot.overhead
         return has_room and wanted > 0 and 2 * (snapshot.fetched_hits + wanted) > numbers
 
-    async def _census(self, stream: Stream, snapshot: Snapshot) -> Census:
+    async def _begin(self, stream: Stream, snapshot: Snapshot) -> Fetch | None:
+        snapshot.census_at = self._ledger.clock()
+        # This is not charged to the snapshot: most of it is the engine compiling the script, once.
+        responses, _ = await asking.ask(self._background, stream, snapshot, [(0, packing.probe())])
+        if not (responses and responses[0].is_whole and responses[0].aggregations):
+            self._account(stream).pause(asking.REFUSED_PAUSE, "the engine does not run the script")
+            return None
         (schema,) = snapshot.token.schemas.values()
-        fetch = Fetch(packing.EVERY_DOCUMENT, None, schema.shards, schema.max_window)
-        while fetch.pending:
-            progress = await asking.advance(self._background, stream, snapshot, [fetch])
-            if progress.failed or stream.watch.token is not snapshot.token:
-                raise Unfetchable
-        everything = await asyncio.to_thread(fetch.result)
-        if (
-            self.take_over(snapshot, everything).seq_nos is not None
-        ):  # A packed list leaves its numbers to the directory.
-            raise Unfetchable
-        return await asyncio.to_thread(Census, everything, schema.shards)
+        return Fetch(packing.EVERY_DOCUMENT, None, schema.shards, schema.max_window)
+
+    async def _finish(self, stream: Stream, snapshot: Snapshot, everything: TermList) -> None:
+        # A packed list leaves its sequence numbers to the directory.
+        if self.take_over(snapshot, everything).seq_nos is None:
+            census = await asyncio.to_thread(Census, everything, len(snapshot.directory.shards))
+            if snapshot is stream.snapshot:
+                snapshot.census, stream.demand.packs = census, True
 
     def _account(self, stream: Stream) -> Account:
         return self._ledger.account("composition", "scripts", stream.asker.expression)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 from operator import attrgetter
 
+from sidecar.composition import packing
 from sidecar.composition.fetching import PAGE, Fetch, Unfetchable
 from sidecar.composition.lists import POSTING_BYTES
 from sidecar.composition.packing import PackedFetch
@@ -23,7 +24,7 @@ _LONG_LIST = 20_000
 # No one list may take more than this share of the store.
 _LONGEST_SHARE = 1 / 24
 # Lists cost before they pay. What is not yet earned back may reach the time of so many searches, plus the stake.
-ADVANCE = 600
+ADVANCE = 300
 
 
 class Filler:
@@ -50,7 +51,7 @@ class Filler:
     async def fetch(self, stream: Stream, snapshot: Snapshot, wants: Sequence[Want]) -> int:
         """Gives the bytes that were stored."""
         (schema,) = snapshot.token.schemas.values()
-        census = self.directories.census_of(stream, snapshot)
+        census = snapshot.census
         fetches: list[AnyFetch] = [
             PackedFetch(want.leaf, want.postings, self.longest, census)
             if census and want.depth is None
@@ -75,10 +76,13 @@ class Filler:
 
     async def _drain(self, stream: Stream) -> None:
         while stream.wanted and stream.account.is_open and self._can_afford(stream):
+            if self.directories.is_taking_a_census(stream):
+                with stream.account.guard():
+                    await self.directories.advance_census(stream, stream.snapshot)
+                continue
             if len(stream.wanted) < _MAX_BATCH // 4:
                 await asyncio.sleep(_GATHER_SECONDS)
-            with stream.account.guard():
-                await self.directories.take_census_if_due(stream)
+            self.directories.check_census(stream)
             batch, snapshot = _next_batch(stream), stream.snapshot
             try:
                 with stream.account.guard():
@@ -108,12 +112,16 @@ class Filler:
 
 def _next_batch(stream: Stream) -> list[Want]:
     batch: list[Want] = []
-    room = PAGE
+    (schema,) = stream.snapshot.token.schemas.values()
+    room = 1.0
     for want in heapq.nlargest(_MAX_BATCH, stream.wanted.values(), key=attrgetter("gain")):
-        hits = stream.demand.as_hits(want.postings) if want.depth is None else want.postings
-        if hits <= room or not batch:
+        if stream.demand.packs and want.depth is None:
+            share = schema.shards * packing.most_for(want.postings, schema.shards) / packing.MOST_AT_ONCE
+        else:
+            share = want.postings / PAGE
+        if not batch or (share <= room and want.postings <= packing.GAIN * PAGE):
             batch.append(want)
-            room -= hits
-        if room <= 0:
+            room -= share
+        if batch[0].postings > packing.GAIN * PAGE:  # A long list goes alone.
             break
     return batch

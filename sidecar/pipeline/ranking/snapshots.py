@@ -7,6 +7,7 @@ from itertools import count
 from msgspec import Struct
 
 from sidecar.composition.demand import Demand
+from sidecar.composition.fetching import Fetch
 from sidecar.composition.lists import Directory, TermList
 from sidecar.composition.packing import Census
 from sidecar.freshness.tokens import ChangeToken, Stamp
@@ -33,6 +34,7 @@ class Snapshot:
         self.lists = self.fetched_bytes = self.fetched_hits = 0
         self.directory = Directory(next(iter(token.schemas.values())).shards)
         self.census: Census | None = None
+        self.census_fetch: Fetch | None = None
         self.census_at: float | None = None
         """When one was begun. A snapshot has only one try."""
         self.term_sets: set[frozenset[bytes]] = set()
@@ -47,7 +49,8 @@ class Snapshot:
 
     def end(self) -> None:
         """Its lists stay until their room is needed, but its directory is let go."""
-        self.is_dead, self.census, self.directory = True, None, Directory(len(self.directory.shards))
+        self.is_dead, self.directory = True, Directory(len(self.directory.shards))
+        self.census = self.census_fetch = None
 
     @property
     def overhead(self) -> int:

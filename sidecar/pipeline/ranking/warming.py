@@ -83,6 +83,7 @@ class Warmer:
                 if room <= 0 or stream.watch.token is not snapshot.token or not stream.account.is_open:
                     return
                 if (held := stock.store.peek(snapshot.key(leaf))) is not None and held.list.floor is not None:
+                    stock.filler.directories.check_census(stream)
                     depth = None if held.list.total <= stock.filler.longest else TRUNCATED_DEPTH
                     room -= await stock.filler.fetch(stream, snapshot, [Want(leaf, depth, held.list.total, 1)])
 

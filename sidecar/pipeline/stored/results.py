@@ -91,6 +91,7 @@ class Results:
         if found.asked:
             self._acceptance.note(lookup.door, reply.status, lookup.at)
         if 400 <= reply.status < 500 and reply.status != 429:
+            self._chores.do()  # An older answer may be waiting to be kept.
             self.store.pop(lookup.key, None)
         pages = None
         if reply.status == 200 and found.window and search.window and found.window != search.window:
