@@ -8,15 +8,15 @@ log = logging.getLogger(__name__)
 
 _AT_THE_LATEST = 0.005
 # One stall counts for little. Only a loop that stays this far behind is overloaded.
-_OVERLOADED, _WORST_LAG, _SMOOTHING = 0.012, 0.03, 0.04
+_OVERLOADED, _WORST_LAG, _SMOOTHING = 0.03, 0.06, 0.1
 
 
 class Chores:
-    def __init__(self, on_fault: Callable[[], object]) -> None:
+    def __init__(self, on_fault: Callable[[], object], clock: Callable[[], float]) -> None:
         self._queue: list[Callable[[], object]] = []
         self._timer: asyncio.TimerHandle | None = None
-        self._on_fault = on_fault
-        self._due_at = self._lag = 0.0
+        self._on_fault, self._clock = on_fault, clock
+        self._queued_at = self._lag = 0.0
 
     def is_overloaded(self) -> bool:
         """Whether chores have lately been kept waiting by a busy event loop. It says so once, and measures anew."""
@@ -27,8 +27,8 @@ class Chores:
     def add(self, chore: Callable[[], object]) -> None:
         self._queue.append(chore)
         if self._timer is None:
-            loop = asyncio.get_running_loop()
-            self._timer, self._due_at = loop.call_later(_AT_THE_LATEST, self.do), loop.time() + _AT_THE_LATEST
+            self._timer = asyncio.get_running_loop().call_later(_AT_THE_LATEST, self.do)
+            self._queued_at = self._clock()
 
     def do_next(self) -> None:
         """As soon as the caller has to wait, which is just after it has written to its socket."""
@@ -38,8 +38,7 @@ class Chores:
     def do(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
-            late = min(max(asyncio.get_running_loop().time() - self._due_at, 0), _WORST_LAG)
-            self._lag += _SMOOTHING * (late - self._lag)
+            self._lag += _SMOOTHING * (min(self._clock() - self._queued_at, _WORST_LAG) - self._lag)
         queue, self._queue, self._timer = self._queue, [], None
         for chore in queue:
             try:

@@ -59,7 +59,7 @@ class Wiring:
         self.engine, self._poller, self._metrics, self._clock = engine, poller, metrics, clock
         self.ledger = ledger = Ledger(metrics, clock)
         self.background = background = Background(engine, settings.background.share, metrics, clock)
-        self.chores = chores = Chores(metrics.faults.labels("results").inc)
+        self.chores = chores = Chores(metrics.faults.labels("results").inc, clock)
         self.results = results = Results(settings, poller, ledger, chores, clock)
         self.parsed = ParsedRequests(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
         self.showings = self._make_showings(settings, clock)
