@@ -7,11 +7,14 @@ from sidecar.pipeline.hits.showing import Showing, Showings
 from sidecar.pipeline.job import Job, is_sound, work_in
 from sidecar.pipeline.ledger import Account, Ledger
 from sidecar.pipeline.ranking.composing import Composed, Composer, Shortlist
-from sidecar.pipeline.served import COMPOSED, PARTIAL_STALE, PARTLY_COMPOSED, STALE_HIT, WITH_SNIPPETS, Found
+from sidecar.pipeline.served import COMPOSED, OUTDATED, PARTIAL_STALE, PARTLY_COMPOSED, STALE_HIT, WITH_SNIPPETS, Found
 from sidecar.search import completeness
 from sidecar.search.messages import Reply, approximate
 from sidecar.search.parse import Search
 from sidecar.search.ranking import Ranking, Unfamiliar, put_together
+
+# Keeping a page's hits pays only if one such page in 200 is filled from the store later.
+_LEAST_REUSE = 0.005
 
 
 class Assembly:
@@ -23,8 +26,7 @@ class Assembly:
         harvesting, is_composable = self._harvesting(job), self._composer.takes(job)
         if harvesting.is_open and job.chores.is_overloaded():
             harvesting.back_off("the sidecar's own core is overloaded, and a plain miss takes half the work")
-        # Light documents serve only composition.
-        if harvesting.is_open and (is_composable or job.kind.is_heavy or job.kind.is_due_for_a_sample()):
+        if harvesting.is_open and (is_composable or self._is_worth_keeping(job) or job.kind.is_due_for_a_sample()):
             with harvesting.guard():
                 showing = Showing(self._showings, job)
                 if (
@@ -34,8 +36,18 @@ class Assembly:
                 ):
                     return found
                 if may_ask:
-                    return await self._by_ranking_alone(job, showing) or await self._by_the_engine(job, showing)
+                    found = await self._by_ranking_alone(job, showing)
+                    if found or (job.kind.is_heavy and not is_composable):
+                        self._keeping(job).judge(1 if found else -_LEAST_REUSE, "what it keeps is hardly ever used")
+                    return found or await self._by_the_engine(job, showing)
         return None
+
+    def _is_worth_keeping(self, job: Job) -> bool:
+        """Without composition, light documents never are. A repeat after a write is likely to come after the next."""
+        return job.kind.is_heavy and (self._keeping(job).is_open or job.lookup.forwarded is OUTDATED)
+
+    def _keeping(self, job: Job) -> Account:
+        return self._ledger.account("snippets", "keeping", job.target)
 
     async def harvest(self, job: Job) -> None:
         with self._harvesting(job).guard():
@@ -68,7 +80,7 @@ class Assembly:
                 saved = (job.kind.work if found else 0) - job.work
                 composed.snapshot.saved += saved
                 if account is not narrowing:
-                    job.kind.note_composed(saved)
+                    self._composer.note_saving(job, composed.snapshot, saved)
             return found
         return None
 

@@ -48,8 +48,8 @@ class Kind(Struct):
     composed_saving: float | None = None
     """What its composed searches have saved, as a share of `work`."""
 
-    def note_composed(self, saved: float) -> None:
-        share, known = max(saved / (self.work or 1), -1), self.composed_saving
+    def note_composed(self, share: float) -> None:
+        known = self.composed_saving
         self.composed_saving = share if known is None else known + _SMOOTHING * (share - known)
 
     def is_due_for_a_sample(self) -> bool:

@@ -173,6 +173,18 @@ def test_a_planted_loss_backs_off_and_answers_stay_right(engine, gateway, watche
     assert "backs off" in watched.log.read_text()
 
 
+def test_snippets_that_are_never_used_are_kept_no_longer_but_for_repeats_after_a_write(start_proxy, make_library):
+    proxy, index = start_proxy(**ALONE), make_library()
+    for number in range(3010):
+        proxy.search(index, {"query": {"match": {"body": f"w{number} x"}}, "highlight": BODY})
+    assert "(keeping) backs off" in proxy.log.read_text()
+    proxy.warm(index, STONE)
+    for _ in range(2):
+        write_another(proxy, index)
+        proxied = proxy.search(index, STONE)
+    assert proxied.served == "fwd=partial; detail=snippets"
+
+
 def test_a_planted_fault_is_counted_and_the_engine_answers(engine, gateway, watched, make_library):
     async def garble(seen, response):
         if b"highlight_query" in seen.body:

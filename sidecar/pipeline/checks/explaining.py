@@ -102,11 +102,8 @@ def _why_not_stored(lookup: Lookup) -> str:
 
 
 def _composition(wiring: Wiring, job: Job) -> tuple[bool, str]:
-    account = wiring.ledger.account("composition", "ranking", job.target)
-    if not account.is_open:
+    if account := wiring.composer.backed_off(job):
         return False, f"Composition has backed off: {account.reason}."
-    if wiring.stock.is_resting(job):
-        return False, "Composition has backed off: the index changes before its lists have paid."
     if job.parts.shape is None or tracking_of(job.parts) is None:
         return False, "Composition takes only sums of plain terms, by score, without aggregations."
     lacking = wiring.composer.lacking(job, job.parts.shape)

@@ -12,7 +12,9 @@ from sidecar.composition.max_score import TooMuchWork
 from sidecar.composition.proof import NO_LIST, ROUNDING, Outcome, rank
 from sidecar.pipeline.analyses import Analyses, Analyzer
 from sidecar.pipeline.job import Job
+from sidecar.pipeline.ledger import Account
 from sidecar.pipeline.ranking import term_sets
+from sidecar.pipeline.ranking.filling import ADVANCE
 from sidecar.pipeline.ranking.snapshots import Held, Snapshot, Stream
 from sidecar.pipeline.ranking.stocking import Stock
 from sidecar.pipeline.ranking.warming import Warmer
@@ -27,6 +29,8 @@ _MAX_THREADS = 2
 _MAX_CANDIDATES = 200
 # The engine walks a remainder's postings in full, where by itself it would skip most.
 _MAX_REMAINDER = 3000
+# The share of a search that composing it must save.
+_WORTH_LISTS = 0.3
 
 
 class Composed(NamedTuple):
@@ -57,9 +61,21 @@ class Composer:
         shape = job.parts.shape
         if shape is None or not _is_composable(job, shape) or pages.tracking_of(job.parts) is None:
             return False
-        return self._stock.ledger.account("composition", "ranking", job.target).is_open and not self._stock.is_resting(
-            job
-        )
+        return self.backed_off(job) is None
+
+    def backed_off(self, job: Job) -> Account | None:
+        for plan in ("ranking", "highlighted") if job.parts.highlight is not None else ("ranking",):
+            if not (account := self._stock.ledger.account("composition", plan, job.target)).is_open:
+                return account
+        return self._stock.resting(job)
+
+    def note_saving(self, job: Job, snapshot: Snapshot, saved: float) -> None:
+        """Documents pile up for every query, but snippets only for the same terms. So lists may never pay."""
+        share = max(saved / (job.kind.work or 1), -1)
+        job.kind.note_composed(share)
+        if job.parts.highlight is not None and snapshot.invested > ADVANCE * job.kind.work:
+            account = self._stock.ledger.account("composition", "highlighted", job.target)
+            account.judge(share - _WORTH_LISTS, "highlighting the missing hits costs nearly a whole search")
 
     async def compose(self, job: Job, *, may_narrow: bool) -> Composed | Shortlist | None:
         """For a search that it takes."""

@@ -12,7 +12,7 @@ from sidecar.eviction.history import Sketch
 from sidecar.freshness.watch import Watch
 from sidecar.pipeline.background import Background
 from sidecar.pipeline.job import Job
-from sidecar.pipeline.ledger import Ledger
+from sidecar.pipeline.ledger import Account, Ledger
 from sidecar.pipeline.ranking.copies import Copies
 from sidecar.pipeline.ranking.filling import ADVANCE, Filler
 from sidecar.pipeline.ranking.snapshots import Held, Snapshot, Stream, Want, name_of
@@ -53,10 +53,10 @@ class Stock:
         """From an earlier process. Each waits for its caller, whose credentials were not kept."""
         self._copies = Copies(background)
 
-    def is_resting(self, job: Job) -> bool:
-        """Whether the target changes so often that its searches are not even followed."""
-        is_changing = job.lookup.at - job.lookup.watch.changed_at < _STILL_AGAIN
-        return is_changing and not self.ledger.account("composition", "following", job.target).is_open
+    def resting(self, job: Job) -> Account | None:
+        """Set while the target changes so often that its searches are not even followed."""
+        account = self.ledger.account("composition", "following", job.target)
+        return None if account.is_open or job.lookup.at - job.lookup.watch.changed_at >= _STILL_AGAIN else account
 
     def stream_for(self, job: Job) -> Stream | None:
         """None while it is unknown which shard copies this search would go to."""
@@ -172,9 +172,7 @@ class Stock:
 
 
 def _saving(job: Job) -> float:
-    """Documents pile up for every query, so a composed search will come to save what is assumed. Snippets are reused
-    only for the same terms, so with highlights it is judged by what it has saved so far.
-    """
+    """Without highlights, a composed search will come to save what is assumed, once its documents are stored."""
     highlights, measured = job.parts.highlight is not None, job.kind.composed_saving
     if not highlights or measured is None:
         return _SAVING[highlights]
