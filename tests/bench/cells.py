@@ -84,9 +84,7 @@ class CellRun:
 
     async def run(self, names, *, measures_warm_up=False):
         """The first name is `direct`, whose answers are the expected ones."""
-        # An earlier cell's writes would otherwise be flushed and merged in the middle of this one, and move scores.
-        for action in ("_flush", "_forcemerge", "_refresh", "_cache/clear?request=true"):
-            await self._engine.exchange(Request("POST", f"/{self._index}/{action}", (), b""))
+        await self._settle()
         with ExitStack() as stack:
             entrants = [
                 Entrant(name, stack.enter_context(started(name, self._engine.url, self._mode)), self._session)
@@ -104,6 +102,16 @@ class CellRun:
             for requests, order in _turns(self._second, entrants):
                 await self._slice(requests, order, entrants[0])
             return [entrant.row(self._mode) for entrant in entrants]
+
+    async def _settle(self):
+        """A merge that ended in the middle of the cell would move the engine's own scores and ties."""
+        for action in ("_flush", "_forcemerge"):
+            await self._engine.exchange(Request("POST", f"/{self._index}/{action}", (), b""))
+        merges = Request("GET", f"/{self._index}/_stats/merge?filter_path=_all.total.merges.current", (), b"")
+        while b'"current":0' not in (await self._engine.exchange(merges)).reply.body:  # noqa: ASYNC110
+            await asyncio.sleep(1)
+        for action in ("_flush", "_refresh", "_cache/clear?request=true"):
+            await self._engine.exchange(Request("POST", f"/{self._index}/{action}", (), b""))
 
     async def _capacity(self):
         requests, began = self._first[-2 * SLICE :], time.monotonic()
