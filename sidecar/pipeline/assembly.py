@@ -15,6 +15,7 @@ from sidecar.search.ranking import Ranking, Unfamiliar, put_together
 
 # Keeping a page's hits pays only if one such page in 200 is filled from the store later.
 _LEAST_REUSE = 0.005
+_LONG_QUEUE = 32
 
 
 class Assembly:
@@ -161,7 +162,8 @@ class Assembly:
             self._harvesting(job).judge(-1, "the engine's hits are not laid out as expected")
             return None
         # Searches without hits are cheap, and always come this way. They would make every technique look dear.
-        if ranking.hits or not job.kind.samples:
+        # And in a long queue, the time is that of the queue.
+        if (ranking.hits and job.engine.waiting < _LONG_QUEUE) or not job.kind.samples:
             job.kind.note_ordinary(seconds, work_in(reply))
         if sound := job.note_answer(reply):
             showing.harvest(ranking.hits, shown)
