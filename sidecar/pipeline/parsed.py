@@ -38,14 +38,6 @@ class ParsedRequests:
         self.store: LRUCache[tuple[str, bytes, bool], tuple[_Parsed, int]] = LRUCache(memory, lambda kept: kept[1])
         self.max_body = max_body
 
-    def recall(self, url: str, body: bytes, caller: Caller) -> Search | None:
-        """The single search that these very bytes have parsed to before."""
-        try:
-            parsed = self.store[url, body, caller.gzipped][0]
-        except KeyError:
-            return None
-        return parsed if isinstance(parsed, Search) else None
-
     def parse(self, route: Route, url: str, body: bytes, caller: Caller) -> Search | MultiSearch:
         if body and not caller.media_type:
             raise Bypass(Reason.FORMAT)

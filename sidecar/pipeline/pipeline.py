@@ -63,10 +63,12 @@ class Pipeline:
         finally:
             self._chores.do_next()
 
-    def repeat(self, request: Request, caller: Caller) -> Answer | None:
+    def repeat(self, route: Route, request: Request, caller: Caller) -> Answer | None:
         """The same path, for a hit that needs no wait. None for all else."""
-        search = None if self._shadow.is_on else self._parsed.recall(request.url, request.body, caller)
-        lookup = self._results.look_up_at_once(search, caller, request.user) if search else None
+        search = self._parsed.parse(route, request.url, request.body, caller)
+        if isinstance(search, MultiSearch) or self._shadow.is_on:
+            return None
+        lookup = self._results.look_up_at_once(search, caller, request.user)
         return self._hit(lookup, lookup.answer, request, caller) if lookup and lookup.answer else None
 
     def _hit(self, lookup: Lookup, answer: Answer, request: Request, caller: Caller) -> Answer:

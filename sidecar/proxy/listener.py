@@ -81,7 +81,7 @@ class Listener:
                 self.forms, self._forms_bytes = {}, 0
             url = _url_of(request)
             form = self._form_of(request, url, route_of(request.method, url))
-            if form.route.endpoint and not form.caller.bypass and (form.caller.media_type or not form.length):
+            if form.route.endpoint and not (form.route.bypass or form.caller.bypass) and form.length <= self._max_body:
                 self.forms[head] = form
             self._forms_bytes += _FORM_OVERHEAD + 3 * len(head) + 200 * len(request.headers)
 
@@ -89,7 +89,7 @@ class Listener:
         """A hit, if there is one without any wait."""
         began, search = self._clock(), Request(form.method, form.url, form.headers, body, form.user)
         try:
-            answer = None if self.draining else self._pipeline.repeat(search, form.caller)
+            answer = None if self.draining else self._pipeline.repeat(form.route, search, form.caller)
         except Exception:  # It comes up again on the ordinary path, which deals with it.
             return None
         if answer is not None:
