@@ -29,8 +29,8 @@ _MAX_THREADS = 2
 _MAX_CANDIDATES = 200
 # The engine walks a remainder's postings in full, where by itself it would skip most.
 _MAX_REMAINDER = 3000
-# The share of a search that composing it must save.
-_WORTH_LISTS = 0.3
+# The share of a search that composing it must save. Few are composed at first, so each stands for several.
+_WORTH_LISTS, _WEIGHT = 0.3, 4
 
 
 class Composed(NamedTuple):
@@ -73,9 +73,10 @@ class Composer:
         """Documents pile up for every query, but snippets only for the same terms. So lists may never pay."""
         share = max(saved / (job.kind.work or 1), -1)
         job.kind.note_composed(share)
-        if job.parts.highlight is not None and snapshot.invested > ADVANCE * job.kind.work:
+        half_the_stake = ADVANCE * job.kind.work + self._stock.filler.stake * snapshot.ordinary / 2
+        if job.parts.highlight is not None and snapshot.debt > half_the_stake:
             account = self._stock.ledger.account("composition", "highlighted", job.target)
-            account.judge(share - _WORTH_LISTS, "highlighting the missing hits costs nearly a whole search")
+            account.judge(_WEIGHT * (share - _WORTH_LISTS), "highlighting the missing hits costs nearly a whole search")
 
     async def compose(self, job: Job, *, may_narrow: bool) -> Composed | Shortlist | None:
         """For a search that it takes."""
