@@ -299,9 +299,11 @@ def test_under_steady_writes_the_ledger_rests_composition_and_searches_go_untouc
     proxy, index, numbers = start_proxy(gateway.url), make_library(), itertools.count()
 
     def has_backed_off():
-        proxy.ok("POST", f"/{index}/_doc?refresh=true", {"body": "stone"})
         for _ in range(100):
             proxy.search(index, match(f"w{next(numbers)}"))
+        proxy.ok("POST", f"/{index}/_doc?refresh=true", {"body": "stone"})
+        wait_one_poll()
+        proxy.search(index, match("stone"))
         return "(following) backs off" in proxy.log.read_text()
 
     proxy.search(index, match("stone"))
