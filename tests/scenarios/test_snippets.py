@@ -176,9 +176,8 @@ def test_a_planted_loss_backs_off_and_answers_stay_right(engine, gateway, watche
 
 def test_snippets_that_are_never_used_are_kept_no_longer_but_for_repeats_after_a_write(start_proxy, make_library):
     proxy, index = start_proxy(**ALONE), make_library()
-    numbers = itertools.count()
-    while "(keeping) backs off" not in proxy.log.read_text():
-        assert (number := next(numbers)) < 6000
+    for number in itertools.takewhile(lambda _: "(keeping) backs off" not in proxy.log.read_text(), itertools.count()):
+        assert number < 6000
         proxy.search(index, {"query": {"match": {"body": f"w{number} x"}}, "highlight": BODY})
     proxy.warm(index, STONE)
     for _ in range(2):
