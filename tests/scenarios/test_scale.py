@@ -65,6 +65,8 @@ def test_a_killed_worker_is_replaced_and_all_end_with_their_supervisor(start_pro
         worker.kill()
     assert proxy.search(catalog, RED).status == 200
     assert proxy.admin.metric("sidecar_searches_total") == 11
+    # If the supervisor looked between the two kills, it rests a second before it replaces the other.
+    eventually(lambda: len(workers_of(proxy)) == 2)
     new = workers_of(proxy)
     assert len(new) == 2 and not set(new) & set(old)
     proxy.process.kill()
