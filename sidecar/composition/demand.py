@@ -35,8 +35,6 @@ class Demand:
         self.searches = 0
         self.age = 0
         """Since the index last changed."""
-        self.packs = False
-        """Whether long lists can be fetched packed."""
         self.usual_length = float(FIRST_DEPTH)
         """Of a list that is fetched for the first time."""
         self._usual_life = 0.0
@@ -51,7 +49,7 @@ class Demand:
     def note_change(self) -> None:
         # A geometric mean, so that one long calm is soon forgotten once writes are steady.
         self._usual_life = (self._usual_life * (self.age + 1)) ** 0.5 if self._usual_life else min(self.age + 1, 1000)
-        self.age, self.packs = 0, False
+        self.age = 0
 
     def note_use(self, wish: Wish) -> None:
         era = self.searches // _HALVED_EVERY
@@ -63,10 +61,6 @@ class Demand:
 
     def seconds_for(self, postings: int, plain: float) -> float:
         return _units(0, postings) * self._unit(plain)
-
-    def as_hits(self, postings: int) -> int:
-        """How many hits cost the engine as much as a complete list of this length."""
-        return postings // packing.GAIN if self.packs else postings
 
     def note_new_list(self, length: int) -> None:
         self.usual_length += _SMOOTHING * (min(length, _OUTLIER * self.usual_length + FIRST_DEPTH) - self.usual_length)
@@ -80,31 +74,34 @@ class Demand:
         return max(wish.count - _DISCOUNT, 0) / max(counted_over, 1) * min(life + extra_life, longest_life)
 
     def choose(
-        self, wish: Wish, held: int | None, uses: float, *, saving: float, plain: float, shards: int, longest: int
+        self,
+        wish: Wish,
+        held: int | None,
+        uses: float,
+        *,
+        saving: float,
+        plain: float,
+        shards: int,
+        longest: int,
+        packs: bool,
     ) -> tuple[int | None, float] | None:
-        """The depth to fetch (None for all) and its benefit for its cost, if that is above 1.
+        """The depth to fetch (None for all), and its benefit for its cost.
 
         `held` is the length of the truncated list that is there already. `saving` is what a composed search saves and
         `plain` what a plain one takes, in seconds.
         """
         benefit = uses * saving * max(self._composed, _LEAST_SHARE) / (self._unit(plain) or 1)
-        depth: int | None = None
+        postings_a_hit = packing.GAIN if packs else 1
+        if wish.total is None and not packs:
+            return FIRST_DEPTH, benefit / _units(shards, FIRST_DEPTH // 4)
         if wish.total is None:
-            depth, hits = (
-                (None, self.as_hits(int(self.usual_length))) if self.packs else (FIRST_DEPTH, FIRST_DEPTH // 4)
-            )
-        elif wish.total <= longest:
-            hits = self.as_hits(wish.total)
-        elif (held or 0) < TRUNCATED_DEPTH:
-            depth, hits, benefit = (
-                TRUNCATED_DEPTH,
-                TRUNCATED_DEPTH * shards + wish.total // 50,
-                _TRUNCATED_SHARE * benefit,
-            )
-        else:
-            return None
-        gain = benefit / _units(shards, hits)
-        return (depth, gain) if gain > 1 else None
+            return None, benefit / _units(shards, int(self.usual_length) // postings_a_hit)
+        if wish.total <= longest:
+            return None, benefit / _units(shards, wish.total // postings_a_hit)
+        if (held or 0) < TRUNCATED_DEPTH:
+            hits = TRUNCATED_DEPTH * shards + wish.total // 50
+            return TRUNCATED_DEPTH, _TRUNCATED_SHARE * benefit / _units(shards, hits)
+        return None
 
 
 def _units(requests: int, postings: int) -> float:

@@ -36,7 +36,7 @@ class Directories:
 
     def drop_census(self, stream: Stream, snapshot: Snapshot) -> None:
         """What is wanted goes too, as it was chosen at the price of packed lists."""
-        snapshot.census, stream.demand.packs = None, False
+        snapshot.census = None
         stream.wanted.clear()
 
     def is_taking_a_census(self, stream: Stream) -> bool:
@@ -84,7 +84,7 @@ class Directories:
         if self.take_over(snapshot, everything).seq_nos is None:
             census = await asyncio.to_thread(Census, everything, len(snapshot.directory.shards))
             if snapshot is stream.snapshot:
-                snapshot.census, stream.demand.packs = census, True
+                snapshot.census = census
 
     def _account(self, stream: Stream) -> Account:
         return self._ledger.account("composition", "scripts", stream.asker.expression)

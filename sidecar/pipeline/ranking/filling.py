@@ -115,7 +115,7 @@ def _next_batch(stream: Stream) -> list[Want]:
     (schema,) = stream.snapshot.token.schemas.values()
     room = 1.0
     for want in heapq.nlargest(_MAX_BATCH, stream.wanted.values(), key=attrgetter("gain")):
-        if stream.demand.packs and want.depth is None:
+        if stream.snapshot.census and want.depth is None:
             share = schema.shards * packing.most_for(want.postings, schema.shards) / packing.MOST_AT_ONCE
         else:
             share = want.postings / PAGE

@@ -124,6 +124,7 @@ class Stock:
             plain=stream.usual * _PLAIN[highlights],
             shards=schema.shards,
             longest=self.filler.longest,
+            packs=stream.snapshot.census is not None,
         )
         # A filter is of use only when complete. Its first fetch is to learn its length.
         if choice and (leaf.scored or choice[0] is None or wish.total is None):

@@ -40,6 +40,10 @@ class Lookup(Struct, gc=False):
     forwarded: Served = MISS
     needs_renewal: bool = False
 
+    @property
+    def may_use_results(self) -> bool:
+        return self.watch.rules.results and self.forwarded is not UNWATCHED
+
 
 class Lookups:
     def __init__(self, stored: Container[bytes], poller: Poller, clock: Callable[[], float]) -> None:

@@ -63,8 +63,7 @@ class Results:
         return lookup
 
     def _consult(self, lookup: Lookup, is_real: bool) -> None:
-        is_on = lookup.watch.rules.results and lookup.forwarded is not UNWATCHED
-        if is_on and (entry := self.store.peek(lookup.key)) is not None:
+        if lookup.may_use_results and (entry := self.store.peek(lookup.key)) is not None:
             self._answer_from(entry, lookup, is_real)
 
     def stand_in(self, lookup: Lookup) -> Found | None:
@@ -97,7 +96,7 @@ class Results:
         if reply.status == 200 and found.window and search.window and found.window != search.window:
             pages = windows.split(search, reply.body, found.window, search.window.size)
             reply = replace(reply, body=pages[0].body)
-        if found.complete and lookup.watch.rules.results and lookup.forwarded is not UNWATCHED:
+        if found.complete and lookup.may_use_results:
             self._chores.add(partial(self._keep, lookup, found, pages, is_asked_for, self._clock()))
         return reply
 
