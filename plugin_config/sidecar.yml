@@ -101,11 +101,11 @@ composition:
   enabled: true
   # Also give rankings that truncated lists cannot prove. They are marked.
   approximate: false
-  # The budget for term lists, and for what is known of their demand.
+  # The budget for term lists, and for the order of the documents in them.
   memory: 256MB
-  # What lists may cost the engine before they have paid, as a share of the searches' own time.
+  # It has no effect any more. Control searches decide whether lists pay, within `background.share`.
   stake: 0.1
-  # Fetch long lists with a Painless aggregation, for a seventh of the engine's work.
+  # Fetch lists with a Painless aggregation, for a seventh of the engine's work.
   scripts: true
   # A query log, in any format that replay reads, to fill the lists from at first.
   warm_from: null
@@ -115,6 +115,8 @@ composition:
 snippets:
   # Keep documents and highlights by version, so that they outlive writes to others.
   enabled: true
+  # Load all of an index's documents once its searches have cost as much as that will, if they fit.
+  bulk_load: true
   # Make new highlights from a document's past ones. Such answers are approximate.
   supersnippets: false
   # The budget for documents, snippets, and the analysis of words.
@@ -161,7 +163,7 @@ background:
   share: 0.5
 
 verification:
-  # The share of its own answers that the sidecar holds against the engine's.
+  # The share of its own answers that the sidecar checks afterwards. 0 also ends control searches.
   share: 0.001
 
 limits:

@@ -16,8 +16,6 @@ settings.load_profile("seeded")
 
 # Tests count the requests that reach the engine, and a random check would be one more.
 _UNVERIFIED = {"verification": {"share": 0}}
-# Under the default stake, a busy machine would decide whether a test gets its lists.
-_EAGER = {"stake": 5}
 _numbers = itertools.count()
 
 
@@ -25,6 +23,14 @@ def pytest_addoption(parser):
     parser.addoption(
         "--engine", choices=ENGINES, help="run the differential suite on this engine, as `make test-all` does"
     )
+
+
+def pytest_sessionstart(session):
+    """Once, so that every sidecar finds the kernels compiled."""
+    if not hasattr(session.config, "workerinput"):
+        from sidecar.composition.ranking import compile_all
+
+        compile_all()
 
 
 def pytest_collection_modifyitems(config, items):
@@ -88,7 +94,6 @@ def proxy(node):
 @pytest.fixture
 def start_proxy(node):
     def start(url=node.url, /, **config):
-        config["composition"] = _EAGER | config.get("composition", {})
         return Proxy(stack.enter_context(local_sidecar(url, _UNVERIFIED | config)))
 
     with ExitStack() as stack:

@@ -17,9 +17,7 @@ with atheris.instrument_imports(include=["sidecar"]):
     from sidecar.search import strict_json, windows
     from sidecar.search.bypass import Bypass
     from sidecar.search.callers import Callers
-    from sidecar.search.msearch import parse_msearch
-    from sidecar.search.parse import parse_search
-    from sidecar.search.parts import parts_of
+    from sidecar.search.parse import parse_msearch, parse_search
     from sidecar.search.plans import NotComposable, plan_for
     from sidecar.search.routes import route_of
     from sidecar.snippets import rule, supersnippets
@@ -44,13 +42,13 @@ def search(data):
                 # What is sent in a search's place must mean the same.
                 again = parse_search("_search", "i", "", windows.deeper_body(parsed, parsed.window))
                 assert (again.body, again.window) == (parsed.body, parsed.window)
-            if parts := parts_of(parsed):
+            if parts := parsed.parts():
                 strict_json.decode_object(parts.whole(0, 1)), tracking_of(parts)
                 if parts.highlight is not None:
                     rule.depends_on_document_alone(parts.query, parts.highlight)
                     [supersnippets.style_of(options) for _, options in rule.field_options(parts.highlight)]
                 if parts.shape:
-                    plan_for(parts.shape, lambda field, word: [word])
+                    plan_for(parts.shape, lambda field, words: words)
 
 
 def headers(data):

@@ -7,15 +7,22 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).parent.parent / "sidecar"
-TECHNIQUES = {"composition", "snippets", "prefetch", "tier"}
-WITHOUT_IO = ("search", "eviction", "composition", "snippets", "prefetch")
+TECHNIQUES = {"composition", "snippets", "prefetch", "tier", "results"}
+# A technique's pure core and its I/O stand side by side, in separate files.
+WITHOUT_IO = ["search", "eviction"]
+WITHOUT_IO += [
+    f"composition/{name}.py"
+    for name in "cover directory list_requests lists programs streams sum_kernel tree_kernel".split()
+]
+WITHOUT_IO += [f"snippets/{name}.py" for name in "documents rule store supersnippets".split()]
+WITHOUT_IO += [f"prefetch/{name}.py" for name in "estimates model shards".split()]
 IO_LIBRARIES = {"aiohttp", "asyncio", "httptools", "opensearchpy", "redis", "socket", "subprocess"}
 
 
 def imported_by(package):
     """Other libraries by their name, and the sidecar's own packages as `sidecar.NAME`."""
     names = []
-    for file in (SOURCE / package).rglob("*.py"):
+    for file in [SOURCE / package] if package.endswith(".py") else (SOURCE / package).rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Import):
                 names += [alias.name for alias in node.names]
@@ -25,7 +32,7 @@ def imported_by(package):
     return {".".join(name.split(".")[: 1 + name.startswith("sidecar.")]) for name in names}
 
 
-@pytest.mark.parametrize("package", sorted(TECHNIQUES | {"eviction", "search", "freshness"}))
+@pytest.mark.parametrize("package", sorted(TECHNIQUES | {"eviction", "search", "freshness", "controls", "cluster"}))
 def test_only_the_pipeline_joins_the_techniques(package):
     forbidden = (TECHNIQUES | {"pipeline", "proxy", "cli"}) - {package}
     assert not imported_by(package) & {f"sidecar.{name}" for name in forbidden}

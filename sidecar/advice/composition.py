@@ -4,18 +4,16 @@ from collections import Counter
 
 from sidecar.advice.topic import Topic
 from sidecar.advice.traffic import Traffic
-from sidecar.composition.pages import tracking_of
 from sidecar.composition.streams import stream_metrics
-from sidecar.search.parse import Search
-from sidecar.search.parts import parts_of
+from sidecar.search.templates import Search
 
 # Below this share, the lists' memory is better spent elsewhere.
 _WORTH_IT = 0.02
 
 
 def _is_composable(search: Search) -> bool:
-    parts = parts_of(search)
-    return parts is not None and parts.shape is not None and tracking_of(parts) is not None
+    parts = search.parts()
+    return parts is not None and parts.is_composable
 
 
 def advise_composition(traffic: Traffic) -> Topic:

@@ -7,8 +7,8 @@ from sidecar.advice.topic import Topic
 from sidecar.advice.traffic import Traffic
 from sidecar.eviction import Traits
 from sidecar.eviction.simulator import Access, simulate, unbounded
-from sidecar.pipeline.stored.entries import ENTRY_OVERHEAD
-from sidecar.pipeline.stored.results import PARSED_SHARE
+from sidecar.results.cache import PARSED_SHARE
+from sidecar.results.entries import ENTRY_OVERHEAD
 from sidecar.telemetry import plots
 
 # The recommended size is the smallest that gets this share of the hits that any size would.

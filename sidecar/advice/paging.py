@@ -15,7 +15,7 @@ def advise_paging(traffic: Traffic, shards: int) -> Topic:
     counts: Counter[str] = Counter()
     ends: dict[tuple[str | None, bytes], int] = {}
     for search, user, _, _ in traffic.asked:
-        if search.window and search.is_sliceable:
+        if search.window and search.template.is_sliceable:
             before = ends.get((user, search.series))
             counts["views"] += 1
             counts["turns"] += before is not None and (bool(search.after) or before == search.window.start)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sidecar.replay.logged import Logged
 from sidecar.replay.requests import RequestMaker, searches_in
 from sidecar.search.bypass import Reason
-from sidecar.search.parse import Search
+from sidecar.search.templates import Search
 
 
 class Asked(NamedTuple):

@@ -1,1 +1,1 @@
-"""What the sidecar asks of the engine for itself, through opensearch-py and with its own credentials."""
+"""What the sidecar asks of the engine: for itself through opensearch-py, and for a caller with their credentials."""

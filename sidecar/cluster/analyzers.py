@@ -32,7 +32,9 @@ def text_field(field: Mapping[str, Any], settings: Mapping[str, Any]) -> TextFie
         searching = "default_search"
     if not _is_wordwise(searching, settings):
         return None
-    return TextField(searching, indexing if _is_wordwise(indexing, settings) else None)
+    definition = _definition(settings, "analyzer", searching)
+    is_standard = definition == {"type": "standard"} if definition else searching in ("standard", "default")
+    return TextField(searching, indexing if _is_wordwise(indexing, settings) else None, is_standard)
 
 
 def _definition(settings: Mapping[str, Any], kind: str, name: str) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from sidecar.cluster.readings import Readings, decode
 from sidecar.config.settings import Settings
 from sidecar.freshness.tokens import Resolution, Unreadable
 from sidecar.freshness.watch import Rules
-from sidecar.search.parse import Target
+from sidecar.search.targets import Target
 
 
 class Finding(NamedTuple):

@@ -12,10 +12,10 @@ from sidecar.cluster.analyzers import text_field
 from sidecar.freshness.tokens import IndexMetadata
 from sidecar.search import strict_json
 from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.parse import Target
 from sidecar.search.parts import digest
 from sidecar.search.queries import query
 from sidecar.search.schema import Schema
+from sidecar.search.targets import Target
 
 _DATE_TYPES = frozenset({"date", "date_nanos", "date_range"})
 _NOT_ABOUT_SHOWING = tuple(
@@ -92,6 +92,7 @@ def _schema(index: IndexState, fields: Mapping[str, Mapping[str, Any]]) -> Schem
         max_window=int(settings.get("index.max_result_window", 10_000)),
         may_skip_shards=shards > 1 and (read_only or shards > _PRE_FILTER_ABOVE),
         text_fields={name: field for name, field in texts.items() if field},
+        is_opensearch=created >= _OPENSEARCH,
     )
 
 

@@ -12,7 +12,7 @@ from msgspec import Struct, field
 from sidecar.cluster.client import Control, in_path
 from sidecar.cluster.metadata import Alias, IndexState, digest_index, engine_seconds, filter_bypass, filter_digest
 from sidecar.freshness.tokens import ClusterSettings, Counters, IndexMetadata, Resolution, StateVersion, Unreadable
-from sidecar.search.parse import Target
+from sidecar.search.targets import Target
 
 T = TypeVar("T")
 
@@ -49,10 +49,15 @@ class _SeqNo(Struct):
     local_checkpoint: int
 
 
+class _Documents(Struct):
+    count: int = 0
+
+
 class _Copy(Struct):
     routing: _Routing
     refresh: _Refresh
     seq_no: _SeqNo
+    docs: _Documents = field(default_factory=_Documents)
 
 
 class _IndexStats(Struct):
@@ -72,7 +77,7 @@ class _Stats(Struct):
 _STATS_PARAMETERS = {
     "level": "shards",
     "filter_path": "_shards.failed,indices.*.uuid,indices.*.shards.*.routing.node,"
-    "indices.*.shards.*.refresh.external_total,indices.*.shards.*.seq_no",
+    "indices.*.shards.*.refresh.external_total,indices.*.shards.*.seq_no,indices.*.shards.*.docs.count",
 }
 
 
@@ -133,7 +138,7 @@ class Readings:
     async def counters(self, indices: list[IndexMetadata]) -> Mapping[str, Counters]:
         found: dict[str, _IndexStats] = {}
         for names in _batches([in_path(index.name) for index in indices]):
-            stats = decode(await self.control.get(f"/{names}/_stats/refresh", _STATS, _STATS_PARAMETERS), _Stats)
+            stats = decode(await self.control.get(f"/{names}/_stats/refresh,docs", _STATS, _STATS_PARAMETERS), _Stats)
             if stats.shards.failed:
                 raise Unreadable("A shard failed to report its statistics.")
             found |= stats.indices
@@ -175,4 +180,5 @@ def _counters(index: IndexMetadata, stats: _IndexStats | None) -> Counters:
     return Counters(
         frozenset((shard, c.routing.node, c.refresh.external_total) for shard, c in copies),
         frozenset((shard, c.routing.node, c.seq_no.max_seq_no, c.seq_no.local_checkpoint) for shard, c in copies),
+        sum(each[0].docs.count for each in stats.shards.values()),
     )

@@ -124,12 +124,12 @@ class IndexComposition(Section):
 
 class Composition(IndexComposition):
     memory: Size = setting(
-        "256MB", "The budget for term lists, and for what is known of their demand.", gt=0, restart=True
+        "256MB", "The budget for term lists, and for the order of the documents in them.", gt=0, restart=True
     )
     stake: float = setting(
-        0.1, "What lists may cost the engine before they have paid, as a share of the searches' own time.", ge=0
+        0.1, "It has no effect any more. Control searches decide whether lists pay, within `background.share`.", ge=0
     )
-    scripts: bool = setting(True, "Fetch long lists with a Painless aggregation, for a seventh of the engine's work.")
+    scripts: bool = setting(True, "Fetch lists with a Painless aggregation, for a seventh of the engine's work.")
     warm_from: Path | None = setting(
         None, "A query log, in any format that replay reads, to fill the lists from at first.", restart=True
     )
@@ -140,6 +140,9 @@ class Composition(IndexComposition):
 
 class IndexSnippets(Section):
     enabled: bool = setting(True, "Keep documents and highlights by version, so that they outlive writes to others.")
+    bulk_load: bool = setting(
+        True, "Load all of an index's documents once its searches have cost as much as that will, if they fit."
+    )
     supersnippets: bool = setting(
         False, "Make new highlights from a document's past ones. Such answers are approximate."
     )
@@ -239,7 +242,10 @@ class Log(Section):
 
 class Verification(Section):
     share: float = setting(
-        0.001, "The share of its own answers that the sidecar holds against the engine's.", ge=0, le=1
+        0.001,
+        "The share of its own answers that the sidecar checks afterwards. 0 also ends control searches.",
+        ge=0,
+        le=1,
     )
 
 

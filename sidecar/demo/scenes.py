@@ -1,7 +1,6 @@
 """One scene for each technique."""
 
 import json
-import time
 from itertools import combinations, islice
 
 from sidecar.config.settings import Settings
@@ -32,12 +31,12 @@ def eviction(stage: Stage) -> None:
 
 
 def composition(stage: Stage) -> None:
-    stage.scene("Composition: searches never seen before, from the lists of words that were.")
+    stage.scene("Composition: searches never seen before, from term lists. A missing list is fetched in their place.")
+    stage.wait_until_composing(_WORDS[0])
     for word in _WORDS:
-        stage.send(stage.proxy, search_for(word) | {"size": 200})
+        stage.send(stage.proxy, search_for(word))
     stage.wait_for("background_tasks", lambda tasks: not tasks)
-    time.sleep(0.3)  # A list is used once a poll has confirmed it.
-    for words in ("gold cocoa", "tourism glaciers desert"):
+    for words in ("gold cocoa", "tourism glaciers desert", "copper and vanilla"):
         stage.show(words, search_for(words))
 
 
@@ -51,6 +50,8 @@ def prefetch(stage: Stage) -> None:
 
 
 def snippets(stage: Stage) -> None:
+    stage.send(stage.proxy, {"title": "Lemuria", "body": "No land."}, "_doc/lemuria?refresh=true")
+    stage.send(stage.proxy, search_for(_POPULAR, highlights=True))  # A repeat after a write has its snippets kept.
     stage.scene("A write shows at once, and the other documents' snippets outlive it.")
     document = {
         "title": "Atlantis: Geography",

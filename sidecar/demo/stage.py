@@ -14,6 +14,8 @@ from sidecar.search.messages import APPROXIMATE, Reply
 
 INDEX = "factbook"
 _PATIENCE = 20
+_COMPILING_PATIENCE = 120
+_STEP = 0.1
 
 console = Console(highlight=False, markup=False, soft_wrap=True)
 
@@ -72,6 +74,13 @@ class Stage:
         console.print(f"  {label:24} {times}  {proxied.served:28} {verdict}")
         return proxied
 
+    def wait_until_composing(self, word: str) -> None:
+        """The first start after an install compiles the kernels, while the engine answers."""
+        for number in range(int(_COMPILING_PATIENCE / _STEP)):
+            if self.send(self.proxy, search_for(f"{word} {number}")).served.endswith("composed"):
+                return
+            time.sleep(_STEP)
+
     def wait_for(self, metric: str, holds: Callable[[float], bool]) -> None:
         deadline = time.monotonic() + _PATIENCE
         while time.monotonic() < deadline:
@@ -79,4 +88,4 @@ class Stage:
             lines = self._admin.getresponse().read().decode().splitlines()
             if any(holds(float(line.split()[1])) for line in lines if line.startswith(f"sidecar_{metric} ")):
                 return
-            time.sleep(0.1)
+            time.sleep(_STEP)

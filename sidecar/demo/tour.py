@@ -13,7 +13,6 @@ from sidecar.demo.stage import INDEX, Stage, console
 
 _SETTINGS = {
     "results": {"memory": "2MB"},
-    "composition": {"stake": 1},  # A tour has no time to wait for lists.
     "tier": {"enabled": True, "min_queries": 1_000_000},
     "verification": {"share": 0.05},
 }

@@ -32,7 +32,14 @@ class Store(Cache[K, V]):
 
     def __init__(self, maxsize: int, getsizeof: Callable[[V], int] | None = None) -> None:
         super().__init__(maxsize, getsizeof)
-        self.evictions = self.refusals = 0
+        self.evictions = self.refusals = self.reserved = 0
+
+    def reserve(self, size: int) -> None:
+        """Sets this much more of the budget aside for what is held elsewhere. A negative size gives it back."""
+        self.reserved += size
+        self._Cache__maxsize = self.maxsize - size
+        while self.currsize > max(self.maxsize, 0):
+            self.popitem()
 
     def touch(self, key: K, user: Hashable | None = None) -> None:
         """Count a hit on a key that is present."""

@@ -6,16 +6,15 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from math import inf
-
-from cachetools import LRUCache
+from operator import attrgetter
 
 from sidecar.config.settings import Settings
 from sidecar.freshness.signals import Signals
-from sidecar.freshness.tokens import ClusterSettings, Resolution, Source, StateVersion, Unreadable
+from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Resolution, Source, StateVersion, Unreadable
 from sidecar.freshness.watch import Watch
 from sidecar.search.bypass import Reason
-from sidecar.search.parse import Target
 from sidecar.search.routes import Effect
+from sidecar.search.targets import Target
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)
@@ -42,7 +41,7 @@ class Poller:
         """When anything was last purged."""
         self._source, self._settings, self._metrics, self._clock = source, settings, metrics, clock
         self._interval = settings.freshness.poll_interval
-        self._watches: LRUCache[Target, Watch] = LRUCache(MAX_TARGETS)
+        self._watches: dict[Target, Watch] = {}
         self._in_use: set[Watch] = set()
         self._wanted: dict[Watch, asyncio.Event] = {}
         self._wake = asyncio.Event()
@@ -60,7 +59,7 @@ class Poller:
             watch = self._watches[target]
         except KeyError:
             if len(self._watches) == MAX_TARGETS:
-                forgotten = self._watches.popitem()[1]
+                forgotten = self._watches.pop(min(self._watches.values(), key=attrgetter("used_at")).target)
                 forgotten.purged_at = inf
                 self._in_use.discard(forgotten)
             watch = self._watches[target] = Watch(target, self._settings)
@@ -119,6 +118,15 @@ class Poller:
             async with asyncio.timeout(patience):
                 await done.wait()
         return done.is_set() and watch.failure is None
+
+    async def confirm(self, watch: Watch, token: ChangeToken, began: float, *, at_once: bool = False) -> bool:
+        """Whether what was fetched between `began` and now is of this token. That takes a later reading."""
+        ended = self._clock()
+        if not at_once:  # The next poll spares a reading of its own.
+            await asyncio.sleep(min(self._interval, _PATIENCE / 4))
+        if token.read_at < ended and token is watch.token:
+            await self.read_now(watch)
+        return token is watch.token and token.read_at >= ended and watch.voided_at < began
 
     def purge(self, pattern: str = "*") -> None:
         """Disown what was fetched so far for the targets that touch an index or alias of this pattern."""

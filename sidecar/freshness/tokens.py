@@ -7,8 +7,8 @@ from typing import Protocol
 from msgspec import Struct
 
 from sidecar.search.bypass import Reason
-from sidecar.search.parse import Target
 from sidecar.search.schema import Schema
+from sidecar.search.targets import Target
 
 
 class Unreadable(Exception):
@@ -66,6 +66,8 @@ class Counters(Struct, frozen=True):
     """Shard, node, and the count of refreshes that searches can see."""
     writes: frozenset[tuple[int, str, int, int]]
     """Shard, node, and the sequence numbers given out and completed."""
+    documents: int
+    """About how many there are, for estimates."""
 
 
 class Source(Protocol):
@@ -80,12 +82,25 @@ class Source(Protocol):
 class ChangeToken:
     """One unbroken stretch in which a target did not change. Compared by identity, so an old one never comes back."""
 
-    __slots__ = ("confirmed_at", "counters", "may_hide_writes", "read_at", "resolution", "settings")
+    __slots__ = (
+        "confirmed_at",
+        "counters",
+        "has_single_copies",
+        "max_window",
+        "may_hide_writes",
+        "read_at",
+        "resolution",
+        "settings",
+    )
 
     def __init__(self, settings: ClusterSettings, resolution: Resolution, counters: list[Counters]) -> None:
         self.settings = settings
         self.resolution = resolution
         self.counters = counters
+        self.max_window = min((index.schema.max_window for index in resolution.indices), default=0)
+        self.has_single_copies = sum(len(each.refreshes) for each in counters) == sum(
+            index.schema.shards for index in resolution.indices
+        )
         self.may_hide_writes = False
         self.read_at = -float("inf")
         """When the last reading that gave this token began."""
@@ -97,14 +112,8 @@ class ChangeToken:
         return self.resolution.schemas
 
     @property
-    def max_window(self) -> int | None:
-        return min((index.schema.max_window for index in self.resolution.indices), default=None)
-
-    @property
-    def has_single_copies(self) -> bool:
-        return sum(len(each.refreshes) for each in self.counters) == sum(
-            i.schema.shards for i in self.resolution.indices
-        )
+    def documents(self) -> int:
+        return sum(each.documents for each in self.counters)
 
     def still_holds(self, settings: ClusterSettings, resolution: Resolution, counters: list[Counters]) -> bool:
         return (

@@ -6,8 +6,8 @@ from math import inf
 from sidecar.config.settings import IndexSettings, Settings
 from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Counters, Resolution, Stamp, StateVersion
 from sidecar.search.bypass import Reason
-from sidecar.search.parse import Target
 from sidecar.search.parts import digest
+from sidecar.search.targets import Target
 
 _MAX_AGE = {True: 300.0, False: 86400.0}
 # How late a scheduled refresh may run.
@@ -34,6 +34,7 @@ class Rules:
         }
         self.results = all(own.results.enabled for own in self.indices)
         self.snippets = all(own.snippets.enabled for own in self.indices)
+        self.bulk_load = self.snippets and all(own.snippets.bulk_load for own in self.indices)
         self.supersnippets = self.snippets and all(own.snippets.supersnippets for own in self.indices)
         self.composition = all(own.composition.enabled for own in self.indices)
         self.approximate = all(own.composition.approximate for own in self.indices)
@@ -142,17 +143,16 @@ class Watch:
         return self._stamps[-1] if token is self.token and fetched_at > self.voided_at else _voided(token)
 
     def holds(self, stamp: Stamp, fetched_at: float, now: float) -> bool:
-        """Whether an answer is still the engine's, as of the latest reading.
+        """Whether an answer is still the engine's, as of the latest reading."""
+        return stamp.token is self.token and not stamp.void and self.hides_no_write(fetched_at, now)
 
-        A search-idle shard takes writes without refreshing, and hits never wake it. But the fetch woke the copy
-        that answered, for `idle_after` seconds. So an answer is in doubt only if that time is over, and a write
-        came too late in it to be refreshed. The miss that follows wakes the shard again.
+    def hides_no_write(self, fetched_at: float, now: float) -> bool:
+        """A search-idle shard takes writes without refreshing, and hits never wake it.
+
+        But the fetch woke the copy that answered, for `idle_after` seconds. So an answer is in doubt only if that time
+        is over, and a write came too late in it to be refreshed. The miss that follows wakes the shard again.
         """
-        return (
-            stamp.token is self.token
-            and not stamp.void
-            and (fetched_at > self._asleep_before or now < fetched_at + self._idle_after)
-        )
+        return fetched_at > self._asleep_before or now < fetched_at + self._idle_after
 
     def reads_clock(self, clock_fields: frozenset[str]) -> bool:
         return self.token is not None and any(i.has_date_among(clock_fields) for i in self.token.resolution.indices)

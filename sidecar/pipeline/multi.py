@@ -1,19 +1,26 @@
 """`_msearch`, item by item. Only the missing items go upstream, in one request."""
 
 import asyncio
+import time
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from sidecar.pipeline.assembly import Assembly
-from sidecar.pipeline.background import Background
-from sidecar.pipeline.engine import Engine, EngineUnavailable, ask_rewritten
-from sidecar.pipeline.flights import Flights
-from sidecar.pipeline.job import Job, Jobs, rewritable
-from sidecar.pipeline.parsed import MultiSearch
-from sidecar.pipeline.served import (
+from sidecar.cluster.background import Background
+from sidecar.cluster.engine import Engine, EngineUnavailable, ask_rewritten, engine_seconds, rewritable
+from sidecar.controls.attempts import Attempt
+from sidecar.controls.controls import Controls
+from sidecar.freshness.lookups import Lookup, Lookups
+from sidecar.pipeline.assembly import Assembler
+from sidecar.results.cache import ResultCache
+from sidecar.results.flights import Flights
+from sidecar.search import completeness, msearch
+from sidecar.search.bypass import Bypass, Reason
+from sidecar.search.cache_status import (
     COLLAPSED,
     MISS,
     PARTIAL,
@@ -25,13 +32,12 @@ from sidecar.pipeline.served import (
     Served,
     bypassed,
 )
-from sidecar.pipeline.stored.lookups import Lookup
-from sidecar.pipeline.stored.results import Results
-from sidecar.search import completeness, msearch
-from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Reply, Request, labels_in, replayable, warnings_in
-from sidecar.search.msearch import Item
+from sidecar.search.msearch import Item, MultiSearch
+
+# More items than this make no requests of their own, which would be dearer than the one for all.
+_FEW_ITEMS = 8
 
 
 class _Part(Struct):
@@ -39,27 +45,30 @@ class _Part(Struct):
     lookup: Lookup | None
     served: Served
     answer: Answer | None = None
-    job: Job | None = None
+    attempt: Attempt | None = None
 
 
+@dataclass
 class MultiSearches:
-    def __init__(
-        self, results: Results, jobs: Jobs, assembly: Assembly, engine: Engine, background: Background
-    ) -> None:
-        self._results, self._jobs, self._assembly = results, jobs, assembly
-        self._engine, self._background = engine, background
-        self._flights: Flights[Reply] = Flights()
+    lookups: Lookups
+    results: ResultCache
+    flights: Flights
+    assembler: Assembler
+    controls: Controls
+    engine: Engine
+    background: Background
 
     async def answer(self, multi: MultiSearch, request: Request, caller: Caller) -> Answer:
+        request = replace(request, headers=rewritable(request.headers, caller))
         parts = await self._look_up_all(multi, request, caller)
         if not any(part.lookup for part in parts):
             raise Bypass(next(reason for reason in Reason if reason == parts[0].served.detail))
-        request = replace(request, headers=rewritable(request.headers, caller))
         self._renew(parts, request)
+        await self._assemble_missing(parts)
 
         served, missing = tuple(part.served for part in parts), [part for part in parts if part.answer is None]
         if not missing:
-            return Answer(_assemble(parts, None), STALE_HIT if STALE_HIT in served else served[0], served)
+            return Answer(_joined(parts, None), _without_the_engine(served), served)
         try:
             reply, joined = await self._share(missing, request)
         except EngineUnavailable:
@@ -78,7 +87,9 @@ class MultiSearches:
             )
         if reply.status != 200:
             return Answer(reply, MISS)
-        return Answer(_assemble(parts, reply), PARTIAL_STALE if STALE_HIT in served else PARTIAL, served)
+        return Answer(
+            _joined(parts, reply), PARTIAL_STALE if any(each.detail == "stale" for each in served) else PARTIAL, served
+        )
 
     async def _look_up_all(self, multi: MultiSearch, request: Request, caller: Caller) -> list[_Part]:
         look_up = partial(self._look_up, request=request, caller=caller, via=f"{multi.index}/_msearch")
@@ -90,24 +101,45 @@ class MultiSearches:
         if isinstance(item.search, Reason):
             return _Part(item, None, bypassed(item.search))
         try:
-            lookup = await self._results.look_up(item.search, caller, via, request.user)
+            lookup = await self.lookups.begin(item.search, request, caller, via)
         except Bypass as bypass:
             return _Part(item, None, bypassed(bypass.reason))
-        if lookup.answer is not None:
-            return _Part(item, lookup, lookup.answer.served, lookup.answer)
-        job = self._jobs.job_for(lookup, request, caller, item.search.window, self._engine)
-        if job is not None and (found := await self._assembly.find(job, may_ask=False)) and found.served:
-            return _Part(item, lookup, found.served, Answer(self._results.take_in(lookup, found), found.served))
-        return _Part(item, lookup, lookup.forwarded, job=job)
+        self.results.consult(lookup)
+        return _Part(item, lookup, lookup.answer.served if lookup.answer else lookup.forwarded, lookup.answer)
+
+    async def _assemble_missing(self, parts: Sequence[_Part]) -> None:
+        missing = [part for part in parts if part.answer is None]
+        if len(missing) <= _FEW_ITEMS:
+            await asyncio.gather(*(self._assemble(part, may_ask=True) for part in missing))
+        else:
+            for part in missing:
+                await self._assemble(part, may_ask=False)
+                await asyncio.sleep(0)
+
+    async def _assemble(self, part: _Part, *, may_ask: bool) -> None:
+        lookup = part.lookup
+        if lookup is None or lookup.search.window is None or not self.assembler.may_help(lookup):
+            return
+        attempt = part.attempt = self.controls.attempt(lookup, lookup.search.window, self.engine)
+        if attempt is None or not attempt.may_use_stores:
+            return
+        attempt.may_ask = may_ask
+        with suppress(EngineUnavailable):
+            found = await self.assembler.answer(attempt)
+            if found is not None and found.reply.status == 200:
+                self.controls.record(attempt, found)
+                found.asked = False  # The right to `_search` is not the right to `_msearch`.
+                part.served = found.served or lookup.forwarded
+                part.answer = Answer(self.results.take_in(lookup, found), part.served)
 
     def _stand_in(self, parts: Sequence[_Part]) -> Answer | None:
         """Only if there is an old answer for every missing item."""
         for part in parts:
             if part.answer is None:
-                if part.lookup is None or (old := self._results.stand_in(part.lookup)) is None:
+                if part.lookup is None or (old := self.results.stand_in(part.lookup)) is None:
                     return None
                 part.answer, part.served = Answer(old.reply, STALE_IF_ERROR), STALE_IF_ERROR
-        return Answer(_assemble(parts, None), STALE_IF_ERROR, tuple(part.served for part in parts))
+        return Answer(_joined(parts, None), STALE_IF_ERROR, tuple(part.served for part in parts))
 
     def _renew(self, parts: Sequence[_Part], request: Request) -> None:
         if due := {
@@ -115,52 +147,50 @@ class MultiSearches:
             for part in parts
             if part.lookup and part.lookup.needs_renewal
         }:
-            self._background.start(tuple(due), partial(self._fetch, list(due.values()), request))
+            self.background.start(tuple(due), partial(self._fetch, list(due.values()), request))
 
     async def _share(self, parts: Sequence[_Part], request: Request) -> tuple[Reply, bool]:
-        keys = [self._results.flight_key(part.lookup) for part in parts if part.lookup]
+        keys = [self.results.flight_key(part.lookup) for part in parts if part.lookup]
         if len(keys) < len(parts):
             return await self._fetch(parts, request), False
-        return await self._flights.share((request.url, *keys), partial(self._fetch, parts, request))
+        return await self.flights.share((request.url, *keys), self._fetch, parts, request)
 
     async def _fetch(self, parts: Sequence[_Part], request: Request) -> Reply:
-        bodies = [self._assembly.body_for_item(part.job) if part.job else None for part in parts]
-        lines = (
-            msearch.with_body(part.item, body) if body else part.item.lines
-            for part, body in zip(parts, bodies, strict=True)
-        )
-        reply = await ask_rewritten(self._engine, replace(request, body=b"".join(lines)))
+        began = time.monotonic()
+        reply = await ask_rewritten(self.engine, replace(request, body=b"".join(part.item.lines for part in parts)))
+        waited = time.monotonic() - began
         if reply.status == 200:
-            took, responses = msearch.split_responses(reply.body)
-            taken = [self._take_in(*each, reply, len(parts)) for each in zip(parts, bodies, responses, strict=True)]
-            if None not in taken:
-                return replace(reply, body=msearch.join_responses(took, list(filter(None, taken))))
+            for part, response in zip(parts, msearch.split_responses(reply.body)[1], strict=True):
+                if part.attempt is not None:
+                    part.attempt.note_wait(waited, engine_seconds(reply, waited) / len(parts))
+                self._take_in(part, response, reply)
         elif reply.status in (401, 403):  # Only a refusal says anything of single items: a malformed one fails all.
             for lookup in filter(None, (part.lookup for part in parts)):
-                self._results.take_in(lookup, Found(reply, False))
-        if any(bodies) and reply.status in (200, 400):
-            return await self._fetch([replace(part, job=None) for part in parts], request)
+                self.results.take_in(lookup, Found(reply, False))
         return reply
 
-    def _take_in(self, part: _Part, rewritten: bytes | None, response: bytes, reply: Reply, items: int) -> bytes | None:
-        """The item's response as the client should see it. None if it must be asked for again, untouched."""
+    def _take_in(self, part: _Part, response: bytes, reply: Reply) -> None:
         if part.lookup is None:
-            return response
+            return
         if (body := msearch.as_answer(response)) is None:
-            self._results.take_in(part.lookup, Found(Reply(msearch.status_of(response), (), b""), False))
-            return response
-        found: Found | None = Found(replace(reply, body=body), completeness.is_complete(body))
-        if rewritten and part.job:
-            seconds = (part.job.clock() - part.lookup.at) / items
-            found = self._assembly.take_in_item(part.job, replace(reply, body=body), seconds)
-        if found is None:
-            return None
-        # A warning does not say which item it is about, so it cannot be replayed with the right one.
-        self._results.take_in(part.lookup, replace(found, complete=False) if warnings_in(reply.headers) else found)
-        return msearch.as_item(found.reply.body)
+            found = Found(Reply(msearch.status_of(response), (), b""), False)
+        else:
+            # A warning does not say which item it is about, so it cannot be replayed with the right one.
+            found = Found(replace(reply, body=body), completeness.is_complete(body) and not warnings_in(reply.headers))
+        self.results.take_in(part.lookup, found)
+        if part.attempt is not None:
+            self.controls.record(part.attempt, found)
 
 
-def _assemble(parts: Sequence[_Part], fetched: Reply | None) -> Reply:
+def _without_the_engine(served: tuple[Served, ...]) -> Served:
+    """Of an `_msearch` of which no item was sent on. Some may have made requests of their own."""
+    is_stale = any(each.detail == "stale" for each in served)
+    if all(each.outcome == "hit" for each in served):
+        return STALE_HIT if is_stale else served[0]
+    return PARTIAL_STALE if is_stale else PARTIAL
+
+
+def _joined(parts: Sequence[_Part], fetched: Reply | None) -> Reply:
     took, responses = msearch.split_responses(fetched.body) if fetched else (0, [])
     rest = iter(responses)
     items = [msearch.as_item(part.answer.reply.body) if part.answer else next(rest) for part in parts]

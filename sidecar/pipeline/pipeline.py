@@ -1,108 +1,125 @@
 """The path of a search, top to bottom. Any step may raise `Bypass`, and the request is then streamed through."""
 
+from dataclasses import dataclass
 from functools import partial
 
 from msgspec.structs import replace
 
-from sidecar.pipeline.background import Background
-from sidecar.pipeline.checks.shadowing import Shadow
-from sidecar.pipeline.checks.verifying import Verifier
-from sidecar.pipeline.chores import Chores
-from sidecar.pipeline.finding import Finder
-from sidecar.pipeline.flights import Flights
+from sidecar.cluster.background import Background
+from sidecar.cluster.engine import Engine, EngineUnavailable
+from sidecar.controls.controls import Controls
+from sidecar.controls.shadow import Shadow
+from sidecar.controls.verification import Verifier
+from sidecar.freshness.lookups import Lookup, Lookups
+from sidecar.pipeline.assembly import Assembler
 from sidecar.pipeline.multi import MultiSearches
-from sidecar.pipeline.parsed import MultiSearch, ParsedRequests
-from sidecar.pipeline.prefetching import Prefetcher
-from sidecar.pipeline.ranking.tiering import Tiers
-from sidecar.pipeline.served import COLLAPSED, Answer
-from sidecar.pipeline.stored.lookups import Lookup
-from sidecar.pipeline.stored.results import Results
-from sidecar.pipeline.stored.sharing import Sharing
+from sidecar.prefetch.prefetcher import Prefetcher
+from sidecar.results.cache import ResultCache
+from sidecar.results.flights import Flights
+from sidecar.results.sharing import Sharing
 from sidecar.search.bypass import Bypass, Reason
+from sidecar.search.cache_status import COLLAPSED, PREFETCHED, Answer, Found
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request, replayable
-from sidecar.search.parse import Window
+from sidecar.search.msearch import MultiSearch
+from sidecar.search.parse import Parser
 from sidecar.search.routes import Route
+from sidecar.search.targets import Window
+from sidecar.tier.serving import Tiers
 
 
+@dataclass
 class Pipeline:
-    def __init__(
-        self,
-        parsed: ParsedRequests,
-        results: Results,
-        finder: Finder,
-        prefetcher: Prefetcher,
-        multi: MultiSearches,
-        background: Background,
-        chores: Chores,
-        tiers: Tiers | None,
-        sharing: Sharing | None,
-        verifier: Verifier,
-        shadow: Shadow,
-    ) -> None:
-        self._parsed, self._results, self._finder = parsed, results, finder
-        self._prefetcher, self._multi, self._background = prefetcher, multi, background
-        self._chores, self._tiers, self._sharing = chores, tiers, sharing
-        self._verifier, self._shadow = verifier, shadow
-        self._flights: Flights[Answer] = Flights()
+    parser: Parser
+    lookups: Lookups
+    results: ResultCache
+    flights: Flights
+    sharing: Sharing | None
+    tiers: Tiers | None
+    assembler: Assembler
+    prefetcher: Prefetcher
+    multi: MultiSearches
+    controls: Controls
+    verifier: Verifier
+    shadow: Shadow
+    engine: Engine
+    background: Background
 
     async def answer(self, route: Route, request: Request, caller: Caller) -> Answer:
-        try:
-            search = self._parsed.parse(route, request.url, request.body, caller)
-            if isinstance(search, MultiSearch):
-                if self._shadow.is_on:
-                    raise Bypass(Reason.SHADOW)
-                return await self._multi.answer(search, request, caller)
-
-            lookup = await self._results.look_up(search, caller, search.endpoint, request.user)
-            if self._shadow.is_on:
-                return await self._shadow.answer(lookup, request, caller)
-            if lookup.answer is not None:
-                return self._hit(lookup, lookup.answer, request, caller)
-            return await self._miss(lookup, request, caller)
-        finally:
-            self._chores.do_next()
-
-    def repeat(self, route: Route, request: Request, caller: Caller) -> Answer | None:
-        """The same path, for a hit that needs no wait. None for all else."""
-        search = self._parsed.parse(route, request.url, request.body, caller)
-        if isinstance(search, MultiSearch) or self._shadow.is_on:
-            return None
-        lookup = self._results.look_up_at_once(search, caller, request.user)
-        return self._hit(lookup, lookup.answer, request, caller) if lookup and lookup.answer else None
-
-    def _hit(self, lookup: Lookup, answer: Answer, request: Request, caller: Caller) -> Answer:
-        search = lookup.search
-        if lookup.needs_renewal:
-            self._background.start(lookup.key, partial(self._find_and_keep, lookup, search.window, request, caller))
-        depth = None if search.is_first_page else self._prefetcher.note_view(lookup)
-        return self._follow_up(lookup, answer, depth, request, caller)
-
-    async def _miss(self, lookup: Lookup, request: Request, caller: Caller) -> Answer:
-        depth = self._prefetcher.note_view(lookup)
-        find = partial(self._find_and_keep, lookup, self._prefetcher.window_for(lookup, depth), request, caller)
-        answer, joined = await self._flights.share(self._results.flight_key(lookup), find)
-        if joined:
-            answer = Answer(replace(answer.reply, headers=replayable(answer.reply.headers)), COLLAPSED)
-        return self._follow_up(lookup, answer, depth, request, caller)
-
-    def _follow_up(self, lookup: Lookup, answer: Answer, depth: int | None, request: Request, caller: Caller) -> Answer:
-        """What an answer sets going in the background: the next tier, later pages, and a check of it."""
-        if self._tiers is not None and lookup.watch.rules.tier:
-            self._tiers.note(lookup.search, lookup.watch)
-        if depth is not None and answer.reply.status == 200 and (ahead := self._prefetcher.next_window(lookup, depth)):
-            self._finder.fetch_ahead(lookup, ahead, request, caller)
-        self._verifier.sample(lookup, request, answer)
+        search = self.parser.parse(route, request, caller)
+        if isinstance(search, MultiSearch):
+            if self.shadow.is_on:
+                raise Bypass(Reason.SHADOW)
+            return await self.multi.answer(search, request, caller)
+        asked = search, request, caller, search.template.endpoint
+        lookup = self.lookups.at_once(*asked) or await self.lookups.begin(*asked)
+        self.results.consult(lookup)
+        if self.shadow.is_on:
+            return await self.shadow.answer(lookup)
+        answer = self._hit(lookup, lookup.answer) if lookup.answer else await self._miss(lookup)
+        if self.tiers is not None and lookup.watch.rules.tier:
+            self.tiers.note(search, lookup.watch)
+        self.verifier.sample(lookup, answer)
         return answer
 
-    async def _find_and_keep(self, lookup: Lookup, window: Window | None, request: Request, caller: Caller) -> Answer:
-        found = await self._sharing.find(lookup) if self._sharing else None
-        if found is None:
-            find = partial(self._finder.find, lookup, window, request, caller)
-            found = await (
-                self._tiers.around(find, lookup, caller) if self._tiers and lookup.watch.rules.tier else find()
-            )
-        page = self._results.take_in(lookup, found)
-        if self._sharing:
-            self._sharing.offer(lookup, replace(found, reply=page))
-        return Answer(page, found.served or lookup.forwarded, technique=found.technique)
+    def _hit(self, lookup: Lookup, answer: Answer) -> Answer:
+        if lookup.needs_renewal:
+            self.background.start(lookup.key, partial(self._find_and_store, lookup, lookup.search.window))
+        if answer.served is PREFETCHED:
+            self._fetch_ahead(lookup, self.prefetcher.note_view(lookup))
+        return answer
+
+    async def _miss(self, lookup: Lookup) -> Answer:
+        depth = self.prefetcher.note_view(lookup)
+        window = self.prefetcher.window_for(lookup, depth)
+        answer, joined = await self.flights.share(self.results.flight_key(lookup), self._find_and_store, lookup, window)
+        if joined:
+            return Answer(replace(answer.reply, headers=replayable(answer.reply.headers)), COLLAPSED)
+        if depth is not None and answer.reply.status == 200:
+            self._fetch_ahead(lookup, depth)
+        return answer
+
+    async def _find_and_store(self, lookup: Lookup, window: Window | None) -> Answer:
+        found = await self.sharing.find(lookup) if self.sharing else None
+        if found is None and self.tiers is not None and lookup.watch.rules.tier:
+            found = await self.tiers.around(partial(self._find_or_stand_in, lookup, window), lookup)
+        found = found or await self._find_or_stand_in(lookup, window)
+        page = self.results.take_in(lookup, found)
+        if self.sharing:
+            self.sharing.offer(lookup, replace(found, reply=page))
+        return Answer(page, found.served or lookup.forwarded, (), found.technique)
+
+    async def _find_or_stand_in(self, lookup: Lookup, window: Window | None) -> Found:
+        try:
+            found = await self._find(lookup, window)
+        except EngineUnavailable:
+            if old := self.results.stand_in(lookup):
+                return old
+            raise
+        return (self.results.stand_in(lookup) if found.reply.status >= 429 else None) or found
+
+    async def _find(self, lookup: Lookup, window: Window | None) -> Found:
+        attempt = (
+            self.controls.attempt(lookup, window, self.engine) if window and self.assembler.may_help(lookup) else None
+        )
+        if attempt is None:
+            return await self.prefetcher.fetch(lookup, window, self.engine)
+        if self.controls.choose(attempt):
+            found = await self.prefetcher.fetch(lookup, attempt.window, attempt)
+            self.controls.answer_too(lookup, found, self.assembler.answer)
+        else:
+            found = await self.assembler.answer(attempt) or await self.prefetcher.fetch(lookup, window, attempt)
+        self.controls.record(attempt, found)
+        return found
+
+    def _fetch_ahead(self, lookup: Lookup, depth: int | None) -> None:
+        """Later highlighted pages, in the background, and only while the budget has room."""
+        window, page = self.prefetcher.next_window(lookup, depth), lookup.search.window
+        if window and page and self.background.has_room:
+            ahead = replace(lookup, search=replace(lookup.search, window=Window(window.start, page.size)), answer=None)
+            if not self.results.holds(lookup, ahead.search):
+                self.background.start((lookup.key, window.start), partial(self._store_ahead, ahead, window))
+
+    async def _store_ahead(self, lookup: Lookup, window: Window) -> None:
+        if found := await self.prefetcher.fetch_ahead(lookup, window, self.background):
+            self.results.take_in(lookup, found, is_asked_for=False)

@@ -1,4 +1,4 @@
-"""How many pages to fetch at once. No I/O.
+"""How many pages to fetch at once.
 
 Users turn the page with some probability p, and a second request costs more than a deeper first one (Lempel and Moran,
 "Optimizing Result Prefetching in Web Search Engines with Segmented Indices", 2004). Where we depart from the paper:

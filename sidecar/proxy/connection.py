@@ -6,9 +6,13 @@ from typing import cast
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 
+from sidecar.proxy.headers import MAX_HEAD, decoded
+from sidecar.proxy.timeouts import Timeout
 from sidecar.search.messages import Headers
 
-_MAX_HEAD = _MAX_UNREAD = 1 << 18
+_MAX_UNREAD = 1 << 18
+# After a request that it could not parse, the engine keeps the connection open but ignores all that comes on it.
+_SPOILING = frozenset({400, 413, 414, 417, 431})
 
 
 class Connection(asyncio.Protocol):
@@ -21,6 +25,7 @@ class Connection(asyncio.Protocol):
         self._writable = asyncio.Event()
         self._error: OSError | None = None
         self._is_whole = True
+        self._timeout = Timeout(lambda: self.end(TimeoutError()))
         self.idle_since = 0.0
 
     @property
@@ -33,9 +38,10 @@ class Connection(asyncio.Protocol):
         """Returns once `status` and `headers` have come. The node may stall for `patience` seconds at a time."""
         self.status, self.headers = 0, list[tuple[str, str]]()
         self._chunks, self._unread, self._is_whole = list[bytes](), 0, False
-        self._parser, self._is_head, self._patience = HttpResponseParser(self), method == "HEAD", patience
+        self._is_head, self._patience = method == "HEAD", patience
+        self._parser = HttpResponseParser(self)
         lines = [f"{method} {url} HTTP/1.1", *[f"{name}: {value}" for name, value in headers]]
-        has_length = any(name.lower() == "content-length" for name, _ in headers)
+        has_length = "content-length" in [name.lower() for name, _ in headers]
         if isinstance(body, bytes):
             if not has_length and (body or method in ("POST", "PUT")):
                 lines.append(f"Content-Length: {len(body)}")
@@ -45,6 +51,10 @@ class Connection(asyncio.Protocol):
             self._upload = self._loop.create_task(self._send_body(body, in_chunks=not has_length))
         while not self.status:
             await self._more()
+
+    def read_at_once(self, limit: int) -> bytes | None:
+        """The reply's body, if all of it has come and is within the limit."""
+        return b"".join(self._chunks) if self._is_whole and self._unread <= min(limit, _MAX_UNREAD) else None
 
     async def read(self) -> bytes:
         """What has come of the reply's body. Empty at its end."""
@@ -59,6 +69,7 @@ class Connection(asyncio.Protocol):
         """To the node, this cancels the request."""
         self._error = self._error or error or ConnectionResetError("The connection is closed.")
         self._transport.abort()
+        self._timeout.close()
         if self._upload is not None:
             self._upload.cancel()
         self._wake()
@@ -68,12 +79,12 @@ class Connection(asyncio.Protocol):
             raise self._error
         self._arrival = self._loop.create_future()
         # An upload times its own stalls, since the client's do not count.
-        timer = None if self._upload else self._loop.call_later(self._patience, self.end, TimeoutError())
+        if self._upload is None:
+            self._timeout.start(self._patience)
         try:
             await self._arrival
         finally:
-            if timer is not None:
-                timer.cancel()
+            self._timeout.stop()
 
     def _wake(self) -> None:
         if self._arrival is not None and not self._arrival.done():
@@ -107,7 +118,7 @@ class Connection(asyncio.Protocol):
         except (HttpParserError, HttpParserUpgrade):
             return self.end(ConnectionError("The node does not speak HTTP."))
         self._unread += len(data)
-        if self._unread > _MAX_HEAD and not self.status:
+        if self._unread > MAX_HEAD and not self.status:
             self.end(ConnectionError("The node's headers are too long."))
         elif self._unread > _MAX_UNREAD and self._chunks and not self._is_whole and self._error is None:
             self._transport.pause_reading()
@@ -133,7 +144,7 @@ class Connection(asyncio.Protocol):
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if not self.status:
-            self.headers.append((name.decode("latin-1"), value.decode(errors="surrogateescape").rstrip(" \t")))
+            self.headers.append(decoded(name, value))
 
     def on_headers_complete(self) -> None:
         if (status := self._parser.get_status_code()) < 200:
@@ -152,7 +163,7 @@ class Connection(asyncio.Protocol):
     def on_message_complete(self) -> None:
         if self.status:
             self._is_whole = True
-            if not self._parser.should_keep_alive():
+            if not self._parser.should_keep_alive() or self.status in _SPOILING:
                 self.end()
 
 

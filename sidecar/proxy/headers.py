@@ -1,10 +1,13 @@
-"""Which headers cross the proxy."""
+"""Which headers cross the proxy, and how a response's are written."""
 
 from collections.abc import Iterable
+from http.client import responses
 
 from sidecar.search.messages import Headers
 
 MAX_HEADER = 64 << 10
+MAX_HEAD = 256 << 10
+MAX_FIELDS = 128
 _HOP_BY_HOP = frozenset(
     "connection keep-alive proxy-connection proxy-authenticate te trailer transfer-encoding upgrade expect".split()
 )
@@ -23,3 +26,13 @@ def end_to_end(headers: Iterable[tuple[str, str]]) -> Headers:
 
 def without(names: set[str] | frozenset[str], headers: Iterable[tuple[str, str]]) -> Headers:
     return tuple([header for header in headers if header[0].lower() not in names])
+
+
+def decoded(name: bytes, value: bytes) -> tuple[str, str]:
+    return name.decode("latin-1"), value.decode(errors="surrogateescape").rstrip(" \t")
+
+
+def response_head(status: int, headers: Headers) -> bytes:
+    """Without the empty line at its end."""
+    lines = "".join([f"{name}: {value}\r\n" for name, value in headers])
+    return f"HTTP/1.1 {status} {responses.get(status, '')}\r\n{lines}".encode(errors="surrogateescape")

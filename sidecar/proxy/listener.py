@@ -3,22 +3,20 @@
 import asyncio
 import logging
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import lru_cache
 
 import msgspec
-from aiohttp import HttpVersion11, web
 
+from sidecar.cluster.engine import EngineUnavailable, OpenReply, Oversized
 from sidecar.config.settings import Settings
-from sidecar.pipeline.engine import EngineUnavailable, OpenReply, Oversized
 from sidecar.pipeline.pipeline import Pipeline
-from sidecar.pipeline.served import MISS, Answer, Served, bypassed
-from sidecar.proxy.headers import end_to_end, without
-from sidecar.proxy.ports import subject_of
-from sidecar.proxy.relay import Relay
+from sidecar.proxy.clients import ClientConnection, Incoming
+from sidecar.proxy.headers import response_head, without
+from sidecar.proxy.heads import Head, Heads
+from sidecar.proxy.relay import Relay, end_of_head, send_on
 from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.callers import Caller, Callers
-from sidecar.search.messages import Headers, Request
-from sidecar.search.routes import Route, route_of
+from sidecar.search.cache_status import MISS, Answer, Served, bypassed
+from sidecar.search.messages import Headers, Reply, Request
 from sidecar.telemetry.logs import opaque_id
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.query_log import QueryLogWriter
@@ -28,19 +26,9 @@ log = logging.getLogger(__name__)
 
 _LOG_ERRORS_EVERY = 1.0
 _ERROR_TYPES = {413: "too_large", 429: "rejected_execution", 502: "upstream_unavailable", 504: "upstream_timeout"}
-_FORMS_BYTES, _FORM_OVERHEAD = 4 << 20, 1000
-
-
-class Form(NamedTuple):
-    """All that the line and headers of a search say."""
-
-    route: Route
-    method: str
-    url: str
-    headers: Headers
-    user: str | None
-    caller: Caller
-    length: int
+_LOOK_EVERY = 0.02
+# After the drain, for answers that are written but not yet sent.
+_LAST_WRITES_SECONDS = 2
 
 
 class Listener:
@@ -58,125 +46,85 @@ class Listener:
         self._pipeline, self._relay, self._secret, self._query_log = pipeline, relay, secret, query_log
         self._metrics, self._clock = metrics, clock
         self._tally = Tally(metrics)
-        self._busy = self._searching = 0
+        self._searching = 0
+        self.clients: set[ClientConnection] = set()
         self.draining, self._error_logged_at = False, -float("inf")
         metrics.in_flight.set_function(lambda: self._searching)
         self.configure(settings, lent)
 
     def configure(self, settings: Settings, lent: object) -> None:
-        tls = settings.tls
-        self.callers = Callers(
-            self._secret, settings.identity.ignore_headers, lent if settings.credentials.lend else None
-        )
-        self._max_body, self._user_header = settings.limits.parsed_body, settings.identity.user_header
-        self._subject_header = tls.subject_header if tls.client_ca_file else None
-        self._relay.client_timeout = settings.limits.client_timeout
-        self.forms: dict[bytes, Form] = {}
-        self._forms_bytes = 0
+        self.heads, self.limits = Heads(settings, self._secret, lent), settings.limits
 
-    def remember(self, head: bytes, request: web.BaseRequest) -> None:
-        """For the lane. A certificate is of the connection, and an X-Opaque-Id is seldom sent twice."""
-        if head not in self.forms and self._subject_header is None and "X-Opaque-Id" not in request.headers:
-            if self._forms_bytes > _FORMS_BYTES:
-                self.forms, self._forms_bytes = {}, 0
-            url = _url_of(request)
-            form = self._form_of(request, url, route_of(request.method, url))
-            if form.route.endpoint and not (form.route.bypass or form.caller.bypass) and form.length <= self._max_body:
-                self.forms[head] = form
-            self._forms_bytes += _FORM_OVERHEAD + 3 * len(head) + 200 * len(request.headers)
-
-    def repeat(self, form: Form, body: bytes) -> Answer | None:
-        """A hit, if there is one without any wait."""
-        began, search = self._clock(), Request(form.method, form.url, form.headers, body, form.user)
+    async def handle(self, client: ClientConnection, request: Incoming) -> None:
+        head = self.heads.of(client, request)
+        opaque_id.set(head.opaque_ids[0][1] if head.opaque_ids else None)
+        if head.expects_continue:
+            client.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        if head.route.endpoint is not None:
+            return await self._search(client, request, head)
         try:
-            answer = None if self.draining else self._pipeline.repeat(form.route, search, form.caller)
-        except Exception:  # It comes up again on the ordinary path, which deals with it.
-            return None
-        if answer is not None:
-            self._record(form, search, answer.served, answer, began)
-        return answer
+            reply = await self._relay.open(client, request, head)
+        except EngineUnavailable as error:
+            return self._respond(client, request, self._error(error), None)
+        return await self._stream(client, request, reply, reply.headers)
 
-    async def __call__(self, request: web.BaseRequest) -> web.StreamResponse:
-        self._busy += 1
-        if "X-Opaque-Id" in request.headers:
-            opaque_id.set(request.headers["X-Opaque-Id"])
-        try:
-            response = await self._handle(request)
-        finally:
-            self._busy -= 1
-        if self.draining and not response.prepared:
-            response.force_close()
-        return response
+    def abandon(self, task: asyncio.Task[None]) -> None:
+        self._pipeline.flights.abandon(task)
 
     async def drain(self, seconds: float) -> None:
-        """Wait for the requests in flight. aiohttp's own shutdown stops reading, which would strand an upload."""
+        """Wait for the requests in flight, and close all connections."""
         self.draining = True
+        await self._wait_while(lambda: any(client.is_busy for client in self.clients), seconds)
+        for client in list(self.clients):
+            client.close()
+        await self._wait_while(lambda: bool(self.clients), _LAST_WRITES_SECONDS)
+        for client in list(self.clients):
+            client.drop()
+
+    async def _wait_while(self, holds: Callable[[], bool], seconds: float) -> None:
         deadline = self._clock() + seconds
-        while self._busy and self._clock() < deadline:  # noqa: ASYNC110 (an event would cost every request)
-            await asyncio.sleep(0.02)
+        while holds() and self._clock() < deadline:  # noqa: ASYNC110 (an event would cost every request)
+            await asyncio.sleep(_LOOK_EVERY)
 
-    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        url = _url_of(request)
-        if request.headers.get("Expect", "").lower() == "100-continue" and request.version == HttpVersion11:
-            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            request.writer.output_size = 0
-        route = route_of(request.method, url)
-        if route.endpoint is not None:
-            return await self._search(request, self._form_of(request, url, route))
-        try:
-            return await self._relay.through(request, url, route, self._headers_of(request))
-        except EngineUnavailable as error:
-            return self._error(error, ())
-
-    def _headers_of(self, request: web.BaseRequest) -> Headers:
-        if (name := self._subject_header) is None:
-            return end_to_end(request.headers.items())
-        subject = subject_of(request.get_extra_info("peercert") or {})
-        return (*without({name.lower()}, end_to_end(request.headers.items())), (name, subject))
-
-    def _form_of(self, request: web.BaseRequest, url: str, route: Route) -> Form:
-        headers = self._headers_of(request)
-        user = request.headers.get(self._user_header) if self._user_header else None
-        caller = self.callers.identify(headers)
-        return Form(route, request.method, url, headers, user, caller, request.content_length or 0)
-
-    async def _search(self, request: web.BaseRequest, form: Form) -> web.StreamResponse:
-        began = self._clock()
-        search = Request(form.method, form.url, form.headers, await self._read_head(request), form.user)
-        served, answer = MISS, None
+    async def _search(self, client: ClientConnection, request: Incoming, head: Head) -> None:
+        began, served, answer = self._clock(), MISS, None
+        body = await client.read(request)
+        if not request.is_whole:
+            body = await self._read_on(client, request, body)
+        search = Request(head.method, head.url, head.search_headers, body, head.user)
         self._searching += 1
         try:
-            outcome = await self._answer(form.route, search, form.caller)
+            outcome = await self._answer(head, search)
             if isinstance(outcome, Answer):
-                served, answer = outcome.served, outcome
-                return _respond(request, answer)
+                served, answer, reply = outcome.served, outcome, outcome.reply
+                if head.opaque_ids:
+                    reply = Reply(reply.status, _for_this_client(head, reply.headers), reply.body)
+                return self._respond(client, request, reply, served)
             served = bypassed(outcome if isinstance(outcome, Reason) else Reason.TOO_LARGE)
-            label = (("Cache-Status", served.header),)
-            if isinstance(outcome, Reason):
-                return await self._relay.through(request, form.url, form.route, form.headers, search.body, label)
-            outcome.headers = _for_this_client(request, outcome.headers)
-            return await self._relay.send_on(request, outcome, label)
+            stream = await self._relay.open(client, request, head, body) if isinstance(outcome, Reason) else outcome
+            headers = (*_for_this_client(head, stream.headers), ("Cache-Status", served.header))
+            return await self._stream(client, request, stream, headers)
         except EngineUnavailable as error:
-            return self._error(error, (("Cache-Status", served.header),))
+            return self._respond(client, request, self._error(error), served)
         finally:
             self._searching -= 1
-            self._record(form, search, served, answer, began)
+            self._record(head, search, served, answer, self._clock() - began)
 
-    def _record(self, form: Form, search: Request, served: Served, answer: Answer | None, began: float) -> None:
-        seconds = self._clock() - began
-        self._tally.count(served, answer.items if answer else (), seconds)
-        if self._query_log and self._is_replayable(form.route, search, served):
-            size, waited = len(answer.reply.body) if answer else None, None if served.outcome == "hit" else seconds
-            self._query_log.record(search, form.caller, served.header, size, waited)
+    async def _read_on(self, client: ClientConnection, request: Incoming, start: bytes) -> bytes:
+        """The whole body, or a start of it that is over the limit."""
+        body = bytearray(start)
+        while len(body) <= self.limits.parsed_body and (chunk := await client.read(request)):
+            body += chunk
+        return bytes(body)
 
-    async def _answer(self, route: Route, search: Request, caller: Caller) -> Answer | OpenReply | Reason:
+    async def _answer(self, head: Head, search: Request) -> Answer | OpenReply | Reason:
         """An answer, one that is too large to hold, or the reason to stream the request through."""
-        if reason := route.bypass or caller.bypass:
+        if reason := head.route.bypass or head.caller.bypass:
             return reason
-        if len(search.body) > self._max_body:
+        if len(search.body) > self.limits.parsed_body:
             return Reason.TOO_LARGE
         try:
-            return await self._pipeline.answer(route, search, caller)
+            return await self._pipeline.answer(head.route, search, head.caller)
         except Bypass as bypass:
             return bypass.reason
         except Oversized as oversized:
@@ -188,46 +136,44 @@ class Listener:
             self._metrics.faults.labels("results").inc()
             return Reason.FAULT
 
-    def _is_replayable(self, route: Route, search: Request, served: Served) -> bool:
-        whole = len(search.body) <= self._max_body
-        return whole and route.bypass is None and served.detail not in (Reason.STATEFUL, Reason.FORMAT)
+    def _respond(self, client: ClientConnection, request: Incoming, reply: Reply, served: Served | None) -> None:
+        request.keeps_alive &= not self.draining
+        head = b"%sContent-Length: %d\r\n%s" % (
+            _opening(reply.status, reply.headers, served),
+            len(reply.body),
+            end_of_head(request),
+        )
+        client.write(head, b"" if request.method == b"HEAD" else reply.body)
 
-    async def _read_head(self, request: web.BaseRequest) -> bytes:
-        """The whole body, or a start of it that is over the limit."""
-        if not request.body_exists:
-            return b""
-        content = request.content
-        if content.is_eof():
-            return content.read_nowait()
-        body = bytearray()
-        while len(body) <= self._max_body and (chunk := await self._relay.next_chunk(request)):
-            body += chunk
-        return bytes(body)
+    async def _stream(self, client: ClientConnection, request: Incoming, reply: OpenReply, headers: Headers) -> None:
+        request.keeps_alive &= not self.draining
+        await send_on(client, request, reply, headers)
 
-    def _error(self, error: EngineUnavailable, headers: Headers) -> web.Response:
+    def _record(self, head: Head, search: Request, served: Served, answer: Answer | None, seconds: float) -> None:
+        self._tally.count(served, answer.items if answer else (), seconds)
+        if self._query_log and self._is_replayable(head, search, served):
+            size, waited = len(answer.reply.body) if answer else None, None if served.outcome == "hit" else seconds
+            self._query_log.record(search, head.caller, served.header, size, waited)
+
+    def _is_replayable(self, head: Head, search: Request, served: Served) -> bool:
+        whole = len(search.body) <= self.limits.parsed_body
+        return whole and head.route.bypass is None and served.detail not in (Reason.STATEFUL, Reason.FORMAT)
+
+    def _error(self, error: EngineUnavailable) -> Reply:
         self._metrics.upstream_errors.labels(error.status).inc()
         if self._clock() - self._error_logged_at > _LOG_ERRORS_EVERY:
             self._error_logged_at = self._clock()
             log.warning("A client got %d: %s.", error.status, error)
         cause = {"type": f"sidecar_{_ERROR_TYPES[error.status]}_exception", "reason": f"search-sidecar: {error}"}
         body = msgspec.json.encode({"error": {"root_cause": [cause], **cause}, "status": error.status})
-        return web.Response(status=error.status, body=body, headers=headers, content_type="application/json")
+        return Reply(error.status, (("Content-Type", "application/json"),), body)
 
 
-def _url_of(request: web.BaseRequest) -> str:
-    """The absolute form, as sent to a forward proxy, loses its host."""
-    return url if (url := request.raw_path).startswith("/") else "/" + request.rel_url.raw_path_qs.lstrip("/")
+@lru_cache(maxsize=64)
+def _opening(status: int, headers: Headers, served: Served | None) -> bytes:
+    return response_head(status, (*headers, ("Cache-Status", served.header)) if served else headers)
 
 
-def _respond(request: web.BaseRequest, answer: Answer) -> web.Response:
-    reply, served = answer.reply, answer.served
-    headers = reply.headers
-    if "X-Opaque-Id" in request.headers:
-        headers = _for_this_client(request, headers)
-    return web.Response(status=reply.status, body=reply.body, headers=(*headers, ("Cache-Status", served.header)))
-
-
-def _for_this_client(request: web.BaseRequest, headers: Headers) -> Headers:
+def _for_this_client(head: Head, headers: Headers) -> Headers:
     """The reply may have been fetched for another request. The engine echoes each one's own X-Opaque-Id."""
-    own = [("X-Opaque-Id", value) for value in request.headers.getall("X-Opaque-Id", ())]
-    return (*without({"x-opaque-id"}, headers), *own)
+    return (*without({"x-opaque-id"}, headers), *head.opaque_ids)

@@ -8,7 +8,7 @@ from collections.abc import Collection
 
 from yarl import URL
 
-from sidecar.pipeline.engine import EngineUnavailable
+from sidecar.cluster.engine import EngineUnavailable
 from sidecar.proxy.connection import Connection
 
 log = logging.getLogger(__name__)

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import logging
+import os
 import socket
 import sys
 import time
@@ -23,19 +24,19 @@ from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.signals import Signals
-from sidecar.pipeline.checks.explaining import explain
-from sidecar.pipeline.wiring import Wiring
 from sidecar.proxy import ports
 from sidecar.proxy.admin import Feedback, admin_app
-from sidecar.proxy.lane import MainServer
+from sidecar.proxy.clients import ClientConnection
+from sidecar.proxy.explain import explain
 from sidecar.proxy.listener import Listener
 from sidecar.proxy.orders import until_stopped
 from sidecar.proxy.relay import Relay
 from sidecar.proxy.upstream import Link, Upstream
+from sidecar.proxy.wiring import Wiring
 from sidecar.search.messages import Request
 from sidecar.search.routes import Effect, route_of
 from sidecar.search.words import words_in
-from sidecar.state.warmth import Warmth
+from sidecar.state.saved_cache import SavedCache
 from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.query_log import QueryLogWriter
@@ -44,10 +45,8 @@ from sidecar.text_files import read_text
 
 log = logging.getLogger(__name__)
 
-# After the drain, for answers that are ready but not yet written.
-_LAST_WRITES_SECONDS = 2
-# How long a thread that sorts a long list may keep the event loop waiting.
-_THREAD_TURN = 0.001
+# How long a thread that compiles a kernel, or reads a page of documents, may keep the event loop waiting.
+_THREAD_TURN = 0.0005
 
 
 @dataclass
@@ -82,8 +81,6 @@ class Sidecar:
         self._listener = Listener(
             settings, link.lent, self.wiring.pipeline, relay, post.secret, self._query_log, metrics, clock
         )
-        self._server = MainServer(self._listener, settings.limits.idle_connection)
-        self._server.max_connections = settings.limits.connections
         metrics.watched.set_function(lambda: self.poller.watched)
         metrics.unreadable.set_function(lambda: self.poller.unreadable)
         metrics.nodes_down.set_function(lambda: sum(not node.is_up for node in self._upstream.nodes.all))
@@ -104,9 +101,9 @@ class Sidecar:
             keep_running(self.poller.run())
             keep_running(self._upstream.keep_checking())
             if self.settings.state_dir:
-                warmth = Warmth(self.settings.state_dir, self._post.worker or 0, self.wiring, self.poller)
-                await stack.enter_async_context(warmth.across_a_restart())
-                keep_running(warmth.keep_saving_learned())
+                saved = SavedCache(self.settings.state_dir, self._post.worker or 0, self.wiring.saved, self.poller)
+                await stack.enter_async_context(saved.across_a_restart())
+                keep_running(saved.keep_saving_learned())
             stack.push_async_callback(self.wiring.background.close)
             for work in self.wiring.standing_work():
                 keep_running(work)
@@ -114,16 +111,16 @@ class Sidecar:
                 stack.push_async_callback(self._query_log.flush)
                 keep_running(self._query_log.run())
             admin = web.AppRunner(admin_app(self, is_private=self._post.worker is not None), access_log=None)
-            main = web.ServerRunner(self._server, shutdown_timeout=_LAST_WRITES_SECONDS)
-            for runner in (admin, main):  # The admin port closes last, and reports the drain.
-                await runner.setup()
-                stack.push_async_callback(runner.cleanup)
-            await (site := web.SockSite(main, self._post.main, ssl_context=self._tls, backlog=ports.BACKLOG)).start()
+            await admin.setup()
+            stack.push_async_callback(admin.cleanup)  # The admin port closes last, and reports the drain.
+            main = await asyncio.get_running_loop().create_server(
+                partial(ClientConnection, self._listener), sock=self._post.main, ssl=self._tls, backlog=ports.BACKLOG
+            )
             await web.SockSite(admin, self._post.admin).start()
             try:
                 yield
             finally:
-                await site.stop()
+                main.close()
                 await self._listener.drain(self.settings.drain_timeout)
 
     async def exposition(self) -> bytes:
@@ -140,11 +137,10 @@ class Sidecar:
         if self.wiring.sharing:
             self.wiring.sharing.announce(Effect.UNSEEN)
         if pattern == "*":
-            for store in self.wiring.stores.values():
-                store.clear()
+            self.wiring.clear()
 
     async def note_feedback(self, feedback: Feedback) -> None:
-        self.wiring.results.worth.note_clicks(words_in(feedback.query), feedback.clicks)
+        self.wiring.results.traits.note_clicks(words_in(feedback.query), feedback.clicks)
 
     async def details(self) -> Details:
         return self.wiring.details()
@@ -152,7 +148,7 @@ class Sidecar:
     async def explain(self, search: Request) -> bytes:
         if (route := route_of(search.method, search.url)).endpoint is None:
             raise UserError("Send the search to /explain/INDEX/_search, /explain/INDEX/_count or /explain/_msearch.")
-        caller = self._listener.callers.identify((*search.headers, ("Content-Type", "application/json")))
+        caller = self._listener.heads.callers.identify((*search.headers, ("Content-Type", "application/json")))
         return msgspec.json.encode(await explain(self.wiring, route, search, caller))
 
     async def reload(self) -> list[str]:
@@ -170,7 +166,6 @@ class Sidecar:
         ports.server_context(settings.tls, self._tls)
         set_up_logging(settings.log)
         self._upstream.use(new.link)
-        self._server.max_connections = settings.limits.connections
         self.poller.configure(settings)
         self.wiring.configure(settings)
         self._listener.configure(settings, new.link.lent)
@@ -245,3 +240,5 @@ async def serve(source: Source, settings: Settings, post: Post, *stop_with: int)
     async with sidecar.serving():
         await stopped
         log.info("Draining.")
+    if sidecar.wiring.kernels.are_compiling:  # The compiler cannot be stopped, and an orderly exit could crash in it.
+        os._exit(0)

@@ -8,7 +8,7 @@ from typing import IO
 from urllib.parse import quote, unquote_to_bytes
 
 from sidecar.cluster.credentials import aws_credentials
-from sidecar.pipeline.engine import EngineUnavailable
+from sidecar.cluster.engine import EngineUnavailable
 from sidecar.search.messages import Headers
 
 # A stream's hash must be known before it is sent, so it waits in a temporary file. AWS takes 100 MB at most.

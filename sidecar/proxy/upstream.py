@@ -6,8 +6,8 @@ import ssl
 from collections.abc import AsyncIterable, AsyncIterator, Callable
 
 from sidecar.cluster.credentials import client_context, own_authorization
+from sidecar.cluster.engine import EngineUnavailable, Oversized
 from sidecar.config.settings import Settings
-from sidecar.pipeline.engine import EngineUnavailable, Oversized
 from sidecar.proxy.connection import Connection
 from sidecar.proxy.headers import end_to_end, without
 from sidecar.proxy.nodes import Node, Nodes, Unreachable
@@ -19,7 +19,6 @@ from sidecar.text_files import read_text
 
 log = logging.getLogger(__name__)
 
-_SET_ANEW = frozenset({"host", "accept-encoding", "content-length"})
 _LENGTH, _HOST = frozenset({"content-length"}), frozenset({"host"})
 _CHECK_EVERY, _CHECK_SECONDS = 1.0, 2.0
 
@@ -33,6 +32,12 @@ class StreamedReply:
         self._place: tuple[Nodes, Node] | None = nodes, node
 
     async def whole(self, limit: int) -> Reply:
+        if (body := self._connection.read_at_once(limit)) is None:
+            body = await self._read(limit)
+        self.close()
+        return Reply(self.status, without(_LENGTH, self.headers), body)
+
+    async def _read(self, limit: int) -> bytes:
         chunks, size = [], 0
         try:
             while size <= limit and (chunk := await self._connection.read()):
@@ -44,8 +49,7 @@ class StreamedReply:
         if size > limit:
             self._head = b"".join(chunks)
             raise Oversized(self)
-        self.close()
-        return Reply(self.status, without(_LENGTH, self.headers), b"".join(chunks))
+        return b"".join(chunks)
 
     async def chunks(self) -> AsyncIterator[bytes]:
         if self._head:
@@ -94,18 +98,18 @@ class Upstream:
         self.close()
         self._link, self.nodes = link, _nodes_of(link)
 
-    async def ask(self, request: Request, *, background: bool = False) -> Reply:
+    async def ask(self, request: Request, *, background: bool = False, limit: int = 0) -> Reply:
         """A search. It changes nothing, so it may be sent again."""
         self._sent[background].inc()
         self.waiting, began = self.waiting + 1, self._clock()
-        headers = without(_SET_ANEW, request.headers)
+        limit = limit or self._link.limits.stored_answer
         try:
-            reply = await self._send(request.method, request.url, headers, request.body, repeatable=True)
+            reply = await self._send(request.method, request.url, request.headers, request.body, repeatable=True)
             try:
-                return await reply.whole(self._link.limits.stored_answer)
+                return await reply.whole(limit)
             except ConnectionError:  # The client has had nothing of it yet.
-                reply = await self._send(request.method, request.url, headers, request.body, repeatable=True)
-                return await reply.whole(self._link.limits.stored_answer)
+                reply = await self._send(request.method, request.url, request.headers, request.body, repeatable=True)
+                return await reply.whole(limit)
         except OSError as error:
             self.troubled_at = self._clock()
             raise _unavailable(error) from None
@@ -200,7 +204,7 @@ def _nodes_of(link: Link) -> Nodes:
 
 
 async def _exchange(link: Link, node: Node, method: str, url: str, headers: Headers, body: Body) -> Connection:
-    if not any(name.lower() == "host" for name, _ in headers):
+    if "host" not in [name.lower() for name, _ in headers]:
         headers = (("Host", node.host), *headers)
     connection = await node.connect(link.connect_seconds)
     try:

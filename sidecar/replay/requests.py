@@ -11,10 +11,10 @@ from sidecar.replay.records import in_url, search_request
 from sidecar.search import strict_json
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.messages import Request
-from sidecar.search.msearch import parse_msearch
-from sidecar.search.parse import Search, parse_search
+from sidecar.search.parse import parse_msearch, parse_search
 from sidecar.search.routes import route_of
 from sidecar.search.strict_json import Json
+from sidecar.search.templates import Search
 from sidecar.text_files import read_text
 
 PLACEHOLDER = "{{query}}"

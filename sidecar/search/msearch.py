@@ -1,16 +1,14 @@
 """`_msearch` taken apart into its items, and put together again."""
 
 from collections.abc import Sequence
-from urllib.parse import unquote
 
 import msgspec
 from msgspec import Raw, Struct
 
 from sidecar.search import strict_json
 from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.parameters import ALLOWED, check_parameters, read_parameters
-from sidecar.search.parse import Search, understand
 from sidecar.search.strict_json import Json
+from sidecar.search.templates import Search
 
 _OK = b',"status":200}'
 
@@ -19,6 +17,11 @@ class Item(Struct, frozen=True, gc=False):
     lines: bytes
     """Its header and body, as the client wrote them."""
     search: Search | Reason
+
+
+class MultiSearch(Struct, frozen=True, gc=False):
+    index: str
+    items: tuple[Item, ...]
 
 
 class _Envelope(Struct):
@@ -30,26 +33,16 @@ class _Outcome(Struct):
     status: int = 500
 
 
-def parse_msearch(index: str, query_string: str, body: bytes) -> tuple[Item, ...]:
-    shared = read_parameters(query_string)
-    check_parameters(shared, ALLOWED["_msearch"])
+def pairs_of_lines(body: bytes) -> list[tuple[bytes, bytes]]:
+    """Each item's header and body."""
     *lines, rest = body.split(b"\n")
     if rest or not lines or len(lines) % 2 or not all(line.strip() for line in lines):
         raise Bypass(Reason.MALFORMED, "not pairs of lines")
-    return tuple(
-        Item(b"%s\n%s\n" % (header, search), _parse_item(unquote(index), shared, header, search))
-        for header, search in zip(lines[::2], lines[1::2], strict=True)
-    )
+    return list(zip(lines[::2], lines[1::2], strict=True))
 
 
-def _parse_item(expression: str, shared: dict[str, str], header: bytes, body: bytes) -> Search | Reason:
-    try:
-        own = {name: _as_parameter(value) for name, value in strict_json.decode_object(header).items()}
-        expression = own.pop("index", expression)
-        check_parameters(own, ALLOWED["item"])
-        return understand("_search", expression, shared | own, body)
-    except Bypass as bypass:
-        return bypass.reason
+def parameters_in(header: bytes) -> dict[str, str]:
+    return {name: _as_parameter(value) for name, value in strict_json.decode_object(header).items()}
 
 
 def _as_parameter(value: Json) -> str:
@@ -60,10 +53,6 @@ def _as_parameter(value: Json) -> str:
     if isinstance(value, list) and value and all(isinstance(part, str) and part and "," not in part for part in value):
         return ",".join(map(str, value))
     raise Bypass(Reason.UNKNOWN, "a header value")
-
-
-def with_body(item: Item, body: bytes) -> bytes:
-    return b"%s\n%s\n" % (item.lines.partition(b"\n")[0], body)
 
 
 def split_responses(body: bytes) -> tuple[int, list[bytes]]:

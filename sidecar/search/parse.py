@@ -1,158 +1,128 @@
-"""From a request to a `Search`, or to the reason why it is not understood."""
+"""From a request to a `Search`, or to the reason why it is not understood. Each template is remembered."""
 
-import re
-from collections.abc import Mapping
-from hashlib import blake2b
+import logging
+from collections.abc import Hashable
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from msgspec import Struct
-
-from sidecar.search import strict_json
-from sidecar.search.bodies import BODIES
+from sidecar.search import msearch, slots
 from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.completeness import hidden_signs
+from sidecar.search.callers import Caller
+from sidecar.search.messages import Request
+from sidecar.search.msearch import Item, MultiSearch
 from sidecar.search.parameters import ALLOWED, check_parameters, read_parameters
-from sidecar.search.rules import ANY_FIELD, members, syntax_says_now
-from sidecar.search.strict_json import Json
-from sidecar.search.words import words_in, words_of
+from sidecar.search.routes import Route
+from sidecar.search.strict_json import decode_object, gunzip
+from sidecar.search.templates import Search, Template
 
-_INDEX_EXPRESSION = re.compile(r"(?:(?:_all|[^_\s\\/?\"<>|,#%+\ufffd][^\s\\/?\"<>|,#%+\ufffd]*)(?:,(?!$)|$))+")
-_COUNT = re.compile(r"[0-9]{1,9}")
-# These change the hits with the window's size, or the answer's layout.
-_UNSLICEABLE = frozenset({"rescore", "collapse", "suggest", "suggest_field", "filter_path", "pretty"})
-_MAX_EXPRESSION = 1000
-_WILDCARD_STATES = frozenset({"open", "closed", "hidden", "none", "all"})
-_NO_FIELDS: frozenset[str] = frozenset()
+log = logging.getLogger(__name__)
+
+# What Python spends on a template: a fixed part, and a multiple of its request's size.
+_TEMPLATE_BYTES = 4000
+_BYTES_A_BYTE = 30
 
 
-class Target(Struct, frozen=True, gc=False, cache_hash=True):
-    """The indices that a search names: concrete ones, aliases, data streams and patterns."""
+class _Skeleton(NamedTuple):
+    """The requests that differ only in their literals."""
 
-    expression: str
-    expand_wildcards: str = "open"
-
-    @property
-    def names(self) -> list[str]:
-        return self.expression.split(",")
+    values: list[int]
+    options: list[int]
+    """The positions of the literals that are values, and of the others, which belong to the template."""
+    templates: dict[tuple[bytes, ...], Template | Reason]
 
 
-class Window(NamedTuple):
-    start: int
-    size: int
+class Parser:
+    """Once its memory is spent, it forgets all templates. Those in use are made again in a moment."""
 
-    @property
-    def end(self) -> int:
-        return self.start + self.size
+    def __init__(self, memory: int, max_body: int) -> None:
+        self.maxsize, self.currsize, self.max_body = memory, 0, max_body
+        self._skeletons: dict[Hashable, _Skeleton] = {}
 
+    def __len__(self) -> int:
+        return sum(len(skeleton.templates) for skeleton in self._skeletons.values())
 
-class Search(Struct, frozen=True, gc=False):
-    """A `_search` or `_count`, or one item of an `_msearch`, of which every part is understood."""
+    def clear(self) -> None:
+        self._skeletons, self.currsize = {}, 0
 
-    endpoint: str
-    target: Target
-    key: bytes
-    """Equal for requests that differ only in spacing and in key order without meaning."""
-    clock_fields: frozenset[str]
-    """It reads the clock if one of these fields, or patterns, is a date."""
-    hidden_signs: tuple[str, ...]
-    """The signs of failure that its `filter_path` would hide."""
-    words: tuple[str, ...]
-    window: Window | None
-    """`from` and `size`, if it asks for hits and they are plain numbers."""
-    parameters: tuple[tuple[str, str], ...]
-    body: bytes
-    """Both canonical, and without the window."""
-    is_sliceable: bool
-    """Whether its hits are the same however large the window is."""
-    series: bytes
-    """Equal for all pages of a sliceable search. Else the key."""
-    after: bytes
-    """Its `search_after`, if it is sliceable."""
-    is_first_page: bool
+    def parse(self, route: Route, request: Request, caller: Caller) -> Search | MultiSearch:
+        body = request.body
+        if body and not caller.media_type:
+            raise Bypass(Reason.FORMAT)
+        if body and caller.gzipped:
+            body = gunzip(body, self.max_body)
+        query_string = request.url.partition("?")[2]
+        if route.endpoint == "_msearch":
+            return self.multi_search(route.index, query_string, body)
+        return self.search(route.endpoint or "", route.index, query_string, body)
 
-    @property
-    def is_pinned(self) -> bool:
-        """Whether it always goes to the same copy of each shard. `_shards:` chooses shards, but no copy."""
-        return not (dict(self.parameters).get("preference") or "_").startswith("_")
+    def multi_search(self, index: str, query_string: str, body: bytes) -> MultiSearch:
+        check_parameters(read_parameters(query_string), ALLOWED["_msearch"])
+        items = []
+        for header, line in msearch.pairs_of_lines(body):
+            try:
+                search: Search | Reason = self.search("_search", index, query_string, line, header)
+            except Bypass as bypass:
+                search = bypass.reason
+            items.append(Item(b"%s\n%s\n" % (header, line), search))
+        return MultiSearch(unquote(index), tuple(items))
+
+    def search(self, endpoint: str, index: str, query_string: str, body: bytes, header: bytes = b"") -> Search:
+        """An item of an `_msearch` has a `header`."""
+        pieces, literals = slots.cut(body)
+        key = endpoint, index, query_string, header, pieces
+        skeleton = self._skeletons.get(key) or _skeleton_of(body, len(literals))
+        options = tuple(map(literals.__getitem__, skeleton.options))
+        template = skeleton.templates.get(options)
+        if template is None:
+            size = _TEMPLATE_BYTES + _BYTES_A_BYTE * (len(index) + len(query_string) + len(header) + len(body))
+            try:
+                template = _template_of(endpoint, index, query_string, header, body)
+            except Bypass as bypass:
+                log.debug("Bypass: %r", str(bypass))
+                if bypass.reason is not Reason.MALFORMED:  # That may be the fault of a value.
+                    self._remember(key, skeleton, options, bypass.reason, size)
+                raise
+            self._remember(key, skeleton, options, template, size)
+        if isinstance(template, Reason):
+            raise Bypass(template)
+        return template.search(list(map(literals.__getitem__, skeleton.values)))
+
+    def _remember(
+        self, key: Hashable, skeleton: _Skeleton, options: tuple[bytes, ...], template: Template | Reason, size: int
+    ) -> None:
+        if size > self.maxsize:
+            return
+        if self.currsize + size > self.maxsize:
+            self.clear()
+            skeleton.templates.clear()
+        self._skeletons[key], skeleton.templates[options] = skeleton, template
+        self.currsize += size
 
 
 def parse_search(endpoint: str, index: str, query_string: str, body: bytes) -> Search:
-    parameters = read_parameters(query_string)
-    check_parameters(parameters, ALLOWED[endpoint])
-    return understand(endpoint, unquote(index), parameters, body)
+    """Without remembering anything, so that a `Bypass` always names its cause."""
+    return Parser(0, 0).search(endpoint, index, query_string, body)
 
 
-def understand(endpoint: str, expression: str, parameters: Mapping[str, str], body: bytes) -> Search:
-    """`parameters` have passed their allowlist already."""
-    target = _target(expression, parameters)
-    clock_fields = {ANY_FIELD} if syntax_says_now(parameters.get("q")) else set()
-    parameters = dict(parameters)
+def parse_msearch(index: str, query_string: str, body: bytes) -> tuple[Item, ...]:
+    return Parser(0, 0).multi_search(index, query_string, body).items
+
+
+def _skeleton_of(body: bytes, literals: int) -> _Skeleton:
+    values = slots.Slotted(decode_object(body)).positions if body else []
+    return _Skeleton(values, sorted(set(range(literals)).difference(values)), {})
+
+
+def _template_of(endpoint: str, index: str, query_string: str, header: bytes, body: bytes) -> Template:
+    expression, parameters = unquote(index), read_parameters(query_string)
+    if header:
+        own = msearch.parameters_in(header)
+        expression = own.pop("index", expression)
+        check_parameters(own, ALLOWED["item"])
+        parameters |= own
+    else:
+        check_parameters(parameters, ALLOWED[endpoint])
     try:
-        canonical = dict(members(BODIES[endpoint](strict_json.decode_object(body), clock_fields))) if body else {}
-        window = _take_window(parameters, canonical) if endpoint == "_search" else None
-        # No body and an empty object are kept apart for `_count?q=`, which takes the one and refuses the other.
-        text, ordered = strict_json.encode(canonical) if body or window else b"", tuple(sorted(parameters.items()))
-        sliceable = window is not None and _UNSLICEABLE.isdisjoint(canonical.keys() | parameters.keys())
-        if window is not None and window.start and "search_after" in canonical:
-            raise Bypass(Reason.UNKNOWN, "search_after with from, which the engine refuses")
-        after = strict_json.encode(canonical.pop("search_after")) if sliceable and "search_after" in canonical else b""
-        meaning = strict_json.encode([endpoint, target.expression, ordered]) + (
-            strict_json.encode(canonical) if after else text
-        )
+        return Template(endpoint, expression, parameters, slots.Slotted(decode_object(body)).body if body else None)
     except (RecursionError, UnicodeEncodeError) as error:
         raise Bypass(Reason.MALFORMED, type(error).__name__) from None
-    series = blake2b(meaning, digest_size=20)
-    whole = series.copy()
-    whole.update(strict_json.encode(window) + after)
-    key = whole.digest()
-    return Search(
-        endpoint=endpoint,
-        target=target,
-        key=key,
-        clock_fields=frozenset(clock_fields) if clock_fields else _NO_FIELDS,
-        hidden_signs=hidden_signs(parameters),
-        words=words_in(parameters["q"]) if "q" in parameters else words_of(canonical.get("query")),
-        window=window,
-        parameters=ordered,
-        body=text,
-        is_sliceable=sliceable,
-        series=series.digest() if sliceable else key,
-        after=after,
-        is_first_page=not (after or (window and window.start)),
-    )
-
-
-def _take_window(parameters: dict[str, str], body: dict[str, Json]) -> Window | None:
-    numbers = []
-    for name, usual in (("from", 0), ("size", 10)):
-        number = body.get(name, usual)
-        if name in parameters:
-            number = int(parameters[name]) if name not in body and _COUNT.fullmatch(parameters[name]) else None
-        if not isinstance(number, int) or isinstance(number, bool) or not 0 <= number < 1 << 30:
-            return None
-        numbers.append(number)
-    if not numbers[1]:
-        return None
-    for name in ("from", "size"):
-        parameters.pop(name, None)
-        body.pop(name, None)
-    return Window(*numbers)
-
-
-def _target(expression: str, parameters: Mapping[str, str]) -> Target:
-    if "<" in expression:
-        raise Bypass(Reason.CLOCK, "a date-math index name")
-    if ":" in expression:
-        raise Bypass(Reason.LOOKUP, "another cluster")
-    expression = expression or "_all"
-    states = parameters.get("expand_wildcards", "open")
-    if (
-        len(expression) > _MAX_EXPRESSION
-        or not _INDEX_EXPRESSION.fullmatch(expression)
-        or not expression.isprintable()
-        or expression in (".", "..")
-        or not _WILDCARD_STATES.issuperset(states.split(","))
-    ):
-        raise Bypass(Reason.UNKNOWN, "the index expression")
-    return Target(expression, states)

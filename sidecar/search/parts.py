@@ -2,15 +2,17 @@
 
 import re
 from hashlib import blake2b
-from urllib.parse import quote, urlencode
+from math import inf
 
 from msgspec import Struct
 
-from sidecar.search.parse import Search
-from sidecar.search.shapes import Shape, shape_of, without_words
+from sidecar.search.shapes import Shape, shape_of, texts_in, without_words
 from sidecar.search.strict_json import Json, decode_object, encode
+from sidecar.search.targets import Window
 
 MAX_HITS = 200
+UNTRACKED = -1
+_USUAL_TRACKING = 10_000
 _SHOWN = ("_source", "fields", "docvalue_fields", "version", "seq_no_primary_term")
 # Parameters that change neither a hit nor the layout of the answer's hits.
 _NEUTRAL_PARAMETERS = frozenset(
@@ -19,6 +21,7 @@ _NEUTRAL_PARAMETERS = frozenset(
 )
 # With these, a hit shows more than its document and its highlights, or documents show outside the hits.
 _ENTANGLED = re.compile(rb'"(_name|inner_hits|collapse|suggest|stored_fields)":')
+_COMPOSABLE_KEYS = frozenset({"query", "track_total_hits", "timeout", "track_scores"})
 
 
 def digest(*values: object) -> bytes:
@@ -26,19 +29,31 @@ def digest(*values: object) -> bytes:
 
 
 class Parts(Struct, frozen=True):
-    url: str
     parameters: dict[str, str]
     ranked: dict[str, Json]
     """The body's keys that decide which hits, but for `from` and `size`."""
     shown: dict[str, Json]
+    shown_json: bytes
     highlight: dict[str, Json] | None
     shape: Shape | None
+    fields: frozenset[str]
+    """Those that its shape searches."""
+    tracked: float | None
+    """Up to how many matches the total is exact. None if more than the query and that number shape the ranking."""
     kind: bytes
-    """Equal for searches that differ only in their words, filters and page."""
+    """Equal for templates that differ only in their spelling, filters and page."""
 
     @property
     def query(self) -> Json:
         return self.ranked.get("query", {"match_all": {}})
+
+    @property
+    def is_composable(self) -> bool:
+        return self.shape is not None and self.tracked is not None
+
+    @property
+    def total_is_a_number(self) -> bool:
+        return _total_is_a_number(self.parameters)
 
     def whole(self, start: int, size: int, changes: dict[str, Json] | None = None) -> bytes:
         """The ordinary request, with each hit's version."""
@@ -59,19 +74,13 @@ class Parts(Struct, frozen=True):
         return {} if self.highlight is None else {"highlight": {"highlight_query": self.query} | self.highlight}
 
 
-def url_of(search: Search, endpoint: str = "_search") -> str:
-    parameters = urlencode([pair for pair in search.parameters if pair[0] != "max_concurrent_searches"])
-    return f"/{quote(search.target.expression, safe=',*')}/{endpoint}{'?' if parameters else ''}{parameters}"
-
-
-def parts_of(search: Search) -> Parts | None:
-    """None if its hits cannot be put together from a ranking and documents."""
-    parameters = dict(search.parameters)
-    if search.window is None or search.window.size > MAX_HITS or not _NEUTRAL_PARAMETERS.issuperset(parameters):
+def split_into_parts(parameters: dict[str, str], body: bytes, window: Window | None) -> Parts | None:
+    """`body` is canonical. None if its hits cannot be put together from a ranking and documents."""
+    if window is None or window.size > MAX_HITS or not _NEUTRAL_PARAMETERS.issuperset(parameters):
         return None
-    if _ENTANGLED.search(search.body):
+    if _ENTANGLED.search(body):
         return None
-    ranked = decode_object(search.body)
+    ranked = decode_object(body)
     shown = {name: ranked.pop(name) for name in _SHOWN if name in ranked}
     highlight = ranked.pop("highlight", None)
     if not isinstance(highlight, dict | None) or type(shown.get("seq_no_primary_term", False)) is not bool:
@@ -83,4 +92,25 @@ def parts_of(search: Search) -> Parts | None:
     }
     others = {name: value for name, value in parameters.items() if name not in ("preference", "routing")}
     kind = digest(others, list(ranked), settings, shown, highlight, form)
-    return Parts(url_of(search), parameters, ranked, shown, highlight, shape, kind)
+    fields = frozenset(field for text in (texts_in(shape) if shape else ()) for field, _ in text.fields)
+    return Parts(parameters, ranked, shown, encode(shown), highlight, shape, fields, _tracked(parameters, ranked), kind)
+
+
+def _tracked(parameters: dict[str, str], ranked: dict[str, Json]) -> float | None:
+    if (
+        not _COMPOSABLE_KEYS.issuperset(ranked)
+        or parameters.keys() & {"routing", "track_total_hits"}
+        or parameters.get("search_type", "query_then_fetch") != "query_then_fetch"
+        or parameters.get("preference", "").startswith("_")
+    ):
+        return None
+    if _total_is_a_number(parameters):
+        return inf if ranked.get("track_total_hits", True) is True else None
+    tracked = ranked.get("track_total_hits", _USUAL_TRACKING)
+    if isinstance(tracked, bool):
+        return inf if tracked else UNTRACKED
+    return tracked if isinstance(tracked, int) and tracked > 0 else None
+
+
+def _total_is_a_number(parameters: dict[str, str]) -> bool:
+    return parameters.get("rest_total_hits_as_int", "false") != "false"

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import cache, lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -19,8 +20,6 @@ class Leaf(Struct, frozen=True, gc=False):
     scored: bool = True
     term: tuple[str, str] | None = None
     """Field and term."""
-    is_analysed: bool = True
-    """If not, it is a word whose terms are unknown. It has no list, and only the engine can supply it."""
     boost: float = 1.0
 
 
@@ -50,8 +49,8 @@ class NotComposable(Exception):
     pass
 
 
-TermsOf = Callable[[str, str], Sequence[str] | None]
-"""From a field and a word to its terms, or None while they are unknown."""
+TermsOf = Callable[[str, Sequence[str]], Sequence[str]]
+"""From a field and some words to their terms. It raises `NotComposable` if they are unknown."""
 
 
 def plan_for(shape: Shape, terms_of: TermsOf) -> Plan:
@@ -69,6 +68,7 @@ def scoring_part(node: Node) -> Node:
     return node
 
 
+@cache
 def plain_sum(leaves: int) -> Node:
     return Clauses((), tuple(range(leaves)), 1) if leaves > 1 else 0
 
@@ -88,21 +88,10 @@ def rounds_alike(node: Node) -> bool:
     return isinstance(node, int) or all(map(rounds_alike, node.children))
 
 
-def summands(node: Node) -> list[Node]:
-    """The parts that its sums add up, however they are grouped."""
-    if isinstance(node, int) or (isinstance(node, Best) and rounds_alike(node)):
-        return [node]
-    return [
-        part
-        for child in (node.children if isinstance(node, Best) else node.must + node.should)
-        for part in summands(child)
-    ]
-
-
 def term_leaf(field: str, term: str, boost: float = 1.0) -> Leaf:
     # The engine multiplies a boost in before it rounds, so a boosted term has a list of its own.
     value = term if boost == 1 else {"value": term, "boost": boost}
-    return Leaf(encode({"term": {field: value}}), True, (field, term), boost=boost)
+    return Leaf(encode({"term": {field: value}}), True, (field, term), boost)
 
 
 def minimum_of(rule: str, clauses: int) -> int:
@@ -148,7 +137,7 @@ class _Builder:
 
     def _each_word(self, text: Words) -> Node:
         """`simple_query_string` parses each word by itself. That is plain where each is one term in each field."""
-        counts = {word: {len(self._known(field, word)) for field, _ in text.fields} for word in text.words}
+        counts = {word: {len(self._terms_of(field, [word])) for field, _ in text.fields} for word in text.words}
         loose = not text.needs_all and text.minimum is None
         if any(count != {1} and not (loose and count == {0}) for count in counts.values()):
             raise NotComposable
@@ -161,28 +150,23 @@ class _Builder:
         )
 
     def _field(self, text: Words, field: str, field_boost: float, words: Sequence[str]) -> Node:
-        loose = not text.needs_all and text.minimum is None
-        unknown = [word for word in words if loose and self._terms_of(field, word) is None]
-        terms = [term for word in words if word not in unknown for term in self._known(field, word)]
+        terms = self._terms_of(field, words)
         minimum = minimum_of(text.minimum, len(terms)) if text.minimum and len(terms) > 1 else 1
-        if not (terms or unknown) or minimum > max(len(terms), 1):
+        if not terms or minimum > len(terms):
             raise NotComposable
         # The engine folds a repeated term into one boosted clause, unless clauses are counted.
-        repeats = Counter(terms).items() if minimum <= 1 else [(term, 1) for term in terms]
-        children = [
-            self._leaf(term_leaf(field, term, _product(text.boost, field_boost, count))) for term, count in repeats
-        ]
-        children += [self._leaf(Leaf(encode({"match": {field: word}}), is_analysed=False)) for word in unknown]
+        if minimum <= 1 and len(set(terms)) < len(terms):
+            leaves = [term_leaf(field, t, _product(text.boost, field_boost, n)) for t, n in Counter(terms).items()]
+        else:
+            boost = _product(text.boost, field_boost)
+            leaves = [term_leaf(field, term, boost) for term in terms]
+        children = tuple(map(self._leaf, leaves))
         if len(children) == 1:
             return children[0]
-        return Clauses(tuple(children)) if text.needs_all else Clauses((), tuple(children), max(minimum, 1))
-
-    def _known(self, field: str, word: str) -> Sequence[str]:
-        if (terms := self._terms_of(field, word)) is None:
-            raise NotComposable
-        return terms
+        return Clauses(children) if text.needs_all else Clauses((), children, max(minimum, 1))
 
 
+@lru_cache(maxsize=256)
 def _product(*boosts: float) -> float:
     given = [np.float32(boost) for boost in boosts if boost != 1]
     if len(given) > 2:  # The order of the roundings would matter.

@@ -12,6 +12,8 @@ class TextField(Struct, frozen=True):
     search_analyzer: str
     index_analyzer: str | None
     """None if that one does not."""
+    is_standard: bool = False
+    """Whether the search analyzer is the built-in `standard`, with none of its options set."""
 
 
 class Schema(Struct, frozen=True):
@@ -24,6 +26,8 @@ class Schema(Struct, frozen=True):
     may_skip_shards: bool
     """Whether `_shards.skipped` can depend on the query."""
     text_fields: Mapping[str, TextField]
+    is_opensearch: bool
+    """Whether OpenSearch made the index, and not Elasticsearch."""
 
     def shard_of(self, routing: str) -> int:
         """`routing` is a hit's `_routing`, or else its id."""

@@ -2,17 +2,18 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from enum import StrEnum
 from typing import TypeAlias
 
 from msgspec import Raw, Struct
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
+from sidecar.search import slots
 from sidecar.search.strict_json import Json, encode
 
 _MAX_WORDS, _MAX_WORD = 32, 100
-_SPACES = re.compile(r"[ \t\r\n]+")
+_WORD = re.compile(r"[^ \t\r\n]+")
 _NO_SYNTAX = re.compile(r"[\w '.,]*")
 _OPERATORS = frozenset({"AND", "OR", "NOT"})
 _FIELD = re.compile(r"([^*^]+)(?:\^([0-9]+(?:\.[0-9]+)?))?")
@@ -48,6 +49,10 @@ class Words(Struct, frozen=True):
     tie_breaker: float
 
 
+class ParsedWords(Words, frozen=True):
+    """Those of a clause that knows query syntax, of which they must have none."""
+
+
 class Bonus(Struct, frozen=True):
     """A score that does not depend on the words."""
 
@@ -76,6 +81,27 @@ def shape_of(query: Json) -> Shape | None:
     except _Shapeless:
         return None
     return shape if any(texts_in(shape)) else None
+
+
+def with_values(shape: Shape, values: Sequence[bytes]) -> Shape | None:
+    """From a template's shape to that of one search. None if its text is not one of plain words."""
+    try:
+        return _filled(shape, values)
+    except _Shapeless:
+        return None
+
+
+def _filled(shape: Shape, values: Sequence[bytes]) -> Shape:
+    if isinstance(shape, Words):
+        text = slots.text_in(shape.words[0], values)
+        return replace(shape, words=_split(text, has_syntax=isinstance(shape, ParsedWords)))
+    if isinstance(shape, Bonus):
+        return Bonus(slots.filled(shape.clause, values))
+    must, should = (tuple(_filled(part, values) for part in parts) for parts in (shape.must, shape.should))
+    filters, excluded = (
+        tuple(slots.filled(clause, values) for clause in clauses) for clauses in (shape.filters, shape.excluded)
+    )
+    return Combined(must, should, filters, excluded, shape.minimum)
 
 
 def texts_in(shape: Shape) -> Iterator[Words]:
@@ -163,13 +189,10 @@ def _simple_query_string(options: dict[str, Json]) -> Words:
 
 def _without_syntax(text: Json, words: Words) -> Words:
     # Over several fields, these parsers apply a minimum to whichever clause happens to be on top.
-    if (
-        not _NO_SYNTAX.fullmatch(str(text))
-        or _OPERATORS.intersection(words.words)
-        or (words.minimum and len(words.fields) > 1)
-    ):
+    if words.minimum and len(words.fields) > 1:
         raise _Shapeless
-    return words
+    _split(text, has_syntax=True)
+    return ParsedWords(*astuple(words))
 
 
 def _bool(options: dict[str, Json]) -> Combined:
@@ -196,14 +219,24 @@ def _bool(options: dict[str, Json]) -> Combined:
 def _words(options: dict[str, Json], fields: tuple[tuple[str, float], ...], operator: str, across: Across) -> Words:
     text, conjunction = options.pop("query", None), str(options.pop(operator, "or")).lower()
     minimum, boost = options.pop("minimum_should_match", None), _number(options.pop("boost", 1))
-    if not isinstance(text, str) or conjunction not in ("and", "or") or not boost:
+    if conjunction not in ("and", "or") or not boost:
         raise _Shapeless
     if minimum is not None and (conjunction == "and" or not _MINIMUM.fullmatch(str(minimum))):
         raise _Shapeless
-    words = tuple(filter(None, _SPACES.split(text)))
-    if not 0 < len(words) <= _MAX_WORDS or not all(map(_stands_alone, words)):
-        raise _Shapeless
+    words = _split(text, has_syntax=False)
     return Words(words, fields, boost, conjunction == "and", None if minimum is None else str(minimum), across, 0.0)
+
+
+def _split(text: Json, *, has_syntax: bool) -> tuple[str, ...]:
+    if not isinstance(text, str):
+        raise _Shapeless
+    words = tuple(_WORD.findall(text))
+    is_usual = len(text) <= _MAX_WORD and text.isascii()
+    if not 0 < len(words) <= _MAX_WORDS or not (is_usual or all(map(_stands_alone, words))):
+        raise _Shapeless
+    if has_syntax and not (_NO_SYNTAX.fullmatch(text) and _OPERATORS.isdisjoint(words)):
+        raise _Shapeless
+    return words
 
 
 def _stands_alone(word: str) -> bool:

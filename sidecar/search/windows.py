@@ -7,9 +7,10 @@ from itertools import pairwise
 import msgspec
 from msgspec import Raw, Struct
 
-from sidecar.search.parse import Search, Window
 from sidecar.search.ranking import around_hits
 from sidecar.search.strict_json import decode_object, encode
+from sidecar.search.targets import Window
+from sidecar.search.templates import Search
 
 _read_hits = msgspec.json.Decoder(list[Raw]).decode
 # With these, `search_after` does not simply go on where a page ended: a value may be rounded, or shards are skipped.
@@ -35,8 +36,10 @@ def split(search: Search, answer: bytes, fetched: Window, size: int) -> list[Pag
     """Pages of `size`. The last is the first short one, if there is such."""
     opening, listed, closing = around_hits(answer)
     hits = _read_hits(listed)
-    seamless = b'"max_score":null' in opening and not _NO_SEAMLESS_AFTER.search(search.body + encode(search.parameters))
-    seamless = seamless and not any(name in ("track_total_hits", "sort") for name, _ in search.parameters)
+    seamless = b'"max_score":null' in opening and not _NO_SEAMLESS_AFTER.search(
+        search.body + encode(search.template.parameters)
+    )
+    seamless = seamless and not any(name in ("track_total_hits", "sort") for name, _ in search.template.parameters)
     return [
         Page(
             b"".join((opening, b",".join(hits[at : at + size]), closing)),

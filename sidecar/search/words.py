@@ -15,9 +15,12 @@ def words_in(text: str) -> tuple[str, ...]:
     return tuple(_WORD.findall(text[:_MAX_TEXT].lower())[:_MAX_WORDS])
 
 
+def texts_of(query: Json) -> list[str]:
+    return list(dict.fromkeys(islice(_texts(query), _MAX_WORDS)))
+
+
 def words_of(query: Json) -> tuple[str, ...]:
-    # Applications often send the user's text in several clauses.
-    return words_in(" ".join(dict.fromkeys(islice(_texts(query), _MAX_WORDS))))
+    return words_in(" ".join(texts_of(query)))
 
 
 def _texts(value: Json) -> Iterator[str]:

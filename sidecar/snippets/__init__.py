@@ -1,4 +1,4 @@
-"""What to show of a hit. No I/O.
+"""What to show of a hit. Start at `hit_renderer.py`.
 
 Highlighting is two thirds of a search's cost, and depends on one document only. So documents and the engine's own
 snippets are kept by document version, and outlive writes to other documents.

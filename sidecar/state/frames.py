@@ -13,8 +13,10 @@ from sidecar.private_files import write_atomically
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FIRST_LINE = b"search-sidecar state %d\n" % FORMAT_VERSION
+# Version 2 only added kinds of record, and fields with a default.
+_READABLE = (b"search-sidecar state 1\n", _FIRST_LINE)
 _FRAME = Struct("<II")
 
 
@@ -35,8 +37,8 @@ def read_records(path: Path, kinds: Any) -> Iterator[Any]:
     decode = msgspec.msgpack.Decoder(kinds).decode
     try:
         with path.open("rb") as file:
-            if file.readline(len(_FIRST_LINE)) != _FIRST_LINE:
-                raise ValueError("it is not of this version's format")
+            if file.readline(len(_FIRST_LINE)) not in _READABLE:
+                raise ValueError("it is of a format that this version does not know")
             size = path.stat().st_size
             while head := file.read(_FRAME.size):
                 length, checksum = _FRAME.unpack(head.ljust(_FRAME.size, b"\xff"))

@@ -33,6 +33,16 @@ class TargetState(Struct, frozen=True, order=True):
     max_stale: float
 
 
+class LoadState(Struct, frozen=True):
+    """Of one bulk load of documents. Each caller and each choice of fields has its own."""
+
+    target: str
+    documents: int
+    expected: int
+    memory: int
+    state: str
+
+
 class Details(Struct):
     """What metrics may not say, as it names indices."""
 
@@ -42,11 +52,16 @@ class Details(Struct):
     """Technique, and where and why."""
     tiers: list[tuple[str, int, float]]
     """Target, documents, and when it was built."""
+    loads: list[LoadState] = []
 
     def joined(self, other: "Details") -> "Details":
         targets = {target.name: target for target in self.targets + other.targets}
         return Details(
-            self.mode, list(targets.values()), sorted({*self.backed_off, *other.backed_off}), self.tiers or other.tiers
+            self.mode,
+            list(targets.values()),
+            sorted({*self.backed_off, *other.backed_off}),
+            self.tiers or other.tiers,
+            self.loads + other.loads,
         )
 
 
@@ -111,6 +126,8 @@ def _page(samples: list[_Sample], details: Details) -> str:
             html.heading("Static tier")
             + (html.table(_tiers(details)) if details.tiers else html.paragraph("None is built.")),
         ),
+        html.heading("Documents loaded in bulk"),
+        html.table(_loads(details)) if details.loads else html.paragraph("No search has needed any."),
         html.heading("Why searches bypassed"),
         html.table(_bypasses(now)) if now("bypasses_total") else html.paragraph("None has."),
     ]
@@ -194,6 +211,13 @@ def _freshness(details: Details) -> list[list[str]]:
     return [["index", "state", "unchanged for", "max_stale"]] + [
         [each.name, each.state, f"{each.unchanged_for:,.0f} s", f"{each.max_stale:g} s"]
         for each in details.targets[:_SHOWN_TARGETS]
+    ]
+
+
+def _loads(details: Details) -> list[list[str]]:
+    return [["index", "state", "documents", "memory"]] + [
+        [each.target, each.state, f"{each.documents:,} of {each.expected:,}", f"{each.memory / 2**20:,.1f} MB"]
+        for each in details.loads[:_SHOWN_TARGETS]
     ]
 
 

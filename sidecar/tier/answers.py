@@ -7,10 +7,10 @@ import msgspec
 from msgspec import Raw, Struct, field
 
 from sidecar.search.messages import Reply
-from sidecar.search.parse import Window
 from sidecar.search.parts import Parts
 from sidecar.search.ranking import around_hits
 from sidecar.search.strict_json import Json, encode
+from sidecar.search.targets import Window
 from sidecar.tier.covering import PAGE
 
 _VERSIONS = ("_version", "_seq_no", "_primary_term")

@@ -14,9 +14,8 @@ from sidecar.cluster.client import Control
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 from sidecar.freshness.tokens import Unreadable
-from sidecar.search.parse import Search
-from sidecar.search.parts import parts_of
 from sidecar.search.strict_json import encode
+from sidecar.search.templates import Search
 from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.metrics import Metrics
 from sidecar.tier.building import build_tier
@@ -42,7 +41,7 @@ class _Stored(msgspec.Struct):
 
 def query_to_count(search: Search) -> bytes:
     """Empty unless it is a text search, of a usual length, that a tier could answer."""
-    query = encode(parts.query) if search.words and (parts := parts_of(search)) else b""
+    query = encode(parts.query) if search.words and (parts := search.parts()) else b""
     return query if len(query) <= _MAX_QUERY else b""
 
 

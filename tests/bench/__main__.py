@@ -1,4 +1,4 @@
-"""`make bench`: the engine alone, its request cache, nginx, Varnish and the sidecar, on real query logs."""
+"""`make bench`: the engine alone, a yardstick, other caches and the sidecar, on real query logs."""
 
 import json
 from fnmatch import fnmatch
@@ -12,16 +12,17 @@ from tests.bench.stage import KEPT, parser_for, run_on_stage
 from tests.bench.tables import cell_plot, cell_table
 from tests.bench.workloads import MATRIX, PAGING, Cell
 
-ROUTINE = """overhead/hits overhead/latency overhead/bulk trec-2005/*/reads trec-2006/sources/reads excite/sources/reads
-    trec-2005/sources/paced trec-2005/highlights/writes""".split()
+ROUTINE = ["overhead/hits", "overhead/misses", "overhead/bulk", "trec-2005/sources/reads"]
 
 parser = parser_for(__doc__)
 parser.add_argument("cells", nargs="*", default=ROUTINE, help="patterns over LOG/SHAPE/MODE, such as '*' for all")
-parser.add_argument("--contenders", default=",".join([*PEERS, "sidecar"]), help="also plain, and sidecar:KEY=VALUE")
+parser.add_argument(
+    "--contenders", default="yardstick,sidecar", help=f"also {', '.join(PEERS[1:])}, plain, and sidecar:KEY=VALUE"
+)
 parser.add_argument("--without", action="append", default=[], choices=TECHNIQUES, help="add the sidecar without this")
-parser.add_argument("--limit", type=int, default=4000, help="requests from the start of each log; 0 for all")
+parser.add_argument("--limit", type=int, default=32_000, help="requests from the start of each log; 0 for all")
 parser.add_argument("--seconds", type=int, default=10, help="how long to measure under writes")
-parser.add_argument("--concurrency", type=int, default=2)
+parser.add_argument("--concurrency", type=int, default=1, help="requests in flight")
 parser.add_argument("--rate", type=float, help="measure reads at this many a second")
 parser.add_argument("--resume", action="store_true", help="show the cells that are kept already, and run the rest")
 parser.add_argument("--plot", type=Path, metavar="FILE.svg", help="plot engine CPU along the whole log, from cold")
@@ -41,7 +42,7 @@ async def run_cell(name, session, engine_url, index):
     cell, load = Cell(*name.split("/")), Load(arguments.concurrency, arguments.rate)
     requests = cell.requests(arguments.data, index, arguments.limit or None)
     run = CellRun(session, engine_url, index, cell, requests, load, arguments.seconds)
-    return {"rows": await run.run(contenders, measures_warm_up=arguments.plot is not None)}
+    return {"rows": await run.run(contenders)}
 
 
 async def benchmark(session, engine_url, index):

@@ -1,7 +1,7 @@
-"""Runs one cell. Each contender starts cold and warms up on the log's first half.
+"""Runs one cell. The contenders start cold, and take turns on slices of the log, in a rotating order.
 
-They then take turns on slices of the second half, in a rotating order. A JVM's speed drifts by tens of percent
-over minutes, and taking turns gives each contender the same share of that.
+A JVM's speed drifts by tens of percent over minutes, and taking turns gives each contender the same share of that.
+A contender is suspended between its turns, so that all its background work falls into its own slices.
 """
 
 import asyncio
@@ -14,93 +14,108 @@ from msgspec.structs import replace
 from sidecar.replay.driver import Load, Server
 from sidecar.replay.engine_stats import EngineStats
 from sidecar.replay.measures import Phase
-from sidecar.replay.run import measure
 from sidecar.replay.verdicts import Verdicts
 from sidecar.search.messages import Request
 from tests.bench.contenders import started
 from tests.bench.writer import SEARCHES_A_SECOND, Writer
 
 SLICE = 1000
-MAX_SLICES = 12
+SLICES_A_QUARTER = 4
+PARTS = ("first quarter", "second quarter", "second half")
+# For a request that the engine was still working on when its sender was suspended.
+_SETTLE_SECONDS = 0.1
+
+
+class Part:
+    """What one contender did in one part of the log."""
+
+    def __init__(self):
+        self.phase, self.first_pages, self.later_pages = Phase(), Phase(), Phase()
+        self.proxy_seconds = 0.0
+
+    def add(self, answer):
+        self.phase.add(answer)
+        (self.later_pages if b'"from":' in answer.request.body else self.first_pages).add(answer)
+
+    def row(self):
+        return msgspec.to_builtins(self.phase.summary()) | {
+            "proxy_cpu_ms": 1000 * self.proxy_seconds / self.phase.latencies.count,
+            "first_page_p50_ms": self.first_pages.latencies.percentile_ms(50),
+            "later_page_hits": self.later_pages.hits / max(self.later_pages.latencies.count, 1),
+        }
 
 
 class Entrant:
     def __init__(self, name, contender, session):
         self.name, self.contender, self.server = name, contender, Server(contender.url, session)
-        self.phase, self.verdicts = Phase(), Verdicts()
-        self.cpu_seconds = self.stale = 0
-        self.first_pages, self.later_pages = Phase(), Phase()
+        self.parts, self.verdicts = {}, Verdicts()
+        self.stale = self.sent = self.most_memory_mb = 0
         self.slices = []
         """How many requests it had been sent by the end of each, and the engine's CPU in it."""
 
-    def spelt(self, requests):
-        return (replace(request, url=request.url + self.contender.query_string) for request in requests)
-
-    async def run_slice(self, requests, load, stats, phase, done):
-        before, after = await measure(self.server, self.spelt(requests), load, stats, phase, done)
-        self.slices.append((len(requests) + (self.slices[-1][0] if self.slices else 0), after.cpu_ms - before.cpu_ms))
+    async def take_turn(self, part, requests, load):
+        answers, cpu, began = {}, self.contender.cpu_seconds(), time.monotonic()
+        spelt = (replace(request, url=request.url + self.contender.query_string) for request in requests)
+        self.contender.resume()
+        await self.server.drive(spelt, load, answers.__setitem__)
+        self.contender.suspend()
+        part.phase.seconds += time.monotonic() - began
+        part.proxy_seconds += self.contender.cpu_seconds() - cpu
+        self.sent += len(requests)
+        self.most_memory_mb = max(self.most_memory_mb, self.contender.memory_mb())
+        for answer in answers.values():
+            part.add(answer)
+        return answers
 
     async def measure(self, requests, load, stats):
-        answers, cpu = {}, self.contender.cpu_seconds()
-        await self.run_slice(requests, load, stats, self.phase, answers.__setitem__)
-        self.cpu_seconds += self.contender.cpu_seconds() - cpu
-        for answer in answers.values():
-            (self.later_pages if b'"from":' in answer.request.body else self.first_pages).add(answer)
+        """One turn, for a benchmark that takes no others in between."""
+        part, before = self.parts.setdefault("second half", Part()), await stats.read()
+        answers = await self.take_turn(part, requests, load)
+        part.phase.add_work(before, await stats.read())
+        self.contender.resume()
         return answers
 
     def row(self, mode):
         for mismatch in self.verdicts.first[:3]:
             print(self.name, mismatch)
-        return msgspec.to_builtins(self.phase.summary()) | {
+        self.contender.resume()
+        return {
             "contender": self.name,
-            "proxy_cpu_ms": 1000 * self.cpu_seconds / self.phase.latencies.count,
-            "memory_mb": self.contender.memory_mb(),
-            "first_page_p50_ms": self.first_pages.latencies.percentile_ms(50),
-            "later_page_hits": self.later_pages.hits / max(self.later_pages.latencies.count, 1),
-            "ledger": self.contender.ledger(),
+            "parts": {name: part.row() for name, part in self.parts.items()},
+            "memory_mb": self.most_memory_mb,
+            "metrics": self.contender.metrics(),
             "slices": self.slices,
             "approximate": self.verdicts.approximate,
             **({"stale": self.stale} if mode == "writes" else {"wrong": self.verdicts.mismatches}),
         }
 
 
-def _turns(requests, entrants):
-    size = max(SLICE, -(-len(requests) // MAX_SLICES))
-    for turn, start in enumerate(range(0, len(requests), size)):
-        yield requests[start : start + size], entrants[turn % len(entrants) :] + entrants[: turn % len(entrants)]
-
-
 class CellRun:
     def __init__(self, session, engine_url, index, cell, requests, load, seconds):
         self._session, self._engine, self._index, self._mode = session, Server(engine_url, session), index, cell.mode
         self._stats, self._writer = EngineStats(self._engine), Writer(self._engine, index)
-        self._first, self._second = requests[: len(requests) // 2], requests[len(requests) // 2 :]
-        self._load = load
+        quarter, half = len(requests) // 4, len(requests) // 2
+        self._parts = dict(zip(PARTS, (requests[:quarter], requests[quarter:half], requests[half:]), strict=True))
+        self._slice = max(SLICE, -(-quarter // SLICES_A_QUARTER))
+        self._load, self._turns = load, 0
         if cell.mode == "writes":  # The pace is fixed, so time limits how much of the log can be measured.
-            self._load, self._second = (
-                Load(load.concurrency, SEARCHES_A_SECOND),
-                self._second[: seconds * SEARCHES_A_SECOND],
-            )
+            del self._parts["second half"][seconds * SEARCHES_A_SECOND :]
 
-    async def run(self, names, *, measures_warm_up=False):
+    async def run(self, names):
         """The first name is `direct`, whose answers are the expected ones."""
         await self._settle()
         with ExitStack() as stack:
-            entrants = [
-                Entrant(name, stack.enter_context(started(name, self._engine.url, self._mode)), self._session)
-                for name in names
-            ]
-            if measures_warm_up:
-                for requests, order in _turns(self._first, entrants):
-                    for entrant in order:
-                        await entrant.run_slice(requests, self._load, self._stats, Phase(), lambda *_: None)
-            else:
-                for entrant in entrants:
-                    await self._warm_up(entrant)
-            if self._mode == "paced":
-                self._load = Load(self._load.concurrency, await self._capacity() / 2)
-            for requests, order in _turns(self._second, entrants):
-                await self._slice(requests, order, entrants[0])
+            entrants = []
+            for name in names:
+                contender = stack.enter_context(started(name, self._engine.url, self._mode, self._index))
+                stack.callback(contender.resume)
+                contender.suspend()
+                entrants.append(Entrant(name, contender, self._session))
+            for part, requests in self._parts.items():
+                load = await self._load_for_second_half() if part == "second half" else Load(self._load.concurrency)
+                self._work = await self._stats.read()
+                for start in range(0, len(requests), self._slice):
+                    await self._take_turns(entrants, part, requests[start : start + self._slice], load)
             return [entrant.row(self._mode) for entrant in entrants]
 
     async def _settle(self):
@@ -113,30 +128,35 @@ class CellRun:
         for action in ("_flush", "_refresh", "_cache/clear?request=true"):
             await self._engine.exchange(Request("POST", f"/{self._index}/{action}", (), b""))
 
-    async def _capacity(self):
-        requests, began = self._first[-2 * SLICE :], time.monotonic()
-        await self._engine.drive(iter(requests), Load(8), lambda *_: None)
-        return len(requests) / (time.monotonic() - began)
+    async def _load_for_second_half(self):
+        if self._mode == "writes":
+            return Load(self._load.concurrency, SEARCHES_A_SECOND)
+        if self._mode == "paced":
+            requests, began = self._parts["second quarter"][-2 * SLICE :], time.monotonic()
+            await self._engine.drive(iter(requests), Load(8), lambda *_: None)
+            return Load(self._load.concurrency, len(requests) / (time.monotonic() - began) / 2)
+        return self._load
 
-    async def _warm_up(self, entrant):
-        requests = self._first[-SLICE:] if entrant.name == "direct" else self._first  # It keeps nothing.
-        async with self._writes(await self._documents_for(requests)):
-            await entrant.server.drive(entrant.spelt(requests), Load(self._load.concurrency), lambda *_: None)
-
-    async def _slice(self, requests, order, direct):
-        answers, documents = {}, await self._documents_for(requests)
-        for entrant in order:
+    async def _take_turns(self, entrants, part_name, requests, load):
+        answers, first = {}, self._turns % len(entrants)
+        self._turns += 1
+        documents = await self._writer.choose_documents(requests) if self._mode == "writes" else []
+        if documents:
+            self._work = await self._stats.read()
+        for entrant in entrants[first:] + entrants[:first]:
+            part = entrant.parts.setdefault(part_name, Part())
             async with self._writes(documents):
-                answers[entrant] = await entrant.measure(requests, self._load, self._stats)
-        for entrant in order:
+                answers[entrant] = await entrant.take_turn(part, requests, load)
+            await asyncio.sleep(_SETTLE_SECONDS)
+            before, self._work = self._work, await self._stats.read()
+            part.phase.add_work(before, self._work)
+            entrant.slices.append((entrant.sent, self._work.cpu_ms - before.cpu_ms))
+        for entrant in entrants:
             for number, answer in answers[entrant].items():
                 if self._mode == "writes":
                     entrant.stale += self._writer.is_stale(answer)
                 else:
-                    entrant.verdicts.judge(answers[direct][number], answer)
-
-    async def _documents_for(self, requests):
-        return await self._writer.choose_documents(requests) if self._mode == "writes" else []
+                    entrant.verdicts.judge(answers[entrants[0]][number], answer)
 
     @asynccontextmanager
     async def _writes(self, documents):

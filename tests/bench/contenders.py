@@ -1,4 +1,4 @@
-"""What stands in front of the engine: nothing, its own request cache, nginx, Varnish, or the sidecar."""
+"""What stands in front of the engine: nothing, its own request cache, nginx, Varnish, a yardstick, or the sidecar."""
 
 import os
 import shutil
@@ -16,6 +16,9 @@ from sidecar.errors import UserError
 from tests.support.http import Client
 
 PEERS = ("direct", "request-cache", "nginx", "varnish")
+# A prototype that shows how little Python need spend. It is no part of the repository: `--yardstick` names its file.
+YARDSTICKS = {"yardstick": "compose", "yardstick-relay": "relay"}
+yardstick_file = None
 TECHNIQUES = ("results", "composition", "snippets", "prefetch", "tier")
 # The peers get as much memory as all the sidecar's stores have together by default.
 PEER_MEMORY_MB = 768
@@ -86,10 +89,18 @@ class Contender:
             with suppress(ProcessLookupError):
                 os.sched_setaffinity(thread.id, {core})
 
+    def suspend(self):
+        for process in self.processes():
+            process.suspend()
+
+    def resume(self):
+        for process in self.processes():
+            process.resume()
+
     def cpu_seconds(self):
         return sum(sum(process.cpu_times()[:2]) for process in self.processes())
 
-    def ledger(self):
+    def metrics(self):
         """The sidecar's own account of the whole run, to hold against the engine's CPU."""
         lines = Client(self.admin_url).ok("GET", "/metrics").body.decode().splitlines() if self.admin_url else []
         wanted = (
@@ -99,6 +110,8 @@ class Contender:
             "lists_fetched_total",
             "composition_duration",
             "faults_total",
+            "searches_total",
+            "verifications_total",
         )
         return dict(line.rsplit(" ", 1) for line in lines if line.removeprefix("sidecar_").startswith(wanted))
 
@@ -112,7 +125,9 @@ def sidecar_settings(name):
     """`sidecar`, `plain` (the result cache alone), or either with changes: `sidecar:snippets.enabled=false`."""
     base, *changes = name.split(":")
     if base not in ("sidecar", "plain"):
-        raise UserError(f"{name!r} is not a contender. There are {', '.join(PEERS)}, sidecar and plain.")
+        raise UserError(
+            f"{name!r} is not a contender. There are {', '.join([*PEERS, *YARDSTICKS])}, sidecar and plain."
+        )
     settings = {each: {"enabled": each == "results"} for each in TECHNIQUES} if base == "plain" else {}
     for change in changes:
         path, _, value = change.partition("=")
@@ -131,19 +146,29 @@ def program(name, packages):
 
 
 @contextmanager
-def started(name, engine_url, mode):
+def started(name, engine_url, mode, index=None):
     if name in ("direct", "request-cache"):
         yield Contender(engine_url, query_string="?request_cache=true" if name == "request-cache" else "")
     elif name in ("nginx", "varnish"):
         with _peer(name, engine_url, mode) as peer:
             yield peer
-    elif name == "relay":
-        command = [sys.executable, "-m", "tests.bench.relay", str(port := free_port()), engine_url]
+    elif name in YARDSTICKS:
+        if not yardstick_file.is_file():
+            raise UserError(f"{yardstick_file} was not found. Name it with --yardstick, or leave out {name}.")
+        port, engine_port = free_port(), engine_url.rpartition(":")[2]
+        command = [sys.executable, str(yardstick_file), engine_port, str(port), index, YARDSTICKS[name]]
         with tempfile.TemporaryDirectory() as work, server_process(command, Path(work, "log"), port) as process:
             yield Contender(f"http://127.0.0.1:{port}", process.pid)
     else:
         with local_sidecar(engine_url, sidecar_settings(name)) as sidecar:
+            _wait_until_idle(psutil.Process(sidecar.process.pid))
             yield Contender(sidecar.url, sidecar.process.pid, admin_url=sidecar.admin_url)
+
+
+def _wait_until_idle(process):
+    """Compiling the kernels is part of a start, like the JVM's warm-up, and no part of the traffic's cost."""
+    while process.cpu_percent(0.3) > 10:
+        pass
 
 
 @contextmanager

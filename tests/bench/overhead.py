@@ -1,7 +1,8 @@
-"""What standing in between costs: the rate of hits, the latency added to other searches, and bulk indexing."""
+"""What standing in between costs: the rate of hits, the time and CPU added to other searches, and bulk indexing."""
 
 import asyncio
 import json
+import operator
 import os
 import random
 import re
@@ -36,35 +37,31 @@ _TURNS, _SECONDS_A_TURN = 2, 3
 _UNCACHED = (("Cache-Control", "no-cache"),)
 
 
-async def hits(session, engine_url, index, data):
-    return await _hit_table(session, engine_url, index, data, ["request-cache", "nginx", "varnish", "sidecar"], [500])
-
-
-async def entries(session, engine_url, index, data):
-    return await _hit_table(session, engine_url, index, data, ["plain"], [2000, 20_000])
-
-
-async def _hit_table(session, engine_url, index, data, names, counts):
+async def hits(session, engine_url, index, data, counts=(500,)):
     """Each proxy is held to one core, and wrk to another. The engine has them all."""
+    names = "varnish", "nginx", "sidecar"
     asked = list(dict.fromkeys(Cell("trec-2005", "highlights", "").requests(data, index, None)))
     rates, searches, stats = {}, {}, EngineStats(Server(engine_url, session))
     with ExitStack() as stack:
-        runs = {(name, n): stack.enter_context(started(name, engine_url, "reads")) for name in names for n in counts}
-        for (_, count), contender in runs.items():
-            spelt = (replace(each, url=each.url + contender.query_string) for each in asked[:count])
-            await Server(contender.url, session).drive(spelt, Load(), lambda *_: None)
+        contenders = {name: stack.enter_context(started(name, engine_url, "reads")) for name in names}
+        runs = {(name, count): contender for count in counts for name, contender in contenders.items()}
+        for contender in contenders.values():
+            await Server(contender.url, session).drive(iter(asked[: max(counts)]), Load(), lambda *_: None)
             contender.hold_to_core(min(os.sched_getaffinity(0)))
         for _ in range(_TURNS):
             for key, contender in runs.items():
                 before, rate = await stats.read(), await _wrk(contender, asked[: key[1]])
                 rates[key] = rates.get(key, 0) + rate / _TURNS
                 searches[key] = searches.get(key, 0) + (await stats.read()).shard_searches - before.shard_searches
-        first = next(iter(rates.values()))
         rows = [
-            (*key, f"{rate:,.0f}", f"{rate / first:.2f}", runs[key].memory_mb(), searches[key])
+            (*key, f"{rate:,.0f}", f"{rate / rates['varnish', key[1]]:.2f}", runs[key].memory_mb(), searches[key])
             for key, rate in rates.items()
         ]
-    return markdown(("contender", "pages", "hits a second", "of the first", "proxy MB", "engine searches"), rows)
+    return markdown(("contender", "pages", "hits a second", "of Varnish", "proxy MB", "engine searches"), rows)
+
+
+async def entries(session, engine_url, index, data):
+    return await hits(session, engine_url, index, data, (20_000,))
 
 
 async def _wrk(contender, requests):
@@ -87,26 +84,31 @@ async def _wrk(contender, requests):
     return float(re.search(r"Requests/sec:\s*([\d.]+)", report)[1])
 
 
-async def latency(session, engine_url, index, data):
-    """One request at a time, of queries that never repeat. Each goes every way, in turns of 25, in a random order."""
-    requests, rng = list(dict.fromkeys(Cell("trec-2006", "sources", "").requests(data, index, 1000))), random.Random(1)
-    ways = {"direct": (), "nginx": (), "relay": (), "plain, bypass": _UNCACHED, "plain, miss": (), "sidecar, miss": ()}
-    seconds = {way: [] for way in ways}
+async def misses(session, engine_url, index, data):
+    """Phrases, which are not composed, and never repeat. One at a time, each goes every way, in turns of 100."""
+    logged = dict.fromkeys(Cell("trec-2006", "sources", "").requests(data, index, 4000))
+    requests = [replace(each, body=each.body.replace(b'"match"', b'"match_phrase"', 1)) for each in logged]
+    ways = {"direct": (), "yardstick-relay": (), "nginx": (), "sidecar, bypass": _UNCACHED, "sidecar, miss": ()}
+    seconds, rng = {way: [] for way in ways}, random.Random(1)
     with ExitStack() as stack:
-        urls = {way: stack.enter_context(started(way.partition(",")[0], engine_url, "reads")).url for way in ways}
-        for start in range(0, len(requests), 25):
+        runs = {way: stack.enter_context(started(way.partition(",")[0], engine_url, "reads", index)) for way in ways}
+        before = {way: contender.cpu_seconds() for way, contender in runs.items()}
+        for start in range(0, len(requests), 100):
             for way in rng.sample(list(ways), len(ways)):
-                for request in requests[start : start + 25]:
-                    exchange = await Server(urls[way], session, ways[way]).exchange(request)
-                    assert exchange.reply.status == 200, exchange.reply.body
-                    seconds[way].append(None if exchange.served.startswith("hit") else exchange.seconds)
-    direct, half = seconds.pop("direct"), len(requests) // 2
-    added = {
-        way: median(ours - theirs for ours, theirs in zip(each[half:], direct[half:], strict=True) if ours)
-        for way, each in seconds.items()
-    }
-    rows = [(way, f"{1000 * more:.2f}", f"{more / added['relay']:.2f}") for way, more in added.items()]
-    return markdown(("way", f"ms added to the engine's {1000 * median(direct[half:]):.2f}", "of the relay's"), rows)
+                for request in requests[start : start + 100]:
+                    exchange = await Server(runs[way].url, session, ways[way]).exchange(request)
+                    assert exchange.reply.status == 200 and not exchange.served.startswith("hit"), exchange
+                    seconds[way].append(exchange.seconds)
+        cpu = {way: (contender.cpu_seconds() - before[way]) / len(requests) for way, contender in runs.items()}
+    direct = seconds.pop("direct")
+    added = {way: median(map(operator.sub, each, direct)) for way, each in seconds.items()}
+    rows = [
+        (way, f"{1000 * more:.2f}", f"{1000 * cpu[way]:.2f}", f"{cpu[way] / cpu['yardstick-relay']:.2f}")
+        for way, more in added.items()
+    ]
+    return markdown(
+        ("way", f"ms added to the engine's {1000 * median(direct):.2f}", "own CPU, ms", "of the relay's"), rows
+    )
 
 
 async def bulk(session, engine_url, index, data):
@@ -136,4 +138,4 @@ async def bulk(session, engine_url, index, data):
     return markdown(("way", "documents a second, at the median", "of direct"), rows)
 
 
-OVERHEADS = {f"overhead/{measure.__name__}": measure for measure in (hits, latency, bulk, entries)}
+OVERHEADS = {f"overhead/{measure.__name__}": measure for measure in (hits, misses, bulk, entries)}

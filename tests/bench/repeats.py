@@ -25,9 +25,12 @@ async def benchmark(session, engine_url, index):
     with started("direct", engine_url, "reads") as alone, started(arguments.contender, engine_url, "reads") as sidecar:
         direct, proxied = Entrant("direct", alone, session), Entrant("sidecar", sidecar, session)
         await proxied.server.drive(iter(requests), load, lambda *_: None)
-        for number in range(arguments.rounds):
+        for number in range(-1, arguments.rounds):
             other = json.dumps({"title": "Other", "body": f"Another document, number {number}."}).encode()
             await proxied.server.exchange(search_request(f"/{index}/_doc/other?refresh=true", other))
+            if number < 0:  # Snippets are kept once a search has come again after a write.
+                await proxied.server.drive(iter(requests), load, lambda *_: None)
+                continue
             answers, expected = (
                 await proxied.measure(requests, load, stats),
                 await direct.measure(requests, load, stats),

@@ -10,7 +10,7 @@ import uvloop
 from sidecar.demo.node import local_node
 from sidecar.errors import UserError
 from sidecar.replay.driver import Load, Server, open_session
-from tests.bench.contenders import started
+from tests.bench import contenders
 from tests.bench.corpus import ensure_index
 from tests.bench.workloads import warm_up_requests
 
@@ -21,6 +21,7 @@ KEPT = ROOT / ".bench"
 def parser_for(description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared/data", help="holds wikipedia/ and queries/")
+    parser.add_argument("--yardstick", type=Path, default=ROOT.parent / "shared/prototypes/yardstick.py")
     parser.add_argument("--engine", metavar="URL", help="a node of your own to use, which will be written to")
     parser.add_argument("--shards", type=int, default=1)
     parser.add_argument("--copies", type=int, default=1, help="index the corpus this many times over")
@@ -49,13 +50,15 @@ def run_on_stage(arguments, benchmark):
     index = "wiki" + (f"-{arguments.shards}-shards" if arguments.shards > 1 else "")
     index += f"-{arguments.copies}-copies" if arguments.copies > 1 else ""
 
+    contenders.yardstick_file = arguments.yardstick
+
     async def run(url):
         async with open_session() as session:
             requests = warm_up_requests(arguments.data, index, arguments.jvm_warm_up)
             # A node in use has long since compiled its code for the sidecar's requests too.
-            with started("sidecar:composition.stake=1", url, "reads") as sidecar:
-                await Server(sidecar.url, session).drive(iter(requests[: len(requests) // 3]), Load(), lambda *_: None)
-            await Server(url, session).drive(iter(requests[len(requests) // 3 :]), Load(), lambda *_: None)
+            with contenders.started("sidecar", url, "reads") as sidecar:
+                await Server(sidecar.url, session).drive(iter(requests[: len(requests) // 2]), Load(), lambda *_: None)
+            await Server(url, session).drive(iter(requests[len(requests) // 2 :]), Load(), lambda *_: None)
             await benchmark(session, url, index)
 
     try:

@@ -2,7 +2,10 @@
 
 from sidecar.telemetry.plots import lines as line_plot
 
-_HEADER = "contender", "hits", "engine CPU, ms", "of direct", "proxy CPU, ms", "proxy MB", "mean, ms", "p50", "p99"
+_HEADER = (
+    *("contender", "part", "no request", "engine CPU, ms", "own CPU, ms", "mean, ms", "p99, ms"),
+    *("engine CPU", "total CPU", "mean latency", "p99", "own MB"),
+)
 
 
 def markdown(header, rows):
@@ -21,28 +24,26 @@ def cell_plot(kept):
 
 
 def cell_table(kept):
-    rows = kept["rows"]
-    direct, last = rows[0]["engine_cpu_ms_per_request"], "stale" if "stale" in rows[0] else "wrong"
-    lines = [
-        (
-            row["contender"],
-            f"{row['hit_share']:.1%}",
-            f"{row['engine_cpu_ms_per_request']:.2f}",
-            f"{row['engine_cpu_ms_per_request'] / direct:.2f}",
-            f"{row['proxy_cpu_ms']:.2f}",
-            row["memory_mb"],
-            *(f"{row['latency_ms'][name]:.2f}" for name in ("mean", "p50", "p99")),
-            f"{row[last]}" + (f" (and {row['errors']} errors)" if row["errors"] else ""),
-        )
-        for row in rows
-    ]
-    header = (*_HEADER, last)
-    if kept["cell"].startswith(("excite", "sessions")):
-        header += ("later pages hit", "page one p50")
-        lines = [
-            (*line, f"{row['later_page_hits']:.0%}", f"{row['first_page_p50_ms']:.2f}")
-            for line, row in zip(lines, rows, strict=True)
-        ]
-    title = f"`{kept['cell']}` on `{kept['index']}`, {rows[0]['requests']:,} requests measured"
-    title += f", {rows[0]['requests_per_second']:.0f} a second:" if kept["cell"].endswith("paced") else ":"
+    """The columns without a unit are shares of direct."""
+    rows, is_paged = kept["rows"], kept["cell"].startswith(("excite", "sessions"))
+    verdict, lines = "stale" if "stale" in rows[0] else "wrong", []
+    for name in filter(rows[0]["parts"].__contains__, ("first quarter", "second half")):
+        for row in rows:
+            part, errors = row["parts"][name], sum(each["errors"] for each in row["parts"].values())
+            line = [row["contender"], name, *_figures(part, rows[0]["parts"][name]), row["memory_mb"]]
+            line.append(f"{row[verdict]}" + (f" (and {errors} errors)" if errors else ""))
+            lines.append(line + [f"{part['later_page_hits']:.0%}", f"{part['first_page_p50_ms']:.2f}"] * is_paged)
+    header = (*_HEADER, f"{verdict}, in all parts", *("later pages hit", "page one p50") * is_paged)
+    parts = rows[0]["parts"]
+    title = f"`{kept['cell']}` on `{kept['index']}`, {sum(part['requests'] for part in parts.values()):,} requests"
+    title += f", {parts['second half']['requests_per_second']:.0f} a second:" if kept["cell"].endswith("paced") else ":"
     return f"{title}\n\n{markdown(header, lines)}\n"
+
+
+def _figures(part, direct):
+    engine, own, latency = part["engine_cpu_ms_per_request"], part["proxy_cpu_ms"], part["latency_ms"]
+    usual = direct["engine_cpu_ms_per_request"]
+    shares = engine / usual, (engine + own) / usual, *(latency[n] / direct["latency_ms"][n] for n in ("mean", "p99"))
+    return f"{part['hit_share']:.1%}", *(
+        f"{each:.2f}" for each in (engine, own, latency["mean"], latency["p99"], *shares)
+    )

@@ -102,7 +102,9 @@ async def serve(session, engine_url, index):
                 only, theirs = Entrant(way, sidecar, session), Entrant("direct", alone, session)
                 for each in (only, theirs):
                     await each.measure([requests[at] for at in served] * 4, Load(2), stats)
-                ours, main = (each.phase.summary().engine_cpu_ms_per_request for each in (only, theirs))
+                ours, main = (
+                    each.parts["second half"].phase.summary().engine_cpu_ms_per_request for each in (only, theirs)
+                )
                 print(f"Engine CPU for a covered search: {ours:.2f} ms from the tier, {main:.2f} ms from the source.")
             rows.append(
                 (way, f"{len(served) / len(requests):.1%}", entrant.verdicts.recall_at_10, f"{max(errors):.1e}")

@@ -8,7 +8,12 @@ from sidecar.replay.logged import Logged
 from sidecar.replay.logs import QueryLog
 from sidecar.replay.requests import PLACEHOLDER, RequestMaker
 
-LOGS = {"trec-2005": "trec-2005.txt", "trec-2006": "trec-2006.txt", "excite": "excite-1997.tsv"}
+LOGS = {
+    "trec-2005": "trec-2005.txt",
+    "trec-2006": "trec-2006.txt",
+    "questions": "questions.txt",
+    "excite": "excite-1997.tsv",
+}
 _MATCH = {"query": {"match": {"body": PLACEHOLDER}}}
 SHAPES = {
     "sources": _MATCH,

@@ -9,13 +9,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sidecar.composition import proof
+from sidecar.composition import ranking
 from sidecar.composition.cover import greedy_cover
-from sidecar.composition.lists import Directory, term_list, term_set
-from sidecar.composition.max_score import TooMuchWork
-from sidecar.composition.proof import NO_LIST, rank
+from sidecar.composition.directory import Directory, Unfetchable
+from sidecar.composition.kernels import TooMuchWork
+from sidecar.composition.lists import sum_of, term_list
+from sidecar.composition.ranking import rank
 from sidecar.composition.streams import STRATEGIES, stream_metrics
-from sidecar.search.plans import Best, Clauses, Leaf, Plan, minimum_of
+from sidecar.search.plans import Best, Clauses, minimum_of
 
 ANY, ALL = Clauses((), (0, 1, 2), 1), Clauses((0, 1, 2))
 TREES = [
@@ -34,12 +35,7 @@ def listed(scores, depth=None):
     best = sorted(scores, key=lambda doc: (-scores[doc], doc))[:depth]
     floor = float(scores[best[-1]]) if len(best) < len(scores) else None
     docs = np.array(sorted(best), np.uint32)
-    return term_list(docs, docs, np.array([scores[doc] for doc in docs], np.float32), len(scores), floor)
-
-
-def plan_of(root, count):
-    unscored = getattr(root, "filters", ()) + getattr(root, "excluded", ())
-    return Plan(root, tuple(Leaf(b"%d" % n, n not in unscored) for n in range(count)))
+    return term_list(docs, np.array([scores[doc] for doc in docs], np.float32), len(scores), floor)
 
 
 def true_score(node, doc, truth):
@@ -62,53 +58,76 @@ def true_score(node, doc, truth):
 
 def random_case(seed):
     rng = random.Random(seed)
-    root, universe = rng.choice(TREES), rng.choice([12, 60, 400])
-    count = 3 if root in (ANY, ALL, TREES[5]) else 4
-    plan, truth, lists = plan_of(root, count), [], []
-    for leaf in plan.leaves:
-        values = [np.float32(rng.choice([0.1, 1, 5]) * rng.random()) for _ in range(rng.choice([2, 30]))]
-        truth.append({doc: rng.choice(values) for doc in rng.sample(range(universe), rng.randint(0, universe))})
-        fate = rng.random() if leaf.scored else 1
-        lists.append(NO_LIST if fate < 0.1 else listed(truth[-1], rng.randint(1, universe) if fate < 0.4 else None))
-    scores = {doc: s for doc in range(universe) if (s := true_score(root, doc, truth)) is not None}
-    supplied = {doc for each, held in zip(truth, lists, strict=True) if held is NO_LIST for doc in each}
-    return plan, lists, scores, supplied, rng.choice([1, 3, 10, 60]), rng.choice([-1, 2, 20, inf])
+    root, count = rng.choice(TREES), rng.choice([12, 60, 400])
+    # Spread over one window, over several, or up to the last number that a document can have.
+    universe = sorted(rng.sample(range(rng.choice([count, 3 * ranking.WINDOW, 1 << 32])), count))
+    unscored, truth, lists = getattr(root, "filters", ()) + getattr(root, "excluded", ()), [], []
+    for leaf in range(3 if root in (ANY, ALL, TREES[5]) else 4):
+        values = [np.float32(rng.choice([0, 0.1, 1, 5, 5]) * rng.random()) for _ in range(rng.choice([2, 30]))]
+        truth.append({doc: rng.choice(values) for doc in rng.sample(universe, rng.randint(0, count))})
+        lists.append(listed(truth[-1], rng.randint(1, count) if leaf not in unscored and rng.random() < 0.3 else None))
+    scores = {doc: s for doc in universe if (s := true_score(root, doc, truth)) is not None}
+    return root, lists, scores, rng.choice([1, 3, 10, 60]), rng.choice([-1, 2, 20, inf])
 
 
 def check(seed):
-    plan, lists, scores, supplied, depth, track = random_case(seed)
-    outcome = rank(plan, lists, depth, track, 10**9)
+    root, lists, scores, depth, tracked = random_case(seed)
+    outcome = rank(root, lists, depth, tracked, 10**9)
     if outcome is None:
         return "refused"
     best = sorted(scores, key=lambda doc: (-scores[doc], doc))[:depth]
-    assert track < 0 or min(outcome.total, track + 1) == min(len(scores), track + 1)
-    assert set(best) <= set(outcome.docs.tolist()) | supplied
+    assert tracked < 0 or min(outcome.total, tracked + 1) == min(len(scores), tracked + 1)
     if outcome.is_proved:
-        assert outcome.docs[:depth].tolist() == best
-        assert outcome.lower[:depth].tolist() == [float(scores[doc]) for doc in best]
-    return "proved" if outcome.is_proved else "narrowed"
+        assert (outcome.docs.tolist(), outcome.scores.tolist()) == (best, [float(scores[doc]) for doc in best])
+        return "proved"
+    if outcome.contenders is not None:
+        assert set(best) <= set(outcome.contenders.tolist())
+        return "narrowed"
+    return "open"
 
 
-@pytest.mark.parametrize("few", [0, 10**6])
-def test_what_is_proved_is_true_and_no_winner_is_left_off_a_shortlist(monkeypatch, few):
-    monkeypatch.setattr(proof, "_FEW", few)
+def test_what_is_proved_is_true_and_no_winner_is_left_out_of_the_contenders():
     verdicts = Counter()
 
     @given(st.integers(0, 2**32))
-    @settings(max_examples=900)
+    @settings(max_examples=2000)
     def any_case(seed):
         verdicts[check(seed)] += 1
 
     any_case()
-    assert verdicts["proved"] > 200 and verdicts["narrowed"] > 30
+    assert verdicts["proved"] > 600 and verdicts["narrowed"] > 60
+
+
+@given(st.integers(0, 2**32))
+def test_a_sum_of_many_skewed_lists_is_that_of_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    universe, lists = 150_000, []
+    sums, is_found = np.zeros(universe), np.zeros(universe, bool)
+    for length in (10 ** rng.uniform(0, 4.8, rng.integers(1, 13))).astype(int):
+        docs = np.unique(rng.integers(universe, size=length))
+        scores = (np.log(universe / length) * rng.integers(3, 9, len(docs)) / 7).astype(np.float32)
+        lists.append(term_list(docs, scores))
+        sums[docs] += scores
+        is_found[docs] = True
+    depth, root = rng.choice([1, 10, 200]), Clauses((), tuple(range(len(lists))), 1) if len(lists) > 1 else 0
+    best = np.argsort(-sums.astype(np.float32), kind="stable")[: min(depth, is_found.sum())]
+    outcome = rank(root, lists, depth, inf, 10**9)
+    assert (outcome.docs.tolist(), outcome.total) == (best.tolist(), is_found.sum())
+    assert outcome.scores.tolist() == sums[best].astype(np.float32).tolist()
 
 
 def test_the_case_that_the_thesis_would_certify_is_not_proved():
     x, y, z, u, v, w, rest = range(7)
     one = listed({x: 1.0, y: 0.9, z: 0.3, v: 0.3, rest: 0.1}, 3)
     other = listed({u: 0.8, v: 0.7, w: 0.5, rest: 0.1}, 3)
-    outcome = rank(plan_of(Clauses((), (0, 1), 1), 2), [one, other], 3, -1, 10**9)
-    assert outcome is None or (not outcome.is_proved and v in outcome.docs)
+    assert not rank(Clauses((), (0, 1), 1), [one, other], 3, -1, 10**9).is_proved
+
+
+def test_nested_sums_that_tie_are_proved_only_if_their_parts_are_the_same():
+    root = Clauses((Clauses((), (0, 1), 1),), (2,))
+    same = [listed({1: 0.5, 2: 0.5}), listed({1: 0.25, 2: 0.25}), listed({1: 1.0, 2: 1.0})]
+    swapped = [listed({1: 0.5, 2: 1.0}), same[1], listed({1: 1.0, 2: 0.5})]
+    assert [rank(root, lists, 1, -1, 10**9).is_proved for lists in (same, swapped)] == [True, False]
 
 
 @given(st.integers(0, 2**32))
@@ -117,28 +136,30 @@ def test_a_term_set_gives_the_same_bits_as_its_terms(seed):
     lists = [
         listed({doc: np.float32(rng.choice([1 / 3, 2.7, 0.01])) for doc in rng.sample(range(40), 25)}) for _ in range(3)
     ]
-    apart = rank(plan_of(ANY, 3), lists, 10, inf, 10**9)
-    together = rank(plan_of(Clauses((), (0, 1), 1), 2), [term_set(lists[:2]), lists[2]], 10, inf, 10**9)
-    assert (together.docs.tolist(), together.lower.tolist(), together.total) == (
-        apart.docs.tolist(),
-        apart.lower.tolist(),
-        apart.total,
-    )
+    apart = rank(ANY, lists, 10, inf, 10**9)
+    together = rank(Clauses((), (0, 1), 1), [sum_of(lists[:2]), lists[2]], 10, inf, 10**9)
+    assert (together.docs.tolist(), together.scores.tolist()) == (apart.docs.tolist(), apart.scores.tolist())
+    assert together.total == apart.total
 
 
-def test_a_list_from_a_changed_index_does_not_spoil_the_directory():
-    def at(doc, seq_no):
-        return term_list(np.array([doc], np.uint32), np.array([seq_no]), np.ones(1, np.float32), 1)
-
+def test_the_directory_keeps_to_its_room_and_knows_no_other_versions():
     directory = Directory(2)
-    old, renumbered, too_far = (directory.take_over(each, 1000) for each in (at(5, 0), at(5, 777), at(9000, 3)))
-    assert [directory.seq_nos(each.docs, [each]) for each in (old, renumbered, too_far)] == [[0], [777], [3]]
-    assert old.seq_nos is None and directory.size <= 1000
+    docs = directory.learn(1, np.array([5, 7]), np.array([9, 0]), 1000)
+    with pytest.raises(Unfetchable):
+        directory.learn(0, np.array([9000]), np.array([3]), 1000)
+    directory.complete()
+    assert directory.versions_of(docs) == [(1, 9), (1, 0)]
+    assert directory.docs_of(1, np.array([9, 0], np.uint32)).tolist() == docs.tolist()
+    with pytest.raises(Unfetchable):
+        directory.docs_of(1, np.array([4], np.uint32))
 
 
-def test_work_is_bounded():
+@pytest.mark.parametrize("root", [ANY, ALL])
+def test_work_is_bounded_and_a_ranking_that_gave_up_leaves_nothing_behind(root):
+    lists = [listed(dict.fromkeys(range(500), 1.0))] * 3
     with pytest.raises(TooMuchWork):
-        rank(plan_of(ANY, 3), [listed(dict.fromkeys(range(500), 1.0))] * 3, 10, inf, 100)
+        rank(root, lists, 10, 10, 700)
+    assert rank(root, lists, 1, 10, 10**9).scores.tolist() == [3.0]
 
 
 def test_the_cover_is_disjoint_and_takes_the_largest_sets_first():

@@ -2,15 +2,18 @@
 
 import asyncio
 import itertools
+import json
 import random
-import re
 import time
+from collections import Counter
 
 import pytest
 
+from sidecar.cluster import word_terms
 from sidecar.demo.processes import local_sidecar
 from tests.conftest import Proxy
 from tests.support import library
+from tests.support.gateway import Hold, refusal
 from tests.support.http import eventually, wait_one_poll
 
 TEXTS = ["stone", "the river of glass", "Garden, STONE stone", "running café winter", "violin 東京 nowhere"]
@@ -79,16 +82,16 @@ def make_library(engine, make_index):
 
 @pytest.fixture(scope="module")
 def quick(node):
-    with local_sidecar(
-        node.url, {"freshness": {"poll_interval": "50ms"}, "background": {"share": 1}, "composition": {"stake": 5}}
-    ) as sidecar:
+    with local_sidecar(node.url, {"freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}) as sidecar:
         yield Proxy(sidecar)
         assert "Traceback" not in sidecar.log.read_text()
 
 
-@pytest.mark.parametrize(("shards", "field"), [(1, "body"), (1, "prose"), (3, "body"), (3, "prose")])
+@pytest.mark.parametrize(
+    ("shards", "field", "highlights"), [(1, "body", True), (1, "prose", False), (3, "body", False), (3, "prose", True)]
+)
 @pytest.mark.differential
-def test_every_shape_is_composed_and_exact(engine, quick, make_library, shards, field):
+def test_every_shape_is_composed_and_exact(engine, quick, make_library, shards, field, highlights):
     index, cases = make_library(number_of_shards=shards), []
     for (name, shape), (number, text) in itertools.product(SHAPES.items(), enumerate(TEXTS)):
         # Parsed word by word, a word of two terms or of none has rules of its own, and is left to the engine.
@@ -98,14 +101,18 @@ def test_every_shape_is_composed_and_exact(engine, quick, make_library, shards, 
     def all_composed():
         for case in list(cases):
             _, shape, text, page = case
-            body = {"query": shape(field, unseen(text)), "highlight": {"fields": {field: {}}}} | page
+            body = (
+                {"query": shape(field, unseen(text))}
+                | page
+                | ({"highlight": {"fields": {field: {}}}} if highlights else {})
+            )
             proxied = quick.search(index, body)
             assert proxied.answer == approximately(engine.search(index, body).answer), (proxied.served, body)
             if proxied.served == "hit; detail=composed":
                 cases.remove(case)
         return not cases
 
-    # How often a list must be wanted before it is fetched depends on the engine's speed.
+    # Whether a list comes in time, or in the background, depends on the engine's speed.
     deadline = time.monotonic() + 90
     while not all_composed() and time.monotonic() < deadline:
         eventually(lambda: quick.admin.metric("sidecar_background_tasks") == 0)
@@ -174,8 +181,8 @@ def test_a_frequent_term_set_changes_nothing(engine, quick, make_library):
     index = make_library(number_of_shards=2)
     composed(quick, index, lambda: match("river stone garden"))
     entries = quick.admin.metric("sidecar_store_entries", store="lists")
-    for text in ["river stone garden"] * 30 + ["stone river", "garden river stone violin"] * 10:
-        body = match(text, highlight={"fields": {"body": {}}})
+    for text in ["river stone garden"] * 60 + ["stone river", "garden river stone violin"] * 10:
+        body = match(text)
         assert quick.search(index, body).answer == engine.search(index, body).answer
     assert quick.admin.metric("sidecar_store_entries", store="lists") > entries + 1
 
@@ -189,30 +196,98 @@ def test_totals_as_a_number_and_an_alias_with_a_filter(engine, quick, make_libra
         assert proxied.answer == engine.search(target, body, params).answer
 
 
+def open_points_in_time(engine, index):
+    return engine.ok("GET", f"/{index}/_stats/search").json["_all"]["total"]["search"]["open_contexts"]
+
+
 @pytest.mark.parametrize("shards", [1, 3])
 @pytest.mark.differential
-def test_the_engine_supplies_a_remainder_in_one_narrowed_request(engine, gateway, start_proxy, make_library, shards):
-    proxy, index = start_proxy(gateway.url), make_library(number_of_shards=shards)
-    composed(proxy, index, lambda: match("the river", track_total_hits=50))
-    for start, word in enumerate(["falcon", "quartz", "ember"]):
+def test_a_missing_list_is_fetched_in_place_of_the_search_with_no_wait_for_a_poll(
+    engine, gateway, start_proxy, make_library, shards
+):
+    async def slow_searches(seen):  # So that no list is late, however busy the machine is.
+        await asyncio.sleep(0.1 * (seen.is_search and b'"pit"' not in seen.body))
+
+    index, gateway.before = make_library(number_of_shards=shards), slow_searches
+    proxy = start_proxy(gateway.url, freshness={"poll_interval": "1h"})
+    composed(proxy, index, lambda: match("the river"))
+    for start, words in enumerate(["falcon", "Quartz?", "ember violin nowhere"]):
         gateway.seen.clear()
-        body = match(f"river {word} the", track_total_hits=50, **{"from": 5 * start})
+        body = match(f"river {words} the", **{"from": 5 * start})
         proxied = proxy.search(index, body)
         assert (proxied.served, proxied.answer) == ("fwd=partial; detail=composed", engine.search(index, body).answer)
-        assert len([seen for seen in gateway.searches if seen.endpoint == "_search"]) == 1
+        assert len(gateway.seen) == 1 and proxy.search(index, match(words)).served == "hit; detail=composed"
 
 
-def test_a_narrowed_request_that_meets_a_changed_index_gives_no_mixed_answer(engine, start_proxy, make_library):
+def test_a_list_that_takes_long_is_left_to_the_background(engine, gateway, start_proxy, make_library):
+    proxy, index = start_proxy(gateway.url), make_library()
+    composed(proxy, index, lambda: match("the river"))
+    hold = gateway.before = Hold(lambda seen: b'"pit"' in seen.body)
+    for _ in range(2):
+        proxied = proxy.search(index, body := match("river falcon"))
+        assert (proxied.served, proxied.answer) == ("fwd=miss", engine.search(index, body).answer)
+    hold.released = True
+    composed(proxy, index, lambda: match("river falcon"))
+    assert hold.held == 1
+
+
+def test_a_list_fetched_after_a_write_that_no_poll_has_seen_gives_no_mixed_answer(engine, start_proxy, make_library):
     proxy, index = start_proxy(freshness={"poll_interval": "1h"}), make_library()
+    composed(proxy, index, lambda: match("the river"))
+    before = engine.search(index, match("the river falcon")).answer
+    engine.ok("PUT", f"/{index}/_doc/best?refresh=true", {"body": "river falcon the river"})
+    _, proxied = composed(proxy, index, lambda: match("the river falcon"))
+    assert proxied.answer == before != engine.search(index, match("the river falcon")).answer
 
-    def after_a_reading():
-        proxy.send("POST", "/_nothing")
-        return match("the river", track_total_hits=50)
 
-    composed(proxy, index, after_a_reading)
-    engine.ok("PUT", f"/{index}/_doc/best?refresh=true", {"body": "river river the river"})
-    body = match("the river falcon", track_total_hits=50)
-    assert proxy.search(index, body).answer == engine.search(index, body).answer
+@pytest.mark.differential
+def test_a_point_in_time_is_closed_after_a_write_and_at_a_stop(engine, start_proxy, make_library):
+    proxy, index = start_proxy(), make_library(number_of_shards=2)
+    for end in (lambda: engine.ok("POST", f"/{index}/_doc?refresh=true", {"body": "stone"}), proxy.process.terminate):
+        composed(proxy, index, lambda: match("stone"))
+        assert open_points_in_time(engine, index) == 2
+        end()
+        eventually(lambda: open_points_in_time(engine, index) == 0)
+
+
+def test_a_point_in_time_that_the_engine_has_lost_is_opened_again(engine, start_proxy, make_library):
+    proxy, index = start_proxy(), make_library()
+    composed(proxy, index, lambda: match("stone"))
+    engine.ok("DELETE", "/_search/point_in_time/_all")
+    body, proxied = composed(proxy, index, lambda: match("stone falcon"))
+    assert proxied.answer == engine.search(index, body).answer and open_points_in_time(engine, index) == 1
+
+
+@pytest.mark.parametrize("refused", [["point_in_time"], ["_msearch"], ["point_in_time", "_msearch", "_analyze"]])
+def test_a_caller_without_a_right_still_gets_exact_composed_answers(
+    engine, gateway, start_proxy, make_library, refused
+):
+    async def refuse(seen):
+        return refusal(403) if seen.endpoint in refused else None
+
+    index, gateway.before = make_library(number_of_shards=2), refuse
+    proxy = start_proxy(gateway.url, freshness={"poll_interval": "50ms"})
+    for text in ("river stone", "falcon"):
+        body, proxied = composed(proxy, index, lambda text=text: match(text))
+        assert proxied.answer == engine.search(index, body).answer
+        engine.ok("POST", f"/{index}/_doc?refresh=true", {"body": "river falcon"})
+        wait_one_poll()
+    assert proxy.search(index, body := match("it's stone")).answer == engine.search(index, body).answer
+
+
+def test_without_a_point_in_time_a_list_from_a_changed_index_is_never_used(engine, gateway, start_proxy, make_library):
+    async def write_before_the_list(seen):
+        if b'{"term":{"body":"falcon"}}' in seen.body and not written:
+            written.append(
+                await asyncio.to_thread(engine.ok, "POST", f"/{index}/_doc?refresh=true", {"body": "falcon"})
+            )
+        return refusal(403) if seen.endpoint == "point_in_time" else None
+
+    index, written, gateway.before = make_library(), [], write_before_the_list
+    proxy = start_proxy(gateway.url, freshness={"poll_interval": "1h"})
+    composed(proxy, index, lambda: match("river"))
+    body, proxied = composed(proxy, index, lambda: match("river falcon"))
+    assert written and proxied.answer == engine.search(index, body).answer
 
 
 @pytest.mark.parametrize("approximate", [False, True])
@@ -272,46 +347,43 @@ def test_max_stale_keeps_one_consistent_snapshot_under_writes(engine, start_prox
         assert (proxied.served, proxied.answer) == ("hit; detail=stale", before)
 
 
-def test_an_index_that_is_always_written_to_gets_few_lists(start_proxy, make_library):
-    proxy, index, rng = start_proxy(), make_library(2500), random.Random(1)
-    for _ in range(2):
-        for number in range(150):
-            if number % 3 == 0:
-                proxy.ok("POST", f"/{index}/_doc?refresh=true", {"body": "stone"})
-            proxy.search(index, match(library.words(rng, 2)))
-    assert proxy.admin.metric("sidecar_lists_fetched_total") < 60
+def test_lists_that_writes_end_before_they_pay_pause_composition(gateway, start_proxy, make_library):
+    async def dear_lists(seen):
+        await asyncio.sleep(0.1 * (b'"term"' in seen.body))
 
+    index, numbers, gateway.before = make_library(), itertools.count(), dear_lists
+    proxy = start_proxy(gateway.url, freshness={"poll_interval": "50ms"})
 
-def test_lists_that_do_not_pay_stop_at_the_advance(gateway, start_proxy, make_library):
-    async def dear_lists_and_cheap_searches(seen, response):
-        response.body = re.sub(rb'^{"took":\d+', b'{"took":0', response.body)
-        await asyncio.sleep(0.5 * (seen.endpoint == "_msearch"))
-
-    index, gateway.after = make_library(), dear_lists_and_cheap_searches
-    proxy = start_proxy(gateway.url, composition={"stake": 0})
-    for word in library.WORDS * 6:
-        proxy.search(index, match(f"{word} w{len(gateway.seen)}"))
-    eventually(lambda: proxy.admin.metric("sidecar_background_tasks") == 0)
-    assert [seen.endpoint for seen in gateway.seen].count("_msearch") == 1
-
-
-def test_under_steady_writes_the_ledger_rests_composition_and_searches_go_untouched(gateway, start_proxy, make_library):
-    proxy, index, numbers = start_proxy(gateway.url), make_library(), itertools.count()
-
-    def has_backed_off():
-        for _ in range(100):
+    def is_paused():
+        for _ in range(30):
             proxy.search(index, match(f"w{next(numbers)}"))
         proxy.ok("POST", f"/{index}/_doc?refresh=true", {"body": "stone"})
-        wait_one_poll()
         proxy.search(index, match("stone"))
-        return "(following) backs off" in proxy.log.read_text()
+        return proxy.admin.metric("sidecar_backed_off", technique="composition")
 
-    proxy.search(index, match("stone"))
-    eventually(has_backed_off, seconds=60)
+    eventually(is_paused, seconds=60)
+    eventually(lambda: proxy.admin.metric("sidecar_background_tasks") == 0)
     gateway.seen.clear()
-    for _ in range(4):
-        proxy.search(index, match("stone"))
-    assert sum(b"seq_no_primary_term" in seen.body for seen in gateway.searches) <= 1
+    bodies = [match("stone") for _ in range(4)]
+    assert {proxy.search(index, body).served for body in bodies} == {"fwd=miss"}
+    assert [json.loads(seen.body) for seen in gateway.searches] == bodies
+
+
+def test_control_searches_go_to_the_engine_and_are_compared(engine, gateway, start_proxy, make_library):
+    proxy, index = start_proxy(gateway.url, verification={"share": 1e-9}), make_library()
+    composed(proxy, index, lambda: match("river stone"))
+    served = Counter(proxy.search(index, match("river stone")).served for _ in range(100))
+    assert 3 <= served["fwd=miss"] <= 30 and served["fwd=miss"] + served["hit; detail=composed"] == 100
+    eventually(lambda: proxy.admin.metric("sidecar_verifications_total", result="agreed") >= served["fwd=miss"])
+
+
+@pytest.mark.differential
+def test_plain_words_become_the_terms_that_the_engine_makes_of_them(engine, make_index):
+    index, rng = make_index(), random.Random(1)
+    words = ["".join(rng.choices("aZ09q\"'()[].,;:!?_-", k=rng.randint(1, 5))) for _ in range(4000)]
+    plain = [(word, found[1].lower()) for word in words if (found := word_terms._plain_word(word))]
+    tokens = engine.ok("POST", f"/{index}/_analyze", {"field": "body", "text": " ".join(word for word, _ in plain)})
+    assert len(plain) > 300 and [token["token"] for token in tokens.json["tokens"]] == [term for _, term in plain]
 
 
 @pytest.mark.parametrize(

@@ -109,7 +109,7 @@ def test_it_learns_to_prefetch_only_where_pages_are_turned(gateway, start_proxy,
 def test_page_one_does_not_wait_for_later_highlights(engine, gateway, start_proxy, books):
     proxy = start_proxy(gateway.url, prefetch={"highlight_ahead_above": 0})
     proxy.search(books, HIGHLIGHTED)
-    assert json.loads(gateway.searches[0].body)["size"] == 10
+    assert json.loads(gateway.searches[0].body) == HIGHLIGHTED
     eventually(lambda: proxy.admin.metric("sidecar_prefetched_pages_total", fate="fetched"))
     proxied = proxy.search(books, page(HIGHLIGHTED, 10))
     assert (proxied.served, proxied.answer) == (

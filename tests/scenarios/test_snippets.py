@@ -1,10 +1,10 @@
 import asyncio
-import itertools
 import json
 import random
 
 import pytest
 
+from tests.scenarios.test_composition import composed, match
 from tests.support import library
 from tests.support.http import eventually
 
@@ -25,6 +25,13 @@ def watched(gateway, start_proxy):
 
 def write_another(client, index, text="stony gardens"):
     client.ok("POST", f"/{index}/_doc?refresh=true", {"body": text, "year": 1990})
+
+
+def keep_snippets(proxy, index, body=STONE):
+    """They are kept once a search has come again after a write."""
+    proxy.search(index, body)
+    write_another(proxy, index)
+    return proxy.search(index, body)
 
 
 def sent(gateway):
@@ -57,9 +64,10 @@ def test_after_a_write_a_repeat_is_exact_and_reuses_its_hits(engine, start_proxy
     engine.ok("PUT", f"/{index}/_alias/{index}-a", {"filter": {"match": {"body": "the of stone"}}})
     proxy = start_proxy(**ALONE)
     for target in (index, f"{index}-a", f"{index},{make_library()}"):
-        for body in SEARCHES:
-            assert proxy.search(target, body).answer == engine.search(target, body).answer
-        write_another(proxy, index)
+        for _ in range(2):
+            for body in SEARCHES:
+                assert proxy.search(target, body).answer == engine.search(target, body).answer
+            write_another(proxy, index)
         reused = 0
         for body in SEARCHES:
             proxied = proxy.search(target, body)
@@ -70,8 +78,8 @@ def test_after_a_write_a_repeat_is_exact_and_reuses_its_hits(engine, start_proxy
 
 def test_a_write_costs_only_a_ranking_and_the_hits_that_are_new(engine, gateway, watched, make_library):
     index = make_library()
-    first = watched.search(index, STONE)
-    assert len(gateway.searches) == 1
+    first = keep_snippets(watched, index)
+    assert sent(gateway)[0] == STONE and len(gateway.searches) == 2
     write_another(watched, index)
     gateway.seen.clear()
     watched.search(index, STONE)
@@ -86,7 +94,8 @@ def test_a_write_costs_only_a_ranking_and_the_hits_that_are_new(engine, gateway,
 
 def test_a_document_that_changes_between_the_two_steps_gives_no_mixed_answer(engine, gateway, watched, make_library):
     index = make_library()
-    watched.search(index, STONE)
+    keep_snippets(watched, index)
+    gateway.seen.clear()
     watched.ok("PUT", f"/{index}/_doc/best?refresh=true", {"body": "Stone garden, stone garden."})
 
     async def change_it(seen, response):
@@ -95,26 +104,16 @@ def test_a_document_that_changes_between_the_two_steps_gives_no_mixed_answer(eng
 
     gateway.after = change_it
     assert watched.search(index, STONE).answer == engine.search(index, STONE).answer
-    assert len(gateway.searches) == 4
+    assert len(gateway.searches) == 3
 
 
-def test_another_query_reuses_a_snippet_with_the_same_terms(engine, gateway, watched, make_library):
-    index = make_library()
-
-    def search(text):
-        return {"query": {"match": {"body": {"query": text, "operator": "and"}}}, "highlight": BODY}
-
-    def spellings():
-        for spaces in range(1, 200):
-            for text in ("violin stone", "Stone, VIOLIN"):
-                yield search(text.replace(" ", " " * spaces))
-
-    bodies = spellings()
-    eventually(lambda: watched.search(index, next(bodies)).served == "fwd=partial; detail=snippets")
-    gateway.seen.clear()
-    body = next(bodies)
-    assert watched.search(index, body).answer == engine.search(index, body).answer
-    assert not any("highlight" in each for each in sent(gateway))
+def test_another_query_reuses_a_snippet_with_the_same_terms(engine, start_proxy, make_library):
+    proxy, index = start_proxy(), make_library()
+    composed(proxy, index, lambda: match("violin stone", highlight=BODY))
+    body = match("Stone, nowhere VIOLIN", highlight=BODY)
+    engines, before = engine.search(index, body), proxy.admin.metric("sidecar_hits_shown_total", source="engine")
+    assert composed(proxy, index, lambda: match("Stone, nowhere VIOLIN", highlight=BODY))[1].answer == engines.answer
+    assert proxy.admin.metric("sidecar_hits_shown_total", source="engine") == before
 
 
 def test_a_changed_analyzer_drops_the_snippets(engine, watched, make_library):
@@ -122,7 +121,7 @@ def test_a_changed_analyzer_drops_the_snippets(engine, watched, make_library):
         make_library(),
         {"query": {"match": {"prose": "running stone"}}, "highlight": {"fields": {"prose": {}}}},
     )
-    watched.search(index, body)
+    keep_snippets(watched, index, body)
     field = {"type": "text", "analyzer": "english", "search_analyzer": "standard"}
     watched.ok("PUT", f"/{index}/_mapping", {"properties": {"prose": field}})
     for _ in range(2):
@@ -132,7 +131,7 @@ def test_a_changed_analyzer_drops_the_snippets(engine, watched, make_library):
 
 def test_an_index_made_again_shows_none_of_its_old_documents(engine, watched, make_index):
     index = make_index(documents={"a": {"body": "old stone"}})
-    watched.search(index, STONE)
+    keep_snippets(watched, index)
     watched.ok("DELETE", f"/{index}")
     make_index(index, {"b": {"body": "new stone"}})
     for _ in range(2):
@@ -174,16 +173,13 @@ def test_a_planted_loss_backs_off_and_answers_stay_right(engine, gateway, watche
     assert "backs off" in watched.log.read_text()
 
 
-def test_snippets_that_are_never_used_are_kept_no_longer_but_for_repeats_after_a_write(start_proxy, make_library):
-    proxy, index = start_proxy(**ALONE), make_library()
-    for number in itertools.takewhile(lambda _: "(keeping) backs off" not in proxy.log.read_text(), itertools.count()):
-        assert number < 6000
-        proxy.search(index, {"query": {"match": {"body": f"w{number} x"}}, "highlight": BODY})
-    proxy.warm(index, STONE)
-    for _ in range(2):
-        write_another(proxy, index)
-        proxied = proxy.search(index, STONE)
-    assert proxied.served == "fwd=partial; detail=snippets"
+def test_a_search_that_is_not_composed_is_relayed_as_it_came_and_nothing_of_it_is_taken_apart(
+    gateway, start_proxy, make_library
+):
+    proxy, index = start_proxy(gateway.url), make_library()
+    bodies = [{"query": {"match_phrase": {"body": word}}, "highlight": BODY} for word in library.WORDS]
+    assert {proxy.search(index, body).served for body in bodies} == {"fwd=miss"}
+    assert sent(gateway) == bodies and not proxy.admin.metric("sidecar_store_entries", store="snippets")
 
 
 def test_a_planted_fault_is_counted_and_the_engine_answers(engine, gateway, watched, make_library):
@@ -192,7 +188,7 @@ def test_a_planted_fault_is_counted_and_the_engine_answers(engine, gateway, watc
             response.body = response.body.replace(b'"_seq_no":', b'"_seq_no":"x","y":')
 
     index, gateway.after = make_library(), garble
-    watched.search(index, STONE)
+    keep_snippets(watched, index)
     write_another(watched, index, "stone garden stone garden")
     assert watched.search(index, STONE).answer == engine.search(index, STONE).answer
     assert watched.admin.metric("sidecar_faults_total", technique="snippets") == 1

@@ -112,7 +112,7 @@ def test_a_large_answer_is_streamed_with_one_request(engine, gateway, start_prox
         response = proxy.search(catalog, body)
         assert response.served == "fwd=bypass; detail=too-large"
         assert response.answer == engine.search(catalog, body).answer
-    assert len(gateway.searches) == 3 + 1  # The first was sent rewritten too, until its size was known.
+    assert len(gateway.searches) == 3
     assert proxy.search(catalog, RED, "?filter_path=hits").body == engine.search(catalog, RED, "?filter_path=hits").body
 
 

@@ -54,11 +54,11 @@ def test_a_planted_fault_is_counted_logged_purged_and_switched_off(engine, gatew
 
 def test_wrong_term_lists_switch_off_composition_only(engine, gateway, start_proxy, make_index):
     async def spoil(seen, response):
-        if seen.endpoint == "_msearch":
+        if b'"term"' in seen.body:
             response.body = re.sub(rb'("sort":\[[^]]*?\d+\.\d+)', rb"\g<1>E1", response.body)
 
     index, gateway.after = make_index(None, library.documents(), library.MAPPINGS), spoil
-    proxy = start_proxy(gateway.url, verification=ALWAYS)
+    proxy = start_proxy(gateway.url, verification=ALWAYS, composition={"scripts": False})
     eventually(lambda: proxy.search(index, unseen()) and checks(proxy, "mismatch"))
     body = unseen()
     assert proxy.search(index, body).answer == proxy.warm(index, body).answer == engine.search(index, body).answer

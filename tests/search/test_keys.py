@@ -6,11 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sidecar.pipeline import parsed
 from sidecar.search.bypass import Bypass
-from sidecar.search.callers import Callers
-from sidecar.search.msearch import parse_msearch
-from sidecar.search.parse import parse_search
+from sidecar.search.parse import parse_msearch, parse_search
 from sidecar.search.routes import Effect, route_of
 
 texts = st.text(max_size=8)
@@ -77,14 +74,6 @@ def test_any_input_is_understood_or_bypassed(body, index, query_string):
 def test_loose_json_bypasses(body):
     with pytest.raises(Bypass, match="malformed"):
         key(body)
-
-
-def test_a_byte_identical_repeat_is_not_parsed(monkeypatch):
-    requests, route = parsed.ParsedRequests(10_000, 1000), route_of("POST", "/i/_search")
-    caller = Callers(b"secret").identify([("Content-Type", "application/json")])
-    first = requests.parse(route, "/i/_search", b'{"size":1}', caller)
-    monkeypatch.delattr(parsed, "parse_search")
-    assert requests.parse(route, "/i/_search", b'{"size":1}', caller) is first
 
 
 @pytest.mark.parametrize(

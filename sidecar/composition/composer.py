@@ -1,0 +1,219 @@
+"""RANK, by composition: a search's words become a plan, and the plan's lists are summed."""
+
+import asyncio
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sidecar.cluster.word_terms import Analyzer, WordTerms
+from sidecar.composition import pages
+from sidecar.composition.copies import Copies
+from sidecar.composition.kernels import Kernels, Outcome
+from sidecar.composition.list_fetcher import ListFetcher
+from sidecar.composition.list_store import ListStore
+from sidecar.composition.lists import Docs, TermList, term_list
+from sidecar.composition.scheduling import Scheduler
+from sidecar.composition.snapshots import Snapshot
+from sidecar.composition.term_sets import TermSets
+from sidecar.composition.warming import Warmer
+from sidecar.controls.attempts import Attempt
+from sidecar.search.parts import UNTRACKED
+from sidecar.search.plans import Clauses, Leaf, NotComposable, Plan, plan_for
+from sidecar.search.ranking import Ranking
+from sidecar.search.shapes import Shape, texts_in, with_values
+from sidecar.telemetry.metrics import Metrics
+
+# What making a snapshot ready costs the engine, as measured: a few requests, and listing each document.
+_START_SECONDS = 0.003
+_SECONDS_A_DOCUMENT = 2e-6
+
+
+class Composed(NamedTuple):
+    ranking: Ranking
+    is_stale: bool
+    is_approximate: bool
+
+
+class _UnknownWords(NotComposable):
+    def __init__(self, analyzer: Analyzer, words: Sequence[str]) -> None:
+        self.analyzer, self.words = analyzer, words
+
+
+class Composer:
+    def __init__(
+        self,
+        lists: ListStore,
+        term_sets: TermSets,
+        scheduler: Scheduler,
+        fetcher: ListFetcher,
+        words: WordTerms,
+        copies: Copies,
+        kernels: Kernels,
+        warmer: Warmer | None,
+        metrics: Metrics,
+    ) -> None:
+        self._lists, self._term_sets, self._scheduler, self._fetcher = lists, term_sets, scheduler, fetcher
+        self._words, self._copies, self._kernels, self._warmer = words, copies, kernels, warmer
+        self._seconds = metrics.composition_seconds
+
+    def snapshot_for(self, attempt: Attempt) -> Snapshot | None:
+        """None if the search cannot be composed, or it is not known yet which shard copies it would go to."""
+        if not _is_composable(attempt) or not attempt.baseline.composition.is_open:
+            return None
+        nodes = None if attempt.token.has_single_copies else self._copies.nodes_for(attempt)
+        return self._lists.snapshot_for(attempt, nodes) if nodes or attempt.token.has_single_copies else None
+
+    def note_relayed(self, attempt: Attempt, snapshot: Snapshot, *, may_start: bool) -> None:
+        """A snapshot is made ready once the searches since the last write have cost as much as that will."""
+        snapshot.relayed_seconds += attempt.baseline.cost.engine
+        is_due = snapshot.relayed_seconds >= _START_SECONDS + _SECONDS_A_DOCUMENT * snapshot.token.documents
+        if may_start and (is_due or self._warmer is not None):
+            self._scheduler.later(snapshot, ())
+
+    async def compose(self, attempt: Attempt, snapshot: Snapshot) -> Composed | None:
+        """For a snapshot that is ready."""
+        lookup, parts = attempt.lookup, attempt.parts
+        is_stale = not (lookup.is_current and snapshot.is_current(lookup.at))
+        if not self._kernels.are_ready or (
+            is_stale and lookup.at - snapshot.token.confirmed_at >= lookup.watch.rules.max_stale
+        ):
+            return None
+        if (plan := await self._plan(attempt, snapshot)) is None:
+            return None
+        if parts.highlight is None and snapshot.term_sets:
+            plan = self._term_sets.cover(snapshot, plan)
+        if (lists := await self._lists_of(attempt, snapshot, plan.leaves)) is None:
+            return None
+        began, outcome = attempt.clock(), await self._rank(attempt, snapshot, plan, lists)
+        if outcome is None or snapshot.is_dead or not (outcome.is_proved or lookup.watch.rules.approximate):
+            return None
+        ranking = pages.page_of(outcome, attempt.window.start, snapshot.directory, snapshot.index, parts)
+        if parts.highlight is not None:
+            pages.note_terms(ranking.hits, outcome.docs[attempt.window.start :], plan.leaves, lists)
+        elif self._term_sets.is_due(plan):
+            asyncio.get_running_loop().call_soon(self._term_sets.count, snapshot, plan.leaves, lists)
+        self._seconds.observe(attempt.clock() - began)
+        return Composed(ranking, is_stale, not outcome.is_proved)
+
+    def explain(self, attempt: Attempt) -> tuple[bool, str]:
+        """Whether it would be composed, and why."""
+        if not attempt.parts.is_composable or (shape := _shape_of(attempt)) is None:
+            return False, "Composition takes only sums of plain terms, by score, without aggregations."
+        if not attempt.baseline.composition.is_open:
+            return False, f"Composition has backed off: {attempt.baseline.composition.reason}."
+        if (snapshot := self.snapshot_for(attempt)) is None:
+            return False, "Composition is off here, or the index, a field or its analyzer is not one that it takes."
+        if not self._kernels.are_ready:
+            return False, "Composition starts once its kernels are compiled."
+        if not snapshot.is_ready:
+            return (
+                False,
+                "Composition starts once the searches since the last write have cost as much as starting will.",
+            )
+        try:
+            plan = plan_for(shape, partial(self._terms_of, snapshot, attempt.lookup.since))
+        except NotComposable:
+            return False, "Composition lacks the analysis of a word, or cannot take what the words become."
+        lacking = [leaf for leaf in plan.leaves if not self._lists.has(snapshot, leaf)]
+        names = ", ".join(":".join(leaf.term) if leaf.term else leaf.clause.decode() for leaf in lacking)
+        return (
+            True,
+            f"Composition would first fetch the lists of: {names}." if lacking else "Composition has all its lists.",
+        )
+
+    async def _plan(self, attempt: Attempt, snapshot: Snapshot) -> Plan | None:
+        if (shape := _shape_of(attempt)) is None:
+            return None
+        terms_of, since = partial(self._terms_of, snapshot, attempt.lookup.since), attempt.lookup.since
+        if self._warmer is not None:
+            self._warmer.start(snapshot, next(texts_in(shape)), partial(self._analyzer, snapshot))
+        asked: set[tuple[bytes, tuple[str, ...]]] = set()
+        while True:
+            try:
+                return plan_for(shape, terms_of)
+            except _UnknownWords as unknown:
+                analyzer = unknown.analyzer
+                words = tuple(word for word in unknown.words if analyzer.tokens(word, since) is None)
+            except NotComposable:
+                return None
+            if not attempt.may_ask:
+                self._words.analyse_later(analyzer, words)
+                return None
+            # A full store may refuse a word, which must not be asked for again and again.
+            if (analyzer.key, words) in asked or not await self._words.analyse(analyzer, words, attempt):
+                return None
+            asked.add((analyzer.key, words))
+
+    def _terms_of(self, snapshot: Snapshot, since: float, field: str, words: Sequence[str]) -> list[str]:
+        analyzer = self._analyzer(snapshot, field)
+        if (terms := analyzer.terms(words, since)) is None:
+            raise _UnknownWords(analyzer, words)
+        return terms
+
+    def _analyzer(self, snapshot: Snapshot, field: str) -> Analyzer:
+        if (analyzer := snapshot.analyzers.get(field)) is None:
+            text = snapshot.schema.text_fields[field]
+            analyzer = snapshot.analyzers[field] = Analyzer(
+                self._words,
+                snapshot.caller,
+                snapshot.expression,
+                snapshot.schema,
+                text.search_analyzer,
+                is_standard=text.is_standard,
+            )
+        return analyzer
+
+    async def _lists_of(self, attempt: Attempt, snapshot: Snapshot, leaves: Sequence[Leaf]) -> list[TermList] | None:
+        held = [self._lists.get(snapshot, leaf) for leaf in leaves]
+        if missing := [leaf for leaf, listed in zip(leaves, held, strict=True) if listed is None]:
+            before = attempt.cost
+            fetched = await self._scheduler.in_place(attempt, snapshot, missing)
+            attempt.count_as_investment(before)
+            held = [listed or fetched.get(leaf) for leaf, listed in zip(leaves, held, strict=True)]
+        lists = [
+            listed
+            for leaf, listed in zip(leaves, held, strict=True)
+            if listed and (leaf.scored or listed.floor is None)
+        ]
+        return lists if len(lists) == len(leaves) else None
+
+    async def _rank(self, attempt: Attempt, snapshot: Snapshot, plan: Plan, lists: list[TermList]) -> Outcome | None:
+        tracked = attempt.parts.tracked
+        assert tracked is not None
+        outcome = await self._kernels.rank(plan.root, lists, attempt.window.end, tracked)
+        if outcome is None or outcome.contenders is None or attempt.lookup.watch.rules.approximate:
+            return outcome
+        if not attempt.may_ask or snapshot.is_dead:
+            return None
+        settled = await self._settle(attempt, snapshot, plan, lists, outcome.contenders)
+        return settled and settled._replace(total=outcome.total)
+
+    async def _settle(
+        self, attempt: Attempt, snapshot: Snapshot, plan: Plan, lists: list[TermList], contenders: Docs
+    ) -> Outcome | None:
+        """Asks the engine what the truncated lists lack of the contenders, and ranks those alone."""
+        truncated = [leaf for leaf, listed in zip(plan.leaves, lists, strict=True) if listed.floor is not None]
+        if (parts := await self._fetcher.fetch_among(snapshot, truncated, contenders, attempt)) is None:
+            return None
+        complete = [listed if listed.floor is None else parts.pop(0) for listed in lists]
+        complete.append(term_list(contenders, np.zeros(len(contenders), np.float32)))
+        root = Clauses((plan.root,), filters=(len(lists),))
+        return await self._kernels.rank(root, complete, attempt.window.end, UNTRACKED)
+
+
+def _shape_of(attempt: Attempt) -> Shape | None:
+    return with_values(attempt.parts.shape, attempt.lookup.search.values) if attempt.parts.shape else None
+
+
+def _is_composable(attempt: Attempt) -> bool:
+    resolution, parts = attempt.token.resolution, attempt.parts
+    if not parts.is_composable or not attempt.lookup.watch.rules.composition:
+        return False
+    if len(resolution.indices) != 1 or resolution.is_routed:
+        return False
+    schema = resolution.indices[0].schema
+    if schema.may_skip_shards and (resolution.alias_definitions or b'"bool":' in attempt.lookup.search.body):
+        return False
+    return schema.text_fields.keys() >= parts.fields

@@ -1,0 +1,83 @@
+"""Which version of a document each number in a snapshot's lists stands for."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidecar.composition.lists import Docs, doc_bits
+
+SeqNos = NDArray[np.integer[Any]]
+
+# Its `_seq_no` by `_doc`, and the same the other way round.
+BYTES_A_DOCUMENT = 12
+_LARGEST_SHORT = (1 << 32) - 2
+
+
+class Unfetchable(Exception):
+    """The engine's answer gives no sound list."""
+
+
+class Directory:
+    """For each shard, from `_doc` to `_seq_no`. A cell holds the number plus one, or 0 while it is unknown.
+
+    Lists that come as hits fill it bit by bit. A script cannot see `_doc`, so packed lists need it complete.
+    """
+
+    def __init__(self, shards: int) -> None:
+        self.shards: list[SeqNos] = [np.empty(0, np.uint32) for _ in range(shards)]
+        self.bits = doc_bits(shards)
+        self._by_seq_no: list[tuple[SeqNos, Docs]] = []
+
+    @property
+    def is_complete(self) -> bool:
+        return bool(self._by_seq_no)
+
+    @property
+    def size(self) -> int:
+        return sum(cells.nbytes for cells in self.shards) + sum(a.nbytes + b.nbytes for a, b in self._by_seq_no)
+
+    def learn(self, shard: int, docs: NDArray[np.int64], seq_nos: SeqNos, room: int) -> Docs:
+        """Gives the documents' numbers. It grows by `room` bytes at most."""
+        cells, needed = self.shards[shard], int(docs.max(initial=-1)) + 1
+        if seq_nos.max(initial=0) > _LARGEST_SHORT:
+            cells = cells.astype(np.int64, copy=False)
+        more = needed * 9 // 8 - len(cells) if needed > len(cells) else 0
+        if needed > 1 << self.bits or more * cells.itemsize > room or seq_nos.min(initial=0) < 0:
+            raise Unfetchable
+        if more:
+            cells = np.concatenate((cells, np.zeros(more, cells.dtype)))
+        cells[docs] = seq_nos + 1
+        self.shards[shard] = cells
+        return (docs + (shard << self.bits)).astype(np.uint32)
+
+    def complete(self) -> None:
+        """Once it has learned every document. A script packs 32 bits, so longer numbers leave it as it is."""
+        by_seq_no = []
+        for shard, cells in enumerate(self.shards):
+            docs = np.flatnonzero(cells)
+            docs = docs[cells[docs].argsort(kind="stable")]
+            seq_nos = cells[docs] - 1
+            if (seq_nos[1:] == seq_nos[:-1]).any():
+                raise Unfetchable
+            by_seq_no.append((seq_nos, (docs + (shard << self.bits)).astype(np.uint32)))
+        if all(cells.dtype == np.uint32 for cells in self.shards):
+            self._by_seq_no = by_seq_no
+
+    def docs_of(self, shard: int, seq_nos: SeqNos) -> Docs:
+        if not self._by_seq_no:
+            raise Unfetchable
+        known, docs = self._by_seq_no[shard]
+        places = known.searchsorted(seq_nos)
+        if len(seq_nos) and (not len(known) or known.take(places, mode="clip").tobytes() != seq_nos.tobytes()):
+            raise Unfetchable  # The shard has changed.
+        return docs.take(places)
+
+    def every_nth_seq_no(self, shard: int, step: int) -> list[int]:
+        numbers: list[int] = self._by_seq_no[shard][0][::step].tolist()
+        return numbers
+
+    def versions_of(self, docs: Docs) -> list[tuple[int, int]]:
+        """Shard and `_seq_no`."""
+        bits, shards, mask = self.bits, self.shards, (1 << self.bits) - 1
+        return [(doc >> bits, shards[doc >> bits].item(doc & mask) - 1) for doc in docs.tolist()]

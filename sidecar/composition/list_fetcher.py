@@ -1,0 +1,249 @@
+"""Turns requests to the shards into term lists, and stores them. `scheduling.py` decides when."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from sidecar.cluster.background import Background
+from sidecar.cluster.engine import Engine
+from sidecar.composition import list_requests
+from sidecar.composition.directory import BYTES_A_DOCUMENT, Directory, Unfetchable
+from sidecar.composition.list_requests import EVERY_DOCUMENT, Postings, Response, postings_in
+from sidecar.composition.list_store import ListStore
+from sidecar.composition.lists import Docs, TermList, term_list
+from sidecar.composition.point_in_time import PointInTime
+from sidecar.composition.shard_reader import Feature, ShardReader
+from sidecar.composition.snapshots import Snapshot
+from sidecar.search.plans import Leaf
+from sidecar.telemetry.metrics import Metrics
+
+# The most postings in one answer. Painless stops a longer loop, and so many hits take the engine about 10 ms.
+_PACKED_PAGE = 300_000
+_HITS_PAGE = 5000
+_TRUNCATED_DEPTH = 4000
+# Unpacking more postings than this would hold the event loop for a millisecond.
+_POSTINGS_ON_THE_LOOP = 10_000
+_MAX_UNFETCHABLE = 1000
+
+Shards = list[list[Postings]]
+"""A list as it came: for each shard, its pages."""
+
+
+class Fetched(NamedTuple):
+    lists: dict[Leaf, TermList]
+    long: list[Leaf]
+    """Those that do not end within one page of each shard."""
+    engine_seconds: float
+
+
+class ListFetcher:
+    def __init__(
+        self,
+        lists: ListStore,
+        reader: ShardReader,
+        background: Background,
+        note_length: Callable[[str, int], None],
+        metrics: Metrics,
+        clock: Callable[[], float],
+    ) -> None:
+        self.may_run_scripts = True
+        self._lists, self._reader, self._background = lists, reader, background
+        self._note_length, self._clock = note_length, clock
+        self._complete, self._truncated = map(metrics.lists_fetched.labels, ("complete", "truncated"))
+
+    async def fetch(self, snapshot: Snapshot, leaves: Sequence[Leaf], engine: Engine) -> Fetched:
+        """With one request. Without a point in time, it then waits for a poll."""
+        through, began = snapshot.point_in_time, self._clock()
+        page = self._page(snapshot, self._lists.longest // snapshot.schema.shards)
+        whole, long, seconds = await self._first_pages(snapshot, through, leaves, page, engine)
+        lists = {}
+        if whole and (through is not None or await self._reader.confirm(snapshot, began)):
+            for leaf, shards in whole.items():
+                if (listed := await self._keep(snapshot, leaf, shards)) is not None:
+                    lists[leaf] = listed
+        return Fetched(lists, long, seconds)
+
+    async def fetch_among(
+        self, snapshot: Snapshot, leaves: Sequence[Leaf], docs: Docs, engine: Engine
+    ) -> list[TermList] | None:
+        """What these lists have of a few documents. It is for one search, and is not kept."""
+        if snapshot.point_in_time is None:
+            return None
+        condition = {"terms": {"_seq_no": [seq_no for _, seq_no in snapshot.directory.versions_of(docs)]}}
+        parts = [list_requests.restricted(leaf, condition) for leaf in leaves]
+        whole, _, _ = await self._first_pages(
+            snapshot, snapshot.point_in_time, parts, self._page(snapshot, len(docs) + 1), engine
+        )
+        if snapshot.is_dead or not whole.keys() >= set(parts):
+            return None
+        return [self._as_list(snapshot, whole[part]) for part in parts]
+
+    async def fetch_long(self, snapshot: Snapshot, leaf: Leaf) -> None:
+        """In the background, a page at a time. Of one that is too long to hold, only the best postings are kept."""
+        through, began, shards = snapshot.point_in_time, self._clock(), range(snapshot.schema.shards)
+        (total,), floor = await self.lengths(snapshot, [leaf]), None
+        if total <= self._lists.longest:
+            read = self._packed_pages if self._packs(snapshot) else self._pages_of_hits
+            pages = [await read(snapshot, through, leaf, shard) for shard in shards]
+        elif leaf.scored:
+            depth = max(min(_TRUNCATED_DEPTH, snapshot.schema.max_window, self._lists.longest // len(shards)), 1)
+            best = [await self._ask(snapshot, through, shard, list_requests.best_hits(leaf, depth)) for shard in shards]
+            pages = [[postings_in(response, is_by_score=True)] for response in best]
+            floor = max((float(page.scores[-1]) for (page,) in pages if len(page.scores) == depth), default=None)
+        else:  # A filter is of use only when complete.
+            return _give_up(snapshot, leaf)
+        if floor is None and sum(len(page.scores) for each in pages for page in each) != total:
+            raise Unfetchable
+        if through is not None or await self._reader.confirm(snapshot, began):
+            await self._keep(snapshot, leaf, pages, total, floor)
+        return None
+
+    async def lengths(self, snapshot: Snapshot, leaves: Sequence[Leaf]) -> list[int]:
+        shards = snapshot.schema.shards
+        searches = [(shard, list_requests.length(leaf)) for leaf in leaves for shard in range(shards)]
+        responses, seconds = await self._reader.search(snapshot, snapshot.point_in_time, searches, self._background)
+        snapshot.payoff.invest(seconds)
+        if not all(response.is_whole for response in responses):
+            raise Unfetchable
+        totals = [response.hits.total.value for response in responses]
+        return [sum(totals[start : start + shards]) for start in range(0, len(totals), shards)]
+
+    async def prepare_packing(self, snapshot: Snapshot) -> None:
+        """Lists all documents once for their order, if they fit and the engine runs the script."""
+        is_wanted = self.may_run_scripts and not snapshot.directory.is_complete
+        fits = BYTES_A_DOCUMENT * snapshot.token.documents <= self._room_for(snapshot)
+        if not (is_wanted and fits and await self._runs_scripts(snapshot)):
+            return
+        through, began, directory = snapshot.point_in_time, self._clock(), Directory(snapshot.schema.shards)
+        for shard in range(snapshot.schema.shards):
+            for docs, seq_nos, _ in await self._pages_of_hits(snapshot, through, EVERY_DOCUMENT, shard):
+                assert docs is not None
+                directory.learn(shard, docs, seq_nos, self._room_for(snapshot) - directory.size)
+                await asyncio.sleep(0)
+        await asyncio.to_thread(directory.complete)
+        is_sound = through is not None or await self._reader.confirm(snapshot, began)
+        if is_sound and not snapshot.is_dead and directory.size <= self._room_for(snapshot):
+            snapshot.directory = directory
+            self._lists.count_directory(snapshot)
+
+    def _room_for(self, snapshot: Snapshot) -> int:
+        return self._lists.directory_room + snapshot.reserved
+
+    async def _runs_scripts(self, snapshot: Snapshot) -> bool:
+        if self._reader.allows(snapshot, Feature.SCRIPTS):
+            probe = await self._ask(snapshot, None, 0, list_requests.packed(EVERY_DOCUMENT, 1))
+            if not (probe.is_whole and probe.aggregations):
+                self._reader.note_refusal(snapshot, Feature.SCRIPTS)
+        return self._reader.allows(snapshot, Feature.SCRIPTS)
+
+    def _packs(self, snapshot: Snapshot) -> bool:
+        return self.may_run_scripts and snapshot.directory.is_complete
+
+    def _page(self, snapshot: Snapshot, most: int) -> int:
+        """How many postings to ask of each shard."""
+        shards = snapshot.schema.shards
+        page = (
+            _PACKED_PAGE // shards if self._packs(snapshot) else min(_HITS_PAGE // shards, snapshot.schema.max_window)
+        )
+        return max(min(page, most), 1)
+
+    async def _first_pages(
+        self, snapshot: Snapshot, through: PointInTime | None, leaves: Sequence[Leaf], page: int, engine: Engine
+    ) -> tuple[dict[Leaf, Shards], list[Leaf], float]:
+        """The lists that end within a page of each shard, those that do not, and the engine's time."""
+        shards, request = (
+            snapshot.schema.shards,
+            list_requests.packed if self._packs(snapshot) else list_requests.as_hits,
+        )
+        searches = [(shard, request(leaf, page)) for leaf in leaves for shard in range(shards)]
+        responses, seconds = await self._reader.search(snapshot, through, searches, engine)
+        whole, long = {}, []
+        for number, leaf in enumerate(leaves):
+            own = responses[number * shards : (number + 1) * shards]
+            if all([response.is_whole for response in own]):  # noqa: C419 (a list is quicker for so few)
+                pages = [[postings_in(response)] for response in own]
+                if max([len(first.scores) for (first,) in pages]) < page:
+                    whole[leaf] = pages
+                else:
+                    long.append(leaf)
+            elif any(response.status == 400 for response in own):
+                _give_up(snapshot, leaf)
+        return whole, long, seconds
+
+    async def _pages_of_hits(
+        self, snapshot: Snapshot, through: PointInTime | None, leaf: Leaf, shard: int
+    ) -> list[Postings]:
+        size, pages, after = min(_HITS_PAGE, snapshot.schema.max_window), [], None
+        while True:
+            pages.append(
+                postings_in(await self._ask(snapshot, through, shard, list_requests.as_hits(leaf, size, after)))
+            )
+            docs = pages[-1].docs
+            if docs is None or len(docs) < size:
+                return pages
+            after = int(docs[-1])
+
+    async def _packed_pages(
+        self, snapshot: Snapshot, through: PointInTime | None, leaf: Leaf, shard: int
+    ) -> list[Postings]:
+        edges = [0, *snapshot.directory.every_nth_seq_no(shard, _PACKED_PAGE)[1:], 1 << 32]
+        parts = (
+            list_requests.restricted(leaf, {"range": {"_seq_no": {"gte": a, "lt": b}}}) for a, b in pairwise(edges)
+        )
+        return [
+            postings_in(await self._ask(snapshot, through, shard, list_requests.packed(part, _PACKED_PAGE)))
+            for part in parts
+        ]
+
+    async def _ask(self, snapshot: Snapshot, through: PointInTime | None, shard: int, body: bytes) -> Response:
+        if snapshot.is_dead:
+            raise Unfetchable
+        (response,), seconds = await self._reader.search(snapshot, through, [(shard, body)], self._background)
+        snapshot.payoff.invest(seconds)
+        return response
+
+    async def _keep(
+        self, snapshot: Snapshot, leaf: Leaf, shards: Shards, total: int | None = None, floor: float | None = None
+    ) -> TermList | None:
+        is_packed, postings = shards[0][0].docs is None, sum([len(page.scores) for pages in shards for page in pages])
+        if snapshot.is_dead:
+            return None
+        try:
+            if is_packed and postings > _POSTINGS_ON_THE_LOOP:
+                listed = await asyncio.to_thread(self._as_list, snapshot, shards)
+            else:
+                listed = self._as_list(snapshot, shards, total, floor)
+        except Unfetchable:
+            _give_up(snapshot, leaf)
+            return None
+        self._lists.put(snapshot, snapshot.key(leaf), listed)
+        (self._complete if floor is None else self._truncated).inc()
+        if leaf.term:
+            self._note_length(leaf.term[1], listed.total)
+        return listed
+
+    def _as_list(
+        self, snapshot: Snapshot, shards: Shards, total: int | None = None, floor: float | None = None
+    ) -> TermList:
+        directory, numbered = snapshot.directory, []
+        for shard, pages in enumerate(shards):
+            for page in pages:
+                if page.docs is None:
+                    numbered.append(directory.docs_of(shard, page.seq_nos))
+                else:
+                    numbered.append(directory.learn(shard, page.docs, page.seq_nos, self._lists.directory_room))
+                    self._lists.count_directory(snapshot)
+        docs, scores = np.concatenate(numbered), np.concatenate([page.scores for pages in shards for page in pages])
+        if np.count_nonzero(docs[1:] <= docs[:-1]):
+            order = docs.argsort(kind="stable")
+            docs, scores = docs[order], scores[order]
+        return term_list(docs, scores, total, floor)
+
+
+def _give_up(snapshot: Snapshot, leaf: Leaf) -> None:
+    if len(snapshot.unfetchable) >= _MAX_UNFETCHABLE:
+        snapshot.unfetchable.clear()
+    snapshot.unfetchable.add(leaf)

@@ -1,0 +1,141 @@
+"""The searches that fetch a list from one shard, and what their answers hold."""
+
+from binascii import a2b_base64
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from msgspec import Raw, Struct, field
+from numpy.typing import NDArray
+
+from sidecar.composition.directory import SeqNos, Unfetchable
+from sidecar.search.plans import Leaf
+from sidecar.search.strict_json import encode
+
+EVERY_DOCUMENT = Leaf(b'{"match_all":{}}', scored=False)
+_WANTED = "hits.hits.sort hits.total.value aggregations _shards.successful timed_out".split()
+SEARCH = "_search?request_cache=false&filter_path=took," + ",".join(_WANTED)
+MSEARCH = "_msearch?filter_path=took,responses.status," + ",".join(f"responses.{path}" for path in _WANTED)
+
+_NOT_NUMBERS = b'{}[]":sort'
+_AFTER_ANY_SEQ_NO = 2**62
+
+# It packs each posting's `_seq_no` and score into eight bytes, for a seventh of what a hit costs the engine.
+# The first cell holds the place of the next free one.
+_SCRIPT = {
+    "init_script": "int[] cells = new int[64]; cells[0] = 2; state.cells = cells;",
+    "map_script": """
+        int[] cells = state.cells; int at = cells[0];
+        if (at == cells.length) {
+            int[] more = new int[2 * at]; System.arraycopy(cells, 0, more, 0, at); cells = more; state.cells = more;
+        }
+        long version = doc['_seq_no'].value;
+        cells[at] = (int) version; cells[at + 1] = Float.floatToRawIntBits((float) _score); cells[0] = at + 2;""",
+    "combine_script": """
+        int[] cells = state.cells; byte[] packed = new byte[4 * cells[0] - 8];
+        for (int at = 0; at < packed.length; at += 4) {
+            int cell = cells[at / 4 + 2];
+            packed[at] = (byte) cell; packed[at + 1] = (byte) (cell >> 8);
+            packed[at + 2] = (byte) (cell >> 16); packed[at + 3] = (byte) (cell >> 24);
+        }
+        return Base64.getEncoder().encodeToString(packed);""",
+    "reduce_script": "return states;",
+}
+_PACKING = encode({"postings": {"scripted_metric": {name: " ".join(text.split()) for name, text in _SCRIPT.items()}}})
+
+
+class Postings(NamedTuple):
+    """Of one shard."""
+
+    docs: NDArray[np.int64] | None
+    """Their `_doc`, which a packed list lacks."""
+    seq_nos: SeqNos
+    scores: NDArray[np.float32]
+
+
+class _Total(Struct, gc=False):
+    value: int = 0
+
+
+class _Hits(Struct, gc=False):
+    total: _Total = field(default_factory=_Total)
+    hits: Raw = Raw(b"")
+
+
+class _Shards(Struct, gc=False):
+    successful: int = 0
+
+
+class _Packed(Struct, gc=False):
+    value: list[str | None] = []
+
+
+class Response(Struct, gc=False):
+    status: int = 200
+    timed_out: bool = True
+    shards: _Shards = field(default_factory=_Shards, name="_shards")
+    hits: _Hits = field(default_factory=_Hits)
+    aggregations: dict[str, _Packed] = {}
+
+    @property
+    def is_whole(self) -> bool:
+        return self.status == 200 and not self.timed_out and self.shards.successful == 1
+
+
+class _Responses(Struct):
+    responses: list[Response]
+
+
+read_response = msgspec.json.Decoder(Response).decode
+
+
+def read_responses(body: bytes) -> list[Response]:
+    return msgspec.json.decode(body, type=_Responses).responses
+
+
+def packed(leaf: Leaf, most: int) -> bytes:
+    """It stops after `most` postings, which bounds the engine's time and memory."""
+    return b'{"query":%s,"size":0,"terminate_after":%d,"track_total_hits":false,"aggs":%s}' % (
+        _query(leaf),
+        most,
+        _PACKING,
+    )
+
+
+def as_hits(leaf: Leaf, size: int, after: int | None = None) -> bytes:
+    """In the order of `_doc`. Asking for `_id` would cost ten times as much as all of this."""
+    rest = {} if after is None else {"search_after": [after, _AFTER_ANY_SEQ_NO, 0]}
+    return _hits(leaf, size, sort=["_doc", "_seq_no", "_score"], track_total_hits=False, **rest)
+
+
+def best_hits(leaf: Leaf, size: int) -> bytes:
+    return _hits(leaf, size, sort=["_score", "_doc", "_seq_no"], track_total_hits=False)
+
+
+def length(leaf: Leaf) -> bytes:
+    return _hits(leaf, 0, track_total_hits=True)
+
+
+def restricted(leaf: Leaf, condition: object) -> Leaf:
+    """To some of its documents, with the same scores."""
+    return Leaf(encode({"bool": {"must": Raw(_query(leaf)), "filter": condition}}))
+
+
+def postings_in(response: Response, *, is_by_score: bool = False) -> Postings:
+    if not response.is_whole:
+        raise Unfetchable
+    if response.aggregations:
+        cells = np.frombuffer(b"".join(map(a2b_base64, filter(None, response.aggregations["postings"].value))), "<u4")
+        return Postings(None, cells[::2], cells[1::2].view("<f4"))
+    text = bytes(response.hits.hits).translate(None, _NOT_NUMBERS)
+    columns = (np.fromstring(text, sep=",") if text else np.empty(0)).reshape(-1, 3).T
+    docs, seq_nos, scores = np.roll(columns, -1, axis=0) if is_by_score else columns
+    return Postings(docs.astype(np.int64), seq_nos.astype(np.int64), scores.astype(np.float32))
+
+
+def _query(leaf: Leaf) -> bytes:
+    return leaf.clause if leaf.scored else b'{"constant_score":{"filter":%s}}' % leaf.clause
+
+
+def _hits(leaf: Leaf, size: int, **more: object) -> bytes:
+    return encode({"query": Raw(_query(leaf)), "size": size, "stored_fields": "_none_", **more})

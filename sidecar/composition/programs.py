@@ -1,0 +1,59 @@
+"""A plan's tree as a flat array, for a kernel to evaluate.
+
+The leaves are the first nodes. Each inner node follows its children, as its kind, its setting, whether it is a
+summand, the number of its children, and then each child's role and number. The root is last.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidecar.search.plans import Best, Clauses, Node, rounds_alike
+
+CLAUSES, BEST = range(2)
+"""The setting of the one is its minimum, and of the other its tie breaker."""
+MUST, SHOULD, FILTER, EXCLUDED = range(4)
+NODE_HEAD = 4
+
+
+@lru_cache(maxsize=512)
+def program_of(root: Node, leaves: int) -> NDArray[np.float64]:
+    nodes: list[list[float]] = []
+
+    def add(node: Node, is_inside_a_summand: bool) -> int:
+        if isinstance(node, int):
+            return node
+        # The best of some sums is rounded alike by every engine, so it is a summand as a whole.
+        is_summand = isinstance(node, Best) and rounds_alike(node) and not is_inside_a_summand
+        if isinstance(node, Best):
+            head, roles = [BEST, float(np.float32(node.tie_breaker))], [(SHOULD, node.children)]
+        else:
+            head = [CLAUSES, node.minimum]
+            roles = [(MUST, node.must), (SHOULD, node.should), (FILTER, node.filters), (EXCLUDED, node.excluded)]
+        is_inside = is_inside_a_summand or is_summand
+        children = [(role, add(child, is_inside)) for role, each in roles for child in each]
+        nodes.append([*head, _summands(is_summand, is_inside), len(children), *(n for pair in children for n in pair)])
+        return leaves + len(nodes) - 1
+
+    add(Clauses((root,)) if isinstance(root, int) else root, False)
+    return np.array([number for node in nodes for number in node], np.float64)
+
+
+ITSELF, ITS_LEAVES, NOTHING = range(3)
+"""Which summands a node contributes."""
+
+
+def _summands(is_summand: bool, is_inside: bool) -> int:
+    return ITSELF if is_summand else NOTHING if is_inside else ITS_LEAVES
+
+
+def is_union(node: Node) -> bool:
+    """Whether a document matches as soon as any one leaf does."""
+    if isinstance(node, int):
+        return True
+    if isinstance(node, Best):
+        return all(map(is_union, node.children))
+    children = node.must + node.should
+    any_one = len(children) == 1 if node.must else node.minimum == 1
+    return any_one and not node.filters and not node.excluded and all(map(is_union, children))

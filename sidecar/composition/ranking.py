@@ -1,0 +1,91 @@
+"""The best documents of a plan, with a proof or with the few that may be among them.
+
+Importing this takes numba, which is slow to load. `kernels.py` does that in the background.
+"""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from sidecar.composition import sum_kernel, tree_kernel
+from sidecar.composition.arrays import TOO_MUCH_WORK, Doubles
+from sidecar.composition.kernels import Outcome, TooMuchWork
+from sidecar.composition.lists import ROW, TermList, term_list
+from sidecar.composition.programs import is_union, program_of
+from sidecar.composition.tree_kernel import DOC, LOWER, ROUNDING, SUMMANDS, UPPER
+from sidecar.search.parts import UNTRACKED
+from sidecar.search.plans import Clauses, Node, plain_sum, rounds_alike
+
+# In documents. Its accumulators should fit into a core's own cache.
+WINDOW = 1 << 16
+# Beside the best themselves. More would make a dear request.
+_MAX_CONTENDERS = 200
+
+
+class _Accumulators(threading.local):
+    def __init__(self) -> None:
+        self.sums, self.candidates = np.full(WINDOW, sum_kernel.UNSEEN), np.empty(WINDOW + 1, np.uint32)
+
+
+_own = _Accumulators()
+
+
+def rank(root: Node, lists: Sequence[TermList], depth: int, tracked: float, max_work: int) -> Outcome | None:
+    """The best `depth`. None if the lists cannot give the total. Filters' lists must be complete."""
+    table = np.ndarray((len(lists), ROW), np.float64, b"".join([each.row for each in lists]))
+    docs, scores = np.empty(depth, np.uint32), np.empty(depth, np.float32)
+    is_complete = all([each.floor is None for each in lists])  # noqa: C419 (a list is quicker for so few)
+    if is_complete and root == plain_sum(len(lists)):
+        total = _size_of_union(table, lists, tracked, max_work)
+        count = sum_kernel.best_of_sum(table, _own.sums, _own.candidates, max_work, docs, scores)
+        if count == TOO_MUCH_WORK:
+            raise TooMuchWork
+        return Outcome(docs[:count], scores[:count], total, True)
+
+    known = _size_of_union(table, lists, tracked, max_work) if is_union(root) else 0
+    is_counted = known > tracked or (is_complete and is_union(root))
+    slack, contenders = 0.0 if rounds_alike(root) else ROUNDING, np.empty((2 * (depth + _MAX_CONTENDERS), 4))
+    count, matches, left, is_open = tree_kernel.best_of_tree(
+        table,
+        program_of(root, len(lists)),
+        slack,
+        float(UNTRACKED if is_counted else tracked),
+        max_work,
+        docs,
+        scores,
+        contenders,
+    )
+    if count == TOO_MUCH_WORK:
+        raise TooMuchWork
+    if not (is_counted or is_complete or matches > tracked):
+        return None
+    outcome = Outcome(docs[:count], scores[:count], known if is_counted else matches, False)
+    if is_complete and not slack:
+        return outcome._replace(is_proved=True)
+    return outcome if is_open or left < 0 else _judged(outcome, contenders[:left], slack)
+
+
+def compile_all() -> None:
+    one = term_list(np.zeros(1, np.uint32), np.ones(1, np.float32))
+    for root in (plain_sum(2), Clauses((0, 1))):
+        rank(root, [one, one], 1, 1, 100)
+
+
+def _size_of_union(table: Doubles, lists: Sequence[TermList], tracked: float, max_work: int) -> int:
+    """Or any number above `tracked`. With truncated lists it may be too low."""
+    totals = [each.total for each in lists]
+    if max(totals) > tracked or len(lists) == 1:
+        return max(totals)
+    if min(sum(totals), 2 * tracked) > max_work:
+        raise TooMuchWork
+    return sum_kernel.count_union(table, float(tracked))
+
+
+def _judged(outcome: Outcome, contenders: Doubles, slack: float) -> Outcome:
+    if (contenders[:, LOWER] != contenders[:, UPPER]).any():
+        return outcome._replace(contenders=contenders[:, DOC].astype(np.uint32))
+    # Neighbours must be clearly apart, or made of the very same parts.
+    ordered = contenders[np.argsort(-contenders[:, LOWER])]
+    are_close = ordered[1:, LOWER] >= ordered[:-1, LOWER] * (1 - slack)
+    return outcome._replace(is_proved=not (are_close & (ordered[1:, SUMMANDS] != ordered[:-1, SUMMANDS])).any())

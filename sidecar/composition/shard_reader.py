@@ -1,0 +1,148 @@
+"""Sends a snapshot's searches to single shards: through its point in time, or else to be confirmed by a poll."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Sequence
+from enum import Enum
+from urllib.parse import quote
+
+from cachetools import TTLCache
+
+from sidecar.cluster.engine import Engine, Oversized, ask_rewritten, engine_seconds, request_as
+from sidecar.composition import list_requests
+from sidecar.composition.list_requests import Response
+from sidecar.composition.point_in_time import PointInTime
+from sidecar.composition.snapshots import Snapshot
+from sidecar.freshness.poller import Poller
+from sidecar.search.messages import Reply, Request, warnings_in
+from sidecar.search.strict_json import encode
+
+log = logging.getLogger(__name__)
+
+_MAX_REPLY = 32 << 20
+_RETRY_REFUSED_AFTER = 300
+# A node allows 300 by default, and the applications may need some.
+_MAX_OPEN_SHARDS = 64
+
+
+class Feature(Enum):
+    """What the engine may refuse a caller. The value says what follows."""
+
+    POINT_IN_TIME = "opens no point in time, so new words are composed only after a poll"
+    MSEARCH = "refuses _msearch, so lists take a request each"
+    SCRIPTS = "does not run the script, so lists are fetched as hits"
+
+
+class ShardReader:
+    def __init__(self, engine: Engine, poller: Poller, clock: Callable[[], float]) -> None:
+        self._engine, self._poller, self._clock = engine, poller, clock
+        self._refused: TTLCache[tuple[bytes, str, Feature], bool] = TTLCache(4096, _RETRY_REFUSED_AFTER, clock)
+        self._closing: set[asyncio.Task[None]] = set()
+        self._open_shards = 0
+
+    def allows(self, snapshot: Snapshot, feature: Feature) -> bool:
+        return (snapshot.scope, snapshot.expression, feature) not in self._refused
+
+    def note_refusal(self, snapshot: Snapshot, feature: Feature) -> None:
+        self._refused[snapshot.scope, snapshot.expression, feature] = True
+        log.info("For one caller on %r, the engine %s.", snapshot.expression, feature.value)
+
+    async def pin(self, snapshot: Snapshot, engine: Engine) -> None:
+        """Gives it a point in time if the caller may have one, and a later reading shows that to be of its token."""
+        shards, began = snapshot.schema.shards, self._clock()
+        if not self.allows(snapshot, Feature.POINT_IN_TIME) or self._open_shards + shards > _MAX_OPEN_SHARDS:
+            return
+        opened = PointInTime(snapshot.caller, began, is_opensearch=snapshot.schema.is_opensearch)
+        try:
+            status = await opened.open(engine, snapshot.expression, map(snapshot.preference, range(shards)))
+            if status != 200:
+                self.note_refusal(snapshot, Feature.POINT_IN_TIME)
+            elif await self.confirm(snapshot, began, at_once=True):
+                snapshot.point_in_time = opened
+                self._open_shards += shards
+        finally:
+            if snapshot.point_in_time is not opened:
+                self._close(opened)
+
+    def unpin(self, snapshot: Snapshot) -> None:
+        if snapshot.point_in_time is not None:
+            self._close(snapshot.point_in_time)
+            self._open_shards -= snapshot.schema.shards
+            snapshot.point_in_time = None
+
+    async def closed(self) -> None:
+        await asyncio.gather(*self._closing)
+
+    async def confirm(self, snapshot: Snapshot, began: float, *, at_once: bool = False) -> bool:
+        return (
+            await self._poller.confirm(snapshot.watch, snapshot.token, began, at_once=at_once) and not snapshot.is_dead
+        )
+
+    async def search(
+        self, snapshot: Snapshot, through: PointInTime | None, searches: Sequence[tuple[int, bytes]], engine: Engine
+    ) -> tuple[list[Response], float]:
+        """Each search is for one shard. Gives their responses, and the engine's time."""
+        if len(searches) > 1 and self.allows(snapshot, Feature.MSEARCH):
+            reply, seconds = await self._ask(engine, _multi_search(snapshot, through, searches))
+            if reply.status == 403:
+                self.note_refusal(snapshot, Feature.MSEARCH)
+                return await self.search(snapshot, through, searches, engine)
+            responses = (
+                list_requests.read_responses(reply.body)
+                if reply.status == 200
+                else [Response(reply.status)] * len(searches)
+            )
+        else:
+            responses, seconds = [], 0.0
+            for shard, body in searches:
+                reply, more = await self._ask(engine, _search(snapshot, through, shard, body))
+                responses.append(
+                    list_requests.read_response(reply.body) if reply.status == 200 else Response(reply.status)
+                )
+                seconds += more
+        if through is not None:
+            self._note_use(snapshot, through, responses)
+        return responses, seconds
+
+    async def _ask(self, engine: Engine, request: Request) -> tuple[Reply, float]:
+        began = self._clock()
+        try:
+            reply = await ask_rewritten(engine, request, _MAX_REPLY)
+        except Oversized:
+            reply = Reply(413, (), b"")
+        # A warning would have to be repeated in every answer that the list goes into.
+        return Reply(400, (), b"") if warnings_in(reply.headers) else reply, engine_seconds(
+            reply, self._clock() - began
+        )
+
+    def _note_use(self, snapshot: Snapshot, through: PointInTime, responses: Sequence[Response]) -> None:
+        if any(response.is_whole for response in responses):
+            through.used_at, through.has_answered = self._clock(), True
+        is_lost = any(response.status in (401, 403, 404) or response.status >= 500 for response in responses)
+        if through is snapshot.point_in_time and (is_lost or not through.has_answered):
+            self.unpin(snapshot)
+            if not through.has_answered:
+                self.note_refusal(snapshot, Feature.POINT_IN_TIME)
+
+    def _close(self, opened: PointInTime) -> None:
+        task = asyncio.create_task(opened.close(self._engine))
+        self._closing.add(task)
+        task.add_done_callback(self._closing.discard)
+
+
+def _search(snapshot: Snapshot, through: PointInTime | None, shard: int, body: bytes) -> Request:
+    if through is not None:
+        return request_as(snapshot.caller, "", list_requests.SEARCH, through.through(shard, body))
+    endpoint = f"{list_requests.SEARCH}&preference={quote(snapshot.preference(shard), safe='')}"
+    return request_as(snapshot.caller, snapshot.expression, endpoint, body)
+
+
+def _multi_search(snapshot: Snapshot, through: PointInTime | None, searches: Sequence[tuple[int, bytes]]) -> Request:
+    if through is not None:
+        lines = [b'{"request_cache":false}\n%s\n' % through.through(shard, body) for shard, body in searches]
+        return request_as(snapshot.caller, "", list_requests.MSEARCH, b"".join(lines))
+    lines = [
+        b"%s\n%s\n" % (encode({"preference": snapshot.preference(shard), "request_cache": False}), body)
+        for shard, body in searches
+    ]
+    return request_as(snapshot.caller, snapshot.expression, list_requests.MSEARCH, b"".join(lines))

@@ -1,0 +1,152 @@
+"""The commonest case: the best documents of a plain sum over complete lists, by MaxScore (Turtle and Flood, 1995).
+
+Lists are added one at a time, the one with the highest bound first. Once the lists still to come cannot lift a new
+document to the score that enough others have reached, they are only looked into for the candidates left. Documents
+are taken a window at a time, so that the accumulators have a fixed size, whatever the index's.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidecar.composition.arrays import (
+    TOO_MUCH_WORK,
+    Doubles,
+    Heap,
+    advance,
+    copy,
+    docs_in,
+    doubles_in,
+    falling_order,
+    floats_in,
+    inlined,
+    kernel,
+    offer,
+    rank_key,
+    score_of,
+    take_best,
+)
+from sidecar.composition.lists import SCORE_BYTES, TOP, Docs, Scores
+
+UNSEEN = -1.0
+"""What every accumulator holds between two rankings."""
+# Bounds are sums of rounded floats, so a document is dropped only if it is clearly below the threshold.
+_MARGIN = 1 - 1e-6
+# Looking one document up in a list costs about as much as passing over this many postings.
+_POSTINGS_A_LOOKUP = 24
+_END = 1 << 32
+_COUNTING_WINDOW = 1 << 18
+
+
+@kernel
+def best_of_sum(
+    rows: Doubles, sums: Doubles, candidates: Docs, max_work: int, docs: Docs, scores: NDArray[np.float32]
+) -> int:
+    """Fills `docs` and `scores` with the best, and gives how many there are.
+
+    The window is as long as `sums`, and `candidates` is one longer. Work is counted in postings.
+    """
+    order, cursors = falling_order(rows[:, TOP]), np.zeros(len(rows), np.int64)
+    best, trial = np.zeros(len(docs), np.uint64), np.zeros(len(docs), np.uint64)
+    threshold, bound = 0.0, 0.0
+    for each in order:
+        bound += rows[each, TOP]
+    base = _next_document(rows, cursors)
+    while base < _END:
+        to_come, count = bound, 0
+        for each in order:
+            row, start = rows[each], cursors[each]
+            listed = docs_in(row)
+            end = cursors[each] = advance(listed, start, base + len(sums))
+            is_essential = to_come >= threshold
+            if not is_essential:
+                count = _keep_hopeful(sums, candidates, count, threshold - to_come)
+            to_come = max(to_come - row[TOP], 0.0)
+            max_work -= end - start if is_essential else min(end - start, _POSTINGS_A_LOOKUP * count)
+            if max_work < 0:
+                _keep_hopeful(sums, candidates, count, np.inf)
+                return TOO_MUCH_WORK
+            needed = threshold - to_come if is_essential else np.inf
+            if row[SCORE_BYTES] == 4:
+                count = _add(listed[start:end], floats_in(row)[start:end], base, needed, sums, candidates, count)
+            else:
+                count = _add(listed[start:end], doubles_in(row)[start:end], base, needed, sums, candidates, count)
+            copy(best, trial)
+            _offer_all(trial, base, threshold, sums, candidates, count)
+            threshold = max(threshold, score_of(trial[0]) * _MARGIN)
+        copy(trial, best)
+        _keep_hopeful(sums, candidates, count, np.inf)
+        base = _next_document(rows, cursors)
+    return take_best(best, docs, scores)
+
+
+@kernel
+def count_union(rows: Doubles, limit: float) -> int:
+    """How many documents are in any of the lists. Above `limit`, only some larger number."""
+    cursors, count = np.zeros(len(rows), np.int64), 0
+    base = _next_document(rows, cursors)
+    while base < _END:
+        bits = np.zeros(_COUNTING_WINDOW // 64, np.uint64)
+        for each in range(len(rows)):
+            listed, start = docs_in(rows[each]), cursors[each]
+            cursors[each] = advance(listed, start, base + _COUNTING_WINDOW)
+            for doc in listed[start : cursors[each]]:
+                word, bit = np.uint64(doc - base) >> np.uint64(6), np.uint64(1) << np.uint64((doc - base) & 63)
+                count += bits[word] & bit == 0
+                bits[word] |= bit
+            if count > limit:
+                return count
+        base = _next_document(rows, cursors)
+    return count
+
+
+@inlined
+def _next_document(rows: Doubles, cursors: NDArray[np.int64]) -> int:
+    first = _END
+    for each in range(len(rows)):
+        listed = docs_in(rows[each])
+        if cursors[each] < len(listed):
+            first = min(first, listed[cursors[each]])
+    return first
+
+
+@inlined
+def _add(docs: Docs, scores: Scores, base: int, needed: float, sums: Doubles, candidates: Docs, count: int) -> int:
+    """Adds a list to the candidates. Another document becomes one if it scores `needed`. Gives their new count.
+
+    One that was passed over may come in later with a part of its score. It still cannot reach the threshold.
+    """
+    if needed == np.inf and _POSTINGS_A_LOOKUP * count < len(docs):
+        place, previous = 0, 0
+        for slot in candidates[:count]:
+            # Candidates ascend within each list that brought some.
+            place, previous = advance(docs, place if slot >= previous else 0, base + slot), slot
+            if place < len(docs) and docs[place] == base + slot:
+                sums[slot] += scores[place]
+        return count
+    for place in range(np.uint64(len(docs))):
+        slot = np.uint64(docs[place] - base)
+        known, score = sums[slot], scores[place]
+        is_new = (known < 0) & (score >= needed)
+        candidates[np.uint64(count)] = slot
+        count += is_new
+        sums[slot] = score if is_new else known + score * (known >= 0)
+    return count
+
+
+@inlined
+def _keep_hopeful(sums: Doubles, candidates: Docs, count: int, needed: float) -> int:
+    kept = 0
+    for slot in candidates[:count]:
+        is_hopeful = sums[slot] >= needed
+        candidates[np.uint64(kept)] = slot
+        kept += is_hopeful
+        sums[slot] = sums[slot] if is_hopeful else UNSEEN
+    return kept
+
+
+@inlined
+def _offer_all(heap: Heap, base: int, threshold: float, sums: Doubles, candidates: Docs, count: int) -> None:
+    for slot in candidates[:count]:
+        if sums[slot] >= threshold:
+            offer(heap, rank_key(sums[slot], base + slot))
+            threshold = max(threshold, score_of(heap[0]) * _MARGIN)

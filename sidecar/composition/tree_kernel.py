@@ -1,0 +1,212 @@
+"""The best documents of any plan, from lists that may be truncated: MaxScore, a document at a time.
+
+A list is essential unless a document that is in no essential list can be shown not to matter. Only essential lists
+bring documents. Each document gets a lower and an upper bound, which differ where a truncated list lacks it.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidecar.composition.arrays import (
+    TOO_MUCH_WORK,
+    Doubles,
+    advance,
+    copy,
+    docs_in,
+    falling_order,
+    floats_in,
+    inlined,
+    kernel,
+    offer,
+    rank_key,
+    score_of,
+    take_best,
+)
+from sidecar.composition.lists import FLOOR, LENGTH, TOP, Docs
+from sidecar.composition.programs import BEST, EXCLUDED, FILTER, ITS_LEAVES, ITSELF, MUST, NODE_HEAD, SHOULD
+
+# Engines round nested sums in different places. Scores this close could be in either order.
+ROUNDING = 5e-7
+LOWER, UPPER, DOC, SUMMANDS = range(4)
+"""The columns of a contender, which is a document that may be among the best."""
+NO_MATCH = -1.0
+"""In place of a score. It is also the floor of a complete list."""
+_END = 1 << 32
+# Evaluating one leaf for one document costs about as much as passing over this many postings.
+_POSTINGS_A_LEAF = 4
+_HASH_BITS = (1 << 52) - 1
+
+
+@kernel
+def best_of_tree(
+    rows: Doubles,
+    program: Doubles,
+    slack: float,
+    tracked: float,
+    max_work: int,
+    docs: Docs,
+    scores: NDArray[np.float32],
+    contenders: Doubles,
+) -> tuple[int, int, int, bool]:
+    """Fills `docs` and `scores` with the best by lower bound, and `contenders` with all that may be among the best.
+
+    Scores within `slack` of each other, relative, may be in either order. Gives the number of the best, of the sure
+    matches (exact up to `tracked`), and of the contenders (-1 if they are too many), and whether a document that is
+    in no list may be among the best.
+    """
+    leaves, threshold = len(rows), NO_MATCH
+    sure, possible, bounds = (
+        np.empty(leaves + len(program)),
+        np.empty(leaves + len(program)),
+        np.empty(leaves + len(program)),
+    )
+    is_essential, cursors, best = np.ones(leaves, np.bool_), np.zeros(leaves, np.int64), np.zeros(len(docs), np.uint64)
+    matches, count, reviewed = 0, 0, NO_MATCH
+    by_length = falling_order(rows[:, LENGTH])
+    last_tie, last_summands = NO_MATCH, 0.0
+    copy(rows[:, FLOOR], bounds)
+    _demote(rows, by_length, program, bounds, is_essential, 0.0)
+    doc = -1
+    while True:
+        doc = _next_document(rows, is_essential, cursors, doc)
+        if doc == _END:
+            break
+        max_work -= _POSTINGS_A_LEAF * leaves
+        if max_work < 0:
+            return TOO_MUCH_WORK, 0, 0, False
+        needed = max(threshold * (1 - slack), 0.0) if matches > tracked else 0.0
+        if needed > reviewed * 1.02:
+            reviewed = needed
+            _demote(rows, by_length, program, bounds, is_essential, needed)
+        for leaf in range(leaves):
+            possible[leaf] = _look_up(rows[leaf], cursors, leaf, doc) if is_essential[leaf] else NO_MATCH
+            possible[leaf] = max(possible[leaf], bounds[leaf])
+        if needed > 0 and _evaluate(program, possible, leaves, True) < needed:
+            continue
+        is_exact = True
+        for leaf in range(leaves):
+            sure[leaf] = _look_up(rows[leaf], cursors, leaf, doc)
+            possible[leaf] = sure[leaf] if sure[leaf] >= 0 else rows[leaf, FLOOR]
+            is_exact &= possible[leaf] == sure[leaf]
+        lower = _evaluate(program, sure, leaves, False)
+        upper = lower if is_exact else _evaluate(program, possible, leaves, False)
+        matches += lower >= 0
+        if upper < max(threshold * (1 - slack), 0.0):
+            continue
+        summands = _hash_of_summands(program, sure, leaves) if slack else 0.0
+        if lower == upper == threshold:
+            if (lower, summands) == (last_tie, last_summands):
+                continue  # An earlier contender is made of the same parts, and wins the tie.
+            last_tie, last_summands = lower, summands
+        if lower >= 0:
+            offer(best, rank_key(lower, doc))
+            threshold = score_of(best[0]) if best[0] else NO_MATCH
+        if count == len(contenders):
+            count = _keep_contenders(contenders, count, threshold * (1 - slack))
+            count = count if 2 * count <= len(contenders) else -1
+        if count >= 0:
+            contenders[count, LOWER], contenders[count, UPPER] = lower, upper
+            contenders[count, DOC], contenders[count, SUMMANDS] = doc, summands
+            count += 1
+    if count >= 0:
+        count = _keep_contenders(contenders, count, threshold * (1 - slack))
+    copy(rows[:, FLOOR], possible)
+    is_open = _evaluate(program, possible, leaves, True) >= max(threshold * (1 - slack), 0.0)
+    return take_best(best, docs, scores), matches, count, is_open
+
+
+@kernel
+def _evaluate(program: Doubles, values: Doubles, leaves: int, is_bound: bool) -> float:
+    """The root's score, rounded where the engine rounds. `values` starts with the leaves'. A bound excludes nothing."""
+    at, node = 0, leaves
+    while at < len(program):
+        kind, setting, children = program[at], program[at + 1], int(program[at + 3])
+        required = optional = top = 0.0
+        matching, is_ruled_out = 0, False
+        for edge in range(at + NODE_HEAD, at + NODE_HEAD + 2 * children, 2):
+            role, value = program[np.uint64(edge)], values[np.uint64(program[np.uint64(edge + 1)])]
+            if role == SHOULD:
+                matching += value >= 0
+                optional, top = optional + max(value, 0.0), max(top, value)
+            elif role == EXCLUDED:
+                is_ruled_out |= value >= 0 and not is_bound
+            else:
+                is_ruled_out |= value < 0
+                required += value * (role == MUST)
+        if kind == BEST:
+            values[node] = np.float32(top + (optional - top) * setting) if matching else NO_MATCH
+        else:
+            values[node] = (
+                NO_MATCH if is_ruled_out or matching < setting else np.float32(required) + np.float32(optional)
+            )
+        at, node = at + NODE_HEAD + 2 * children, node + 1
+    return float(values[node - 1])
+
+
+@kernel
+def _demote(
+    rows: Doubles,
+    by_length: NDArray[np.int64],
+    program: Doubles,
+    bounds: Doubles,
+    is_essential: NDArray[np.bool_],
+    needed: float,
+) -> None:
+    """Makes lists non-essential, the longest first. `bounds` has the most that each can add without being read."""
+    for leaf in by_length:
+        if not is_essential[leaf]:
+            continue
+        bounds[leaf] = rows[leaf, TOP]
+        is_essential[leaf] = _evaluate(program, bounds, len(rows), True) >= needed
+        if is_essential[leaf]:
+            bounds[leaf] = rows[leaf, FLOOR]
+
+
+@inlined
+def _next_document(rows: Doubles, is_essential: NDArray[np.bool_], cursors: NDArray[np.int64], after: int) -> int:
+    first = _END
+    for leaf in range(len(rows)):
+        if is_essential[leaf]:
+            listed = docs_in(rows[leaf])
+            cursors[leaf] = advance(listed, cursors[leaf], after + 1)
+            if cursors[leaf] < len(listed):
+                first = min(first, listed[cursors[leaf]])
+    return first
+
+
+@inlined
+def _look_up(row: Doubles, cursors: NDArray[np.int64], leaf: int, doc: int) -> float:
+    listed = docs_in(row)
+    place = cursors[leaf] = advance(listed, cursors[leaf], doc)
+    return floats_in(row)[place] if place < len(listed) and listed[place] == doc else NO_MATCH
+
+
+@inlined
+def _hash_of_summands(program: Doubles, values: Doubles, leaves: int) -> float:
+    """Equal for documents whose sums have the same parts, and so are equal however an engine groups them."""
+    at, node, hashed = 0, leaves, 0
+    while at < len(program):
+        end = at + NODE_HEAD + 2 * int(program[at + 3])
+        if program[at + 2] == ITSELF:
+            hashed = _mixed(hashed, values[node])
+        for edge in range(at + NODE_HEAD, end, 2):
+            if program[at + 2] == ITS_LEAVES and program[edge] < FILTER and program[edge + 1] < leaves:
+                hashed = _mixed(hashed, values[int(program[edge + 1])])
+        at, node = end, node + 1
+    return float(hashed >> 8 & _HASH_BITS)
+
+
+@inlined
+def _mixed(hashed: int, value: float) -> int:
+    hashed = (hashed ^ int(np.int64(np.float32(value).view(np.uint32)))) * 0x2545F4914F6CDD1D
+    return hashed ^ hashed >> 29
+
+
+@inlined
+def _keep_contenders(contenders: Doubles, count: int, needed: float) -> int:
+    kept = 0
+    for each in range(count):
+        if contenders[each, UPPER] >= needed:
+            copy(contenders[each], contenders[kept])
+            kept += 1
+    return kept

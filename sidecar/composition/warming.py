@@ -1,0 +1,115 @@
+"""Fills a caller's lists from a query log, in the order of one of the thesis's strategies.
+
+Lists are fetched with the caller's own credentials, so it starts with their first composable search. That search also
+shows which fields and boosts the log's words go to.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from math import inf
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from sidecar.cluster.background import Background
+from sidecar.cluster.word_terms import Analyzer, WordTerms
+from sidecar.composition.directory import Unfetchable
+from sidecar.composition.list_fetcher import ListFetcher
+from sidecar.composition.list_store import ListStore
+from sidecar.composition.scheduling import batch_size
+from sidecar.composition.snapshots import Snapshot
+from sidecar.composition.streams import NEEDS_SIZES, STRATEGIES, Query
+from sidecar.replay.logs import QueryLog
+from sidecar.replay.requests import RequestMaker, searches_in, template_for
+from sidecar.search.plans import Leaf, NotComposable, plan_for
+from sidecar.search.shapes import Words
+from sidecar.search.templates import Search
+
+_MAX_REQUESTS = 100_000
+_MAX_QUERIES = 5000
+# Warming leaves the rest of the store to the traffic, and is for the first few callers only.
+_SHARE_OF_STORE = 0.5
+_MAX_CALLERS = 4
+
+
+def frequent_queries(log: Path) -> dict[Query, int]:
+    requests = map(RequestMaker(template_for("text", None), None), islice(QueryLog(log), _MAX_REQUESTS))
+    searches = (search for request in requests for search in searches_in(request) if isinstance(search, Search))
+    return dict(Counter(frozenset(search.words) for search in searches if search.words).most_common(_MAX_QUERIES))
+
+
+class Warmer:
+    def __init__(
+        self,
+        queries: Mapping[Query, int],
+        strategy: str,
+        lists: ListStore,
+        fetcher: ListFetcher,
+        words: WordTerms,
+        background: Background,
+    ) -> None:
+        self._queries, self._strategy = queries, strategy
+        self._lists, self._fetcher, self._words, self._background = lists, fetcher, words, background
+        self._warmed: set[tuple[bytes, str]] = set()
+
+    def start(self, snapshot: Snapshot, text: Words, analyzer_of: Callable[[str], Analyzer]) -> None:
+        key = snapshot.scope, snapshot.expression
+        if key not in self._warmed and len(self._warmed) < _MAX_CALLERS:
+            self._warmed.add(key)
+            self._background.start((self, key), partial(self._warm, snapshot, text, analyzer_of))
+
+    async def _warm(self, snapshot: Snapshot, text: Words, analyzer_of: Callable[[str], Analyzer]) -> None:
+        with suppress(Unfetchable):
+            leaves = await self._leaves_by_word(text, analyzer_of)
+            sizes = (
+                await self._sizes(snapshot, leaves)
+                if self._strategy in NEEDS_SIZES
+                else dict.fromkeys(self._queries, 1)
+            )
+            priorities = await asyncio.to_thread(STRATEGIES[self._strategy], self._queries, sizes)
+            ordered = sorted(priorities, key=lambda query: -priorities[query])
+            await self._fill(
+                snapshot, list({leaf: None for query in ordered for word in query for leaf in leaves[word]})
+            )
+
+    async def _fill(self, snapshot: Snapshot, leaves: list[Leaf]) -> None:
+        room = self._lists.store.maxsize * _SHARE_OF_STORE
+        for batch in _batches(snapshot, leaves):
+            if room <= 0 or snapshot.is_dead:
+                return
+            missing = [leaf for leaf in batch if not self._lists.has(snapshot, leaf)]
+            fetched = await self._fetcher.fetch(snapshot, missing, self._background)
+            for leaf in fetched.long:
+                await self._fetcher.fetch_long(snapshot, leaf)
+            room -= sum(listed.size for leaf in missing if (listed := self._lists.get(snapshot, leaf)))
+
+    async def _sizes(self, snapshot: Snapshot, leaves: Mapping[str, tuple[Leaf, ...]]) -> dict[Query, int]:
+        """An answer is taken to be as long as its lists."""
+        lengths: dict[Leaf, int] = {}
+        for batch in _batches(snapshot, list({leaf: None for each in leaves.values() for leaf in each})):
+            lengths.update(zip(batch, await self._fetcher.lengths(snapshot, batch), strict=True))
+        return {query: sum(lengths[leaf] for word in query for leaf in leaves[word]) for query in self._queries}
+
+    async def _leaves_by_word(self, text: Words, analyzer_of: Callable[[str], Analyzer]) -> dict[str, tuple[Leaf, ...]]:
+        def terms_of(field: str, words: Sequence[str]) -> list[str]:
+            return analyzer_of(field).terms(words, -inf) or []
+
+        words = sorted({word for query in self._queries for word in query})
+        for analyzer in (analyzer_of(field) for field, _ in text.fields):
+            unknown = [word for word in words if analyzer.tokens(word, -inf) is None]
+            await self._words.analyse(analyzer, unknown, self._background)
+        leaves: dict[str, tuple[Leaf, ...]] = dict.fromkeys(words, ())
+        for word in words:
+            with suppress(NotComposable):
+                leaves[word] = plan_for(replace(text, words=(word,)), terms_of).leaves
+            await asyncio.sleep(0)
+        return leaves
+
+
+def _batches(snapshot: Snapshot, leaves: list[Leaf]) -> list[list[Leaf]]:
+    size = batch_size(snapshot)
+    return [leaves[start : start + size] for start in range(0, len(leaves), size)]

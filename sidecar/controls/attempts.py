@@ -1,0 +1,109 @@
+"""An attempt to answer one search locally, and the baseline that it is set against."""
+
+from collections.abc import Callable
+
+from msgspec import Struct
+
+from sidecar.cluster.engine import Engine, ask_rewritten, engine_seconds, is_sound, rewritable
+from sidecar.controls.payoff import FREE, Cost, Payoff
+from sidecar.freshness.lookups import Lookup
+from sidecar.freshness.tokens import ChangeToken
+from sidecar.search.messages import Headers, Reply, Request, replayable, warnings_in
+from sidecar.search.parts import Parts
+from sidecar.search.targets import Window
+
+_SMOOTHING = 0.04
+# A sample counts as this many times the mean at most, so that one stall does not flatter a technique for long.
+_OUTLIER = 5
+
+
+class Baseline(Struct):
+    """How the engine answers one caller's searches of one template."""
+
+    composition: Payoff
+    snippets: Payoff
+    headers: Headers | None = None
+    """Of its last answer. None until it has given one that was whole and had no warning."""
+    schemas: object = None
+    """The mappings under which it did."""
+    cost: Cost = FREE
+    hit_bytes: float = 0.0
+    samples: int = 0
+    local_answers: int = 0
+    controlled_at: int = 0
+    """What `local_answers` was at the last control search."""
+
+    def note(self, reply: Reply, cost: Cost, token: ChangeToken, window: Window) -> None:
+        if not is_sound(reply):
+            self.headers = None if warnings_in(reply.headers) else self.headers
+            return
+        self.headers, self.schemas = replayable(reply.headers), token.schemas
+        self.samples += 1
+        weight = max(1 / self.samples, _SMOOTHING)
+        self.cost = Cost(*[_moved(mean, sample, weight) for mean, sample in zip(self.cost, cost, strict=True)])
+        self.hit_bytes += weight * (len(reply.body) / window.size - self.hit_bytes)
+
+
+def _moved(mean: float, sample: float, weight: float) -> float:
+    return mean + weight * (min(sample, _OUTLIER * mean or sample) - mean)
+
+
+class Attempt(Struct):
+    """It stands in for the engine, and so times every request that is made for its search."""
+
+    lookup: Lookup
+    token: ChangeToken
+    window: Window
+    """It starts where the search's own does, and may have more pages."""
+    parts: Parts
+    """The template's, with slots."""
+    baseline: Baseline
+    engine: Engine
+    clock: Callable[[], float]
+    began: float
+    may_ask: bool = True
+    payoff: Payoff | None = None
+    """Of the technique that has taken it on."""
+    requests: int = 0
+    waited: float = 0.0
+    engine_time: float = 0.0
+    invested: Cost = FREE
+
+    @property
+    def may_use_stores(self) -> bool:
+        """Only if the engine has lately accepted this caller, and this template under today's mappings."""
+        baseline = self.baseline
+        return self.lookup.accepted and baseline.headers is not None and baseline.schemas is self.token.schemas
+
+    @property
+    def cost(self) -> Cost:
+        """So far. The sidecar is taken to be at work whenever it does not wait for the engine."""
+        latency = self.clock() - self.began
+        return Cost(latency, self.engine_time, latency - self.waited)
+
+    async def ask(self, request: Request, *, background: bool = False, limit: int = 0) -> Reply:
+        began = self.clock()
+        self.requests += 1
+        reply = await self.engine.ask(request, background=background, limit=limit)
+        waited = self.clock() - began
+        self.waited += waited
+        self.engine_time += engine_seconds(reply, waited)
+        return reply
+
+    async def search(self, body: bytes) -> Reply:
+        """With another body than the client's."""
+        lookup = self.lookup
+        headers = rewritable(lookup.request.headers, lookup.caller)
+        return await ask_rewritten(self, Request("POST", lookup.search.template.url, headers, body))
+
+    def note_wait(self, waited: float, engine_time: float) -> None:
+        """For a request that other searches may share, and that so goes past it."""
+        self.requests += 1
+        self.waited += waited
+        self.engine_time += engine_time
+
+    def count_as_investment(self, before: Cost) -> None:
+        """All that it has cost since then was for something that later searches will use too."""
+        self.invested = Cost(
+            *[so_far + now - then for so_far, now, then in zip(self.invested, self.cost, before, strict=True)]
+        )

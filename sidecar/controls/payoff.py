@@ -1,0 +1,159 @@
+"""Promise 5: whether a technique pays on a target, by the client's latency and by total CPU.
+
+Each search that a technique takes is set against the baseline, which is what its template's searches cost when the
+engine answers them. The technique is paused once it is `_TOLERANCE` searches behind on either measure.
+
+What it fetches for later use is an investment. That is charged over the next `_PAYBACK` searches, and at once when
+a write makes it worthless.
+"""
+
+import logging
+from collections.abc import Callable
+from math import inf
+from types import TracebackType
+from typing import NamedTuple
+
+from cachetools import LRUCache
+
+from sidecar.cluster.engine import EngineUnavailable, Oversized
+from sidecar.search.bypass import Bypass
+from sidecar.telemetry.metrics import Metrics
+
+log = logging.getLogger(__name__)
+
+TECHNIQUES = ("results", "snippets", "composition", "prefetch", "tier")
+FIRST_PAUSE = 5.0
+_LONGEST_PAUSE = 600.0
+# All these are in searches. With less tolerance, chance would pause a winner.
+_TOLERANCE = 20.0
+# With more credit, a technique that has begun to lose would live on its past.
+_MOST_CREDIT = 200.0
+# One stall says little of a technique.
+_WORST_LOSS = 2.0
+_PAYBACK = 50_000
+_FAILURES_TO_PAUSE = 3
+_MAX_PAYOFFS = 4096
+
+
+class Cost(NamedTuple):
+    """Of one search, in seconds."""
+
+    latency: float = 0.0
+    engine: float = 0.0
+    own: float = 0.0
+
+
+FREE = Cost()
+
+
+class _Balance:
+    """On one measure, in searches."""
+
+    __slots__ = ("credit", "invested")
+
+    def __init__(self) -> None:
+        self.credit = self.invested = 0.0
+
+    def add(self, gain: float, invested: float) -> None:
+        postponed = min(max(-gain, 0), invested)
+        due = self.invested / _PAYBACK
+        credit = self.credit + max(gain + postponed, -_WORST_LOSS) - due
+        self.credit = min(credit, _MOST_CREDIT)
+        self.invested = max(self.invested + postponed - due - (credit - self.credit), 0)
+
+
+class Payoff:
+    """As a context manager, it counts and swallows a fault, so that the code after the block asks the engine."""
+
+    def __init__(self, payoffs: "Payoffs", technique: str, use: str, target: str) -> None:
+        self.technique, self.use, self.target = technique, use, target
+        self.paused_until, self.reason = -inf, ""
+        self._payoffs, self._pause = payoffs, FIRST_PAUSE
+        self._latency, self._cpu = _Balance(), _Balance()
+        self._usual_cpu = inf
+
+    @property
+    def is_open(self) -> bool:
+        return self._payoffs.clock() >= self.paused_until
+
+    @property
+    def is_losing(self) -> bool:
+        return min(self._latency.credit, self._cpu.credit) < -_TOLERANCE / 4
+
+    def record(self, usual: Cost, spent: Cost, invested: Cost = FREE) -> None:
+        """One search, which cost `spent` in place of `usual`. `invested` is a part of `spent`."""
+        self._payoffs.saved[self.technique] += usual.engine
+        self._payoffs.spent[self.technique] += spent.engine
+        if usual.latency:
+            self._usual_cpu = cpu = usual.engine + usual.own
+            self._latency.add(1 - spent.latency / usual.latency, invested.latency / usual.latency)
+            self._cpu.add(1 - (spent.engine + spent.own) / cpu, (invested.engine + invested.own) / cpu)
+            self._decide("it makes searches slower", "it costs more CPU than it saves")
+
+    def invest(self, engine_seconds: float) -> None:
+        """Background work."""
+        self._payoffs.spent[self.technique] += engine_seconds
+        self._cpu.invested += engine_seconds / self._usual_cpu
+
+    def write_off(self) -> None:
+        for balance in (self._latency, self._cpu):
+            balance.credit, balance.invested = balance.credit - balance.invested, 0
+        self._decide(*["the index changes before its lists have paid"] * 2)
+
+    def note_failure(self, reason: str) -> None:
+        self._latency.credit = min(self._latency.credit, 0) - _TOLERANCE / _FAILURES_TO_PAUSE * 1.01
+        self._decide(reason, reason)
+
+    def pause(self, reason: str) -> None:
+        """For twice as long as the last time, unless it has paid well since."""
+        log.info("%s (%s) backs off on %r for %g s: %s.", self.technique, self.use, self.target, self._pause, reason)
+        self.paused_until, self.reason = self._payoffs.clock() + self._pause, reason
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+        self._latency, self._cpu = _Balance(), _Balance()
+
+    def _decide(self, why_slower: str, why_dearer: str) -> None:
+        worst = min(self._latency.credit, self._cpu.credit)
+        if worst <= -_TOLERANCE and self.is_open:
+            self.pause(why_slower if worst == self._latency.credit else why_dearer)
+        elif worst == _MOST_CREDIT:
+            self._pause = FIRST_PAUSE
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> bool:
+        if not isinstance(error, Exception) or isinstance(error, EngineUnavailable | Oversized | Bypass):
+            return False
+        log.error("A fault in %s. The engine answers instead.", self.technique, exc_info=error)
+        self._payoffs.metrics.faults.labels(self.technique).inc()
+        self.note_failure("it has faults")
+        return True
+
+
+class Payoffs:
+    def __init__(self, metrics: Metrics, clock: Callable[[], float]) -> None:
+        self.metrics, self.clock = metrics, clock
+        self.saved: dict[str, float] = dict.fromkeys(TECHNIQUES, 0.0)
+        self.spent: dict[str, float] = dict.fromkeys(TECHNIQUES, 0.0)
+        """The engine's seconds."""
+        self._payoffs: LRUCache[tuple[str, str, str], Payoff] = LRUCache(_MAX_PAYOFFS)
+        for technique in TECHNIQUES:
+            self._report(technique)
+
+    def of(self, technique: str, use: str, target: str) -> Payoff:
+        try:
+            return self._payoffs[technique, use, target]
+        except KeyError:
+            payoff = self._payoffs[technique, use, target] = Payoff(self, technique, use, target)
+            return payoff
+
+    def paused(self) -> list[Payoff]:
+        return [payoff for payoff in list(self._payoffs.values()) if not payoff.is_open]
+
+    def _report(self, technique: str) -> None:
+        self.metrics.saved.follow((technique,), lambda: self.saved[technique])
+        self.metrics.spent.follow((technique,), lambda: self.spent[technique])
+        self.metrics.faults.labels(technique)
+        self.metrics.backed_off.labels(technique).set_function(
+            lambda: sum(payoff.technique == technique for payoff in self.paused())
+        )

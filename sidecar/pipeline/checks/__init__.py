@@ -1,1 +1,0 @@
-"""The sidecar's view of itself: explain, verification and shadow mode."""

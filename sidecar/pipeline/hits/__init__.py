@@ -1,1 +1,0 @@
-"""WHAT EACH HIT SHOWS, from stored documents and snippets."""

@@ -1,1 +1,0 @@
-"""Whole answers: the result cache, who may be served from it, and its sharing through Redis."""

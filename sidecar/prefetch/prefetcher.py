@@ -1,0 +1,166 @@
+"""Follows who turns pages, chooses how many to fetch, and asks the engine that deep."""
+
+from collections.abc import Callable, Hashable
+
+from cachetools import FIFOCache
+
+from sidecar.cluster.engine import Engine, Oversized, ask_rewritten, ask_untouched, engine_seconds, rewritable
+from sidecar.config.settings import Prefetch
+from sidecar.controls.payoff import Cost, Payoff, Payoffs
+from sidecar.freshness.lookups import Lookup
+from sidecar.prefetch.estimates import DEPTHS, CostFit, PageTurns
+from sidecar.prefetch.model import good_pages
+from sidecar.search import completeness, windows
+from sidecar.search.cache_status import Found
+from sidecar.search.messages import Request
+from sidecar.search.parts import MAX_HITS
+from sidecar.search.targets import Target, Window
+from sidecar.search.templates import Search
+
+_EPSILON = 0.04
+_MAX_TARGETS = 1024
+_MAX_SESSIONS = 20_000
+# Below this chance of a turn, no depth could repay its first extra page.
+_HARDLY_EVER = 0.03
+# Above so many first pages for each later one, nothing more is learned until somebody turns again.
+_NOBODY_TURNS = 200
+_BROAD_WORDS = 3
+
+
+class _Learned:
+    def __init__(self) -> None:
+        self.turns = PageTurns()
+        self.fits = {highlights: CostFit(highlights=highlights) for highlights in (False, True)}
+        self.views_since_a_turn = 0
+
+
+class Prefetcher:
+    def __init__(self, settings: Prefetch, fullness: Callable[[], float], payoffs: Payoffs) -> None:
+        self.settings, self._fullness, self._payoffs = settings, fullness, payoffs
+        self._learned: dict[Target, _Learned] = {}
+        self._depths_after: FIFOCache[Hashable, int] = FIFOCache(_MAX_SESSIONS)
+        """How deep each user is in a search that goes on by `search_after`."""
+        self._chances = [payoffs.metrics.page_turns.labels(page) for page in ("1", "2", "later")]
+        self._one_page = payoffs.metrics.prefetch_depth.labels("1")
+
+    def note_view(self, lookup: Lookup) -> int | None:
+        """Of a page that was missing or fetched ahead. Gives its depth, from 0, or None not to prefetch."""
+        search, window = lookup.search, lookup.search.window
+        if window is None or not search.template.is_sliceable or not lookup.watch.rules.prefetch:
+            return None
+        learned, depth = self._for(search.target), window.start // window.size
+        if search.after:
+            session = lookup.key, lookup.user
+            depth = self._depths_after[session] = self._depths_after.get(session, 0) + 1
+        learned.views_since_a_turn = 0 if depth else learned.views_since_a_turn + 1
+        if (
+            learned.views_since_a_turn > _NOBODY_TURNS
+            and self.settings.pages is None
+            and self.settings.highlight_ahead_above
+        ):
+            self._one_page.inc()
+            return None
+        kind = _kind(search)
+        if depth:
+            learned.turns.note_turn(kind, depth - 1)
+        learned.turns.note_view(kind, depth)
+        return depth
+
+    def window_for(self, lookup: Lookup, depth: int | None) -> Window | None:
+        """What to fetch for this search. Highlights are dear, so the page asked for never waits for later ones."""
+        search, window = lookup.search, lookup.search.window
+        if window is None or depth is None or (search.template.is_highlighted and self.settings.pages is None):
+            return window
+        pages = self._pages(lookup, window, depth)
+        self._payoffs.metrics.prefetch_depth.labels(str(pages)).inc()
+        return Window(window.start, pages * window.size)
+
+    def next_window(self, lookup: Lookup, depth: int | None) -> Window | None:
+        """The highlighted pages to fetch in the background, if they are likely enough to be wanted."""
+        search, window = lookup.search, lookup.search.window
+        if window is None or depth is None or not search.template.is_highlighted or search.after:
+            return None
+        if self._for(search.target).turns.chance(_kind(search), depth) < self.settings.highlight_ahead_above:
+            return None
+        following = Window(window.end, window.size)
+        if following.end > _max_window(lookup) or not self._payoff(search).is_open:
+            return None
+        return Window(following.start, self._pages(lookup, following, depth + 1) * window.size)
+
+    async def fetch(self, lookup: Lookup, window: Window | None, engine: Engine) -> Found:
+        """The engine's answer: to the request as it came, unless the window has more pages than that."""
+        search, began = lookup.search, self._payoffs.clock()
+        found = await self._fetch_window(lookup, window, engine) if window and window != search.window else None
+        if found is None or (not found.complete and found.reply.status in (200, 403, 405, 429, 500)):
+            # A deeper window can fail where the page would not, and a gateway may let only GET through.
+            deeper, found = found, await ask_untouched(engine, search, lookup.request)
+            if deeper is not None and found.complete:
+                self._payoff(search).note_failure("the engine fails the deeper search, and answers the original")
+        learned = self._learned.get(search.target)
+        if found.complete and search.window and learned and learned.views_since_a_turn <= _NOBODY_TURNS:
+            self._note_fetch(learned, search, search.window, found, self._payoffs.clock() - began)
+        return found
+
+    async def fetch_ahead(self, lookup: Lookup, window: Window, engine: Engine) -> Found | None:
+        """Pages that nobody waits for. They buy latency with the engine's time, as the operator has chosen."""
+        began, found = self._payoffs.clock(), await self._fetch_window(lookup, window, engine)
+        if found is not None:
+            self._payoffs.spent["prefetch"] += engine_seconds(found.reply, self._payoffs.clock() - began)
+        return found
+
+    async def _fetch_window(self, lookup: Lookup, window: Window, engine: Engine) -> Found | None:
+        """None if the request must go as it came."""
+        search, headers = lookup.search, rewritable(lookup.request.headers, lookup.caller)
+        try:
+            reply = await ask_rewritten(
+                engine, Request("POST", search.template.url, headers, windows.deeper_body(search, window))
+            )
+        except Oversized:
+            self._payoff(search).note_failure("its windows are too large to keep")
+            return None
+        # A 400 may point at a line and column, which must be those of the client's own text.
+        if reply.status == 400:
+            return None
+        return Found(reply, reply.status == 200 and completeness.is_complete(reply.body), window=window)
+
+    def _note_fetch(self, learned: _Learned, search: Search, page: Window, found: Found, seconds: float) -> None:
+        """Later pages are charged now, and credited when they are used."""
+        fit, hits = learned.fits[search.template.is_highlighted], (found.window or page).size
+        fit.note(hits, seconds, len(found.reply.body))
+        if hits > page.size:
+            costs = fit.costs(page.size, 1, 0)
+            one, all_pages = costs.request(1), costs.request(hits // page.size)
+            self._payoff(search).record(Cost(one, one), Cost(all_pages, all_pages))
+
+    def _payoff(self, search: Search) -> Payoff:
+        return self._payoffs.of("prefetch", "later pages", search.target.expression)
+
+    def _pages(self, lookup: Lookup, window: Window, depth: int) -> int:
+        search, learned = lookup.search, self._for(lookup.search.target)
+        room = min(_max_window(lookup) - window.start, MAX_HITS) // window.size
+        most = max(min(self.settings.pages or self.settings.max_pages, room), 1)
+        if self.settings.pages is not None:
+            return most
+        kind = _kind(search)
+        chance = learned.turns.chance(kind, depth)
+        self._chances[min(depth, DEPTHS - 1)].set(chance)
+        if chance < _HARDLY_EVER or lookup.token is None or not self._payoff(search).is_open:
+            return 1
+        shards = sum(index.schema.shards for index in lookup.token.resolution.indices)
+        costs = learned.fits[search.template.is_highlighted].costs(window.size, shards, self._fullness())
+        return good_pages(costs, learned.turns.geometric(kind, depth), _EPSILON, most)
+
+    def _for(self, target: Target) -> _Learned:
+        if (learned := self._learned.get(target)) is None:
+            if len(self._learned) >= _MAX_TARGETS:
+                del self._learned[next(iter(self._learned))]
+            learned = self._learned[target] = _Learned()
+        return learned
+
+
+def _kind(search: Search) -> Hashable:
+    return search.template.is_highlighted, min(len(search.words), _BROAD_WORDS)
+
+
+def _max_window(lookup: Lookup) -> int:
+    return lookup.token.max_window if lookup.token else 0

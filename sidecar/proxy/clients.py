@@ -1,0 +1,237 @@
+"""HTTP/1.1 towards clients, on httptools. A general server costs more for each request than all the rest of a hit.
+
+Each connection has one task, which takes its requests in turn.
+"""
+
+import asyncio
+import logging
+from collections import deque
+from typing import Any, Protocol, cast
+
+from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
+
+from sidecar.config.settings import Limits
+from sidecar.proxy.headers import MAX_FIELDS, MAX_HEAD, MAX_HEADER, response_head
+from sidecar.proxy.timeouts import Timeout
+
+log = logging.getLogger(__name__)
+
+# Past this many bytes that nobody has taken yet, the client must wait.
+_MAX_UNREAD = 1 << 18
+# Closing while a client still sends would reset the connection, and it might never see its answer.
+_LINGER_SECONDS = 10.0
+_BAD_REQUEST = (
+    response_head(400, (("Content-Type", "text/plain"), ("Connection", "close"))) + b"Content-Length: %d\r\n\r\n%s"
+)
+
+
+class Incoming:
+    """A request whose body may still be arriving."""
+
+    __slots__ = ("chunks", "fields", "is_old", "is_whole", "keeps_alive", "method", "url")
+
+    def __init__(self) -> None:
+        self.method = self.url = b""
+        self.fields: list[tuple[bytes, bytes]] = []
+        self.chunks: list[bytes] = []
+        self.is_whole = self.keeps_alive = self.is_old = False
+        """`is_old` is for HTTP/1.0."""
+
+
+class Handler(Protocol):
+    limits: Limits
+    clients: set["ClientConnection"]
+
+    async def handle(self, client: "ClientConnection", request: Incoming) -> None: ...
+
+    def abandon(self, task: asyncio.Task[None]) -> None:
+        """The client of this task has hung up in mid-request."""
+
+
+class ClientConnection(asyncio.Protocol):
+    def __init__(self, handler: Handler) -> None:
+        self._handler, self._loop = handler, asyncio.get_running_loop()
+        self._parser: HttpRequestParser | None = HttpRequestParser(self)
+        self._parsing = Incoming()
+        self._requests: deque[Incoming] = deque()
+        self._arrival: asyncio.Future[None] | None = None
+        self._writable = asyncio.Event()
+        self._timeout = Timeout(self.drop)
+        self._head_bytes = self._unread = 0
+        self._refusal = ""
+        self._is_reading = True
+        self.is_busy = self._is_closed = False
+
+    # What a handler calls.
+
+    @property
+    def certificate(self) -> dict[str, Any]:
+        return self._transport.get_extra_info("peercert") or {}
+
+    async def read(self, request: Incoming) -> bytes:
+        """What has come of its body. Empty at the end."""
+        while not request.chunks and not request.is_whole:
+            self._timeout.start(self._handler.limits.client_timeout)
+            try:
+                await self._more()
+            finally:
+                self._timeout.stop()
+        chunks, request.chunks = request.chunks, []
+        return b"".join(chunks)
+
+    def write(self, *pieces: bytes) -> None:
+        if not self._is_closed:
+            self._transport.writelines(pieces)
+
+    async def drain(self) -> None:
+        """Wait until the client has taken most of what was written."""
+        if not self._writable.is_set():
+            async with asyncio.timeout(self._handler.limits.client_timeout):
+                await self._writable.wait()
+        if self._is_closed:
+            raise ConnectionResetError("The client has hung up.")
+
+    def drop(self) -> None:
+        self._transport.abort()
+
+    def close(self) -> None:
+        """Once all that was written is sent."""
+        self._transport.close()
+
+    async def _serve(self) -> None:
+        try:
+            while True:
+                if not self._requests:
+                    self._timeout.start(self._handler.limits.idle_connection)
+                    while not self._requests and not self._refusal:
+                        await self._more()
+                    self._timeout.stop()
+                if not self._requests:
+                    self.write(_BAD_REQUEST % (len(self._refusal), self._refusal.encode()))
+                    break
+                request, self.is_busy = self._requests.popleft(), True
+                await self._handler.handle(self, request)
+                self.is_busy = False
+                if not request.is_whole:
+                    await self._discard(request)
+                if not request.keeps_alive or self._is_closed:
+                    break
+                if not self._writable.is_set():
+                    await self.drain()
+            self.close()
+        except (ConnectionError, TimeoutError):
+            self.drop()
+        except Exception:
+            log.exception("A fault while serving a client. Its connection is dropped.")
+            self.drop()
+        finally:
+            self.is_busy = False
+
+    async def _discard(self, request: Incoming) -> None:
+        async with asyncio.timeout(_LINGER_SECONDS):
+            while await self.read(request):
+                pass
+
+    def _more(self) -> asyncio.Future[None]:
+        if self._refusal or self._is_closed:
+            raise ConnectionResetError("The client has hung up, or sent what is not HTTP.")
+        self._unread = 0
+        if not self._is_reading:
+            self._is_reading = True
+            self._transport.resume_reading()
+        self._arrival = self._loop.create_future()
+        return self._arrival
+
+    def _wake(self) -> None:
+        if self._arrival is not None and not self._arrival.done():
+            self._arrival.set_result(None)
+
+    def _refuse(self, reason: str) -> None:
+        self._refusal, self._parser = reason, None
+
+    def _parse(self, parser: HttpRequestParser, data: bytes) -> bytes | None:
+        """Gives what must be parsed anew."""
+        arriving = self._parsing
+        try:
+            parser.feed_data(data)
+        except HttpParserUpgrade as upgrade:
+            return self._without_upgrade(self._requests.pop()) + data[upgrade.args[0] :]
+        except HttpParserError as error:
+            self._refuse(self._refusal or f"This is not HTTP/1.1: {error}.")
+        if arriving is self._parsing and not arriving.method:
+            self._head_bytes += len(data)
+            if self._head_bytes > MAX_HEAD:
+                self._refuse("The request's headers are too long.")
+        return None
+
+    def _without_upgrade(self, request: Incoming) -> bytes:
+        """The parser stops at a head that offers another protocol. A new one gets that head without the offer."""
+        self._parser, self._parsing = HttpRequestParser(self), Incoming()
+        if request.method == b"CONNECT":
+            self._refuse("CONNECT is not supported.")
+        fields = b"".join(b"%s: %s\r\n" % field for field in request.fields if field[0].lower() != b"upgrade")
+        return b"%s %s HTTP/1.%d\r\n%s\r\n" % (request.method, request.url, not request.is_old, fields)
+
+    # What asyncio calls.
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._writable.set()
+        self._task = self._loop.create_task(self._serve())
+        self._handler.clients.add(self)
+        if len(self._handler.clients) > self._handler.limits.connections:
+            self.drop()
+
+    def data_received(self, data: bytes) -> None:
+        self._unread += len(data)
+        if self._unread > _MAX_UNREAD and self._is_reading:
+            self._is_reading = False
+            self._transport.pause_reading()
+        rest: bytes | None = data
+        while rest is not None and self._parser is not None:
+            rest = self._parse(self._parser, rest)
+        self._wake()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._is_closed, self._parser = True, None
+        self._timeout.close()
+        self._handler.clients.discard(self)
+        self._writable.set()
+        self._wake()
+        if self.is_busy:
+            self._handler.abandon(self._task)
+
+    def pause_writing(self) -> None:
+        self._writable.clear()
+
+    def resume_writing(self) -> None:
+        self._writable.set()
+
+    # What the parser calls.
+
+    def on_url(self, piece: bytes) -> None:
+        self._parsing.url += piece
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if not self._parsing.method:  # Trailers are dropped.
+            self._parsing.fields.append((name, value))
+
+    def on_headers_complete(self) -> None:
+        request, parser = self._parsing, cast(HttpRequestParser, self._parser)
+        if len(request.fields) > MAX_FIELDS or (self._unread + self._head_bytes > MAX_HEADER and _is_too_long(request)):
+            self._refusal = "The request's headers are too long, or too many."
+            raise ValueError
+        request.method, request.keeps_alive = parser.get_method(), parser.should_keep_alive()
+        request.is_old = parser.get_http_version() != "1.1"
+        self._head_bytes = 0
+        self._requests.append(request)
+
+    def on_body(self, chunk: bytes) -> None:
+        self._parsing.chunks.append(chunk)
+
+    def on_message_complete(self) -> None:
+        self._parsing.is_whole, self._parsing = True, Incoming()
+
+
+def _is_too_long(request: Incoming) -> bool:
+    return max([len(request.url), *(len(name) + len(value) for name, value in request.fields)]) > MAX_HEADER

@@ -1,0 +1,99 @@
+"""How a search would be served, and why. Nothing is searched, stored or learned."""
+
+from msgspec import Struct
+
+from sidecar.freshness.lookups import Lookup
+from sidecar.proxy.wiring import Wiring
+from sidecar.search.bypass import Bypass, Reason
+from sidecar.search.cache_status import (
+    FROM_THE_TIER,
+    OUTDATED,
+    PARTLY_COMPOSED,
+    RECHECKED,
+    UNWATCHED,
+    WITH_SNIPPETS,
+    Served,
+    bypassed,
+)
+from sidecar.search.callers import Caller
+from sidecar.search.messages import Request
+from sidecar.search.msearch import MultiSearch
+from sidecar.search.parse import parse_search
+from sidecar.search.routes import Route
+from sidecar.search.templates import Search
+
+
+class Explanation(Struct, omit_defaults=True):
+    cache_status: str
+    why: list[str]
+    items: list["Explanation"] = []
+
+
+async def explain(wiring: Wiring, route: Route, request: Request, caller: Caller) -> Explanation:
+    try:
+        if reason := route.bypass or caller.bypass:
+            raise Bypass(reason)
+        if len(request.body) > wiring.parser.max_body:
+            raise Bypass(Reason.TOO_LARGE)
+        if route.endpoint != "_msearch":  # Parsed anew, since what is remembered of a bypass is only its reason.
+            search = parse_search(route.endpoint or "", route.index, request.url.partition("?")[2], request.body)
+            return await _one(wiring, search, search.template.endpoint, request, caller)
+        multi = wiring.parser.parse(route, request, caller)
+    except Bypass as bypass:
+        return _bypass(bypass)
+    assert isinstance(multi, MultiSearch)
+    items = [await _one(wiring, item.search, f"{multi.index}/_msearch", request, caller) for item in multi.items]
+    statuses = {item.cache_status for item in items}
+    return Explanation(
+        statuses.pop() if len(statuses) == 1 else Served("partial").header, ["Each item is served by itself."], items
+    )
+
+
+async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Request, caller: Caller) -> Explanation:
+    try:
+        if isinstance(search, Reason):
+            raise Bypass(search)
+        lookup = await wiring.results.lookups.begin(search, request, caller, via)
+    except Bypass as bypass:
+        return _bypass(bypass)
+    wiring.results.consult(lookup, is_real=False)
+    why = ["Shadow mode is on, so the engine would answer anyway."] * wiring.shadow.is_on
+    if lookup.answer is not None:
+        return Explanation(lookup.answer.served.header, [*why, "The result cache has this page for this identity."])
+    why.append(_why_not_stored(lookup))
+    if (
+        wiring.tiers
+        and lookup.watch.rules.tier
+        and via == search.template.endpoint
+        and await wiring.tiers.covers(lookup)
+    ):
+        return Explanation(FROM_THE_TIER.header, [*why, "The tier covers it, and would give an approximate answer."])
+    attempt = wiring.controls.attempt(lookup, search.window, wiring.engine) if search.window else None
+    if attempt is None or not wiring.assembler.may_help(lookup):
+        return Explanation(lookup.forwarded.header, [*why, "It would go to the engine as it is."])
+    if not attempt.may_use_stores:
+        unproven = "The engine must first answer a search of this template for this identity."
+        return Explanation(lookup.forwarded.header, [*why, unproven])
+    is_composed, about_lists = wiring.composer.explain(attempt)
+    if is_composed:
+        return Explanation(PARTLY_COMPOSED.header, [*why, about_lists, "It is a hit if nothing has to be fetched."])
+    if wiring.renderer.is_likely_stored(attempt):
+        return Explanation(
+            WITH_SNIPPETS.header, [*why, about_lists, "Its hits are likely stored, so the engine only ranks."]
+        )
+    return Explanation(lookup.forwarded.header, [*why, about_lists, "One request would rank and show its hits."])
+
+
+def _bypass(bypass: Bypass) -> Explanation:
+    return Explanation(bypassed(bypass.reason).header, [f"Not cached ({bypass}).", bypass.reason.remedy])
+
+
+def _why_not_stored(lookup: Lookup) -> str:
+    if lookup.forwarded is UNWATCHED:
+        return f"The index's change token cannot be read. {lookup.watch.failure or ''}".strip()
+    if not lookup.watch.rules.results:
+        return "The result cache is off for this index."
+    return {
+        OUTDATED: "The stored page is outdated, by a change to the index or by `max_age`.",
+        RECHECKED: "The page is stored, but the engine has not lately accepted this identity here.",
+    }.get(lookup.forwarded, "The result cache does not have this page for this identity.")

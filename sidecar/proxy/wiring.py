@@ -1,0 +1,234 @@
+"""Builds the pipeline and its stores from the settings."""
+
+import glob
+import logging
+import random
+from collections.abc import Callable, Coroutine
+from typing import Any, Protocol
+
+from sidecar.cluster import word_terms
+from sidecar.cluster.background import Background, LoadedEngine
+from sidecar.cluster.client import Control
+from sidecar.cluster.engine import Engine
+from sidecar.cluster.word_terms import WordTerms
+from sidecar.composition.composer import Composer
+from sidecar.composition.copies import Copies
+from sidecar.composition.kernels import Kernels
+from sidecar.composition.list_fetcher import ListFetcher
+from sidecar.composition.list_store import ListStore
+from sidecar.composition.scheduling import Scheduler
+from sidecar.composition.shard_reader import ShardReader
+from sidecar.composition.term_sets import TermSets
+from sidecar.composition.warming import Warmer, frequent_queries
+from sidecar.config.settings import Composition, Settings
+from sidecar.controls.controls import Controls
+from sidecar.controls.payoff import Payoffs
+from sidecar.controls.shadow import Shadow
+from sidecar.controls.verification import Verifier
+from sidecar.eviction import Store, make_store
+from sidecar.freshness.poller import Poller
+from sidecar.pipeline.assembly import Assembler
+from sidecar.pipeline.multi import MultiSearches
+from sidecar.pipeline.pipeline import Pipeline
+from sidecar.prefetch.prefetcher import Prefetcher
+from sidecar.results.cache import PARSED_SHARE, ResultCache
+from sidecar.results.flights import Flights
+from sidecar.results.sharing import Sharing
+from sidecar.search.parse import Parser
+from sidecar.search.routes import Effect
+from sidecar.snippets import store as snippet_store
+from sidecar.snippets.document_loader import DocumentLoader
+from sidecar.snippets.hit_renderer import HitRenderer
+from sidecar.snippets.stored_hits import HitStores
+from sidecar.state.entries import Stores
+from sidecar.telemetry.metrics import Metrics
+from sidecar.telemetry.status import Details, TargetState
+from sidecar.tier.keeping import Keeper
+from sidecar.tier.serving import Tiers
+
+log = logging.getLogger(__name__)
+
+# The share of `snippets.memory` that holds the analysis of words. Supersnippets need the documents' words too.
+_WORDS_SHARE = 0.12
+_WORDS_SHARE_WITH_SUPERSNIPPETS = 0.3
+# The share of `composition.memory` that counts term sets.
+_TERM_SETS_SHARE = 0.02
+_DETAILED = 100
+
+
+class _Budgeted(Protocol):
+    @property
+    def currsize(self) -> float: ...
+
+    @property
+    def maxsize(self) -> float: ...
+
+    def __len__(self) -> int: ...
+
+    def clear(self) -> None: ...
+
+
+class Wiring:
+    def __init__(
+        self,
+        settings: Settings,
+        engine: LoadedEngine,
+        poller: Poller,
+        tier_home: tuple[Engine, Control] | None,
+        secret: bytes,
+        metrics: Metrics,
+        clock: Callable[[], float],
+    ) -> None:
+        self.engine, self._poller, self._metrics, self._clock = engine, poller, metrics, clock
+        self._payoffs = payoffs = Payoffs(metrics, clock)
+        self.background = background = Background(engine, settings.background.share, metrics, clock)
+        self.parser = Parser(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
+        self.results = results = ResultCache(settings, poller, payoffs, clock)
+        self._wire_snippets(settings)
+        self._wire_composition(settings)
+        self.assembler = assembler = Assembler(self.composer, self.renderer, self._loader)
+        self._verifier = verifier = Verifier(settings, poller, background, self._switch_off, metrics, random.random)
+        self.controls = controls = Controls(payoffs, verifier, engine, background)
+        self.shadow = Shadow(results.take_in, controls, assembler.answer, verifier, engine, background, metrics)
+        self._prefetcher = Prefetcher(
+            settings.prefetch, lambda: results.store.currsize / (results.store.maxsize or 1), payoffs
+        )
+        self.tiers = (
+            Tiers(Keeper(settings, tier_home[1], metrics), tier_home[0], engine, payoffs) if tier_home else None
+        )
+        url, flights = settings.redis.url, Flights()
+        self.sharing = Sharing(settings.redis, url.get_secret_value(), secret, poller, metrics, clock) if url else None
+        self.pipeline = Pipeline(
+            parser=self.parser,
+            lookups=results.lookups,
+            results=results,
+            flights=flights,
+            sharing=self.sharing,
+            tiers=self.tiers,
+            assembler=assembler,
+            prefetcher=self._prefetcher,
+            multi=MultiSearches(results.lookups, results, flights, assembler, controls, engine, background),
+            controls=controls,
+            verifier=verifier,
+            shadow=self.shadow,
+            engine=engine,
+            background=background,
+        )
+        self.saved = Stores(results.store, self._hits.store, self._words.store, self._lists, self._loader)
+        self._stores: dict[str, _Budgeted] = {
+            "results": results.store,
+            "parsed": self.parser,
+            "snippets": self._hits.store,
+            "documents": self._loader,
+            "words": self._words.store,
+            "lists": self._lists.store,
+            "demand": self._term_sets.counts,
+        }
+        for name, store in self._stores.items():
+            self._report(name, store)
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        self._settings = self._verifier.settings = settings
+        self._switched_off: dict[tuple[str, str], None] = {}
+        self.shadow.is_on = settings.mode == "shadow"
+        self.results.lookups.configure(settings)
+        self.controls.configure(settings)
+        self.background.share, self._prefetcher.settings = settings.background.share, settings.prefetch
+        self._hits.sentences, self.parser.max_body = settings.snippets.sentences, settings.limits.parsed_body
+        self._fetcher.may_run_scripts = settings.composition.scripts
+        self.parser.clear()
+        if self.tiers:
+            self.tiers.keeper.settings = settings
+        if settings.composition.enabled or any(own.composition.enabled for own in settings.indices.values()):
+            self.kernels.start_compiling()
+        if settings.composition.stake != Composition().stake:
+            log.warning("`composition.stake` has no effect any more. Control searches decide whether lists pay.")
+
+    def standing_work(self) -> list[Coroutine[Any, Any, None]]:
+        optional = (self.tiers.keeper if self.tiers else None, self.sharing)
+        return [self._lists.keep_sweeping(), *(part.run() for part in optional if part)]
+
+    def note_write(self, effect: Effect) -> None:
+        self._poller.signals.note(effect)
+        if self.sharing:
+            self.sharing.announce(effect)
+
+    def clear(self) -> None:
+        for snapshot in list(self._lists.snapshots.values()):
+            self._lists.end(snapshot)
+        for store in self._stores.values():
+            store.clear()
+
+    def details(self) -> Details:
+        now, watches = self._clock(), sorted(self._poller.watches(), key=lambda watch: -watch.used_at)[:_DETAILED]
+        targets = [
+            TargetState(
+                w.target.expression, self._poller.state_of(w), now - w.changed_at if w.token else 0, w.rules.max_stale
+            )
+            for w in watches
+        ]
+        off = [(technique, f"switched off on {index} after a mismatch") for index, technique in self._switched_off]
+        off += [
+            (p.technique, f"{p.use} backed off on {p.target}: {p.reason}") for p in self._payoffs.paused()[:_DETAILED]
+        ]
+        live = self.tiers.keeper.live.items() if self.tiers else ()
+        tiers = [(name, each.label.documents, each.label.built_at) for name, each in live]
+        return Details(self._settings.mode, targets, off, tiers, self._loader.states())
+
+    def _switch_off(self, index: str, technique: str) -> None:
+        self._settings, self._switched_off[index, technique] = self._settings.without(index, technique), None
+        self._poller.configure(self._settings)
+        self._poller.purge(glob.escape(index))
+        if self.sharing:
+            self.sharing.announce(Effect.UNSEEN)
+
+    def _wire_snippets(self, settings: Settings) -> None:
+        policy, snippets = settings.results.policy, settings.snippets
+        for_words = int(snippets.memory * (_WORDS_SHARE_WITH_SUPERSNIPPETS if snippets.supersnippets else _WORDS_SHARE))
+        self._words = WordTerms(make_store(policy, for_words, word_terms.size_of), self.background, self._clock)
+        pieces = make_store(policy, snippets.memory - for_words, snippet_store.size_of)
+        self._hits = HitStores(pieces, self._words, snippets.sentences)
+        self._loader = DocumentLoader(pieces, self.background, self._payoffs)
+        self.renderer = HitRenderer(self._hits, self._loader, self._metrics)
+
+    def _wire_composition(self, settings: Settings) -> None:
+        composition, background, clock = settings.composition, self.background, self._clock
+        for_sets, reader = int(composition.memory * _TERM_SETS_SHARE), ShardReader(self.engine, self._poller, clock)
+        self._lists = lists = ListStore(settings.results.policy, composition.memory - for_sets, reader, clock)
+        self._fetcher = fetcher = ListFetcher(
+            lists, reader, background, self.results.traits.note_list_length, self._metrics, clock
+        )
+        self._term_sets, self.kernels, warmer = TermSets(lists, for_sets), Kernels(), None
+        if composition.warm_from:
+            queries = frequent_queries(composition.warm_from)
+            warmer = Warmer(queries, composition.warm_strategy, lists, fetcher, self._words, background)
+        scheduler = Scheduler(lists, fetcher, reader, background, clock)
+        self.composer = Composer(
+            lists,
+            self._term_sets,
+            scheduler,
+            fetcher,
+            self._words,
+            Copies(background),
+            self.kernels,
+            warmer,
+            self._metrics,
+        )
+
+    def _report(self, name: str, store: _Budgeted) -> None:
+        metrics, overhead = self._metrics, store.overhead if isinstance(store, Store) else 0
+        used, limit = metrics.store_bytes.labels(name), metrics.store_limit.labels(name)
+        metrics.store_entries.labels(name).set_function(lambda: len(store))
+        if store is self._lists.store:  # Its directories have no row of their own.
+            used.set_function(lambda: store.currsize + overhead + self._lists.store.reserved)
+            limit.set(store.maxsize + overhead)
+        elif store is self._loader:  # Its budget is what it has taken from the snippets'.
+            used.set_function(lambda: store.currsize)
+            limit.set_function(lambda: store.currsize)
+        else:
+            used.set_function(lambda: store.currsize + overhead)
+            limit.set_function(lambda: store.maxsize + overhead)
+        if isinstance(store, Store):
+            metrics.evictions.follow((name, "evicted"), lambda: store.evictions)
+            metrics.evictions.follow((name, "refused"), lambda: store.refusals)

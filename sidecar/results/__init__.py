@@ -1,0 +1,1 @@
+"""Whole answers: the result cache, shared flights, and sharing through Redis. Start at `cache.py`."""

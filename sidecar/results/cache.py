@@ -1,0 +1,210 @@
+"""The result cache: whole answers, and the decision whether one may be served."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Hashable
+
+from msgspec.structs import replace
+
+from sidecar.config.settings import Settings
+from sidecar.controls.payoff import FREE, Cost, Payoffs
+from sidecar.eviction import Store, make_store
+from sidecar.freshness.lookups import Lookup, Lookups
+from sidecar.freshness.poller import Poller
+from sidecar.freshness.watch import Watch
+from sidecar.results import entries
+from sidecar.results.entries import Entry, Kept, Prefetched
+from sidecar.results.traits import ResultTraits
+from sidecar.search import windows
+from sidecar.search.cache_status import (
+    HIT,
+    OUTDATED,
+    PREFETCHED,
+    RECHECKED,
+    STALE_HIT,
+    STALE_IF_ERROR,
+    UNWATCHED,
+    Answer,
+    Found,
+)
+from sidecar.search.messages import Reply, replayable
+from sidecar.search.templates import Search
+
+log = logging.getLogger(__name__)
+
+# The share of `results.memory` that remembers templates.
+PARSED_SHARE = 0.02
+
+
+class ResultCache:
+    def __init__(self, settings: Settings, poller: Poller, payoffs: Payoffs, clock: Callable[[], float]) -> None:
+        memory, policy = int(settings.results.memory * (1 - PARSED_SHARE)), settings.results.policy
+        self.store: Store[bytes, Entry] = make_store(
+            policy, memory, entries.size_of, is_dead=self._is_dead, with_words=True
+        )
+        self.traits = ResultTraits(self.store)
+        self._poller, self._clock = poller, clock
+        self._payoffs = payoffs
+        self.lookups = Lookups(self.store, poller, clock)
+        self._acceptance = self.lookups.acceptance
+
+    def consult(self, lookup: Lookup, *, is_real: bool = True) -> None:
+        """Gives the lookup its answer, or says why there is none. A hit counts as a use only if `is_real`."""
+        if lookup.may_use_results and (entry := self.store.peek(lookup.key)) is not None:
+            self._answer_from(entry, lookup, is_real)
+
+    def stand_in(self, lookup: Lookup) -> Found | None:
+        """An old answer in place of an error, if `stale_if_error` allows one and its caller was never turned away."""
+        entry, now, watch = self.store.peek(lookup.key), self._clock(), lookup.watch
+        page = entries.exact_page(entry, lookup.search) if entry else None
+        if page is None or page.fetched_at < watch.purged_at:
+            return None
+        by_polls = lookup.is_public and not self._acceptance.was_refused(lookup.access, page.last_known_fresh)
+        if not (by_polls or self._acceptance.was_accepted(lookup.access, now - lookup.max_age)):
+            return None
+        usable = now - page.last_known_fresh < watch.rules.stale_if_error and now - page.born_at < lookup.max_age
+        return Found(page.reply, False, STALE_IF_ERROR, asked=False) if usable else None
+
+    def holds(self, lookup: Lookup, search: Search) -> bool:
+        """Whether another page of the same search is here, and fresh."""
+        entry = self.store.peek(lookup.key)
+        page = entries.exact_page(entry, search) if entry else None
+        return page is not None and _is_fresh(page, lookup)
+
+    def take_in(self, lookup: Lookup, found: Found, *, is_asked_for: bool = True) -> Reply:
+        """Learn from what was found after `lookup`, and keep it if it is complete. Gives the page asked for."""
+        search, reply = lookup.search, found.reply
+        if found.asked:
+            self._acceptance.note(lookup.access, reply.status, lookup.at)
+        if 400 <= reply.status < 500 and reply.status != 429:
+            self.store.pop(lookup.key, None)
+            asyncio.get_running_loop().call_soon(self.store.pop, lookup.key, None)  # One may be about to be kept.
+        pages = None
+        if reply.status == 200 and found.window and search.window and found.window != search.window:
+            pages = windows.split(search, reply.body, found.window, search.window.size)
+            reply = replace(reply, body=pages[0].body)
+        if found.complete and lookup.may_use_results:
+            # The client need not wait for this.
+            asyncio.get_running_loop().call_soon(self._keep_safely, lookup, found, pages, is_asked_for, self._clock())
+        return reply
+
+    def _answer_from(self, entry: Entry, lookup: Lookup, is_real: bool) -> None:
+        search, page = lookup.search, entries.exact_page(entry, lookup.search)
+        if page is not None and _is_fresh(page, lookup):
+            reply, used, served = page.reply, [page], HIT
+        elif search.template.is_sliceable and (
+            cut := entries.cut_page(
+                [p for p in entry.pages if _is_fresh(p, lookup)],
+                search,
+                lookup.token.max_window if lookup.token else None,
+            )
+        ):
+            (reply, used), served = cut, HIT
+        elif page is None or page.fetched_at < lookup.watch.purged_at:
+            return
+        elif (
+            lookup.at - page.last_known_fresh < lookup.watch.rules.max_stale
+            and lookup.at - page.born_at < lookup.max_age
+        ):
+            reply, used, served = page.reply, [page], STALE_HIT
+            # With no token nothing is ever known to be fresh, and renewing on every request would save nothing.
+            lookup.needs_renewal = (
+                lookup.token is not None or lookup.at - page.fetched_at > lookup.watch.rules.max_stale / 2
+            )
+        else:
+            lookup.forwarded, lookup.outdated_bytes = OUTDATED, len(page.reply.body)
+            return
+        if not lookup.accepted:
+            lookup.forwarded, lookup.needs_renewal = RECHECKED, False
+            return
+        if not is_real:
+            lookup.answer = Answer(reply, served)
+            return
+        self.store.touch(lookup.key, lookup.user)
+        if [page for page in used if page.prefetched and page.prefetched.use()]:
+            usual = Cost(used[0].seconds, used[0].seconds)
+            self._payoffs.of("prefetch", "later pages", search.target.expression).record(usual, FREE)
+            served = PREFETCHED if served is HIT else served
+        else:
+            self._payoffs.saved["results"] += used[0].seconds
+        lookup.answer = Answer(reply, served, technique=used[0].technique)
+
+    def _keep_safely(
+        self, lookup: Lookup, found: Found, pages: list[windows.Page] | None, is_asked_for: bool, now: float
+    ) -> None:
+        try:
+            self._keep(lookup, found, pages, is_asked_for, now)
+        except Exception:
+            log.exception("A fault while keeping an answer.")
+            self._payoffs.metrics.faults.labels("results").inc()
+
+    def _keep(
+        self, lookup: Lookup, found: Found, pages: list[windows.Page] | None, is_asked_for: bool, now: float
+    ) -> None:
+        search, watch = lookup.search, lookup.watch
+        first = Kept(
+            reply=Reply(200, replayable(found.reply.headers), found.reply.body),
+            window=search.window,
+            after=search.after,
+            follows=b"",
+            stamp=watch.stamp(lookup.token, lookup.at) if lookup.token else None,
+            fetched_at=min(lookup.at, found.ranked_at),
+            arrived_at=now,
+            born_at=min(lookup.at, found.oldest),
+            seconds=now - lookup.at if found.asked else 0,
+            technique=found.technique or ("prefetch" if pages or not is_asked_for else "results"),
+        )
+        kept = [first] if pages is None else [_as_page(first, page) for page in pages]
+        for place in range(is_asked_for, len(kept)):
+            kept[place] = replace(kept[place], prefetched=Prefetched(self._count_prefetched))
+        if (entry := self.store.peek(lookup.key)) is not None:
+            old = [page for page in entry.pages if not self._is_outdated(page, entry.watch)]
+            if any(page.fetched_at > lookup.at and page.window_after(search.after) == search.window for page in old):
+                return
+            places = {(page.after, page.window) for page in kept}
+            kept += [page for page in old if (page.after, page.window) not in places]
+        traits = self.traits.of(search, lookup.user, found.reply.body, now - lookup.at, len(kept))
+        self.store.put(lookup.key, Entry(tuple(kept[: entries.MAX_PAGES]), watch), traits)
+
+    def _count_prefetched(self, fate: str) -> None:
+        self._payoffs.metrics.prefetched.labels(fate).inc()
+
+    def flight_key(self, lookup: Lookup) -> Hashable:
+        """A request may join only a call that began after every change that it is owed."""
+        if lookup.forwarded is UNWATCHED:
+            return object()
+        return (
+            lookup.key,
+            lookup.search.window,
+            lookup.search.after,
+            lookup.token,
+            lookup.watch.purged_at,
+            self._poller.writes,
+        )
+
+    def _is_dead(self, entry: Entry) -> bool:
+        return self._is_outdated(entry.pages[0], entry.watch)
+
+    def _is_outdated(self, page: Kept, watch: Watch) -> bool:
+        """Whether it can never be served again."""
+        if page.fetched_at < watch.purged_at:
+            return True
+        outdated = page.stamp is None or page.stamp.void or page.stamp.token is not watch.token
+        return outdated and self._clock() - page.last_known_fresh >= max(
+            watch.rules.max_stale, watch.rules.stale_if_error
+        )
+
+
+def _as_page(whole: Kept, page: windows.Page) -> Kept:
+    return replace(whole, reply=replace(whole.reply, body=page.body), window=page.window, follows=page.follows)
+
+
+def _is_fresh(page: Kept, lookup: Lookup) -> bool:
+    watch, now = lookup.watch, lookup.at
+    return (
+        lookup.is_current
+        and page.stamp is not None
+        and page.fetched_at >= watch.purged_at
+        and now - page.born_at < lookup.max_age
+        and watch.holds(page.stamp, page.fetched_at, now)
+    )

@@ -1,0 +1,77 @@
+"""How a search was served, as RFC 9211 puts it."""
+
+from functools import cache
+from math import inf
+
+from msgspec import Struct
+
+from sidecar.search.bypass import Reason
+from sidecar.search.messages import Reply
+from sidecar.search.targets import Window
+
+
+class Served:
+    __slots__ = ("detail", "header", "outcome")
+
+    def __init__(self, outcome: str, detail: str = "") -> None:
+        self.outcome, self.detail = outcome, detail
+        words = ["sidecar", "hit" if outcome == "hit" else f"fwd={outcome}"]
+        if detail:
+            words.append("collapsed" if detail == "collapsed" else f"detail={detail}")
+        self.header = "; ".join(words)
+
+
+HIT = Served("hit", "result")
+PREFETCHED = Served("hit", "prefetched")
+STALE_HIT = Served("hit", "stale")
+MISS = Served("miss")
+COLLAPSED = Served("miss", "collapsed")
+OUTDATED = Served("stale")
+RECHECKED = Served("stale", "identity")
+PARTIAL = Served("partial")
+PARTIAL_STALE = Served("partial", "stale")
+COMPOSED = Served("hit", "composed")
+PARTLY_COMPOSED = Served("partial", "composed")
+SHARED = Served("hit", "shared")
+STALE_IF_ERROR = Served("stale", "stale")
+FROM_THE_TIER = Served("partial", "tier")
+WITH_SNIPPETS = Served("partial", "snippets")
+_TECHNIQUES = {"composed": "composition", "snippets": "snippets", "shared": "results"}
+
+
+@cache
+def bypassed(reason: Reason) -> Served:
+    return Served("bypass", reason.value)
+
+
+UNWATCHED = bypassed(Reason.UNWATCHED)
+
+
+class Found(Struct, gc=False):
+    """An answer on its way to the result cache."""
+
+    reply: Reply
+    complete: bool
+    served: Served | None = None
+    """None if it is simply the engine's."""
+    oldest: float = inf
+    """When the oldest stored piece in it had been fetched."""
+    asked: bool = True
+    """Whether the engine saw the caller's credentials."""
+    ranked_at: float = inf
+    """When its oldest list had been fetched. The engine's shards may have slept since."""
+    window: Window | None = None
+    """What it holds, if that may be more than the search asked for."""
+
+    @property
+    def technique(self) -> str:
+        return _TECHNIQUES.get(self.served.detail, "") if self.served else ""
+
+
+class Answer(Struct, frozen=True, gc=False):
+    reply: Reply
+    served: Served
+    items: tuple[Served, ...] = ()
+    """How each item of an `_msearch` was served."""
+    technique: str = ""
+    """Which one made it. Empty if it is the engine's answer to this very request."""

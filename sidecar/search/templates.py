@@ -1,0 +1,146 @@
+"""A template is a request without its values. It is checked against the allowlist and planned once.
+
+A search is a template and its values, and costs little more than its key.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from hashlib import blake2b
+from urllib.parse import quote, urlencode
+
+from msgspec import Struct
+
+from sidecar.search import slots
+from sidecar.search.bodies import BODIES
+from sidecar.search.bypass import Bypass, Reason
+from sidecar.search.completeness import hidden_signs
+from sidecar.search.parts import Parts, split_into_parts
+from sidecar.search.rules import ANY_FIELD, members, syntax_says_now
+from sidecar.search.strict_json import Json, decode_object, encode
+from sidecar.search.targets import Target, Window, target_of
+from sidecar.search.words import texts_of, words_in
+
+_COUNT = re.compile(r"[0-9]{1,9}")
+# These change the hits with the window's size, or the answer's layout.
+_UNSLICEABLE = frozenset({"rescore", "collapse", "suggest", "suggest_field", "filter_path", "pretty"})
+# The allowlist tells values apart only by whether they say "now", which query syntax can also spell with escapes.
+_may_say_now = re.compile(rb"now|\\").search
+_KEY_BYTES = 20
+
+
+class Template:
+    def __init__(
+        self, endpoint: str, expression: str, parameters: Mapping[str, str], body: dict[str, Json] | None
+    ) -> None:
+        """`parameters` have passed their allowlist. `body` has slots, and is None if the request has none."""
+        self.endpoint, self.target = endpoint, target_of(expression, parameters)
+        self.hidden_signs = hidden_signs(parameters)
+        """The signs of failure that its `filter_path` would hide."""
+        clock_fields = {ANY_FIELD} if syntax_says_now(parameters.get("q")) else set()
+        canonical = {} if body is None else dict(members(BODIES[endpoint](body, clock_fields)))
+        self._clock_fields = frozenset(clock_fields)
+
+        parameters = dict(parameters)
+        self.window = window = _take_window(parameters, canonical) if endpoint == "_search" else None
+        """`from` and `size`, if it asks for hits and they are plain numbers."""
+        if window is not None and window.start and "search_after" in canonical:
+            raise Bypass(Reason.UNKNOWN, "search_after with from, which the engine refuses")
+        self.parameters = tuple(sorted(parameters.items()))
+        self.is_sliceable = window is not None and _UNSLICEABLE.isdisjoint(canonical.keys() | parameters.keys())
+        """Whether its hits are the same however large the window is."""
+        self.is_highlighted = "highlight" in canonical
+        self._texts = [parameters["q"]] if "q" in parameters else texts_of(canonical.get("query"))
+
+        # No body and an empty object are kept apart for `_count?q=`, which takes the one and refuses the other.
+        self._slotted_body = encode(canonical) if body is not None or window else b""
+        self._body = slots.Blanks(self._slotted_body)
+        self._paging: tuple[slots.Blanks, slots.Blanks] | None = None
+        if self.is_sliceable and "search_after" in canonical:
+            self._paging = slots.Blanks(encode(canonical.pop("search_after"))), slots.Blanks(encode(canonical))
+        self._place = encode([endpoint, self.target.expression, self.parameters])
+
+    def search(self, literals: Sequence[bytes]) -> "Search":
+        values = list(map(slots.canonical, literals))
+        body = self._body.fill(values)
+        after, unpaged = (b"", body) if self._paging is None else (each.fill(values) for each in self._paging)
+        meaning, clock_fields = self._place + unpaged, self._clock_fields
+        if _may_say_now(b"".join(values)):
+            found = set(clock_fields)
+            BODIES[self.endpoint](decode_object(body), found)
+            clock_fields = frozenset(found)
+        series = blake2b(meaning if self.is_sliceable else meaning + encode(self.window), digest_size=_KEY_BYTES)
+        return Search(self, self.target, self.window, values, body, after, meaning, series.digest(), clock_fields)
+
+    @cached_property
+    def url(self) -> str:
+        """For a request with another body."""
+        query_string = urlencode([pair for pair in self.parameters if pair[0] != "max_concurrent_searches"])
+        return f"/{quote(self.target.expression, safe=',*')}/_search{'?' if query_string else ''}{query_string}"
+
+    @cached_property
+    def parts(self) -> Parts | None:
+        """With slots in its queries. None if its hits cannot be put together from a ranking and documents."""
+        return split_into_parts(dict(self.parameters), self._slotted_body, self.window)
+
+    def words(self, values: Sequence[bytes]) -> tuple[str, ...]:
+        # Applications often send the user's text in several clauses.
+        return words_in(" ".join(dict.fromkeys([slots.text_in(text, values) or "" for text in self._texts])))
+
+
+class Search(Struct, gc=False):
+    """A `_search` or `_count`, or one item of an `_msearch`, of which every part is understood."""
+
+    template: Template
+    target: Target
+    window: Window | None
+    values: list[bytes]
+    body: bytes
+    """Canonical, and without the window."""
+    after: bytes
+    """Its `search_after`, if it is sliceable."""
+    meaning: bytes
+    """All that it says, but for the window and `after`."""
+    series: bytes
+    """Equal for all pages of a sliceable search. Else the key."""
+    clock_fields: frozenset[str]
+    """It reads the clock if one of these fields, or patterns, is a date."""
+
+    @property
+    def key(self) -> bytes:
+        """Equal for requests that differ only in spacing and in key order without meaning."""
+        return blake2b(self.meaning + encode(self.window) + self.after, digest_size=_KEY_BYTES).digest()
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        return self.template.words(self.values)
+
+    @property
+    def is_first_page(self) -> bool:
+        return not (self.after or (self.window and self.window.start))
+
+    @property
+    def is_pinned(self) -> bool:
+        """Whether it always goes to the same copy of each shard. `_shards:` chooses shards, but no copy."""
+        return not (dict(self.template.parameters).get("preference") or "_").startswith("_")
+
+    def parts(self) -> Parts | None:
+        """With its own values. That takes a parse, so it is for requests that are about to be rewritten."""
+        return split_into_parts(dict(self.template.parameters), self.body, self.window)
+
+
+def _take_window(parameters: dict[str, str], body: dict[str, Json]) -> Window | None:
+    numbers = []
+    for name, usual in (("from", 0), ("size", 10)):
+        number = body.get(name, usual)
+        if name in parameters:
+            number = int(parameters[name]) if name not in body and _COUNT.fullmatch(parameters[name]) else None
+        if not isinstance(number, int) or isinstance(number, bool) or not 0 <= number < 1 << 30:
+            return None
+        numbers.append(number)
+    if not numbers[1]:
+        return None
+    for name in ("from", "size"):
+        parameters.pop(name, None)
+        body.pop(name, None)
+    return Window(*numbers)

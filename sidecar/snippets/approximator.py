@@ -1,0 +1,74 @@
+"""Supersnippets for one search: fills the bins from the engine's highlights, and makes highlights from them."""
+
+from typing import NamedTuple
+
+import msgspec
+
+from sidecar.cluster.word_terms import Analyzer, WordTerms
+from sidecar.search.ranking import Hit
+from sidecar.snippets import supersnippets
+from sidecar.snippets.store import Pieces
+from sidecar.snippets.supersnippets import Analysis, Bin, Style
+
+_MEMBER = b',"highlight":'
+_read_fragments = msgspec.json.Decoder(dict[str, list[str]]).decode
+
+
+class Highlighted(NamedTuple):
+    """A field that is both searched and highlighted."""
+
+    name: str
+    style: Style
+    analyzer: Analyzer
+    analysis: Analysis
+    """Both for the document's text."""
+    terms: frozenset[str] | None
+    """The query's. None while a word is not analysed yet."""
+    bins: bytes
+
+
+class Approximator:
+    def __init__(self, pieces: Pieces, fields: list[Highlighted], capacity: int, words: WordTerms) -> None:
+        self._pieces, self._fields, self._capacity, self._words = pieces, fields, capacity, words
+
+    def learn(self, hit: Hit, highlight: bytes, fetched_at: float) -> None:
+        fragments = _read_fragments(highlight.removeprefix(_MEMBER)) if highlight else {}
+        for field in self._fields:
+            if sentences := [field.style.plain(fragment) for fragment in fragments.get(field.name, ())]:
+                key = self._key(field, hit)
+                old = self._pieces.get(key, Bin) or Bin((), fetched_at)
+                new = supersnippets.updated(old.sentences, sentences, self._capacity)
+                self._pieces.put(key, Bin(new, old.fetched_at))
+                words = (word for sentence in sentences if sentence not in old.sentences for word in sentence.split())
+                self._words.analyse_later(field.analyzer, [word for word in words if field.analysis(word) is None])
+
+    def highlight(self, hit: Hit) -> bytes | None:
+        """None on a miss, or on a snippet that is not good enough."""
+        fragments: dict[str, list[str]] = {}
+        matched: set[str] = set()
+        asked: set[str] = set()
+        for field in self._fields:
+            if field.terms is None:
+                return None
+            asked |= field.terms
+            key = self._key(field, hit)
+            if (kept := self._pieces.take(key, Bin)) is None:
+                continue
+            count = min(field.style.fragments or 1, supersnippets.SNIPPET_SENTENCES)
+            sentences, terms = supersnippets.best_sentences(kept.sentences, field.terms, field.analysis, count)
+            if unknown := [word for sentence in sentences for word in sentence.split() if field.analysis(word) is None]:
+                self._words.analyse_later(field.analyzer, unknown)
+                return None  # A word that should be marked might not be.
+            if sentences:
+                matched |= terms
+                fragments[field.name] = [field.style.marked(each, field.terms, field.analysis) for each in sentences]
+                self._pieces.put(
+                    key, Bin(supersnippets.updated(kept.sentences, sentences, self._capacity), kept.fetched_at)
+                )
+        contained = None if hit.terms is None else len({term for _, term in msgspec.json.decode(hit.terms)})
+        if not fragments or not supersnippets.is_good(len(matched), len(asked), contained):
+            return None
+        return _MEMBER + msgspec.json.encode(fragments)
+
+    def _key(self, field: Highlighted, hit: Hit) -> bytes:
+        return field.bins + hit.shard.to_bytes(2) + hit.seq_no.to_bytes(8)

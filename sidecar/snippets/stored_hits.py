@@ -1,0 +1,124 @@
+"""What is stored of one search's hits: documents, the engine's own snippets, and supersnippets where allowed."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from sidecar.cluster.word_terms import Analyzer, WordTerms
+from sidecar.controls.attempts import Attempt
+from sidecar.eviction import Store
+from sidecar.search.parts import Parts, digest
+from sidecar.search.ranking import Hit, Shown
+from sidecar.search.shapes import Across, Combined, Words, texts_in
+from sidecar.search.strict_json import encode
+from sidecar.snippets import rule
+from sidecar.snippets.approximator import Approximator, Highlighted
+from sidecar.snippets.store import Piece, Pieces
+from sidecar.snippets.supersnippets import style_of
+
+
+class HitStores:
+    def __init__(self, store: Store[bytes, Piece], words: WordTerms, sentences: int) -> None:
+        self.store, self.words, self.sentences = store, words, sentences
+
+    def has_shown_page(self, attempt: Attempt) -> bool:
+        piece = self.store.peek(_page_key(attempt))
+        return piece is not None and piece.fetched_at >= attempt.lookup.since
+
+    def for_search(self, attempt: Attempt) -> "StoredHits | None":
+        """None if nothing may be stored of it."""
+        parts = attempt.lookup.search.parts() if attempt.lookup.watch.rules.snippets else None
+        if parts is None or not (
+            parts.highlight is None or rule.depends_on_document_alone(parts.query, parts.highlight)
+        ):
+            return None
+        return StoredHits(self, attempt, parts)
+
+
+class StoredHits:
+    def __init__(self, stores: HitStores, attempt: Attempt, parts: Parts) -> None:
+        self.parts, self.approximated = parts, 0
+        self._words, self._lookup, self._schemas = stores.words, attempt.lookup, attempt.token.schemas
+        by_terms = parts.highlight is not None and rule.depends_on_contained_terms_alone(parts.highlight)
+        scope, since = attempt.lookup.caller.scope, attempt.lookup.since
+        self._pieces = Pieces(
+            stores.store, scope, parts, _page_key(attempt), self._schemas, by_terms=by_terms, since=since
+        )
+        self._shape = parts.shape if by_terms and len(self._schemas) == 1 else None
+        fields = self._highlighted_fields() if attempt.lookup.watch.rules.supersnippets else []
+        self._approximator = Approximator(self._pieces, fields, stores.sentences, stores.words) if fields else None
+
+    @property
+    def oldest(self) -> float:
+        """When the oldest piece that was used had been fetched."""
+        return self._pieces.oldest
+
+    def get(self, hit: Hit) -> Shown | None:
+        if (document := self._pieces.document(hit)) is None:
+            return None
+        highlight = self._pieces.highlight(hit)
+        if highlight is None and self._approximator is not None:
+            highlight = self._approximator.highlight(hit)
+            self.approximated += highlight is not None
+        return None if highlight is None else Shown(document.before, document.after, highlight)
+
+    def keep(self, hit: Hit, shown: Shown) -> None:
+        if self._approximator is not None:
+            self._approximator.learn(hit, shown.highlight, self._lookup.at)
+        self._pieces.keep(hit, shown, self._lookup.at)
+
+    def note_page(self, hits: Sequence[Hit]) -> None:
+        self._pieces.note_shown(hits, self._lookup.at)
+
+    def terms_of_every_hit(self) -> bytes | None:
+        """Without term lists, a hit's terms are known only if it must have them all."""
+        if (shape := self._shape) is None:
+            return None
+        text, *others = texts_in(shape)
+        required = shape is text or (isinstance(shape, Combined) and text in shape.must)
+        if others or not required or len(text.fields) > 1 or not (text.needs_all or len(text.words) == 1):
+            return None
+        field = text.fields[0][0]
+        terms = self._query_terms(text, field)
+        if not terms or (len(terms) > 1 and not (text.needs_all and text.across is not Across.EACH_WORD)):
+            return None
+        return encode(sorted((field, term) for term in terms))
+
+    def _query_terms(self, text: Words, field: str) -> frozenset[str] | None:
+        (schema,) = self._schemas.values()
+        if field not in schema.text_fields:
+            return None
+        analyzer, since = self._analyzer(field, schema.text_fields[field].search_analyzer), self._lookup.since
+        if (terms := analyzer.terms(text.words, since)) is None:
+            self._words.analyse_later(analyzer, [word for word in text.words if analyzer.tokens(word, since) is None])
+            return None
+        return frozenset(terms)
+
+    def _analyzer(self, field: str, name: str) -> Analyzer:
+        (schema,), lookup = self._schemas.values(), self._lookup
+        is_standard = schema.text_fields[field].is_standard and name == schema.text_fields[field].search_analyzer
+        return Analyzer(
+            self._words, lookup.caller, lookup.search.target.expression, schema, name, is_standard=is_standard
+        )
+
+    def _highlighted_fields(self) -> list[Highlighted]:
+        """Empty unless supersnippets can honour all that is asked."""
+        if self._shape is None:
+            return []
+        (schema,), fields = self._schemas.values(), []
+        for name, options in rule.field_options(self.parts.highlight or {}):
+            style, field = style_of(options), schema.text_fields.get(name)
+            if style is None or field is None or field.index_analyzer is None:
+                return []
+            if each := [self._query_terms(text, name) for text in texts_in(self._shape) if name in dict(text.fields)]:
+                terms = None if None in each else frozenset().union(*filter(None, each))
+                bins = b"b" + digest(self._lookup.caller.scope, schema.generation, name, style.cut)
+                analyzer = self._analyzer(name, field.index_analyzer)
+                fields.append(
+                    Highlighted(name, style, analyzer, partial(analyzer.tokens, since=self._lookup.since), terms, bins)
+                )
+        return fields
+
+
+def _page_key(attempt: Attempt) -> bytes:
+    search = attempt.lookup.search
+    return b"p" + digest(attempt.lookup.caller.scope, search.series + search.after + encode(attempt.window.start))

@@ -1,0 +1,38 @@
+"""When a worker's stores are read from `state_dir`, and written to it."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from sidecar.freshness.poller import Poller
+from sidecar.state.entries import READING_SECONDS, Stores, restore_entries, save_entries
+from sidecar.state.frames import write_records
+from sidecar.state.learned import learned_by, restore_learned
+
+_SAVE_LEARNED_EVERY = 300
+
+
+class SavedCache:
+    def __init__(self, folder: Path, worker: int, stores: Stores, poller: Poller) -> None:
+        self._entries, self._learned = (folder / f"{name}.{worker}.state" for name in ("entries", "learned"))
+        self._stores, self._poller = stores, poller
+
+    @asynccontextmanager
+    async def across_a_restart(self) -> AsyncIterator[None]:
+        poller = self._poller
+        restore_learned(self._learned, self._stores.by_name)
+        await restore_entries(self._entries, self._stores, poller)
+        yield
+        # Only what a later reading has confirmed is saved.
+        await asyncio.gather(*(poller.read_now(watch, READING_SECONDS) for watch in poller.watches() if watch.token))
+        self._save_learned()
+        save_entries(self._entries, self._stores, poller)
+
+    async def keep_saving_learned(self) -> None:
+        while True:
+            await asyncio.sleep(_SAVE_LEARNED_EVERY)
+            await asyncio.to_thread(self._save_learned)
+
+    def _save_learned(self) -> None:
+        write_records(self._learned, learned_by(self._stores.by_name))
