@@ -9,7 +9,7 @@ from sidecar.demo.processes import local_sidecar
 from tests.engines.nodes import ENGINES
 from tests.support import library, shop
 from tests.support.gateway import Gateway, running
-from tests.support.http import Client, ndjson
+from tests.support.http import Client, eventually, ndjson
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -53,6 +53,11 @@ class Proxy(Client):
         super().__init__(sidecar.url)
         self.config = sidecar.config
         self.admin, self.process, self.log = Client(sidecar.admin_url), sidecar.process, sidecar.log
+
+    def with_kernels(self):
+        """Once they are loaded. Until then nothing is composed, and the process grows."""
+        eventually(lambda: self.admin.metric("sidecar_kernels_ready"), 60)
+        return self
 
     def warm(self, index, body=None, params="", headers=None):
         """Search until it is a hit. A new index may move its token once more by itself."""

@@ -38,10 +38,13 @@ class Background:
         metrics.background_tasks.set_function(lambda: len(self._tasks))
 
     @property
+    def is_calm(self) -> bool:
+        """Whether the engine can take a request that it might have been spared."""
+        return self._engine.waiting < _BUSY and self._clock() - self._engine.troubled_at > _QUIET_AFTER_TROUBLE
+
+    @property
     def has_room(self) -> bool:
-        engine, now = self._engine, self._clock()
-        calm = engine.waiting < _BUSY and now - engine.troubled_at > _QUIET_AFTER_TROUBLE
-        return calm and self.share > 0 and self._paid_until <= now
+        return self.is_calm and self.share > 0 and self._paid_until <= self._clock()
 
     def start(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, object]]) -> bool:
         """Whether it runs, now or from before. It does not if too much else does."""
@@ -62,9 +65,9 @@ class Background:
                 return reply
             finally:
                 waited = self._clock() - began
-                self.charge(engine_seconds(reply, waited) if reply else waited)
+                self._charge(engine_seconds(reply, waited) if reply else waited)
 
-    def charge(self, seconds: float) -> None:
+    def _charge(self, seconds: float) -> None:
         """Engine time that has just been spent."""
         self._metrics.background_seconds.inc(seconds)
         began = self._clock() - seconds

@@ -32,7 +32,9 @@ class OpenReply(Protocol):
     """A reply whose body is still arriving."""
 
     status: int
-    headers: Headers
+
+    @property
+    def headers(self) -> Headers: ...
 
     def chunks(self) -> AsyncIterator[bytes]: ...
     def close(self) -> None: ...

@@ -34,6 +34,7 @@ class Composed(NamedTuple):
     ranking: Ranking
     is_stale: bool
     is_approximate: bool
+    is_from_whole_lists: bool
 
 
 class _UnknownWords(NotComposable):
@@ -95,7 +96,7 @@ class Composer:
         elif self._term_sets.is_due(plan):
             asyncio.get_running_loop().call_soon(self._term_sets.count, snapshot, plan.leaves, lists)
         self._seconds.observe(attempt.clock() - began)
-        return Composed(ranking, is_stale, not outcome.is_proved)
+        return Composed(ranking, is_stale, not outcome.is_proved, all(each.floor is None for each in lists))
 
     def explain(self, attempt: Attempt) -> tuple[bool, str]:
         """Whether it would be composed, and why."""

@@ -12,10 +12,38 @@ SeqNos = NDArray[np.integer[Any]]
 # Its `_seq_no` by `_doc`, and the same the other way round.
 BYTES_A_DOCUMENT = 12
 _LARGEST_SHORT = (1 << 32) - 2
+_NO_DOCUMENT = (1 << 32) - 1
 
 
 class Unfetchable(Exception):
     """The engine's answer gives no sound list."""
+
+
+class _SortedPairs:
+    """From `_seq_no` to a document's number, by binary search."""
+
+    def __init__(self, seq_nos: SeqNos, docs: Docs) -> None:
+        self._seq_nos, self._docs, self.size = seq_nos, docs, seq_nos.nbytes + docs.nbytes
+
+    def docs_of(self, seq_nos: SeqNos) -> Docs:
+        places = self._seq_nos.searchsorted(seq_nos)
+        if not len(self._docs) or self._seq_nos.take(places, mode="clip").tobytes() != seq_nos.tobytes():
+            raise Unfetchable  # The shard has changed.
+        return self._docs.take(places)
+
+
+class _Table:
+    """The same with a cell for each `_seq_no`. That is ten times as quick, and no larger where half are in use."""
+
+    def __init__(self, seq_nos: SeqNos, docs: Docs) -> None:
+        self._docs = np.full(int(seq_nos[-1]) + 2, _NO_DOCUMENT, np.uint32)
+        self._docs[seq_nos], self.size = docs, self._docs.nbytes
+
+    def docs_of(self, seq_nos: SeqNos) -> Docs:
+        docs = self._docs.take(seq_nos, mode="clip")
+        if docs[docs.argmax()] == _NO_DOCUMENT:
+            raise Unfetchable
+        return docs
 
 
 class Directory:
@@ -27,7 +55,7 @@ class Directory:
     def __init__(self, shards: int) -> None:
         self.shards: list[SeqNos] = [np.empty(0, np.uint32) for _ in range(shards)]
         self.bits = doc_bits(shards)
-        self._by_seq_no: list[tuple[SeqNos, Docs]] = []
+        self._by_seq_no: list[_SortedPairs | _Table] = []
 
     @property
     def is_complete(self) -> bool:
@@ -35,7 +63,7 @@ class Directory:
 
     @property
     def size(self) -> int:
-        return sum(cells.nbytes for cells in self.shards) + sum(a.nbytes + b.nbytes for a, b in self._by_seq_no)
+        return sum(cells.nbytes for cells in self.shards) + sum(each.size for each in self._by_seq_no)
 
     def learn(self, shard: int, docs: NDArray[np.int64], seq_nos: SeqNos, room: int) -> Docs:
         """Gives the documents' numbers. It grows by `room` bytes at most."""
@@ -53,28 +81,26 @@ class Directory:
 
     def complete(self) -> None:
         """Once it has learned every document. A script packs 32 bits, so longer numbers leave it as it is."""
-        by_seq_no = []
+        by_seq_no: list[_SortedPairs | _Table] = []
         for shard, cells in enumerate(self.shards):
             docs = np.flatnonzero(cells)
             docs = docs[cells[docs].argsort(kind="stable")]
             seq_nos = cells[docs] - 1
             if (seq_nos[1:] == seq_nos[:-1]).any():
                 raise Unfetchable
-            by_seq_no.append((seq_nos, (docs + (shard << self.bits)).astype(np.uint32)))
+            kind = _Table if len(docs) and int(seq_nos[-1]) + 2 <= 2 * len(docs) else _SortedPairs
+            by_seq_no.append(kind(seq_nos, (docs + (shard << self.bits)).astype(np.uint32)))
         if all(cells.dtype == np.uint32 for cells in self.shards):
             self._by_seq_no = by_seq_no
 
     def docs_of(self, shard: int, seq_nos: SeqNos) -> Docs:
         if not self._by_seq_no:
             raise Unfetchable
-        known, docs = self._by_seq_no[shard]
-        places = known.searchsorted(seq_nos)
-        if len(seq_nos) and (not len(known) or known.take(places, mode="clip").tobytes() != seq_nos.tobytes()):
-            raise Unfetchable  # The shard has changed.
-        return docs.take(places)
+        return self._by_seq_no[shard].docs_of(seq_nos) if len(seq_nos) else np.empty(0, np.uint32)
 
     def every_nth_seq_no(self, shard: int, step: int) -> list[int]:
-        numbers: list[int] = self._by_seq_no[shard][0][::step].tolist()
+        cells = self.shards[shard]
+        numbers: list[int] = (np.sort(cells[cells > 0])[::step] - 1).tolist()
         return numbers
 
     def versions_of(self, docs: Docs) -> list[tuple[int, int]]:

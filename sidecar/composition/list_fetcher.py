@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,9 +24,11 @@ from sidecar.telemetry.metrics import Metrics
 # The most postings in one answer. Painless stops a longer loop, and so many hits take the engine about 10 ms.
 _PACKED_PAGE = 300_000
 _HITS_PAGE = 5000
+# A list of more postings takes longer to fetch than to leave its search to the engine.
+_LONG = 20_000
 _TRUNCATED_DEPTH = 4000
 # Unpacking more postings than this would hold the event loop for a millisecond.
-_POSTINGS_ON_THE_LOOP = 10_000
+_POSTINGS_ON_THE_LOOP = 50_000
 _MAX_UNFETCHABLE = 1000
 
 Shards = list[list[Postings]]
@@ -57,7 +60,7 @@ class ListFetcher:
     async def fetch(self, snapshot: Snapshot, leaves: Sequence[Leaf], engine: Engine) -> Fetched:
         """With one request. Without a point in time, it then waits for a poll."""
         through, began = snapshot.point_in_time, self._clock()
-        page = self._page(snapshot, self._lists.longest // snapshot.schema.shards)
+        page = self._page(snapshot, min(self._lists.longest, _LONG) // snapshot.schema.shards)
         whole, long, seconds = await self._first_pages(snapshot, through, leaves, page, engine)
         lists = {}
         if whole and (through is not None or await self._reader.confirm(snapshot, began)):
@@ -86,7 +89,7 @@ class ListFetcher:
         through, began, shards = snapshot.point_in_time, self._clock(), range(snapshot.schema.shards)
         (total,), floor = await self.lengths(snapshot, [leaf]), None
         if total <= self._lists.longest:
-            read = self._packed_pages if self._packs(snapshot) else self._pages_of_hits
+            read = partial(self._packed_pages, total=total) if self._packs(snapshot) else self._pages_of_hits
             pages = [await read(snapshot, through, leaf, shard) for shard in shards]
         elif leaf.scored:
             depth = max(min(_TRUNCATED_DEPTH, snapshot.schema.max_window, self._lists.longest // len(shards)), 1)
@@ -187,12 +190,13 @@ class ListFetcher:
             after = int(docs[-1])
 
     async def _packed_pages(
-        self, snapshot: Snapshot, through: PointInTime | None, leaf: Leaf, shard: int
+        self, snapshot: Snapshot, through: PointInTime | None, leaf: Leaf, shard: int, total: int
     ) -> list[Postings]:
-        edges = [0, *snapshot.directory.every_nth_seq_no(shard, _PACKED_PAGE)[1:], 1 << 32]
-        parts = (
-            list_requests.restricted(leaf, {"range": {"_seq_no": {"gte": a, "lt": b}}}) for a, b in pairwise(edges)
-        )
+        parts = [leaf]
+        if total >= _PACKED_PAGE:
+            starts = await asyncio.to_thread(snapshot.directory.every_nth_seq_no, shard, _PACKED_PAGE)
+            ranges = pairwise([0, *starts[1:], 1 << 32])
+            parts = [list_requests.restricted(leaf, {"range": {"_seq_no": {"gte": a, "lt": b}}}) for a, b in ranges]
         return [
             postings_in(await self._ask(snapshot, through, shard, list_requests.packed(part, _PACKED_PAGE)))
             for part in parts
@@ -236,7 +240,10 @@ class ListFetcher:
                 else:
                     numbered.append(directory.learn(shard, page.docs, page.seq_nos, self._lists.directory_room))
                     self._lists.count_directory(snapshot)
-        docs, scores = np.concatenate(numbered), np.concatenate([page.scores for pages in shards for page in pages])
+        scored = [page.scores for pages in shards for page in pages]
+        docs, scores = (
+            (numbered[0], scored[0]) if len(scored) == 1 else (np.concatenate(numbered), np.concatenate(scored))
+        )
         if np.count_nonzero(docs[1:] <= docs[:-1]):
             order = docs.argsort(kind="stable")
             docs, scores = docs[order], scores[order]

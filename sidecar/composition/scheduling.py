@@ -1,4 +1,4 @@
-"""When lists are fetched: in place of the search that lacks them, or in the background where that takes too long.
+"""When lists are fetched: in place of the search that lacks them, or in the background if they are long.
 
 Most new words are rare, and a rare word's list costs the engine less than the search would. So the request that had
 to be made anyway is also the investment, and needs no forecast of demand.
@@ -9,12 +9,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from typing import NamedTuple
 
 from sidecar.cluster.background import Background
-from sidecar.cluster.engine import Engine, EngineUnavailable
 from sidecar.composition.directory import Unfetchable
-from sidecar.composition.list_fetcher import Fetched, ListFetcher
+from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
 from sidecar.composition.lists import TermList
 from sidecar.composition.shard_reader import ShardReader
@@ -22,15 +20,8 @@ from sidecar.composition.snapshots import Snapshot
 from sidecar.controls.attempts import Attempt
 from sidecar.search.plans import Leaf
 
-# A search waits for lists as long as the engine would take over so many like it. Then the engine answers it.
-_PATIENCE = 3
 _MAX_SEARCHES_AT_ONCE = 32
 _MAX_QUEUED = 1000
-
-
-class _InFlight(NamedTuple):
-    task: asyncio.Task[Fetched]
-    deadline: float
 
 
 class Scheduler:
@@ -44,29 +35,22 @@ class Scheduler:
     ) -> None:
         self._lists, self._fetcher, self._reader = lists, fetcher, reader
         self._background, self._clock = background, clock
-        self._in_flight: dict[tuple[Snapshot, Leaf], _InFlight] = {}
+        self._in_flight: dict[tuple[Snapshot, Leaf], list[asyncio.Future[None]]] = {}
+        """The lists that some search is fetching, and the other searches that wait for each."""
 
     async def in_place(self, attempt: Attempt, snapshot: Snapshot, leaves: Sequence[Leaf]) -> dict[Leaf, TermList]:
-        """Those that come in time. The others go on being fetched in the background."""
+        """Those that are short. The others are left to the background."""
         if not snapshot.unfetchable.isdisjoint(leaves):
             return {}
-        began, new = self._clock(), [leaf for leaf in leaves if (snapshot, leaf) not in self._in_flight]
+        new = [leaf for leaf in leaves if (snapshot, leaf) not in self._in_flight]
         is_quick = snapshot.queued.keys().isdisjoint(new) and len(new) <= batch_size(snapshot)
-        if not (is_quick and attempt.may_ask and snapshot.point_in_time and self._background.has_room):
+        if not (is_quick and attempt.may_ask and snapshot.point_in_time and self._background.is_calm):
             self.later(snapshot, new)
             return {}
-        own = (
-            self._start(snapshot, new, attempt.engine, began + _PATIENCE * attempt.baseline.cost.latency)
-            if new
-            else None
-        )
-        awaited = {self._in_flight[snapshot, leaf] for leaf in leaves}
-        patience = min([each.deadline for each in awaited]) - began
-        if patience <= 0:
-            return {}
-        done, _ = await asyncio.wait([each.task for each in awaited], timeout=patience)
-        attempt.note_wait(self._clock() - began, own.result().engine_seconds if own and own in done else 0)
-        return {leaf: listed for task in done for leaf, listed in task.result().lists.items()}
+        lists = await self._fetch_now(attempt, snapshot, new) if new else {}
+        if len(lists) == len(new) < len(leaves):
+            lists |= await self._from_others(attempt, snapshot, [leaf for leaf in leaves if leaf not in lists])
+        return lists
 
     def later(self, snapshot: Snapshot, leaves: Sequence[Leaf], *, are_long: bool = False) -> None:
         """It also makes the snapshot ready, if it is not."""
@@ -75,26 +59,28 @@ class Scheduler:
                 snapshot.queued[leaf] = are_long or snapshot.queued.get(leaf, False)
         self._background.start(snapshot, partial(self._work_off_queue, snapshot))
 
-    def _start(self, snapshot: Snapshot, leaves: list[Leaf], engine: Engine, deadline: float) -> asyncio.Task[Fetched]:
-        in_flight = _InFlight(asyncio.create_task(self._fetch_now(snapshot, leaves, engine, deadline)), deadline)
+    async def _fetch_now(self, attempt: Attempt, snapshot: Snapshot, leaves: list[Leaf]) -> dict[Leaf, TermList]:
         for leaf in leaves:
-            self._in_flight[snapshot, leaf] = in_flight
-        return in_flight.task
-
-    async def _fetch_now(self, snapshot: Snapshot, leaves: list[Leaf], engine: Engine, deadline: float) -> Fetched:
+            self._in_flight[snapshot, leaf] = []
         try:
-            with suppress(EngineUnavailable), snapshot.payoff:
-                fetched = await self._fetcher.fetch(snapshot, leaves, engine)
-                if fetched.long:
-                    self.later(snapshot, fetched.long, are_long=True)
-                if self._clock() > deadline:  # Nobody has waited for it, so it was background work.
-                    self._background.charge(fetched.engine_seconds)
-                    snapshot.payoff.invest(fetched.engine_seconds)
-                return fetched
-            return Fetched({}, [], 0)
+            fetched = await self._fetcher.fetch(snapshot, leaves, attempt)
         finally:
             for leaf in leaves:
-                del self._in_flight[snapshot, leaf]
+                for waiter in self._in_flight.pop((snapshot, leaf)):
+                    if not waiter.done():
+                        waiter.set_result(None)
+        if fetched.long:
+            self.later(snapshot, fetched.long, are_long=True)
+        return fetched.lists
+
+    async def _from_others(self, attempt: Attempt, snapshot: Snapshot, leaves: list[Leaf]) -> dict[Leaf, TermList]:
+        began = self._clock()
+        for leaf in leaves:
+            if (waiters := self._in_flight.get((snapshot, leaf))) is not None:
+                waiters.append(asyncio.get_running_loop().create_future())
+                await waiters[-1]
+        attempt.note_wait(self._clock() - began, 0)
+        return {leaf: listed for leaf in leaves if (listed := self._lists.get(snapshot, leaf))}
 
     async def _work_off_queue(self, snapshot: Snapshot) -> None:
         with snapshot.payoff:

@@ -39,10 +39,17 @@ class Verifier:
         self.settings = settings
         self._poller, self._background, self._switch_off, self._random = poller, background, switch_off, random
         self._results = {name: metrics.verifications.labels(name) for name in ("agreed", "inconclusive", "mismatch")}
-        self._turn = 0
+        self._turn, self._is_due = 0, False
+
+    def wants_next(self) -> bool:
+        """Draws for an answer that is about to be made. If so, the next one given to `sample` is checked."""
+        is_drawn = self._random() < self.settings.verification.share and self._background.has_room
+        self._is_due |= is_drawn
+        return is_drawn
 
     def sample(self, lookup: Lookup, answer: Answer) -> None:
-        if answer.technique and self._random() < self.settings.verification.share and self._background.has_room:
+        if answer.technique and (self._is_due or self.wants_next()):
+            self._is_due = False
             self._start(lookup, answer)
 
     def compare(self, lookup: Lookup, answer: Answer, engines: Reply) -> None:

@@ -19,8 +19,13 @@ from sidecar.eviction.store import NO_TRAITS, K, Store, Traits, V
 _SMALL_SHARE, _LARGE_SHARE, _SMALL_HISTORY = 0.1, 0.04, 1 << 20
 # A cache that counts entries sizes its history as if each took this many bytes.
 _NOMINAL_ENTRY, _MAX_NOMINAL_HISTORY = 10 << 10, 64 << 20
-# A hit only queues itself. Each assignment works some of the queue off, and a full queue drops what comes.
-_QUEUE, _BATCH = 256, 16
+# Requests are learned from in batches, which takes a fifth of the time of one by one between other work.
+# A hit only queues itself, and a full queue drops what comes.
+_QUEUE = 256
+_BATCH = 48
+# For the same reason, a large store that must evict makes room for some later entries too: this share of it at most.
+_SLACK = 1 / 1024
+_SPARE_VICTIMS = 16
 # Each eviction looks at this many entries, and at the poorest few that earlier ones found.
 _SAMPLED, _CARRIED, _NEWCOMERS = 6, 4, 64
 _MAX_VICTIMS = 1000
@@ -76,31 +81,43 @@ class FeatureCache(Store[K, V]):
         self._residents: list[_Node[K]] = []
         self._newcomers: deque[_Node[K]] = deque(maxlen=_NEWCOMERS)
         self._carried: list[_Node[K]] = []
-        self._hits: deque[tuple[_Node[K], Hashable | None]] = deque()
-        # Teaching is the dearest part, and a store that never fills needs none.
-        self._teaching = False
+        self._requests: deque[tuple[_Node[K], Hashable | None]] = deque()
+        self.is_learning = False
+        """From the time that it is a quarter full. A store that never fills has nothing to choose."""
 
     def touch(self, key: K, user: Hashable | None = None) -> None:
-        node, hits = self._nodes[key], self._hits
-        if len(hits) < _QUEUE:
-            hits.append((node, user))
-        node.last = self.learner.now + len(hits)
+        if not self.is_learning:
+            return
+        node, requests = self._nodes[key], self._requests
+        if len(requests) < _QUEUE:
+            requests.append((node, user))
+        node.last = self.learner.now + len(requests)
 
     def put(self, key: K, value: V, traits: Traits = NO_TRAITS) -> None:
-        for _ in range(min(len(self._hits), _BATCH)):
-            self._observe(*self._hits.popleft())
         node = _Node(key, stable_hash(key), int(self.getsizeof(value)), traits.cost, traits.words)
-        self._teaching = self._teaching or 4 * (self.currsize + node.size) > self.maxsize
-        self._observe(node, traits.user)
+        self.is_learning = self.is_learning or 4 * (self.currsize + node.size) > self.maxsize
+        if self.is_learning:
+            self._requests.append((node, traits.user))
         if key in self._nodes:
             del self[key]
-        if not self._make_room(node):
+        is_full = self.currsize + node.size > self.maxsize
+        if is_full or len(self._requests) >= _BATCH:
+            self._catch_up()
+        if is_full and not self._make_room(node):
             self.refusals += 1
             return
         Cache.__setitem__(self, key, value)
         node.place, self._nodes[key] = len(self._residents), node
         self._residents.append(node)
         self._newcomers.append(node)
+
+    def _catch_up(self) -> None:
+        """Learns from the requests that are queued."""
+        learner = self.learner
+        while self._requests:
+            node, user = self._requests.popleft()
+            node.count, node.profile = learner.observe(node.hashed, node.size, node.words, user)
+            node.last, node.version = max(node.last, learner.now), 0
 
     def __delitem__(self, key: K) -> None:
         Cache.__delitem__(self, key)
@@ -112,6 +129,7 @@ class FeatureCache(Store[K, V]):
     def popitem(self) -> tuple[K, V]:
         if not self._residents:
             raise KeyError("the cache is empty")
+        self._catch_up()
         key = self._poorest()[1].key
         return key, self.pop(key)
 
@@ -126,22 +144,24 @@ class FeatureCache(Store[K, V]):
         if len(self._residents) != len(self) or any(self._residents[self._nodes[key].place].key != key for key in self):
             raise AssertionError("the list of residents is not the set of keys")
 
-    def _observe(self, node: _Node[K], user: Hashable | None) -> None:
-        node.count, node.profile = self.learner.observe(node.hashed, node.size, node.words, user, self._teaching)
-        node.last, node.version = max(node.last, self.learner.now), 0
-
     def _make_room(self, newcomer: _Node[K]) -> bool:
-        if newcomer.size > self.maxsize:
+        room, worth = self.maxsize - newcomer.size, self._value(newcomer)
+        self._evict(room, worth, _MAX_VICTIMS * (room >= 0))
+        if self.currsize > room:
             return False
-        for _ in range(_MAX_VICTIMS):
-            if self.currsize + newcomer.size <= self.maxsize:
-                return True
+        self._evict(room - int(self.maxsize * _SLACK), worth, _SPARE_VICTIMS)
+        return True
+
+    def _evict(self, down_to: float, worth: float, most: int) -> None:
+        """It stops at an entry that is worth more."""
+        for _ in range(most):
+            if self.currsize <= max(down_to, 0):
+                return
             value, victim = self._poorest()
-            if value > self._value(newcomer):
-                break
+            if value > worth:
+                return
             del self[victim.key]
             self.evictions += 1
-        return False
 
     def _poorest(self) -> tuple[float, _Node[K]]:
         random, residents = self._random, self._residents

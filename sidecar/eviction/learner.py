@@ -31,9 +31,7 @@ class Learner:
     def tables(self) -> list["array[int]"]:
         return self.history.tables + self.vocabulary.tables
 
-    def observe(
-        self, hashed: int, size: int, words: tuple[str, ...], user: Hashable | None, teach: bool
-    ) -> tuple[int, int]:
+    def observe(self, hashed: int, size: int, words: tuple[str, ...], user: Hashable | None) -> tuple[int, int]:
         """Take in one request. Gives its key's count and profile."""
         history = self.history
         self.now += 1
@@ -41,7 +39,7 @@ class Learner:
         slot = history.slot_of(hashed, now)
         count = history.counts[slot]
         gap = (now - history.last[slot]) & TIME_MASK if count else None
-        if teach and (self.lessons < _EAGER_LESSONS or self._random() * _THINNED < 1):
+        if self.lessons < _EAGER_LESSONS or self._random() * _THINNED < 1:
             self._teach(slot, gap)
         if gap is not None:
             # Counts are halved each time that the ring has gone round four times.

@@ -58,6 +58,7 @@ class Assembler:
             found.served, found.complete = PARTIAL_STALE if attempt.requests else STALE_HIT, False
         else:
             found.served = PARTLY_COMPOSED if attempt.requests else COMPOSED
+        found.is_cheap_to_repeat &= composed.is_from_whole_lists
         found.oldest, found.ranked_at = min(found.oldest, snapshot.began_at), snapshot.began_at
         return found
 

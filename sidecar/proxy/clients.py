@@ -28,19 +28,27 @@ _BAD_REQUEST = (
 class Incoming:
     """A request whose body may still be arriving."""
 
-    __slots__ = ("chunks", "fields", "is_old", "is_whole", "keeps_alive", "method", "url")
+    __slots__ = ("chunks", "fields", "is_old", "is_whole", "keeps_alive", "method", "raw", "url")
 
     def __init__(self) -> None:
-        self.method = self.url = b""
+        self.method = self.url = self.raw = b""
+        """`raw` is all its bytes, if they came at once and alone."""
         self.fields: list[tuple[bytes, bytes]] = []
         self.chunks: list[bytes] = []
         self.is_whole = self.keeps_alive = self.is_old = False
         """`is_old` is for HTTP/1.0."""
 
 
+class _Repeats(Protocol):
+    def take(self, client: "ClientConnection", raw: bytes) -> bool: ...
+
+
 class Handler(Protocol):
     limits: Limits
     clients: set["ClientConnection"]
+
+    @property
+    def repeats(self) -> _Repeats: ...
 
     async def handle(self, client: "ClientConnection", request: Incoming) -> None: ...
 
@@ -60,7 +68,9 @@ class ClientConnection(asyncio.Protocol):
         self._head_bytes = self._unread = 0
         self._refusal = ""
         self._is_reading = True
-        self.is_busy = self._is_closed = False
+        self.is_busy = self._is_closed = self._is_in_request = False
+        self.held = b""
+        """What has arrived and is not parsed, since it may be a repeat."""
 
     # What a handler calls.
 
@@ -80,8 +90,26 @@ class ClientConnection(asyncio.Protocol):
         return b"".join(chunks)
 
     def write(self, *pieces: bytes) -> None:
-        if not self._is_closed:
+        if not self._transport.is_closing():
             self._transport.writelines(pieces)
+
+    def answer_held(self, *pieces: bytes) -> None:
+        self.held = b""
+        self.write(*pieces)
+        self._timeout.start(self._handler.limits.idle_connection)
+
+    def parse_held(self, more: bytes = b"") -> None:
+        data, self.held, was_idle = self.held + more, b"", self._is_idle()
+        self._unread += len(data)
+        if self._unread > _MAX_UNREAD and self._is_reading and not self._is_closed:
+            self._is_reading = False
+            self._transport.pause_reading()
+        rest: bytes | None = data
+        while rest is not None and self._parser is not None:
+            rest = self._parse(self._parser, rest)
+        if was_idle and len(self._requests) == 1 and not (self._is_in_request or self._refusal):
+            self._requests[0].raw = data
+        self._wake()
 
     async def drain(self) -> None:
         """Wait until the client has taken most of what was written."""
@@ -97,6 +125,11 @@ class ClientConnection(asyncio.Protocol):
     def close(self) -> None:
         """Once all that was written is sent."""
         self._transport.close()
+
+    def _is_idle(self) -> bool:
+        """Whether all earlier requests are over, and their answers on the way."""
+        is_at_work = self.is_busy or self._requests or self._is_in_request
+        return not is_at_work and self._parser is not None and self._writable.is_set()
 
     async def _serve(self) -> None:
         try:
@@ -183,14 +216,10 @@ class ClientConnection(asyncio.Protocol):
             self.drop()
 
     def data_received(self, data: bytes) -> None:
-        self._unread += len(data)
-        if self._unread > _MAX_UNREAD and self._is_reading:
-            self._is_reading = False
-            self._transport.pause_reading()
-        rest: bytes | None = data
-        while rest is not None and self._parser is not None:
-            rest = self._parse(self._parser, rest)
-        self._wake()
+        if not self.held and self._is_idle() and self._handler.repeats.take(self, data):
+            self.held = data
+        else:
+            self.parse_held(data)
 
     def connection_lost(self, error: Exception | None) -> None:
         self._is_closed, self._parser = True, None
@@ -208,6 +237,9 @@ class ClientConnection(asyncio.Protocol):
         self._writable.set()
 
     # What the parser calls.
+
+    def on_message_begin(self) -> None:
+        self._is_in_request = True
 
     def on_url(self, piece: bytes) -> None:
         self._parsing.url += piece
@@ -230,7 +262,7 @@ class ClientConnection(asyncio.Protocol):
         self._parsing.chunks.append(chunk)
 
     def on_message_complete(self) -> None:
-        self._parsing.is_whole, self._parsing = True, Incoming()
+        self._parsing.is_whole, self._parsing, self._is_in_request = True, Incoming(), False
 
 
 def _is_too_long(request: Incoming) -> bool:

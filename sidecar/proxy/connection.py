@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterable
+from functools import lru_cache
 from typing import cast
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
@@ -18,8 +19,8 @@ _SPOILING = frozenset({400, 413, 414, 417, 431})
 class Connection(asyncio.Protocol):
     """One exchange at a time. Whatever goes wrong is an `OSError`, and ends the connection."""
 
-    def __init__(self) -> None:
-        self._loop = asyncio.get_running_loop()
+    def __init__(self, host: str) -> None:
+        self._host, self._loop = host, asyncio.get_running_loop()
         self._arrival: asyncio.Future[None] | None = None
         self._upload: asyncio.Task[None] | None = None
         self._writable = asyncio.Event()
@@ -40,15 +41,15 @@ class Connection(asyncio.Protocol):
         self._chunks, self._unread, self._is_whole = list[bytes](), 0, False
         self._is_head, self._patience = method == "HEAD", patience
         self._parser = HttpResponseParser(self)
-        lines = [f"{method} {url} HTTP/1.1", *[f"{name}: {value}" for name, value in headers]]
-        has_length = "content-length" in [name.lower() for name, _ in headers]
-        if isinstance(body, bytes):
-            if not has_length and (body or method in ("POST", "PUT")):
-                lines.append(f"Content-Length: {len(body)}")
-            self._transport.write(_head(lines) + body)
-        else:
-            self._transport.write(_head(lines if has_length else [*lines, "Transfer-Encoding: chunked"]))
+        fields, has_length = _encoded(headers, self._host)
+        head = _line(f"{method} {url} HTTP/1.1") + fields
+        if not isinstance(body, bytes):
+            self._transport.write(head + (b"\r\n" if has_length else b"Transfer-Encoding: chunked\r\n\r\n"))
             self._upload = self._loop.create_task(self._send_body(body, in_chunks=not has_length))
+        elif not has_length and (body or method in ("POST", "PUT")):
+            self._transport.write(b"%sContent-Length: %d\r\n\r\n%s" % (head, len(body), body))
+        else:
+            self._transport.write(b"%s\r\n%s" % (head, body))
         while not self.status:
             await self._more()
 
@@ -167,8 +168,15 @@ class Connection(asyncio.Protocol):
                 self.end()
 
 
-def _head(lines: list[str]) -> bytes:
-    head = "\r\n".join(lines).encode(errors="surrogateescape")
-    if not head.count(b"\n") == head.count(b"\r") == len(lines) - 1:
+@lru_cache(maxsize=32)
+def _encoded(headers: Headers, host: str) -> tuple[bytes, bool]:
+    """And whether they give the body's length."""
+    names = {name.lower() for name, _ in headers}
+    headers = headers if "host" in names else (("Host", host), *headers)
+    return b"".join([_line(f"{name}: {value}") for name, value in headers]), "content-length" in names
+
+
+def _line(text: str) -> bytes:
+    if "\n" in text or "\r" in text:
         raise ValueError("A request's URL or header has a line break in it.")
-    return head + b"\r\n\r\n"
+    return text.encode(errors="surrogateescape") + b"\r\n"

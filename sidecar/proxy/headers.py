@@ -1,8 +1,10 @@
 """Which headers cross the proxy, and how a response's are written."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from http.client import responses
 
+from sidecar.search.cache_status import Served
 from sidecar.search.messages import Headers
 
 MAX_HEADER = 64 << 10
@@ -36,3 +38,8 @@ def response_head(status: int, headers: Headers) -> bytes:
     """Without the empty line at its end."""
     lines = "".join([f"{name}: {value}\r\n" for name, value in headers])
     return f"HTTP/1.1 {status} {responses.get(status, '')}\r\n{lines}".encode(errors="surrogateescape")
+
+
+@lru_cache(maxsize=64)
+def answer_head(status: int, headers: Headers, served: Served | None) -> bytes:
+    return response_head(status, (*headers, ("Cache-Status", served.header)) if served else headers)

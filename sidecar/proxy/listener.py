@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Callable
-from functools import lru_cache
 
 import msgspec
 
@@ -11,11 +10,12 @@ from sidecar.cluster.engine import EngineUnavailable, OpenReply, Oversized
 from sidecar.config.settings import Settings
 from sidecar.pipeline.pipeline import Pipeline
 from sidecar.proxy.clients import ClientConnection, Incoming
-from sidecar.proxy.headers import response_head, without
+from sidecar.proxy.headers import answer_head, without
 from sidecar.proxy.heads import Head, Heads
 from sidecar.proxy.relay import Relay, end_of_head, send_on
+from sidecar.proxy.repeats import Repeats
 from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.cache_status import MISS, Answer, Served, bypassed
+from sidecar.search.cache_status import HIT, MISS, Answer, Served, bypassed
 from sidecar.search.messages import Headers, Reply, Request
 from sidecar.telemetry.logs import opaque_id
 from sidecar.telemetry.metrics import Metrics
@@ -46,6 +46,7 @@ class Listener:
         self._pipeline, self._relay, self._secret, self._query_log = pipeline, relay, secret, query_log
         self._metrics, self._clock = metrics, clock
         self._tally = Tally(metrics)
+        self.repeats = Repeats(pipeline, self._tally, clock)
         self._searching = 0
         self.clients: set[ClientConnection] = set()
         self.draining, self._error_logged_at = False, -float("inf")
@@ -54,6 +55,9 @@ class Listener:
 
     def configure(self, settings: Settings, lent: object) -> None:
         self.heads, self.limits = Heads(settings, self._secret, lent), settings.limits
+        # The query log wants every search, and a client's certificate is no part of its request's bytes.
+        self._may_repeat = self._query_log is None and not settings.tls.client_ca_file
+        self.repeats.clear()
 
     async def handle(self, client: ClientConnection, request: Incoming) -> None:
         head = self.heads.of(client, request)
@@ -74,6 +78,7 @@ class Listener:
     async def drain(self, seconds: float) -> None:
         """Wait for the requests in flight, and close all connections."""
         self.draining = True
+        self.repeats.clear()
         await self._wait_while(lambda: any(client.is_busy for client in self.clients), seconds)
         for client in list(self.clients):
             client.close()
@@ -99,7 +104,10 @@ class Listener:
                 served, answer, reply = outcome.served, outcome, outcome.reply
                 if head.opaque_ids:
                     reply = Reply(reply.status, _for_this_client(head, reply.headers), reply.body)
-                return self._respond(client, request, reply, served)
+                self._respond(client, request, reply, served)
+                if served is HIT and self._may_repeat and _is_plain(request, head):
+                    self.repeats.learn(request.raw, head, search)
+                return None
             served = bypassed(outcome if isinstance(outcome, Reason) else Reason.TOO_LARGE)
             stream = await self._relay.open(client, request, head, body) if isinstance(outcome, Reason) else outcome
             headers = (*_for_this_client(head, stream.headers), ("Cache-Status", served.header))
@@ -139,7 +147,7 @@ class Listener:
     def _respond(self, client: ClientConnection, request: Incoming, reply: Reply, served: Served | None) -> None:
         request.keeps_alive &= not self.draining
         head = b"%sContent-Length: %d\r\n%s" % (
-            _opening(reply.status, reply.headers, served),
+            answer_head(reply.status, reply.headers, served),
             len(reply.body),
             end_of_head(request),
         )
@@ -169,9 +177,10 @@ class Listener:
         return Reply(error.status, (("Content-Type", "application/json"),), body)
 
 
-@lru_cache(maxsize=64)
-def _opening(status: int, headers: Headers, served: Served | None) -> bytes:
-    return response_head(status, (*headers, ("Cache-Status", served.header)) if served else headers)
+def _is_plain(request: Incoming, head: Head) -> bool:
+    """Whether the same bytes would get the same response."""
+    is_special = request.is_old or head.opaque_ids or head.expects_continue or request.method == b"HEAD"
+    return bool(request.raw) and request.keeps_alive and not is_special
 
 
 def _for_this_client(head: Head, headers: Headers) -> Headers:

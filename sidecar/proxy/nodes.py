@@ -5,6 +5,7 @@ import logging
 import ssl
 from collections import deque
 from collections.abc import Collection
+from functools import partial
 
 from yarl import URL
 
@@ -43,7 +44,8 @@ class Node:
         try:
             async with asyncio.timeout(patience):
                 loop, url = asyncio.get_running_loop(), self._url
-                return (await loop.create_connection(Connection, url.raw_host or "", url.port or 0, ssl=self._tls))[1]
+                made = partial(Connection, self.host)
+                return (await loop.create_connection(made, url.raw_host or "", url.port or 0, ssl=self._tls))[1]
         except OSError as error:
             raise Unreachable from error
 

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import ssl
 from collections.abc import AsyncIterable, AsyncIterator, Callable
+from functools import lru_cache
 
 from sidecar.cluster.credentials import client_context, own_authorization
 from sidecar.cluster.engine import EngineUnavailable, Oversized
@@ -22,20 +23,26 @@ log = logging.getLogger(__name__)
 _LENGTH, _HOST = frozenset({"content-length"}), frozenset({"host"})
 _CHECK_EVERY, _CHECK_SECONDS = 1.0, 2.0
 
+_forwarded = lru_cache(maxsize=32)(end_to_end)
+
 Body = bytes | AsyncIterable[bytes]
 
 
 class StreamedReply:
     def __init__(self, connection: Connection, nodes: Nodes, node: Node) -> None:
-        self.status, self.headers = connection.status, end_to_end(connection.headers)
+        self.status, self._headers = connection.status, connection.headers
         self._connection, self._head = connection, b""
         self._place: tuple[Nodes, Node] | None = nodes, node
+
+    @property
+    def headers(self) -> Headers:
+        return end_to_end(self._headers)
 
     async def whole(self, limit: int) -> Reply:
         if (body := self._connection.read_at_once(limit)) is None:
             body = await self._read(limit)
         self.close()
-        return Reply(self.status, without(_LENGTH, self.headers), body)
+        return Reply(self.status, _forwarded(without(_LENGTH, self._headers)), body)
 
     async def _read(self, limit: int) -> bytes:
         chunks, size = [], 0
@@ -204,8 +211,6 @@ def _nodes_of(link: Link) -> Nodes:
 
 
 async def _exchange(link: Link, node: Node, method: str, url: str, headers: Headers, body: Body) -> Connection:
-    if "host" not in [name.lower() for name, _ in headers]:
-        headers = (("Host", node.host), *headers)
     connection = await node.connect(link.connect_seconds)
     try:
         await connection.send(method, node.path + url, headers, body, link.seconds)

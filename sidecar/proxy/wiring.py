@@ -126,6 +126,7 @@ class Wiring:
         }
         for name, store in self._stores.items():
             self._report(name, store)
+        metrics.kernels_ready.set_function(lambda: self.kernels.are_ready)
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:

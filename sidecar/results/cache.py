@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+from array import array
 from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -28,12 +30,24 @@ from sidecar.search.cache_status import (
     Found,
 )
 from sidecar.search.messages import Reply, replayable
+from sidecar.search.targets import Window
 from sidecar.search.templates import Search
 
 log = logging.getLogger(__name__)
 
 # The share of `results.memory` that remembers templates.
 PARSED_SHARE = 0.02
+# How many searches are remembered whose answers were not kept.
+_SEEN = 1 << 16
+
+
+class Place(NamedTuple):
+    """Where a search's answer is kept, and who asks for it."""
+
+    key: bytes
+    window: Window | None
+    after: bytes
+    user: Hashable | None
 
 
 class ResultCache:
@@ -44,7 +58,7 @@ class ResultCache:
         )
         self.traits = ResultTraits(self.store)
         self._poller, self._clock = poller, clock
-        self._payoffs = payoffs
+        self._payoffs, self._seen = payoffs, array("q", bytes(8 * _SEEN))
         self.lookups = Lookups(self.store, poller, clock)
         self._acceptance = self.lookups.acceptance
 
@@ -53,10 +67,22 @@ class ResultCache:
         if lookup.may_use_results and (entry := self.store.peek(lookup.key)) is not None:
             self._answer_from(entry, lookup, is_real)
 
+    def plain_hit(self, place: Place, lookup: Lookup) -> Reply | None:
+        """A page that was kept just as it is asked for. `lookup` may be of another search by that caller there."""
+        key, window, after, user = place
+        if not lookup.accepted or (entry := self.store.peek(key)) is None:
+            return None
+        page = entries.exact_page(entry, window, after)
+        if page is None or page.prefetched or not _is_fresh(page, lookup):
+            return None
+        self.store.touch(key, user)
+        self._payoffs.saved["results"] += page.seconds
+        return page.reply
+
     def stand_in(self, lookup: Lookup) -> Found | None:
         """An old answer in place of an error, if `stale_if_error` allows one and its caller was never turned away."""
         entry, now, watch = self.store.peek(lookup.key), self._clock(), lookup.watch
-        page = entries.exact_page(entry, lookup.search) if entry else None
+        page = entries.exact_page(entry, lookup.search.window, lookup.search.after) if entry else None
         if page is None or page.fetched_at < watch.purged_at:
             return None
         by_polls = lookup.is_public and not self._acceptance.was_refused(lookup.access, page.last_known_fresh)
@@ -68,7 +94,7 @@ class ResultCache:
     def holds(self, lookup: Lookup, search: Search) -> bool:
         """Whether another page of the same search is here, and fresh."""
         entry = self.store.peek(lookup.key)
-        page = entries.exact_page(entry, search) if entry else None
+        page = entries.exact_page(entry, search.window, search.after) if entry else None
         return page is not None and _is_fresh(page, lookup)
 
     def take_in(self, lookup: Lookup, found: Found, *, is_asked_for: bool = True) -> Reply:
@@ -83,13 +109,22 @@ class ResultCache:
         if reply.status == 200 and found.window and search.window and found.window != search.window:
             pages = windows.split(search, reply.body, found.window, search.window.size)
             reply = replace(reply, body=pages[0].body)
-        if found.complete and lookup.may_use_results:
+        if found.complete and lookup.may_use_results and (pages or self._is_worth_keeping(lookup, found)):
             # The client need not wait for this.
             asyncio.get_running_loop().call_soon(self._keep_safely, lookup, found, pages, is_asked_for, self._clock())
         return reply
 
+    def _is_worth_keeping(self, lookup: Lookup, found: Found) -> bool:
+        """Most searches never come again, and keeping an answer costs a third as much as composing it."""
+        rules = lookup.watch.rules
+        if not found.is_cheap_to_repeat or rules.max_stale or rules.stale_if_error:
+            return True
+        mark = hash(lookup.key)
+        was_seen, self._seen[mark % _SEEN] = self._seen[mark % _SEEN] == mark, mark
+        return was_seen
+
     def _answer_from(self, entry: Entry, lookup: Lookup, is_real: bool) -> None:
-        search, page = lookup.search, entries.exact_page(entry, lookup.search)
+        search, page = lookup.search, entries.exact_page(entry, lookup.search.window, lookup.search.after)
         if page is not None and _is_fresh(page, lookup):
             reply, used, served = page.reply, [page], HIT
         elif search.template.is_sliceable and (

@@ -80,9 +80,9 @@ def size_of(entry: Entry) -> int:
     return size
 
 
-def exact_page(entry: Entry, search: Search) -> Kept | None:
+def exact_page(entry: Entry, window: Window | None, after: bytes) -> Kept | None:
     for page in entry.pages:
-        if page.window_after(search.after) == search.window:
+        if page.window_after(after) == window:
             return page
     return None
 

@@ -62,6 +62,8 @@ class Found(Struct, gc=False):
     """When its oldest list had been fetched. The engine's shards may have slept since."""
     window: Window | None = None
     """What it holds, if that may be more than the search asked for."""
+    is_cheap_to_repeat: bool = False
+    """Whether it can be made again with no request."""
 
     @property
     def technique(self) -> str:

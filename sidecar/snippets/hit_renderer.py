@@ -53,6 +53,7 @@ class HitRenderer:
             return await self._render_rest(attempt, ranking, shown, found, load)
         self._shown["store"].inc(len(shown))
         found.reply = Reply(200, found.reply.headers, put_together(ranking, filter(None, shown)))
+        found.is_cheap_to_repeat = documents is not None
         return found
 
     async def from_ranking_alone(self, attempt: Attempt) -> Found | None:

@@ -90,6 +90,7 @@ class Metrics:
             "hits_shown_total", "Hits of assembled pages: from the `store`, a `supersnippet` or the `engine`.", "source"
         )
         self.lists_fetched = self._counter("lists_fetched_total", "Term lists: `complete` or `truncated`.", "kind")
+        self.kernels_ready = self._gauge("kernels_ready", "1 once the ranking kernels are compiled.")
         self.composition_seconds = self._histogram(
             "composition_duration_seconds", "Making one ranking from term lists."
         )

@@ -26,6 +26,12 @@ class Tally:
             for counter in self._counters.get(each) or self._counters_for(each):
                 counter.inc()
 
+    def count_alike(self, served: _Served, searches: int, seconds: float) -> None:
+        for _ in range(searches):
+            self._histograms[served.outcome].observe(seconds)
+        for counter in self._counters.get(served) or self._counters_for(served):
+            counter.inc(searches)
+
     def _counters_for(self, served: _Served) -> list[Counter]:
         counters = self._counters[served] = [self._metrics.searches.labels(served.outcome, served.detail)]
         if served.outcome == "bypass":

@@ -6,6 +6,7 @@ import json
 import random
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -205,10 +206,7 @@ def open_points_in_time(engine, index):
 def test_a_missing_list_is_fetched_in_place_of_the_search_with_no_wait_for_a_poll(
     engine, gateway, start_proxy, make_library, shards
 ):
-    async def slow_searches(seen):  # So that no list is late, however busy the machine is.
-        await asyncio.sleep(0.1 * (seen.is_search and b'"pit"' not in seen.body))
-
-    index, gateway.before = make_library(number_of_shards=shards), slow_searches
+    index = make_library(number_of_shards=shards)
     proxy = start_proxy(gateway.url, freshness={"poll_interval": "1h"})
     composed(proxy, index, lambda: match("the river"))
     for start, words in enumerate(["falcon", "Quartz?", "ember violin nowhere"]):
@@ -219,16 +217,28 @@ def test_a_missing_list_is_fetched_in_place_of_the_search_with_no_wait_for_a_pol
         assert len(gateway.seen) == 1 and proxy.search(index, match(words)).served == "hit; detail=composed"
 
 
-def test_a_list_that_takes_long_is_left_to_the_background(engine, gateway, start_proxy, make_library):
+def test_searches_that_lack_the_same_list_share_one_request(engine, gateway, start_proxy, make_library):
     proxy, index = start_proxy(gateway.url), make_library()
     composed(proxy, index, lambda: match("the river"))
     hold = gateway.before = Hold(lambda seen: b'"pit"' in seen.body)
-    for _ in range(2):
-        proxied = proxy.search(index, body := match("river falcon"))
-        assert (proxied.served, proxied.answer) == ("fwd=miss", engine.search(index, body).answer)
-    hold.released = True
-    composed(proxy, index, lambda: match("river falcon"))
+    bodies = [match("river falcon"), match("the falcon"), match("falcon")]
+    with ThreadPoolExecutor(3) as pool:
+        answers = [pool.submit(proxy.search, index, body) for body in bodies]
+        eventually(lambda: hold.held and proxy.admin.metric("sidecar_searches_in_flight") == 3)
+        hold.released = True
+    for body, proxied in zip(bodies, (each.result() for each in answers), strict=True):
+        assert (proxied.served, proxied.answer) == ("fwd=partial; detail=composed", engine.search(index, body).answer)
     assert hold.held == 1
+
+
+def test_a_long_list_is_left_to_the_background(engine, start_proxy, make_index):
+    documents = {str(n): {"body": f"common rare{n % 5000}"} for n in range(21_000)}
+    index = make_index(None, documents, {"properties": {"body": {"type": "text"}}})
+    proxy, numbers = start_proxy(), itertools.count()
+    composed(proxy, index, lambda: match(f"rare{next(numbers)}"))
+    assert proxy.search(index, match("common rare1")).served == "fwd=miss"
+    body, proxied = composed(proxy, index, lambda: match(f"common rare{next(numbers)}"))
+    assert proxied.answer == engine.search(index, body).answer
 
 
 def test_a_list_fetched_after_a_write_that_no_poll_has_seen_gives_no_mixed_answer(engine, start_proxy, make_library):

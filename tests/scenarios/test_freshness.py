@@ -250,7 +250,8 @@ def test_hits_stop_while_polling_hangs(gateway, start_proxy, catalog):
 
 def test_max_stale_serves_the_old_answer_while_one_request_renews_it(gateway, start_proxy, make_index, index):
     lax = make_index("lax-1")
-    proxy = start_proxy(gateway.url, indices={"lax-*": {"freshness": {"max_stale": "1m"}}})
+    rules = {"freshness": {"max_stale": "1m"}, "composition": {"enabled": False}}
+    proxy = start_proxy(gateway.url, indices={"lax-*": rules})
     both = f"{lax},{index}"
     proxy.warm(lax, RED), proxy.warm(both, RED)
     proxy.ok("PUT", f"/{lax}/_doc/new?refresh=true", NEW)

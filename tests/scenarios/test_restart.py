@@ -38,7 +38,7 @@ def test_a_restart_keeps_what_still_holds_and_nothing_else(engine, start_proxy, 
     assert not any(b"hunter2" in file.read_bytes() for file in tmp_path.iterdir())
     engine.ok("POST", f"/{written}/_doc?refresh=true", {"body": "river stone"})
 
-    second = start_proxy(state_dir=str(tmp_path))
+    second = start_proxy(state_dir=str(tmp_path)).with_kernels()
     steps = [(still, 0), (still, 900), (still, 901), (written, 900), (written, 0), (purged, 0)]
     answers = [second.search(index, search(spaced)) for index, spaced in steps]
     assert [each.answer for each in answers] == [engine.search(index, search(spaced)).answer for index, spaced in steps]

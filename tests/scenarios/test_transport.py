@@ -95,7 +95,8 @@ def test_head_sends_no_body_and_keeps_the_connection(engine, proxy, catalog):
 
 @pytest.mark.parametrize("chunked", [False, True])
 def test_a_100_mb_bulk_is_streamed_in_constant_memory(engine, start_proxy, make_index, chunked):
-    proxy, index = start_proxy(), make_index(documents={}, mappings={"enabled": False, "_source": {"enabled": False}})
+    proxy = start_proxy().with_kernels()
+    index = make_index(documents={}, mappings={"enabled": False, "_source": {"enabled": False}})
     piece, count = ndjson([{"index": {}}, {"text": "x" * 999_000}]).encode(), 100
     before = psutil.Process(proxy.process.pid).memory_info().rss
     length = {} if chunked else {"Content-Length": str(len(piece) * count)}
@@ -157,7 +158,7 @@ def test_a_1_gb_stream_adds_under_50_mb(start_proxy):
             connection.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 10\r\n\r\n%d" % received)
 
     with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor(1) as pool:
-        proxy = start_proxy(f"http://127.0.0.1:{server.getsockname()[1]}")
+        proxy = start_proxy(f"http://127.0.0.1:{server.getsockname()[1]}", composition={"enabled": False})
         process, sizes = psutil.Process(proxy.process.pid), []
         pool.submit(sink, server)
         pieces = (sizes.append(process.memory_info().rss) or b"x" * (1 << 20) for _ in range(1024))

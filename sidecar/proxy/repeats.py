@@ -1,0 +1,120 @@
+"""Hits for requests that have been hits before, byte for byte. They need no parser, no task and no key.
+
+Those that arrive in one turn of the event loop are answered together, and what holds for their caller and target is
+looked up once for all. Whatever is not plainly a hit goes back to the connection, and takes the usual path.
+"""
+
+import asyncio
+from collections.abc import Callable
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from sidecar.freshness.acceptance import Access
+from sidecar.freshness.lookups import Lookup
+from sidecar.freshness.watch import Rules
+from sidecar.pipeline.pipeline import Pipeline
+from sidecar.proxy.clients import ClientConnection
+from sidecar.proxy.headers import answer_head
+from sidecar.proxy.heads import Head
+from sidecar.results.cache import Place
+from sidecar.search.bypass import Bypass
+from sidecar.search.cache_status import HIT
+from sidecar.search.messages import Reply, Request
+from sidecar.search.templates import Search
+from sidecar.telemetry.tally import Tally
+
+_MEMORY = 16 << 20
+_LONGEST_REQUEST = 16 << 10
+# What Python spends on a request, and on the first of a caller's for a target, beside their text.
+_OVERHEAD = 400
+_ACCESS_OVERHEAD = 20_000
+
+
+class _Example(Struct, frozen=True, eq=False):
+    """One search that stands for all of its caller's on its target."""
+
+    search: Search
+    request: Request
+    head: Head
+
+
+class _Repeat(NamedTuple):
+    example: _Example
+    rules: Rules
+    place: Place
+
+
+class Repeats:
+    def __init__(self, pipeline: Pipeline, tally: Tally, clock: Callable[[], float]) -> None:
+        self._pipeline, self._tally, self._clock = pipeline, tally, clock
+        self._arrived: list[tuple[ClientConnection, bytes]] = []
+        self.clear()
+
+    def clear(self) -> None:
+        self._known: dict[bytes, _Repeat] = {}
+        self._examples: dict[Access, _Example] = {}
+        self._held = 0
+
+    def learn(self, raw: bytes, head: Head, request: Request) -> None:
+        """Of a request that has just been a hit."""
+        if raw in self._known or len(raw) > _LONGEST_REQUEST:
+            return
+        search = self._pipeline.parser.parse(head.route, request, head.caller)
+        if not isinstance(search, Search) or search.clock_fields:
+            return
+        lookup = self._look_up(example := _Example(search, request, head))
+        if lookup is None or lookup.watch.rules.tier:
+            return
+        if self._held > _MEMORY:
+            self.clear()
+        self._held += _OVERHEAD + len(raw) + (_ACCESS_OVERHEAD + 4 * len(raw)) * (lookup.access not in self._examples)
+        place = Place(lookup.key, search.window, search.after, lookup.user)
+        self._known[raw] = _Repeat(self._examples.setdefault(lookup.access, example), lookup.watch.rules, place)
+
+    def take(self, client: ClientConnection, raw: bytes) -> bool:
+        """If so, the client is soon given an answer, or told to go on."""
+        if raw not in self._known:
+            return False
+        if not self._arrived:
+            asyncio.get_running_loop().call_soon(self._answer_all)
+        self._arrived.append((client, raw))
+        return True
+
+    def _answer_all(self) -> None:
+        arrived, self._arrived, began = self._arrived, [], self._clock()
+        lookups: dict[_Example, Lookup | None] = {}
+        try:
+            # No write comes in between, since code runs far slower just after a system call.
+            replies = [(client, self._reply_to(raw, lookups)) for client, raw in arrived if client.held is raw]
+            hits = [(client, reply) for client, reply in replies if reply is not None]
+            self._tally.count_alike(HIT, len(hits), self._clock() - began)
+            for client, reply in hits:
+                head = b"%sContent-Length: %d\r\n\r\n" % (answer_head(200, reply.headers, HIT), len(reply.body))
+                client.answer_held(head, reply.body)
+        finally:
+            for client, raw in arrived:
+                if client.held is raw:
+                    client.parse_held()
+
+    def _reply_to(self, raw: bytes, lookups: dict[_Example, Lookup | None]) -> Reply | None:
+        if (repeat := self._known.get(raw)) is None or self._pipeline.verifier.wants_next():
+            return None
+        example, rules, place = repeat
+        if example not in lookups:
+            lookups[example] = self._look_up(example)
+        if (lookup := lookups[example]) is None:
+            return None
+        if lookup.watch.rules is not rules:
+            del self._known[raw]
+            return None
+        return self._pipeline.results.plain_hit(place, lookup)
+
+    def _look_up(self, example: _Example) -> Lookup | None:
+        search = example.search
+        try:
+            return self._pipeline.lookups.at_once(
+                search, example.request, example.head.caller, search.template.endpoint
+            )
+        except Bypass:
+            return None
