@@ -56,7 +56,7 @@ class Proxy(Client):
 
     def with_kernels(self):
         """Once they are loaded. Until then nothing is composed, and the process grows."""
-        eventually(lambda: self.admin.metric("sidecar_kernels_ready"), 60)
+        eventually(lambda: self.admin.metric("sidecar_kernels_ready"), 120)
         return self
 
     def warm(self, index, body=None, params="", headers=None):

@@ -57,7 +57,7 @@ class Composer:
     ) -> None:
         self._lists, self._term_sets, self._scheduler, self._fetcher = lists, term_sets, scheduler, fetcher
         self._words, self._copies, self._kernels, self._warmer = words, copies, kernels, warmer
-        self._seconds = metrics.composition_seconds
+        self._seconds = metrics.composition_seconds.labels()
 
     def snapshot_for(self, attempt: Attempt) -> Snapshot | None:
         """None if the search cannot be composed, or it is not known yet which shard copies it would go to."""
@@ -170,7 +170,7 @@ class Composer:
         held = [self._lists.get(snapshot, leaf) for leaf in leaves]
         if missing := [leaf for leaf, listed in zip(leaves, held, strict=True) if listed is None]:
             before = attempt.cost
-            fetched = await self._scheduler.in_place(attempt, snapshot, missing)
+            fetched = await self._scheduler.in_place(attempt, snapshot, list(dict.fromkeys(missing)))
             attempt.count_as_investment(before)
             held = [listed or fetched.get(leaf) for leaf, listed in zip(leaves, held, strict=True)]
         lists = [

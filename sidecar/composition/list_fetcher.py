@@ -14,7 +14,7 @@ from sidecar.composition import list_requests
 from sidecar.composition.directory import BYTES_A_DOCUMENT, Directory, Unfetchable
 from sidecar.composition.list_requests import EVERY_DOCUMENT, Postings, Response, postings_in
 from sidecar.composition.list_store import ListStore
-from sidecar.composition.lists import Docs, TermList, term_list
+from sidecar.composition.lists import EMPTY, Docs, TermList, term_list
 from sidecar.composition.point_in_time import PointInTime
 from sidecar.composition.shard_reader import Feature, ShardReader
 from sidecar.composition.snapshots import Snapshot
@@ -232,6 +232,9 @@ class ListFetcher:
     def _as_list(
         self, snapshot: Snapshot, shards: Shards, total: int | None = None, floor: float | None = None
     ) -> TermList:
+        scored = [page.scores for pages in shards for page in pages]
+        if not any(map(len, scored)):  # As for a third of new words.
+            return EMPTY
         directory, numbered = snapshot.directory, []
         for shard, pages in enumerate(shards):
             for page in pages:
@@ -240,7 +243,6 @@ class ListFetcher:
                 else:
                     numbered.append(directory.learn(shard, page.docs, page.seq_nos, self._lists.directory_room))
                     self._lists.count_directory(snapshot)
-        scored = [page.scores for pages in shards for page in pages]
         docs, scores = (
             (numbered[0], scored[0]) if len(scored) == 1 else (np.concatenate(numbered), np.concatenate(scored))
         )

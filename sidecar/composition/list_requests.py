@@ -1,6 +1,5 @@
 """The searches that fetch a list from one shard, and what their answers hold."""
 
-from binascii import a2b_base64
 from typing import NamedTuple
 
 import msgspec
@@ -53,6 +52,10 @@ class Postings(NamedTuple):
     scores: NDArray[np.float32]
 
 
+_NONE = Postings(None, np.empty(0, np.uint32), np.empty(0, np.float32))
+_PACKED_COLUMNS = (0, np.dtype("<u4")), (4, np.dtype("<f4"))
+
+
 class _Total(Struct, gc=False):
     value: int = 0
 
@@ -67,7 +70,7 @@ class _Shards(Struct, gc=False):
 
 
 class _Packed(Struct, gc=False):
-    value: list[str | None] = []
+    value: list[bytes | None] = []
 
 
 class Response(Struct, gc=False):
@@ -125,8 +128,9 @@ def postings_in(response: Response, *, is_by_score: bool = False) -> Postings:
     if not response.is_whole:
         raise Unfetchable
     if response.aggregations:
-        cells = np.frombuffer(b"".join(map(a2b_base64, filter(None, response.aggregations["postings"].value))), "<u4")
-        return Postings(None, cells[::2], cells[1::2].view("<f4"))
+        if not (data := b"".join(filter(None, response.aggregations["postings"].value))):
+            return _NONE
+        return Postings(None, *(np.ndarray(len(data) // 8, kind, data, start, 8) for start, kind in _PACKED_COLUMNS))
     text = bytes(response.hits.hits).translate(None, _NOT_NUMBERS)
     columns = (np.fromstring(text, sep=",") if text else np.empty(0)).reshape(-1, 3).T
     docs, seq_nos, scores = np.roll(columns, -1, axis=0) if is_by_score else columns

@@ -56,6 +56,9 @@ def term_list(docs: Docs, scores: Scores, total: int | None = None, floor: float
     return TermList(docs, scores, len(docs) if total is None else total, floor, row)
 
 
+EMPTY = term_list(np.empty(0, np.uint32), np.empty(0, np.float32))
+
+
 def sum_of(lists: Sequence[TermList]) -> TermList:
     """Of complete lists. It stays in doubles, so that ties do not move."""
     docs = np.unique(np.concatenate([each.docs for each in lists]))

@@ -18,7 +18,7 @@ from sidecar.search.parts import UNTRACKED
 from sidecar.search.plans import Clauses, Node, plain_sum, rounds_alike
 
 # In documents. Its accumulators should fit into a core's own cache.
-WINDOW = 1 << 16
+WINDOW = 1 << 15
 # Beside the best themselves. More would make a dear request.
 _MAX_CONTENDERS = 200
 

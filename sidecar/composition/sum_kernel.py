@@ -27,12 +27,16 @@ from sidecar.composition.arrays import (
 )
 from sidecar.composition.lists import SCORE_BYTES, TOP, Docs, Scores
 
-UNSEEN = -1.0
-"""What every accumulator holds between two rankings."""
+UNSEEN = -np.inf
+"""What every accumulator holds between two rankings. Adding a score leaves it as it is."""
 # Bounds are sums of rounded floats, so a document is dropped only if it is clearly below the threshold.
 _MARGIN = 1 - 1e-6
 # Looking one document up in a list costs about as much as passing over this many postings.
-_POSTINGS_A_LOOKUP = 24
+_POSTINGS_A_LOOKUP = 48
+# A list that only adds to candidates is passed over so many times as fast as one that brings them.
+_SCAN_SPEED = 3
+# What to add to an accumulator, by whether it is to be a candidate. A branch would be mispredicted.
+_UNLESS_CANDIDATE = np.array([UNSEEN, 0.0])
 _END = 1 << 32
 _COUNTING_WINDOW = 1 << 18
 
@@ -61,7 +65,7 @@ def best_of_sum(
             if not is_essential:
                 count = _keep_hopeful(sums, candidates, count, threshold - to_come)
             to_come = max(to_come - row[TOP], 0.0)
-            max_work -= end - start if is_essential else min(end - start, _POSTINGS_A_LOOKUP * count)
+            max_work -= end - start if is_essential else min(end - start, _POSTINGS_A_LOOKUP * count) // _SCAN_SPEED
             if max_work < 0:
                 _keep_hopeful(sums, candidates, count, np.inf)
                 return TOO_MUCH_WORK
@@ -70,10 +74,12 @@ def best_of_sum(
                 count = _add(listed[start:end], floats_in(row)[start:end], base, needed, sums, candidates, count)
             else:
                 count = _add(listed[start:end], doubles_in(row)[start:end], base, needed, sums, candidates, count)
-            copy(best, trial)
-            _offer_all(trial, base, threshold, sums, candidates, count)
-            threshold = max(threshold, score_of(trial[0]) * _MARGIN)
-        copy(trial, best)
+            if not best[0]:  # Until one window has filled the heap, partial scores are the only threshold.
+                copy(best, trial)
+                _offer_all(trial, base, threshold, sums, candidates, count)
+                threshold = max(threshold, score_of(trial[0]) * _MARGIN)
+        _offer_all(best, base, threshold, sums, candidates, count)
+        threshold = max(threshold, score_of(best[0]) * _MARGIN)
         _keep_hopeful(sums, candidates, count, np.inf)
         base = _next_document(rows, cursors)
     return take_best(best, docs, scores)
@@ -115,22 +121,33 @@ def _add(docs: Docs, scores: Scores, base: int, needed: float, sums: Doubles, ca
 
     One that was passed over may come in later with a part of its score. It still cannot reach the threshold.
     """
-    if needed == np.inf and _POSTINGS_A_LOOKUP * count < len(docs):
-        place, previous = 0, 0
+    if needed < np.inf:
+        for place in range(np.uint64(len(docs))):
+            slot = np.uint64(docs[place] - base)
+            known, score = sums[slot], np.float64(scores[place])
+            is_new = (known < 0) & (score >= needed)
+            candidates[np.uint64(count)] = slot
+            count += is_new
+            sums[slot] = max(known + score, _UNLESS_CANDIDATE[np.uint64(is_new)] + score)
+    elif _POSTINGS_A_LOOKUP * count >= len(docs):
+        for place in range(np.uint64(len(docs))):
+            sums[np.uint64(docs[place] - base)] += scores[place]
+    else:
         for slot in candidates[:count]:
-            # Candidates ascend within each list that brought some.
-            place, previous = advance(docs, place if slot >= previous else 0, base + slot), slot
-            if place < len(docs) and docs[place] == base + slot:
-                sums[slot] += scores[place]
-        return count
-    for place in range(np.uint64(len(docs))):
-        slot = np.uint64(docs[place] - base)
-        known, score = sums[slot], scores[place]
-        is_new = (known < 0) & (score >= needed)
-        candidates[np.uint64(count)] = slot
-        count += is_new
-        sums[slot] = score if is_new else known + score * (known >= 0)
+            found = _place_of(docs, base + slot)
+            sums[slot] += scores[found] * (docs[found] == base + slot)
     return count
+
+
+@inlined
+def _place_of(docs: Docs, doc: int) -> np.uint64:
+    """Of the last that is not after `doc`, or else of the first. It has no branch, so several run at once."""
+    place, length = np.uint64(0), np.uint64(len(docs))
+    while length > 1:
+        half = length >> np.uint64(1)
+        place += half * np.uint64(docs[place + half] <= doc)
+        length -= half
+    return place
 
 
 @inlined
@@ -140,7 +157,7 @@ def _keep_hopeful(sums: Doubles, candidates: Docs, count: int, needed: float) ->
         is_hopeful = sums[slot] >= needed
         candidates[np.uint64(kept)] = slot
         kept += is_hopeful
-        sums[slot] = sums[slot] if is_hopeful else UNSEEN
+        sums[slot] += _UNLESS_CANDIDATE[np.uint64(is_hopeful)]
     return kept
 
 

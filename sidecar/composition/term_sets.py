@@ -68,7 +68,7 @@ class TermSets:
 
 
 def _can_be_covered(plan: Plan) -> bool:
-    return 1 < len(plan.leaves) <= _MAX_TERMS and is_plain_sum(plan)
+    return 1 < len(plan.leaves) <= _MAX_TERMS and is_plain_sum(plan) and len(set(plan.leaves)) == len(plan.leaves)
 
 
 def _leaf_for(clauses: frozenset[bytes]) -> Leaf:

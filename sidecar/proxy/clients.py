@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 # Past this many bytes that nobody has taken yet, the client must wait.
 _MAX_UNREAD = 1 << 18
+# The event loop writes one piece far more cheaply than two, so up to this size they are copied into one.
+_JOINED = 1 << 16
 # Closing while a client still sends would reset the connection, and it might never see its answer.
 _LINGER_SECONDS = 10.0
 _BAD_REQUEST = (
@@ -90,7 +92,11 @@ class ClientConnection(asyncio.Protocol):
         return b"".join(chunks)
 
     def write(self, *pieces: bytes) -> None:
-        if not self._transport.is_closing():
+        if self._transport.is_closing():
+            return
+        if sum(map(len, pieces)) <= _JOINED:
+            self._transport.write(b"".join(pieces))
+        else:
             self._transport.writelines(pieces)
 
     def answer_held(self, *pieces: bytes) -> None:

@@ -20,7 +20,6 @@ from sidecar.search.messages import Headers, Reply, Request
 from sidecar.telemetry.logs import opaque_id
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.query_log import QueryLogWriter
-from sidecar.telemetry.tally import Tally
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +44,7 @@ class Listener:
     ) -> None:
         self._pipeline, self._relay, self._secret, self._query_log = pipeline, relay, secret, query_log
         self._metrics, self._clock = metrics, clock
-        self._tally = Tally(metrics)
-        self.repeats = Repeats(pipeline, self._tally, clock)
+        self.repeats = Repeats(pipeline, metrics, clock)
         self._searching = 0
         self.clients: set[ClientConnection] = set()
         self.draining, self._error_logged_at = False, -float("inf")
@@ -158,7 +156,7 @@ class Listener:
         await send_on(client, request, reply, headers)
 
     def _record(self, head: Head, search: Request, served: Served, answer: Answer | None, seconds: float) -> None:
-        self._tally.count(served, answer.items if answer else (), seconds)
+        self._metrics.count_search(served, answer.items if answer else (), seconds)
         if self._query_log and self._is_replayable(head, search, served):
             size, waited = len(answer.reply.body) if answer else None, None if served.outcome == "hit" else seconds
             self._query_log.record(search, head.caller, served.header, size, waited)
@@ -168,7 +166,7 @@ class Listener:
         return whole and head.route.bypass is None and served.detail not in (Reason.STATEFUL, Reason.FORMAT)
 
     def _error(self, error: EngineUnavailable) -> Reply:
-        self._metrics.upstream_errors.labels(error.status).inc()
+        self._metrics.upstream_errors.labels(str(error.status)).inc()
         if self._clock() - self._error_logged_at > _LOG_ERRORS_EVERY:
             self._error_logged_at = self._clock()
             log.warning("A client got %d: %s.", error.status, error)

@@ -22,7 +22,7 @@ from sidecar.search.bypass import Bypass
 from sidecar.search.cache_status import HIT
 from sidecar.search.messages import Reply, Request
 from sidecar.search.templates import Search
-from sidecar.telemetry.tally import Tally
+from sidecar.telemetry.metrics import Metrics
 
 _MEMORY = 16 << 20
 _LONGEST_REQUEST = 16 << 10
@@ -46,8 +46,8 @@ class _Repeat(NamedTuple):
 
 
 class Repeats:
-    def __init__(self, pipeline: Pipeline, tally: Tally, clock: Callable[[], float]) -> None:
-        self._pipeline, self._tally, self._clock = pipeline, tally, clock
+    def __init__(self, pipeline: Pipeline, metrics: Metrics, clock: Callable[[], float]) -> None:
+        self._pipeline, self._metrics, self._clock = pipeline, metrics, clock
         self._arrived: list[tuple[ClientConnection, bytes]] = []
         self.clear()
 
@@ -88,7 +88,7 @@ class Repeats:
             # No write comes in between, since code runs far slower just after a system call.
             replies = [(client, self._reply_to(raw, lookups)) for client, raw in arrived if client.held is raw]
             hits = [(client, reply) for client, reply in replies if reply is not None]
-            self._tally.count_alike(HIT, len(hits), self._clock() - began)
+            self._metrics.count_search(HIT, (), self._clock() - began, len(hits))
             for client, reply in hits:
                 head = b"%sContent-Length: %d\r\n\r\n" % (answer_head(200, reply.headers, HIT), len(reply.body))
                 client.answer_held(head, reply.body)

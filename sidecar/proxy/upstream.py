@@ -96,7 +96,7 @@ class Upstream:
         self._sent = {
             flag: metrics.upstream_requests.labels("background" if flag else "search") for flag in (False, True)
         }
-        self._clock, self._seconds = clock, metrics.upstream_seconds
+        self._clock, self._seconds = clock, metrics.upstream_seconds.labels()
         self.waiting, self.troubled_at = 0, -float("inf")
         self._link, self.nodes = link, _nodes_of(link)
 

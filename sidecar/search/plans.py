@@ -11,7 +11,7 @@ from msgspec import Struct
 from sidecar.search.shapes import Across, Bonus, Shape, Words
 from sidecar.search.strict_json import encode
 
-_MAX_LEAVES = 48
+_MAX_LEAVES = 128
 
 
 class Leaf(Struct, frozen=True, gc=False):
@@ -43,6 +43,7 @@ Node: TypeAlias = int | Clauses | Best
 class Plan(Struct, frozen=True):
     root: Node
     leaves: tuple[Leaf, ...]
+    """One may stand here twice."""
 
 
 class NotComposable(Exception):
@@ -58,7 +59,7 @@ def plan_for(shape: Shape, terms_of: TermsOf) -> Plan:
     root = builder.node(shape)
     if len(builder.leaves) > _MAX_LEAVES:
         raise NotComposable
-    return Plan(root, tuple(builder.leaves))
+    return Plan(root, tuple([leaf for leaf, _ in builder.leaves]))
 
 
 def scoring_part(node: Node) -> Node:
@@ -113,7 +114,7 @@ def minimum_of(rule: str, clauses: int) -> int:
 class _Builder:
     def __init__(self, terms_of: TermsOf) -> None:
         self._terms_of = terms_of
-        self.leaves: dict[Leaf, int] = {}
+        self.leaves: dict[tuple[Leaf, int], int] = {}
 
     def node(self, shape: Shape) -> Node:
         if isinstance(shape, Words):
@@ -126,8 +127,8 @@ class _Builder:
         must, should = tuple(map(self.node, shape.must)), tuple(map(self.node, shape.should))
         return Clauses(must, should, shape.minimum, filters, excluded)
 
-    def _leaf(self, leaf: Leaf) -> int:
-        return self.leaves.setdefault(leaf, len(self.leaves))
+    def _leaf(self, leaf: Leaf, copy: int = 0) -> int:
+        return self.leaves.setdefault((leaf, copy), len(self.leaves))
 
     def _each_field(self, text: Words) -> Node:
         fields = [self._field(text, field, boost, text.words) for field, boost in text.fields]
@@ -154,13 +155,18 @@ class _Builder:
         minimum = minimum_of(text.minimum, len(terms)) if text.minimum and len(terms) > 1 else 1
         if not terms or minimum > len(terms):
             raise NotComposable
-        # The engine folds a repeated term into one boosted clause, unless clauses are counted.
+        boost = _product(text.boost, field_boost)
         if minimum <= 1 and len(set(terms)) < len(terms):
-            leaves = [term_leaf(field, t, _product(text.boost, field_boost, n)) for t, n in Counter(terms).items()]
+            # The engine folds a repeated term into one boosted clause, unless clauses are counted.
+            # Doubling rounds nothing, so two copies of a list are the list with twice the boost.
+            children = tuple(
+                self._leaf(term_leaf(field, term, _product(text.boost, field_boost, times // copies)), copy)
+                for term, times in Counter(terms).items()
+                for copies in [2 - times % 2]
+                for copy in range(copies)
+            )
         else:
-            boost = _product(text.boost, field_boost)
-            leaves = [term_leaf(field, term, boost) for term in terms]
-        children = tuple(map(self._leaf, leaves))
+            children = tuple([self._leaf(term_leaf(field, term, boost)) for term in terms])
         if len(children) == 1:
             return children[0]
         return Clauses(children) if text.needs_all else Clauses((), children, max(minimum, 1))

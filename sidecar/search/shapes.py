@@ -12,7 +12,8 @@ from msgspec.structs import astuple, replace
 from sidecar.search import slots
 from sidecar.search.strict_json import Json, encode
 
-_MAX_WORDS, _MAX_WORD = 32, 100
+_MAX_WORDS = 100
+_MAX_WORD = 100
 _WORD = re.compile(r"[^ \t\r\n]+")
 _NO_SYNTAX = re.compile(r"[\w '.,]*")
 _OPERATORS = frozenset({"AND", "OR", "NOT"})

@@ -1,37 +1,14 @@
 """Every metric. No label holds an index name or anything else that a client chooses."""
 
-from collections.abc import Callable
-
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
-from prometheus_client.core import CounterMetricFamily
-from prometheus_client.registry import Collector
+from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
 
 from sidecar.search.bypass import Reason
-
-_LATENCY_BUCKETS = (0.0001, 0.0003, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
-
-
-class FollowedCounter(Collector):
-    """A counter that is kept elsewhere, and read at each scrape."""
-
-    def __init__(self, name: str, meaning: str, labels: tuple[str, ...]) -> None:
-        self._declared = name, meaning, labels
-        self._readers: dict[tuple[str, ...], Callable[[], float]] = {}
-
-    def follow(self, labels: tuple[str, ...], read: Callable[[], float]) -> None:
-        self._readers[labels] = read
-
-    def collect(self) -> list[CounterMetricFamily]:
-        name, meaning, labels = self._declared
-        family = CounterMetricFamily(name, meaning, labels=labels)
-        for values, read in self._readers.items():
-            family.add_metric(values, read())
-        return [family]
+from sidecar.search.cache_status import Served
+from sidecar.telemetry.instruments import Counter, Histogram
 
 
 class Metrics:
     def __init__(self) -> None:
-        disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         self._rows: list[str] = []
         ProcessCollector(namespace="sidecar", registry=self.registry)
@@ -77,10 +54,10 @@ class Metrics:
         self.query_log_dropped = self._counter(
             "query_log_dropped_total", "Searches that the query log had to leave out."
         )
-        self.saved = self._followed(
+        self.saved = self._counter(
             "engine_saved_seconds_total", "Engine time that a technique's searches would have taken.", "technique"
         )
-        self.spent = self._followed(
+        self.spent = self._counter(
             "engine_spent_seconds_total", "What they did take, background work included.", "technique"
         )
         self.backed_off = self._gauge("backed_off", "How many uses of a technique have backed off.", "technique")
@@ -109,12 +86,12 @@ class Metrics:
         self.store_bytes = self._gauge("store_bytes", "Memory that a store holds.", "store")
         self.store_limit = self._gauge("store_limit_bytes", "A store's budget.", "store")
         self.store_entries = self._gauge("store_entries", "Entries in a store, outdated ones included.", "store")
-        self.evictions = self._followed(
+        self.evictions = self._counter(
             "store_drops_total", "Entries `evicted` from a full store, or `refused` by it.", "store", "how"
         )
         # So that a first failure is a rise from zero, which an alert can see.
         for counter, values in (
-            (self.upstream_errors, (429, 502, 504)),
+            (self.upstream_errors, ("429", "502", "504")),
             (self.polls, ("ok", "failed")),
             (self.prefetched, ("fetched", "used", "wasted")),
             (self.tier_builds, ("ok", "failed")),
@@ -122,21 +99,28 @@ class Metrics:
         ):
             for value in values:
                 counter.labels(value)
+        for outcome in ("hit", "miss", "stale", "partial", "bypass"):
+            self.search_seconds.labels(outcome)
+
+    def count_search(self, served: Served, items: tuple[Served, ...], seconds: float, times: int = 1) -> None:
+        """`items` are those of an `_msearch`."""
+        self.search_seconds.labels(served.outcome).observe(seconds, times)
+        for each in items or (served,):
+            self.searches.labels(each.outcome, each.detail).inc(times)
+            if each.outcome == "bypass":
+                self.bypasses.labels(each.detail).inc(times)
 
     def reference_table(self) -> str:
         return "\n".join(["| metric | type | labels | meaning |", "| --- | --- | --- | --- |", *self._rows]) + "\n"
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
-        return Counter(self._declare(name, "counter", meaning, labels), meaning, labels, registry=self.registry)
+        self.registry.register(counter := Counter(self._declare(name, "counter", meaning, labels), meaning, labels))
+        return counter
 
     def _histogram(self, name: str, meaning: str, *labels: str) -> Histogram:
-        name = self._declare(name, "histogram", meaning, labels)
-        return Histogram(name, meaning, labels, buckets=_LATENCY_BUCKETS, registry=self.registry)
-
-    def _followed(self, name: str, meaning: str, *labels: str) -> FollowedCounter:
-        counter = FollowedCounter(self._declare(name, "counter", meaning, labels), meaning, labels)
-        self.registry.register(counter)
-        return counter
+        histogram = Histogram(self._declare(name, "histogram", meaning, labels), meaning, labels)
+        self.registry.register(histogram)
+        return histogram
 
     def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
         return Gauge(self._declare(name, "gauge", meaning, labels), meaning, labels, registry=self.registry)

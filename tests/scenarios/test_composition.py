@@ -17,7 +17,14 @@ from tests.support import library
 from tests.support.gateway import Hold, refusal
 from tests.support.http import eventually, wait_one_poll
 
-TEXTS = ["stone", "the river of glass", "Garden, STONE stone", "running café winter", "violin 東京 nowhere"]
+TEXTS = [
+    "stone",
+    "the river of glass",
+    "Garden, STONE stone",
+    "of the of the river the of the of of of",
+    "running café winter",
+    "violin 東京 nowhere",
+]
 FILTER = [{"term": {"shelf": "a"}}, {"range": {"year": {"gte": 2002}}}]
 SHAPES = {
     "or": lambda f, t: {"match": {f: t}},

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import pytest
 
-from tests.support.http import Response
+from tests.support.http import Response, eventually, wait_one_poll
 from tests.support.shop import RED
 
 BLUE = {"query": {"match": {"title": "lamp"}}, "size": 2}
@@ -162,3 +162,27 @@ def test_an_http_1_0_client_gets_its_answer_and_the_connections_end(engine, prox
     line = connect(proxy)
     response = line.ask(f"GET {path.format(catalog)} HTTP/1.0\r\n\r\n".encode())
     assert response.answer == engine.ok("GET", path.format(catalog)).answer and line.socket.recv(1) == b""
+
+
+def test_repeats_end_with_a_purge_a_write_round_the_sidecar_and_the_callers_check(engine, start_proxy, index, connect):
+    proxy = start_proxy(identity={"recheck": "1s"})
+    line, red = connect(proxy), spelt(index, RED, "Authorization: Bearer a")
+
+    def first_after(event):
+        assert all(line.until_a_hit(red).served == "hit; detail=result" for _ in range(3))
+        event()
+        return line.ask(red)
+
+    def write():
+        engine.ok("PUT", f"/{index}/_doc/new?refresh=true", {"title": "red"})
+        wait_one_poll()
+
+    assert not first_after(lambda: proxy.admin.ok("POST", "/purge")).is_hit
+    assert "new" in first_after(write).ids
+    assert first_after(lambda: time.sleep(1.1)).served == "fwd=stale; detail=identity"
+
+
+def test_repeats_are_checked_against_the_engine_too(start_proxy, catalog, connect):
+    proxy = start_proxy(verification={"share": 0.5})
+    line, red = connect(proxy), spelt(catalog, RED)
+    eventually(lambda: line.ask(red) and proxy.admin.metric("sidecar_verifications_total", result="agreed") > 5)

@@ -1,0 +1,101 @@
+"""What the release offered still works, and what it stored still opens."""
+
+import itertools
+import json
+import subprocess
+import sys
+from contextlib import chdir
+
+import pytest
+import redis
+
+from sidecar.demo.processes import free_port
+from tests.support import library
+from tests.support.http import eventually
+from tests.support.redis import redis_server
+from tests.support.release import ROOT, unpack_release
+from tests.support.shop import RED
+
+_PRINT_SURFACE = """
+import json, typer, sidecar.eviction
+from sidecar.cli import app
+from sidecar.config.reference import every_setting
+from sidecar.search.bypass import Reason
+from sidecar.telemetry.metrics import Metrics
+
+def flags(command, above):
+    for parameter in command.params:
+        yield from (" ".join([*above, flag]) for flag in parameter.opts + parameter.secondary_opts)
+    for name, below in getattr(command, "commands", {}).items():
+        yield from flags(below, [*above, name])
+
+print(json.dumps({
+    "keys": [".".join(setting[0]) for setting in every_setting()],
+    "flags": list(flags(typer.main.get_command(app), [])),
+    "metrics": ["|".join(row.split("|")[1:4]) for row in Metrics().reference_table().splitlines()],
+    "reasons": list(Reason),
+    "exports": sidecar.eviction.__all__,
+    "file": sidecar.__file__,
+}))
+"""
+HIGHLIGHT = {"highlight": {"fields": {"body": {}}}}
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    return unpack_release(tmp_path_factory.mktemp("release"))
+
+
+def surface_in(folder):
+    surface = json.loads(subprocess.check_output([sys.executable, "-c", _PRINT_SURFACE], cwd=folder))
+    assert surface.pop("file").startswith(str(folder))
+    return surface
+
+
+def test_the_released_keys_flags_and_metrics_are_all_kept(release):
+    today = surface_in(ROOT)
+    for kind, released in surface_in(release).items():
+        assert released and not set(released) - set(today[kind]), kind
+
+
+def test_a_state_folder_of_the_release_opens_whole(engine, start_proxy, make_index, release, tmp_path):
+    index, spaces = make_index(None, library.documents(), library.MAPPINGS), itertools.count()
+    stores = "results", "snippets", "words", "lists"
+
+    def unseen():
+        return {"query": {"match": {"prose": "river stone" + " " * next(spaces)}}} | HIGHLIGHT
+
+    def entries(proxy):
+        return {store: proxy.admin.metric("sidecar_store_entries", store=store) for store in stores}
+
+    with chdir(release):
+        old = start_proxy(state_dir=str(tmp_path))
+    eventually(lambda: old.search(index, unseen()).served == "hit; detail=composed")
+    old.warm(index, repeated := unseen())
+    held = entries(old)
+    old.process.terminate()
+    assert old.process.wait(30) == 0 and all(held.values())
+    assert (tmp_path / "entries.0.state").read_bytes().startswith(b"search-sidecar state 1\n")
+
+    new = start_proxy(state_dir=str(tmp_path)).with_kernels()
+    assert entries(new) == held and "damaged" not in new.log.read_text()
+    searches = [repeated, unseen(), unseen()]
+    answers = [new.search(index, body) for body in searches]
+    assert [each.answer for each in answers] == [engine.search(index, body).answer for body in searches]
+    assert [each.served for each in answers] == ["hit; detail=result", "fwd=miss", "hit; detail=composed"]
+    assert new.admin.metric("sidecar_lists_fetched_total") == 0
+
+
+def test_a_result_that_the_release_put_into_redis_is_served(engine, start_proxy, catalog, release):
+    port = free_port()
+    shared = {"url": f"redis://127.0.0.1:{port}", "secret": "the same on all replicas"}
+    with redis_server(port), redis.Redis("127.0.0.1", port) as client:
+        with chdir(release):
+            old = start_proxy(redis=shared)
+        new = start_proxy(redis=shared)
+        eventually(lambda: old.admin.metric("sidecar_redis_up") and new.admin.metric("sidecar_redis_up"))
+        before = client.dbsize()
+        old.search(catalog, RED)
+        eventually(lambda: client.dbsize() > before)
+        served = new.search(catalog, RED)
+    assert (served.served, served.answer) == ("hit; detail=shared", engine.search(catalog, RED).answer)
