@@ -83,11 +83,9 @@ class FeatureCache(Store[K, V]):
         self._carried: list[_Node[K]] = []
         self._requests: deque[tuple[_Node[K], Hashable | None]] = deque()
         self.is_learning = False
-        """From the time that it is a quarter full. A store that never fills has nothing to choose."""
+        """From the time that it is a quarter full. Until then it may never have to choose, and notes only hits."""
 
     def touch(self, key: K, user: Hashable | None = None) -> None:
-        if not self.is_learning:
-            return
         node, requests = self._nodes[key], self._requests
         if len(requests) < _QUEUE:
             requests.append((node, user))

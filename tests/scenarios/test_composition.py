@@ -241,10 +241,10 @@ def test_searches_that_lack_the_same_list_share_one_request(engine, gateway, sta
 def test_a_long_list_is_left_to_the_background(engine, start_proxy, make_index):
     documents = {str(n): {"body": f"common rare{n % 5000}"} for n in range(21_000)}
     index = make_index(None, documents, {"properties": {"body": {"type": "text"}}})
-    proxy, numbers = start_proxy(), itertools.count()
-    composed(proxy, index, lambda: match(f"rare{next(numbers)}"))
+    proxy = start_proxy()
+    composed(proxy, index, lambda: match("rare1"))
     assert proxy.search(index, match("common rare1")).served == "fwd=miss"
-    body, proxied = composed(proxy, index, lambda: match(f"common rare{next(numbers)}"))
+    body, proxied = composed(proxy, index, lambda: match("common rare1"))
     assert proxied.answer == engine.search(index, body).answer
 
 
