@@ -10,10 +10,11 @@ import numpy as np
 from sidecar.cluster.word_terms import Analyzer, WordTerms
 from sidecar.composition import pages
 from sidecar.composition.copies import Copies
-from sidecar.composition.kernels import Kernels, Outcome
+from sidecar.composition.kernels import Kernels
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
 from sidecar.composition.lists import Docs, TermList, term_list
+from sidecar.composition.outcome import Outcome
 from sidecar.composition.scheduling import Scheduler
 from sidecar.composition.snapshots import Snapshot
 from sidecar.composition.term_sets import TermSets

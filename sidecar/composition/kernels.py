@@ -4,12 +4,9 @@ import asyncio
 import logging
 import threading
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from sidecar.composition.lists import Docs, TermList
+from sidecar.composition.lists import TermList
+from sidecar.composition.outcome import Outcome, TooMuchWork
 from sidecar.search.plans import Node
 
 log = logging.getLogger(__name__)
@@ -18,22 +15,6 @@ log = logging.getLogger(__name__)
 _WORK_ON_THE_LOOP = 500_000
 _WORK_IN_A_THREAD = 20_000_000
 _MAX_THREADS = 2
-
-
-class TooMuchWork(Exception):
-    pass
-
-
-class Outcome(NamedTuple):
-    docs: Docs
-    """The best, as far as the lists show."""
-    scores: NDArray[np.float32]
-    total: int
-    """Exact up to the number that was to be tracked. Above that, only some larger number."""
-    is_proved: bool
-    """Whether the set, the order and the scores are certain."""
-    contenders: Docs | None = None
-    """If truncated lists leave that open: a few documents, ascending, that the best are sure to be among."""
 
 
 class Kernels:

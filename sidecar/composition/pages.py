@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from sidecar.composition.directory import Directory
-from sidecar.composition.kernels import Outcome
 from sidecar.composition.lists import Docs, TermList
+from sidecar.composition.outcome import Outcome
 from sidecar.search.parts import UNTRACKED, Parts
 from sidecar.search.plans import Leaf
 from sidecar.search.ranking import Hit, Ranking

@@ -10,8 +10,8 @@ import numpy as np
 
 from sidecar.composition import sum_kernel, tree_kernel
 from sidecar.composition.arrays import TOO_MUCH_WORK, Doubles
-from sidecar.composition.kernels import Outcome, TooMuchWork
 from sidecar.composition.lists import ROW, TermList, term_list
+from sidecar.composition.outcome import Outcome, TooMuchWork
 from sidecar.composition.programs import is_union, program_of
 from sidecar.composition.tree_kernel import DOC, LOWER, ROUNDING, SUMMANDS, UPPER
 from sidecar.search.parts import UNTRACKED

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from sidecar.composition import ranking
 from sidecar.composition.cover import greedy_cover
 from sidecar.composition.directory import Directory, Unfetchable
-from sidecar.composition.kernels import TooMuchWork
 from sidecar.composition.lists import sum_of, term_list
+from sidecar.composition.outcome import TooMuchWork
 from sidecar.composition.ranking import rank
 from sidecar.composition.streams import STRATEGIES, stream_metrics
 from sidecar.search.plans import Best, Clauses, minimum_of
