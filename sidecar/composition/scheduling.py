@@ -55,7 +55,7 @@ class Scheduler:
     def later(self, snapshot: Snapshot, leaves: Sequence[Leaf], *, are_long: bool = False) -> None:
         """It also makes the snapshot ready, if it is not."""
         for leaf in leaves:
-            if len(snapshot.queued) < _MAX_QUEUED:
+            if len(snapshot.queued) < _MAX_QUEUED * (1 + are_long):
                 snapshot.queued[leaf] = are_long or snapshot.queued.get(leaf, False)
         self._background.start(snapshot, partial(self._work_off_queue, snapshot))
 
@@ -86,8 +86,9 @@ class Scheduler:
         with snapshot.payoff:
             await self._prepare(snapshot)
             while snapshot.queued and snapshot.payoff.is_open and snapshot.token is snapshot.watch.token:
-                short = [leaf for leaf, is_long in snapshot.queued.items() if not is_long]
-                await (self._fetch_short(snapshot, short) if short else self._fetch_long(snapshot))
+                # Long lists first: they are those of common words, for which most searches wait.
+                long = next((leaf for leaf, is_long in snapshot.queued.items() if is_long), None)
+                await (self._fetch_long(snapshot, long) if long else self._fetch_short(snapshot))
 
     async def _prepare(self, snapshot: Snapshot) -> None:
         snapshot.began_at, snapshot.relayed_seconds = min(snapshot.began_at, self._clock()), 0
@@ -100,8 +101,8 @@ class Scheduler:
                 await self._fetcher.prepare_packing(snapshot)
         snapshot.is_ready = snapshot.has_tried_packing = True
 
-    async def _fetch_short(self, snapshot: Snapshot, queued: list[Leaf]) -> None:
-        batch = list(islice(queued, batch_size(snapshot)))
+    async def _fetch_short(self, snapshot: Snapshot) -> None:
+        batch = list(islice(snapshot.queued, batch_size(snapshot)))
         missing = [leaf for leaf in batch if not self._lists.has(snapshot, leaf)]
         fetched = await self._fetcher.fetch(snapshot, missing, self._background)
         snapshot.payoff.invest(fetched.engine_seconds)
@@ -109,8 +110,7 @@ class Scheduler:
             snapshot.queued.pop(leaf, None)
         snapshot.queued.update(dict.fromkeys(fetched.long, True))
 
-    async def _fetch_long(self, snapshot: Snapshot) -> None:
-        leaf = next(iter(snapshot.queued))
+    async def _fetch_long(self, snapshot: Snapshot, leaf: Leaf) -> None:
         with suppress(Unfetchable):
             await self._fetcher.fetch_long(snapshot, leaf)
         snapshot.queued.pop(leaf, None)

@@ -68,6 +68,8 @@ class Attempt(Struct):
     waited: float = 0.0
     engine_time: float = 0.0
     invested: Cost = FREE
+    given_up_after: Cost | None = None
+    """What it had cost by then, if the search went to the engine after all."""
 
     @property
     def may_use_stores(self) -> bool:

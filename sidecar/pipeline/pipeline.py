@@ -107,8 +107,11 @@ class Pipeline:
         if self.controls.choose(attempt):
             found = await self.prefetcher.fetch(lookup, attempt.window, attempt)
             self.controls.answer_too(lookup, found, self.assembler.answer)
+        elif assembled := await self.assembler.answer(attempt):
+            found = assembled
         else:
-            found = await self.assembler.answer(attempt) or await self.prefetcher.fetch(lookup, window, attempt)
+            attempt.given_up_after = attempt.cost
+            found = await self.prefetcher.fetch(lookup, window, attempt)
         self.controls.record(attempt, found)
         return found
 
