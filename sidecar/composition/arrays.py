@@ -16,6 +16,8 @@ Heap = NDArray[np.uint64]
 
 TOO_MUCH_WORK = -1
 _LAST_DOC = 0xFFFFFFFF
+END = _LAST_DOC + 1
+"""In place of a document, after the last."""
 
 
 def kernel(function: F) -> F:

@@ -35,8 +35,8 @@ class Scheduler:
     ) -> None:
         self._lists, self._fetcher, self._reader = lists, fetcher, reader
         self._background, self._clock = background, clock
-        self._in_flight: dict[tuple[Snapshot, Leaf], list[asyncio.Future[None]]] = {}
-        """The lists that some search is fetching, and the other searches that wait for each."""
+        self._in_flight: dict[tuple[Snapshot, Leaf], asyncio.Event] = {}
+        """The lists that some search is fetching. The event is set when that is over, however it ends."""
 
     async def in_place(self, attempt: Attempt, snapshot: Snapshot, leaves: Sequence[Leaf]) -> dict[Leaf, TermList]:
         """Those that are short. The others are left to the background."""
@@ -60,15 +60,15 @@ class Scheduler:
         self._background.start(snapshot, partial(self._work_off_queue, snapshot))
 
     async def _fetch_now(self, attempt: Attempt, snapshot: Snapshot, leaves: list[Leaf]) -> dict[Leaf, TermList]:
+        over = asyncio.Event()
         for leaf in leaves:
-            self._in_flight[snapshot, leaf] = []
+            self._in_flight[snapshot, leaf] = over
         try:
             fetched = await self._fetcher.fetch(snapshot, leaves, attempt)
         finally:
             for leaf in leaves:
-                for waiter in self._in_flight.pop((snapshot, leaf)):
-                    if not waiter.done():
-                        waiter.set_result(None)
+                del self._in_flight[snapshot, leaf]
+            over.set()
         if fetched.long:
             self.later(snapshot, fetched.long, are_long=True)
         return fetched.lists
@@ -76,9 +76,8 @@ class Scheduler:
     async def _from_others(self, attempt: Attempt, snapshot: Snapshot, leaves: list[Leaf]) -> dict[Leaf, TermList]:
         began = self._clock()
         for leaf in leaves:
-            if (waiters := self._in_flight.get((snapshot, leaf))) is not None:
-                waiters.append(asyncio.get_running_loop().create_future())
-                await waiters[-1]
+            if (over := self._in_flight.get((snapshot, leaf))) is not None:
+                await over.wait()
         attempt.note_wait(self._clock() - began, 0)
         return {leaf: listed for leaf in leaves if (listed := self._lists.get(snapshot, leaf))}
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar.composition.arrays import (
+    END,
     TOO_MUCH_WORK,
     Doubles,
     Heap,
@@ -37,7 +38,6 @@ _POSTINGS_A_LOOKUP = 48
 _SCAN_SPEED = 3
 # What to add to an accumulator, by whether it is to be a candidate. A branch would be mispredicted.
 _UNLESS_CANDIDATE = np.array([UNSEEN, 0.0])
-_END = 1 << 32
 _COUNTING_WINDOW = 1 << 18
 
 
@@ -55,7 +55,7 @@ def best_of_sum(
     for each in order:
         bound += rows[each, TOP]
     base = _next_document(rows, cursors)
-    while base < _END:
+    while base < END:
         to_come, count = bound, 0
         for each in order:
             row, start = rows[each], cursors[each]
@@ -90,7 +90,7 @@ def count_union(rows: Doubles, limit: float) -> int:
     """How many documents are in any of the lists. Above `limit`, only some larger number."""
     cursors, count = np.zeros(len(rows), np.int64), 0
     base = _next_document(rows, cursors)
-    while base < _END:
+    while base < END:
         bits = np.zeros(_COUNTING_WINDOW // 64, np.uint64)
         for each in range(len(rows)):
             listed, start = docs_in(rows[each]), cursors[each]
@@ -107,7 +107,7 @@ def count_union(rows: Doubles, limit: float) -> int:
 
 @inlined
 def _next_document(rows: Doubles, cursors: NDArray[np.int64]) -> int:
-    first = _END
+    first = END
     for each in range(len(rows)):
         listed = docs_in(rows[each])
         if cursors[each] < len(listed):

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar.composition.arrays import (
+    END,
     TOO_MUCH_WORK,
     Doubles,
     advance,
@@ -31,7 +32,6 @@ LOWER, UPPER, DOC, SUMMANDS = range(4)
 """The columns of a contender, which is a document that may be among the best."""
 NO_MATCH = -1.0
 """In place of a score. It is also the floor of a complete list."""
-_END = 1 << 32
 # Evaluating one leaf for one document costs about as much as passing over this many postings.
 _POSTINGS_A_LEAF = 4
 _HASH_BITS = (1 << 52) - 1
@@ -69,7 +69,7 @@ def best_of_tree(
     doc = -1
     while True:
         doc = _next_document(rows, is_essential, cursors, doc)
-        if doc == _END:
+        if doc == END:
             break
         max_work -= _POSTINGS_A_LEAF * leaves
         if max_work < 0:
@@ -164,7 +164,7 @@ def _demote(
 
 @inlined
 def _next_document(rows: Doubles, is_essential: NDArray[np.bool_], cursors: NDArray[np.int64], after: int) -> int:
-    first = _END
+    first = END
     for leaf in range(len(rows)):
         if is_essential[leaf]:
             listed = docs_in(rows[leaf])
