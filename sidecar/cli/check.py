@@ -1,5 +1,6 @@
 import asyncio
 import os
+import time
 from pathlib import Path
 from typing import Annotated
 
@@ -20,9 +21,12 @@ def check(
     from sidecar.cluster.client import Control
     from sidecar.config.loading import load_settings
     from sidecar.proxy import ports
+    from sidecar.proxy.link import Link
+    from sidecar.proxy.upstream import Upstream
+    from sidecar.telemetry.metrics import Metrics
 
     settings = load_settings(file or config, os.environ, {"--upstream": upstream})
-    control = Control(settings)
+    engine = Upstream(Link(settings, settings.upstream.urls, lends=False), Metrics(), time.monotonic)
     ports.admin_token(settings)
     ports.server_context(settings.tls)
     print("ok      the settings are valid")
@@ -30,11 +34,11 @@ def check(
     async def passes() -> bool:
         verdicts = set()
         try:
-            async for verdict, text in check_cluster(control, settings, index):
+            async for verdict, text in check_cluster(Control(engine.get_as_itself), settings, index):
                 print(f"{verdict:8}{text}")
                 verdicts.add(verdict)
         finally:
-            await control.close()
+            engine.close()
         return "failed" not in verdicts
 
     if not offline and not asyncio.run(passes()):

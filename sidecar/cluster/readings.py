@@ -116,7 +116,7 @@ class Readings:
             None,
         )
         routed = any(alias.search_routing for each in by_index.values() for alias in each.aliases.values())
-        definitions = _digest(msgspec.json.encode(sorted(_definitions(by_index))).decode())
+        definitions = _digest(msgspec.json.encode(sorted(_definitions(by_index))))
         return Resolution(
             indices,
             definitions,
@@ -126,7 +126,7 @@ class Readings:
             filter_digest(msgspec.json.decode(own or b"null")),
         )
 
-    def _digest_indices(self, text: str) -> tuple[IndexMetadata, ...]:
+    def _digest_indices(self, text: bytes) -> tuple[IndexMetadata, ...]:
         indices = []
         for name, index in sorted(decode(text, _State).metadata.indices.items()):
             key = index.settings["index.uuid"], index.version
@@ -145,15 +145,15 @@ class Readings:
         return {index.name: _counters(index, found.get(index.name)) for index in indices}
 
 
-def decode(text: str, kind: type[T]) -> T:
+def decode(text: bytes, kind: type[T]) -> T:
     try:
         return msgspec.json.decode(text, type=kind)
     except ValueError as error:
         raise Unreadable(f"The cluster's answer is not the one expected of the engine: {error}.") from None
 
 
-def _digest(text: str) -> bytes:
-    return blake2b(text.encode(), digest_size=16).digest()
+def _digest(text: bytes) -> bytes:
+    return blake2b(text, digest_size=16).digest()
 
 
 def _definitions(by_index: Mapping[str, _Aliases]) -> Iterator[tuple[str, str, bytes]]:

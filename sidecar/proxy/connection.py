@@ -7,11 +7,12 @@ from typing import cast
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 
-from sidecar.proxy.headers import MAX_HEAD, decoded
+from sidecar.proxy.headers import MAX_HEAD
 from sidecar.proxy.timeouts import Timeout
 from sidecar.search.messages import Headers
 
 _MAX_UNREAD = 1 << 18
+_FRAMING = frozenset({b"content-length", b"transfer-encoding"})
 # After a request that it could not parse, the engine keeps the connection open but ignores all that comes on it.
 _SPOILING = frozenset({400, 413, 414, 417, 431})
 
@@ -36,13 +37,13 @@ class Connection(asyncio.Protocol):
     async def send(
         self, method: str, url: str, headers: Headers, body: bytes | AsyncIterable[bytes], patience: float
     ) -> None:
-        """Returns once `status` and `headers` have come. The node may stall for `patience` seconds at a time."""
-        self.status, self.headers = 0, list[tuple[str, str]]()
-        self._chunks, self._unread, self._is_whole = list[bytes](), 0, False
+        """Returns once `status` and `fields` have come. The node may stall for `patience` seconds at a time."""
+        self.status, self._unread, self._is_whole = 0, 0, False
+        self.fields: list[tuple[bytes, bytes]] = []
+        self._chunks: list[bytes] = []
         self._is_head, self._patience = method == "HEAD", patience
         self._parser = HttpResponseParser(self)
-        fields, has_length = _encoded(headers, self._host)
-        head = _line(f"{method} {url} HTTP/1.1") + fields
+        head, has_length = _head(method, url, headers, self._host)
         if not isinstance(body, bytes):
             self._transport.write(head + (b"\r\n" if has_length else b"Transfer-Encoding: chunked\r\n\r\n"))
             self._upload = self._loop.create_task(self._send_body(body, in_chunks=not has_length))
@@ -75,19 +76,17 @@ class Connection(asyncio.Protocol):
             self._upload.cancel()
         self._wake()
 
-    async def _more(self) -> None:
+    def _more(self) -> asyncio.Future[None]:
         if self._error is not None:
             raise self._error
         self._arrival = self._loop.create_future()
         # An upload times its own stalls, since the client's do not count.
         if self._upload is None:
             self._timeout.start(self._patience)
-        try:
-            await self._arrival
-        finally:
-            self._timeout.stop()
+        return self._arrival
 
     def _wake(self) -> None:
+        self._timeout.stop()
         if self._arrival is not None and not self._arrival.done():
             self._arrival.set_result(None)
 
@@ -128,7 +127,7 @@ class Connection(asyncio.Protocol):
     def connection_lost(self, error: Exception | None) -> None:
         if not self._is_whole and self._error is None and error is None and self.status:
             # A reply that announces no length ends with its connection.
-            self._is_whole = not {name.lower() for name, _ in self.headers} & {"content-length", "transfer-encoding"}
+            self._is_whole = not _FRAMING.intersection(name.lower() for name, _ in self.fields)
         self.end(error if isinstance(error, OSError) else None)
 
     def pause_writing(self) -> None:
@@ -145,11 +144,11 @@ class Connection(asyncio.Protocol):
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if not self.status:
-            self.headers.append(decoded(name, value))
+            self.fields.append((name, value))
 
     def on_headers_complete(self) -> None:
         if (status := self._parser.get_status_code()) < 200:
-            self.headers.clear()
+            self.fields.clear()
         elif not self.status:
             self.status = status
             if self._is_head:
@@ -169,11 +168,12 @@ class Connection(asyncio.Protocol):
 
 
 @lru_cache(maxsize=32)
-def _encoded(headers: Headers, host: str) -> tuple[bytes, bool]:
-    """And whether they give the body's length."""
+def _head(method: str, url: str, headers: Headers, host: str) -> tuple[bytes, bool]:
+    """And whether it gives the body's length."""
     names = {name.lower() for name, _ in headers}
     headers = headers if "host" in names else (("Host", host), *headers)
-    return b"".join([_line(f"{name}: {value}") for name, value in headers]), "content-length" in names
+    lines = [f"{method} {url} HTTP/1.1", *(f"{name}: {value}" for name, value in headers)]
+    return b"".join(map(_line, lines)), "content-length" in names
 
 
 def _line(text: str) -> bytes:

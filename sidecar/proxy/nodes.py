@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import ssl
+import time
 from collections import deque
 from collections.abc import Collection
 from functools import partial
@@ -22,42 +23,41 @@ class Unreachable(OSError):
     """No connection was made, so nothing was sent. Its cause says why."""
 
 
-class Node:
+class Pool:
+    """Connections to one node."""
+
     def __init__(self, url: str, tls: ssl.SSLContext | None) -> None:
-        self.url, self.busy, self.is_up = url, 0, True
         self._url = parts = URL(url)
-        self.host, self.path = parts.host_port_subcomponent or "", parts.raw_path.rstrip("/")
+        self.path = parts.raw_path.rstrip("/")
         self._tls = tls if parts.scheme == "https" else None
         self._idle: deque[Connection] = deque()
         self._is_closed = False
 
-    def mark(self, *, is_up: bool) -> None:
-        if is_up != self.is_up:
-            log.log(logging.INFO if is_up else logging.WARNING, "%s is %s.", self.url, "up again" if is_up else "down")
-        self.is_up = is_up
-
-    async def connect(self, patience: float) -> Connection:
-        """To be given back with `release`."""
+    def take_idle(self) -> Connection | None:
+        """To be given back with `release`, like one from `connect`."""
         while self._idle:
             if (connection := self._idle.pop()).is_reusable:
                 return connection
+        return None
+
+    async def connect(self, patience: float) -> Connection:
         try:
             async with asyncio.timeout(patience):
                 loop, url = asyncio.get_running_loop(), self._url
-                made = partial(Connection, self.host)
+                made = partial(Connection, url.host_port_subcomponent or "")
                 return (await loop.create_connection(made, url.raw_host or "", url.port or 0, ssl=self._tls))[1]
         except OSError as error:
             raise Unreachable from error
 
     def release(self, connection: Connection) -> None:
         if connection.is_reusable and not self._is_closed:
-            connection.idle_since = asyncio.get_running_loop().time()
+            connection.idle_since = time.monotonic()
             self._idle.append(connection)
         else:
             connection.end()
 
     def close_idle(self, seconds: float = _IDLE_SECONDS) -> None:
-        while self._idle and self._idle[0].idle_since <= asyncio.get_running_loop().time() - seconds:
+        while self._idle and self._idle[0].idle_since <= time.monotonic() - seconds:
             self._idle.popleft().end()
 
     def close(self) -> None:
@@ -66,31 +66,58 @@ class Node:
         self.close_idle(0)
 
 
-class Nodes:
-    def __init__(self, nodes: list[Node], in_flight: int, queue: int) -> None:
-        self.all = nodes
-        self._places, self._queue, self._queued = asyncio.Semaphore(in_flight), queue, 0
+class Node:
+    def __init__(self, url: str) -> None:
+        self.url, self.busy, self.is_up = url, 0, True
 
-    @property
-    def is_full(self) -> bool:
-        return self._places.locked()
+    def mark(self, *, is_up: bool) -> None:
+        if is_up != self.is_up:
+            log.log(logging.INFO if is_up else logging.WARNING, "%s is %s.", self.url, "up again" if is_up else "down")
+        self.is_up = is_up
 
-    async def enter(self) -> None:
-        """Take a place, to be given back with `leave`."""
-        if self.is_full and self._queued >= self._queue:
-            raise EngineUnavailable(429, "too many requests wait for the engine")
-        self._queued += 1
-        try:
-            await self._places.acquire()
-        finally:
-            self._queued -= 1
 
-    def leave(self) -> None:
-        self._places.release()
+class Turns:
+    """Picks the least busy of the healthy nodes, and among equals each in turn."""
+
+    def __init__(self, nodes: list[Node]) -> None:
+        self._nodes = deque(nodes)
 
     def pick(self, tried: Collection[Node]) -> Node:
-        """The least busy of the healthy ones, and among equals each in turn."""
-        if len(self.all) == 1:
-            return self.all[0]
-        self.all.append(self.all.pop(0))
-        return min(self.all, key=lambda node: (node in tried, not node.is_up, node.busy))
+        if len(self._nodes) == 1:
+            return self._nodes[0]
+        self._nodes.rotate(-1)
+        return min(self._nodes, key=lambda node: (node in tried, not node.is_up, node.busy))
+
+
+class Places:
+    """For requests at the engine. `asyncio.Semaphore` makes a dozen calls even when there is room."""
+
+    def __init__(self, in_flight: int, queue: int) -> None:
+        self._free, self._queue = in_flight, queue
+        self._waiting: deque[asyncio.Future[None]] = deque()
+
+    def take(self) -> bool:
+        """If one is free. It is to be given back with `leave`."""
+        is_free = self._free > 0
+        self._free -= is_free
+        return is_free
+
+    async def wait(self) -> None:
+        if len(self._waiting) >= self._queue:
+            raise EngineUnavailable(429, "too many requests wait for the engine")
+        self._waiting.append(turn := asyncio.get_running_loop().create_future())
+        try:
+            await turn
+        except asyncio.CancelledError:
+            if not turn.cancelled():
+                self.leave()
+            elif turn in self._waiting:
+                self._waiting.remove(turn)
+            raise
+
+    def leave(self) -> None:
+        while self._waiting:
+            if not (turn := self._waiting.popleft()).done():
+                return turn.set_result(None)
+        self._free += 1
+        return None

@@ -28,10 +28,11 @@ from sidecar.proxy import ports
 from sidecar.proxy.admin import Feedback, admin_app
 from sidecar.proxy.clients import ClientConnection
 from sidecar.proxy.explain import explain
+from sidecar.proxy.link import Link
 from sidecar.proxy.listener import Listener
 from sidecar.proxy.orders import until_stopped
 from sidecar.proxy.relay import Relay
-from sidecar.proxy.upstream import Link, Upstream
+from sidecar.proxy.upstream import Upstream
 from sidecar.proxy.wiring import Wiring
 from sidecar.search.messages import Request
 from sidecar.search.routes import Effect, route_of
@@ -67,12 +68,12 @@ class Sidecar:
         self.settings = settings = share_of_one_worker(settings)
         self.metrics = metrics = Metrics()
         self._tls = ports.server_context(settings.tls)
-        self.token, link, self._control, tier, self._client_cas = _prepared(settings, with_tier=settings.has_tiers)
+        self.token, link, tier, self._client_cas = _prepared(settings, with_tier=settings.has_tiers)
         self._upstream = Upstream(link, metrics, clock)
-        self._readings = Readings(self._control)
-        self.poller = Poller(self._readings, settings, post.signals, metrics, clock)
-        tier_home = (Upstream(tier[0], metrics, clock), tier[1]) if tier else None
-        self._tier_home = tier_home[0] if tier_home else None
+        readings = Readings(Control(self._upstream.get_as_itself))
+        self.poller = Poller(readings, settings, post.signals, metrics, clock)
+        self._tier_home = home = Upstream(tier, metrics, clock) if tier else None
+        tier_home = (home, Control(home.get_as_itself)) if home else None
         self.wiring = Wiring(settings, self._upstream, self.poller, tier_home, post.secret, metrics, clock)
         self._query_log = None
         if settings.state_dir and settings.query_log.enabled:
@@ -83,7 +84,7 @@ class Sidecar:
         )
         metrics.watched.set_function(lambda: self.poller.watched)
         metrics.unreadable.set_function(lambda: self.poller.unreadable)
-        metrics.nodes_down.set_function(lambda: sum(not node.is_up for node in self._upstream.nodes.all))
+        metrics.nodes_down.set_function(lambda: sum(not node.is_up for node in self._upstream.link.nodes))
 
     @asynccontextmanager
     async def serving(self) -> AsyncIterator[None]:
@@ -92,12 +93,10 @@ class Sidecar:
             def keep_running(work: Coroutine[Any, Any, None]) -> None:
                 stack.push_async_callback(_cancel, asyncio.create_task(_logging_faults(work)))
 
-            stack.push_async_callback(lambda: self._control.close())
             stack.callback(self._upstream.close)
-            if self._tier_home and (tiers := self.wiring.tiers):
+            if self._tier_home:
                 stack.callback(self._tier_home.close)
                 keep_running(self._tier_home.keep_checking())
-                stack.push_async_callback(lambda: tiers.keeper.control.close())
             keep_running(self.poller.run())
             keep_running(self._upstream.keep_checking())
             if self.settings.state_dir:
@@ -169,13 +168,8 @@ class Sidecar:
         self.poller.configure(settings)
         self.wiring.configure(settings)
         self._listener.configure(settings, new.link.lent)
-        old, self._control, self._readings.control = [self._control], new.control, new.control
-        if self._tier_home and self.wiring.tiers and new.tier:
-            self._tier_home.use(new.tier[0])
-            old.append(self.wiring.tiers.keeper.control)
-            self.wiring.tiers.keeper.control = new.tier[1]
-        for each in old:
-            self.wiring.background.start(each, partial(_close_later, each))
+        if self._tier_home and new.tier:
+            self._tier_home.use(new.tier)
         self.metrics.config_is_bad.set(0)
         log.info("Reloaded.%s", f" These take a restart: {', '.join(needs_restart)}." if needs_restart else "")
         return needs_restart
@@ -186,8 +180,7 @@ class _Prepared(NamedTuple):
 
     token: str | None
     link: Link
-    control: Control
-    tier: tuple[Link, Control] | None
+    tier: Link | None
     client_cas: str | None
 
 
@@ -197,23 +190,14 @@ def _prepared(settings: Settings, *, with_tier: bool) -> _Prepared:
         ports.server_context(settings.tls)
         return _Prepared(
             ports.admin_token(settings),
-            Link(settings, settings.upstream.urls, as_itself=settings.credentials.lend),
-            Control(settings),
-            (Link(settings, urls, as_itself=True), Control(settings, urls)) if with_tier else None,
+            Link(settings, settings.upstream.urls, lends=settings.credentials.lend),
+            Link(settings, urls, lends=True) if with_tier else None,
             read_text(client_ca_file) if client_ca_file else None,
         )
     except UserError:
         raise
     except Exception as error:  # Such as botocore's, on a half-written credentials file.
         raise UserError(f"The connections cannot be set up: {type(error).__name__}.") from error
-
-
-async def _close_later(control: Control) -> None:
-    """A reading may still be under way on it."""
-    try:
-        await asyncio.sleep(10)
-    finally:
-        await control.close()
 
 
 async def _logging_faults(work: Coroutine[Any, Any, None]) -> None:

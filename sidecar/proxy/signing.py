@@ -1,6 +1,7 @@
 """AWS Signature Version 4, over the bytes that are really sent."""
 
 import asyncio
+import logging
 import tempfile
 from collections.abc import AsyncIterable, AsyncIterator
 from hashlib import sha256
@@ -11,29 +12,40 @@ from sidecar.cluster.credentials import aws_credentials
 from sidecar.cluster.engine import EngineUnavailable
 from sidecar.search.messages import Headers
 
+log = logging.getLogger(__name__)
+
 # A stream's hash must be known before it is sent, so it waits in a temporary file. AWS takes 100 MB at most.
 _MAX_SPOOLED, _PIECE = 128 << 20, 1 << 18
 
 
 class Signer:
-    def __init__(self, region: str, service: str) -> None:
-        self._credentials, self._region, self._service = aws_credentials(), region, service
-        self.access_key = self._credentials.get_frozen_credentials().access_key
+    """Renewing credentials may run a program or make a request, so one thread does it while the old ones are used."""
 
-    async def headers_for(self, method: str, url: str, body_hash: str) -> Headers:
+    def __init__(self, region: str, service: str) -> None:
+        self._source, self._region, self._service = aws_credentials(), region, service
+        self._frozen = self._source.get_frozen_credentials()
+        self._renewal: asyncio.Task[None] | None = None
+        self.access_key = self._frozen.access_key
+
+    async def sign(self, method: str, url: str, body_hash: str) -> Headers:
         from botocore.auth import SigV4Auth
         from botocore.awsrequest import AWSRequest
 
-        credentials = self._credentials
-        is_expiring = getattr(credentials, "refresh_needed", bool)()
-        frozen = (
-            await asyncio.to_thread(credentials.get_frozen_credentials)
-            if is_expiring
-            else credentials.get_frozen_credentials()
-        )
+        expires_within = getattr(self._source, "refresh_needed", None)
+        if expires_within and expires_within():
+            if self._renewal is None or self._renewal.done():
+                self._renewal = asyncio.create_task(self._renew())
+            if expires_within(0):
+                await asyncio.shield(self._renewal)
         request = AWSRequest(method, url, {"X-Amz-Content-SHA256": body_hash})
-        SigV4Auth(frozen, self._service, self._region).add_auth(request)
+        SigV4Auth(self._frozen, self._service, self._region).add_auth(request)
         return tuple(request.headers.items())
+
+    async def _renew(self) -> None:
+        try:
+            self._frozen = await asyncio.to_thread(self._source.get_frozen_credentials)
+        except Exception as error:
+            log.warning("The AWS credentials cannot be renewed: %s.", type(error).__name__)
 
 
 def canonical_url(url: str) -> str:

@@ -1,48 +1,47 @@
-"""Requests to the engine: credentials, retries, and the nodes' health."""
+"""Requests to the engine: the callers', the sidecar's own, and those for the nodes' health."""
 
 import asyncio
 import logging
 import ssl
-from collections.abc import AsyncIterable, AsyncIterator, Callable
-from functools import lru_cache
+from collections.abc import AsyncIterator, Callable
+from functools import lru_cache, partial
 
-from sidecar.cluster.credentials import client_context, own_authorization
 from sidecar.cluster.engine import EngineUnavailable, Oversized
-from sidecar.config.settings import Settings
 from sidecar.proxy.connection import Connection
-from sidecar.proxy.headers import end_to_end, without
-from sidecar.proxy.nodes import Node, Nodes, Unreachable
-from sidecar.proxy.signing import Signer, canonical_url, hashed
+from sidecar.proxy.headers import decoded, end_to_end, without
+from sidecar.proxy.link import Body, Link
+from sidecar.proxy.nodes import Node, Unreachable
 from sidecar.search.callers import is_signed
 from sidecar.search.messages import Headers, Reply, Request
 from sidecar.telemetry.metrics import Metrics
-from sidecar.text_files import read_text
 
 log = logging.getLogger(__name__)
 
-_LENGTH, _HOST = frozenset({"content-length"}), frozenset({"host"})
-_CHECK_EVERY, _CHECK_SECONDS = 1.0, 2.0
-
-_forwarded = lru_cache(maxsize=32)(end_to_end)
-
-Body = bytes | AsyncIterable[bytes]
+_HOST = frozenset({"host"})
+_OWN_HEADERS = (("X-Opaque-Id", "search-sidecar"),)
+_MAX_OWN_REPLY = 256 << 20
+_CHECK_EVERY = 1.0
+_CHECK_SECONDS = 2.0
+# These speak of the engine's state. Any other error may be one caller's alone.
+_IN_TROUBLE = frozenset({429, 502, 503, 504})
 
 
 class StreamedReply:
-    def __init__(self, connection: Connection, nodes: Nodes, node: Node) -> None:
-        self.status, self._headers = connection.status, connection.headers
+    def __init__(self, connection: Connection, give_back: Callable[[], None]) -> None:
+        self.status, self._fields = connection.status, connection.fields
         self._connection, self._head = connection, b""
-        self._place: tuple[Nodes, Node] | None = nodes, node
+        self._give_back: Callable[[], None] | None = give_back
 
     @property
     def headers(self) -> Headers:
-        return end_to_end(self._headers)
+        return _forwarded(tuple(self._fields))
 
     async def whole(self, limit: int) -> Reply:
         if (body := self._connection.read_at_once(limit)) is None:
             body = await self._read(limit)
         self.close()
-        return Reply(self.status, _forwarded(without(_LENGTH, self._headers)), body)
+        fields = tuple([field for field in self._fields if field[0].lower() != b"content-length"])
+        return Reply(self.status, _forwarded(fields), body)
 
     async def _read(self, limit: int) -> bytes:
         chunks, size = [], 0
@@ -63,32 +62,15 @@ class StreamedReply:
             yield self._head
         try:
             # Once it is closed, the connection may be carrying another request's reply.
-            while self._place is not None and (chunk := await self._connection.read()):
+            while self._give_back is not None and (chunk := await self._connection.read()):
                 yield chunk
         except OSError as error:
             raise _unavailable(error) from None
 
     def close(self) -> None:
-        """The connection returns to the pool if the whole body has come. Else closing it cancels the request."""
-        if self._place is not None:
-            (nodes, node), self._place = self._place, None
-            node.release(self._connection)
-            node.busy -= 1
-            nodes.leave()
-
-
-class Link:
-    """All that the settings say of the way to a cluster. Making one reads files, and may fail."""
-
-    def __init__(self, settings: Settings, urls: list[str], *, as_itself: bool) -> None:
-        upstream, limits, own = settings.upstream, settings.limits, settings.credentials
-        self.urls, self.limits, self.seconds = urls, limits, upstream.timeout
-        self.connect_seconds, self.tls = upstream.connect_timeout, client_context(settings, as_itself=as_itself)
-        self.authorization = own_authorization(own) if as_itself else None
-        self.signer = Signer(own.aws_region, own.aws_service) if as_itself and own.aws_region else None
-        certificate = read_text(own.cert_file) if as_itself and own.cert_file else None
-        self.lent = (own.username or self.authorization, certificate, self.signer and self.signer.access_key)
-        """Who the engine takes a caller for that brings no credentials, if the sidecar's are lent."""
+        if self._give_back is not None:
+            give_back, self._give_back = self._give_back, None
+            give_back()
 
 
 class Upstream:
@@ -97,19 +79,18 @@ class Upstream:
             flag: metrics.upstream_requests.labels("background" if flag else "search") for flag in (False, True)
         }
         self._clock, self._seconds = clock, metrics.upstream_seconds.labels()
-        self.waiting, self.troubled_at = 0, -float("inf")
-        self._link, self.nodes = link, _nodes_of(link)
+        self.link, self.waiting, self.troubled_at = link, 0, -float("inf")
 
     def use(self, link: Link) -> None:
         """Requests in flight keep the old one."""
         self.close()
-        self._link, self.nodes = link, _nodes_of(link)
+        self.link = link
 
     async def ask(self, request: Request, *, background: bool = False, limit: int = 0) -> Reply:
         """A search. It changes nothing, so it may be sent again."""
         self._sent[background].inc()
         self.waiting, began = self.waiting + 1, self._clock()
-        limit = limit or self._link.limits.stored_answer
+        limit = limit or self.link.limits.stored_answer
         try:
             reply = await self._send(request.method, request.url, request.headers, request.body, repeatable=True)
             try:
@@ -133,99 +114,69 @@ class Upstream:
         except OSError as error:
             raise _unavailable(error) from None
 
+    async def get_as_itself(self, url: str) -> Reply:
+        """It takes no place among the callers' requests. Raises `OSError`."""
+        channel = self.link.own
+        connection, node = await channel.send("GET", url, _OWN_HEADERS, b"", repeatable=True)
+        reply = StreamedReply(connection, partial(channel.release, connection, node))
+        try:
+            return await reply.whole(_MAX_OWN_REPLY)
+        except Oversized:
+            raise OSError("Its answer is too large.") from None
+        finally:
+            reply.close()
+
     async def check_health(self) -> bool:
-        """Whether any node answers. A 401 is an answer."""
+        """Whether any node answers. The engine checks no credentials for OPTIONS, and so counts no failed login."""
+        link = self.link
 
         async def check(node: Node) -> None:
             try:
                 async with asyncio.timeout(_CHECK_SECONDS):
-                    connection = await _exchange(self._link, node, "HEAD", "/", (), b"")
-                node.release(connection)
-                node.mark(is_up=connection.status < 500)
+                    connection, _ = await link.own.send("OPTIONS", "/", _OWN_HEADERS, b"", repeatable=True, only=node)
+                node.mark(is_up=connection.status not in (502, 503, 504))
+                link.own.release(connection, node)
             except OSError:
                 node.mark(is_up=False)
 
-        await asyncio.gather(*map(check, nodes := list(self.nodes.all)))
-        return any(node.is_up for node in nodes)
+        await asyncio.gather(*map(check, link.nodes))
+        return any(node.is_up for node in link.nodes)
 
     async def keep_checking(self) -> None:
         while True:
             await asyncio.sleep(_CHECK_EVERY)
-            for node in self.nodes.all:
-                node.close_idle()
-            if len(self.nodes.all) > 1 or not self.nodes.all[0].is_up:
+            for pool in self.link.pools:
+                pool.close_idle()
+            if len(self.link.nodes) > 1 or not self.link.nodes[0].is_up:
                 await self.check_health()
 
     def close(self) -> None:
-        for node in self.nodes.all:
-            node.close()
+        for pool in self.link.pools:
+            pool.close()
 
     async def _send(self, method: str, url: str, headers: Headers, body: Body, *, repeatable: bool) -> StreamedReply:
-        nodes = self.nodes
-        if nodes.is_full:
+        link = self.link
+        if not link.places.take():
             self.troubled_at = self._clock()
-        await nodes.enter()
+            await link.places.wait()
         try:
-            connection, node = await self._to_some_node(nodes, method, url, headers, body, repeatable)
+            connection, node = await link.callers.send(method, url, headers, body, repeatable=repeatable)
         except BaseException:
-            nodes.leave()
+            link.places.leave()
             raise
-        if connection.status >= 429:
+        if connection.status in _IN_TROUBLE:
             self.troubled_at = self._clock()
-        return StreamedReply(connection, nodes, node)
 
-    async def _to_some_node(
-        self, nodes: Nodes, method: str, url: str, headers: Headers, body: Body, repeatable: bool
-    ) -> tuple[Connection, Node]:
-        link, body_hash = self._link, None
-        if (link.authorization or link.signer) and not any(name.lower() == "authorization" for name, _ in headers):
-            if link.authorization:
-                headers += (("Authorization", link.authorization),)
-            else:
-                url, (body, body_hash) = canonical_url(url), await hashed(body)
-        tried: list[Node] = []
-        while True:
-            tried.append(node := nodes.pick(tried))
-            is_last = len(tried) >= len(nodes.all)
-            node.busy += 1
-            try:
-                signature = (
-                    await link.signer.headers_for(method, node.url + url, body_hash)
-                    if link.signer and body_hash
-                    else ()
-                )
-                connection = await _exchange(link, node, method, url, headers + signature, body)
-            except BaseException as error:
-                node.busy -= 1
-                if not _may_try_again(error, node, repeatable, len(nodes.all) - len(tried)):
-                    raise
-                continue
-            if is_last or not repeatable or connection.status not in (502, 503):
-                return connection, node
-            node.busy -= 1
-            node.release(connection)
+        def give_back() -> None:
+            link.callers.release(connection, node)
+            link.places.leave()
+
+        return StreamedReply(connection, give_back)
 
 
-def _nodes_of(link: Link) -> Nodes:
-    return Nodes([Node(url, link.tls) for url in link.urls], link.limits.in_flight, link.limits.queue)
-
-
-async def _exchange(link: Link, node: Node, method: str, url: str, headers: Headers, body: Body) -> Connection:
-    connection = await node.connect(link.connect_seconds)
-    try:
-        await connection.send(method, node.path + url, headers, body, link.seconds)
-    except BaseException:
-        connection.end()
-        raise
-    return connection
-
-
-def _may_try_again(error: BaseException, node: Node, repeatable: bool, untried: int) -> bool:
-    if isinstance(error, Unreachable):  # So even a write may go to the next node.
-        node.mark(is_up=False)
-        return untried > 0
-    # A pooled connection may have been closed by its node, which is worth one more try even if there is no other.
-    return repeatable and untried >= 0 and isinstance(error, ConnectionError)
+@lru_cache(maxsize=32)
+def _forwarded(fields: tuple[tuple[bytes, bytes], ...]) -> Headers:
+    return end_to_end(decoded(*field) for field in fields)
 
 
 def _unavailable(error: OSError) -> EngineUnavailable:

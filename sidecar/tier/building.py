@@ -3,6 +3,7 @@
 The alias moves last and at once, so a kill at any step leaves the old tier serving. The next build clears up.
 """
 
+import logging
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,10 +12,10 @@ from typing import Any
 import msgspec
 from msgspec import Raw
 from msgspec.structs import replace
-from opensearchpy import OpenSearch, OpenSearchException
+from opensearchpy import OpenSearch, OpenSearchException, Urllib3AWSV4SignerAuth
 
 from sidecar.cluster.analyzers import text_field
-from sidecar.cluster.client import own_client
+from sidecar.cluster.credentials import aws_credentials, client_context, own_authorization
 from sidecar.cluster.metadata import fields_of, filter_digest
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
@@ -30,6 +31,7 @@ from sidecar.tier.statistics import Statistics, bm25_of
 _COPIED_SETTINGS = tuple(
     f"index.{name}" for name in ("analysis.", "similarity.", "mapping.", "highlight.", "query.", "max_", "knn")
 )
+_TIMEOUT = 150
 _COPY_BATCH, _STATISTICS_BATCH = 500, 1500
 
 
@@ -45,12 +47,27 @@ class _Documents(msgspec.Struct):
     docs: list[_Document]
 
 
+def _client(settings: Settings, urls: list[str]) -> OpenSearch:
+    # The client logs each failure with a trace. Here they are reported once, with their consequence.
+    logging.getLogger("opensearch").setLevel(logging.ERROR)
+    own, authorization = settings.credentials, own_authorization(settings.credentials)
+    signer = Urllib3AWSV4SignerAuth(aws_credentials(), own.aws_region, own.aws_service) if own.aws_region else None
+    return OpenSearch(
+        urls,
+        timeout=_TIMEOUT,
+        headers={"x-opaque-id": "search-sidecar"} | ({"authorization": authorization} if authorization else {}),
+        http_auth=signer,
+        ssl_context=client_context(settings, as_itself=True),
+        max_retries=len(urls) - 1,
+    )
+
+
 @contextmanager
 def clusters(settings: Settings) -> Iterator[tuple[OpenSearch, OpenSearch]]:
     """The source's, and the tier's."""
     source, home = (
-        own_client(settings, settings.upstream.urls),
-        own_client(settings, settings.tier_urls),
+        _client(settings, settings.upstream.urls),
+        _client(settings, settings.tier_urls),
     )
     try:
         yield source, home

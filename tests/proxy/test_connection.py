@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from sidecar.proxy.nodes import Node
+from sidecar.proxy.nodes import Pool
 
 OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
 CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\no\r\n1\r\nk\r\n"
@@ -24,7 +24,7 @@ async def connected(reply, *, piece=1 << 20, hangs_up=False):
 
     done = asyncio.Event()
     async with await asyncio.start_server(answer, "127.0.0.1", 0) as server:
-        connection = await Node(f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}", None).connect(5)
+        connection = await Pool(f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}", None).connect(5)
         try:
             yield connection
         finally:
@@ -56,7 +56,7 @@ async def fetch(connection, method="GET", patience=10):
 async def test_a_connection_is_used_again_only_after_exactly_one_reply(reply, reusable, piece):
     async with connected(reply, piece=piece) as connection:
         assert (await fetch(connection), connection.status) == (b"ok", 200)
-        assert "A" not in dict(connection.headers)
+        assert b"A" not in dict(connection.fields)
         await asyncio.sleep(0.05)
         assert connection.is_reusable == reusable
 
