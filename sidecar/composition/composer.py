@@ -3,9 +3,10 @@
 import asyncio
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from sidecar.cluster.word_terms import Analyzer, WordTerms
 from sidecar.composition import pages
@@ -13,7 +14,7 @@ from sidecar.composition.copies import Copies
 from sidecar.composition.kernels import Kernels
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
-from sidecar.composition.lists import Docs, TermList, term_list
+from sidecar.composition.lists import TermList, term_list
 from sidecar.composition.outcome import Outcome
 from sidecar.composition.scheduling import Scheduler
 from sidecar.composition.snapshots import Snapshot
@@ -21,7 +22,7 @@ from sidecar.composition.term_sets import TermSets
 from sidecar.composition.warming import Warmer
 from sidecar.controls.attempts import Attempt
 from sidecar.search.parts import UNTRACKED
-from sidecar.search.plans import Clauses, Leaf, NotComposable, Plan, plan_for
+from sidecar.search.plans import Clauses, NotComposable, Plan, plan_for
 from sidecar.search.ranking import Ranking
 from sidecar.search.shapes import Shape, texts_in, with_values
 from sidecar.telemetry.metrics import Metrics
@@ -31,7 +32,7 @@ _START_SECONDS = 0.003
 _SECONDS_A_DOCUMENT = 2e-6
 
 
-class Composed(NamedTuple):
+class Composed(Struct, frozen=True, gc=False):
     ranking: Ranking
     is_stale: bool
     is_approximate: bool
@@ -86,9 +87,19 @@ class Composer:
             return None
         if parts.highlight is None and snapshot.term_sets:
             plan = self._term_sets.cover(snapshot, plan)
-        if (lists := await self._lists_of(attempt, snapshot, plan.leaves)) is None:
-            return None
-        began, outcome = attempt.clock(), await self._rank(attempt, snapshot, plan, lists)
+        held = self._lists.get_all(snapshot, plan.leaves)
+        if missing := [leaf for leaf in plan.leaves if leaf not in held]:
+            before = attempt.cost
+            held |= await self._scheduler.in_place(attempt, snapshot, list(dict.fromkeys(missing)))
+            attempt.count_as_investment(before)
+            if not all(map(held.__contains__, missing)):
+                return None
+        lists = list(map(held.__getitem__, plan.leaves))
+        began, are_whole = attempt.clock(), {each.floor for each in lists} == {None}
+        assert parts.tracked is not None
+        outcome = await self._kernels.rank(plan.root, lists, attempt.window.end, parts.tracked)
+        if outcome and outcome.contenders is not None and not lookup.watch.rules.approximate:
+            outcome = await self._settle(attempt, snapshot, plan, lists, outcome)
         if outcome is None or snapshot.is_dead or not (outcome.is_proved or lookup.watch.rules.approximate):
             return None
         ranking = pages.page_of(outcome, attempt.window.start, snapshot.directory, snapshot.index, parts)
@@ -97,7 +108,7 @@ class Composer:
         elif self._term_sets.is_due(plan):
             asyncio.get_running_loop().call_soon(self._term_sets.count, snapshot, plan.leaves, lists)
         self._seconds.observe(attempt.clock() - began)
-        return Composed(ranking, is_stale, not outcome.is_proved, all(each.floor is None for each in lists))
+        return Composed(ranking, is_stale, not outcome.is_proved, are_whole)
 
     def explain(self, attempt: Attempt) -> tuple[bool, str]:
         """Whether it would be composed, and why."""
@@ -128,7 +139,8 @@ class Composer:
     async def _plan(self, attempt: Attempt, snapshot: Snapshot) -> Plan | None:
         if (shape := _shape_of(attempt)) is None:
             return None
-        terms_of, since = partial(self._terms_of, snapshot, attempt.lookup.since), attempt.lookup.since
+        since = attempt.lookup.since
+        terms_of = partial(self._terms_of, snapshot, since)
         if self._warmer is not None:
             self._warmer.start(snapshot, next(texts_in(shape)), partial(self._analyzer, snapshot))
         asked: set[tuple[bytes, tuple[str, ...]]] = set()
@@ -149,7 +161,7 @@ class Composer:
             asked.add((analyzer.key, words))
 
     def _terms_of(self, snapshot: Snapshot, since: float, field: str, words: Sequence[str]) -> list[str]:
-        analyzer = self._analyzer(snapshot, field)
+        analyzer = snapshot.analyzers.get(field) or self._analyzer(snapshot, field)
         if (terms := analyzer.terms(words, since)) is None:
             raise _UnknownWords(analyzer, words)
         return terms
@@ -167,42 +179,21 @@ class Composer:
             )
         return analyzer
 
-    async def _lists_of(self, attempt: Attempt, snapshot: Snapshot, leaves: Sequence[Leaf]) -> list[TermList] | None:
-        held = [self._lists.get(snapshot, leaf) for leaf in leaves]
-        if missing := [leaf for leaf, listed in zip(leaves, held, strict=True) if listed is None]:
-            before = attempt.cost
-            fetched = await self._scheduler.in_place(attempt, snapshot, list(dict.fromkeys(missing)))
-            attempt.count_as_investment(before)
-            held = [listed or fetched.get(leaf) for leaf, listed in zip(leaves, held, strict=True)]
-        lists = [
-            listed
-            for leaf, listed in zip(leaves, held, strict=True)
-            if listed and (leaf.scored or listed.floor is None)
-        ]
-        return lists if len(lists) == len(leaves) else None
-
-    async def _rank(self, attempt: Attempt, snapshot: Snapshot, plan: Plan, lists: list[TermList]) -> Outcome | None:
-        tracked = attempt.parts.tracked
-        assert tracked is not None
-        outcome = await self._kernels.rank(plan.root, lists, attempt.window.end, tracked)
-        if outcome is None or outcome.contenders is None or attempt.lookup.watch.rules.approximate:
-            return outcome
-        if not attempt.may_ask or snapshot.is_dead:
-            return None
-        settled = await self._settle(attempt, snapshot, plan, lists, outcome.contenders)
-        return settled and settled._replace(total=outcome.total)
-
     async def _settle(
-        self, attempt: Attempt, snapshot: Snapshot, plan: Plan, lists: list[TermList], contenders: Docs
+        self, attempt: Attempt, snapshot: Snapshot, plan: Plan, lists: list[TermList], unproved: Outcome
     ) -> Outcome | None:
         """Asks the engine what the truncated lists lack of the contenders, and ranks those alone."""
+        contenders = unproved.contenders
+        if contenders is None or not attempt.may_ask or snapshot.is_dead:
+            return None
         truncated = [leaf for leaf, listed in zip(plan.leaves, lists, strict=True) if listed.floor is not None]
         if (parts := await self._fetcher.fetch_among(snapshot, truncated, contenders, attempt)) is None:
             return None
         complete = [listed if listed.floor is None else parts.pop(0) for listed in lists]
         complete.append(term_list(contenders, np.zeros(len(contenders), np.float32)))
         root = Clauses((plan.root,), filters=(len(lists),))
-        return await self._kernels.rank(root, complete, attempt.window.end, UNTRACKED)
+        settled = await self._kernels.rank(root, complete, attempt.window.end, UNTRACKED)
+        return settled and replace(settled, total=unproved.total)
 
 
 def _shape_of(attempt: Attempt) -> Shape | None:

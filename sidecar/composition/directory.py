@@ -96,7 +96,7 @@ class Directory:
     def docs_of(self, shard: int, seq_nos: SeqNos) -> Docs:
         if not self._by_seq_no:
             raise Unfetchable
-        return self._by_seq_no[shard].docs_of(seq_nos) if len(seq_nos) else np.empty(0, np.uint32)
+        return self._by_seq_no[shard].docs_of(seq_nos)
 
     def every_nth_seq_no(self, shard: int, step: int) -> list[int]:
         cells = self.shards[shard]

@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Engine
@@ -27,15 +27,13 @@ _HITS_PAGE = 5000
 # A list of more postings takes longer to fetch than to leave its search to the engine.
 _LONG = 20_000
 _TRUNCATED_DEPTH = 4000
-# Unpacking more postings than this would hold the event loop for a millisecond.
-_POSTINGS_ON_THE_LOOP = 50_000
 _MAX_UNFETCHABLE = 1000
 
-Shards = list[list[Postings]]
-"""A list as it came: for each shard, its pages."""
+Pages = list[tuple[int, Postings]]
+"""A list as it came: each page with its shard."""
 
 
-class Fetched(NamedTuple):
+class Fetched(Struct, frozen=True, gc=False):
     lists: dict[Leaf, TermList]
     long: list[Leaf]
     """Those that do not end within one page of each shard."""
@@ -60,13 +58,15 @@ class ListFetcher:
     async def fetch(self, snapshot: Snapshot, leaves: Sequence[Leaf], engine: Engine) -> Fetched:
         """With one request. Without a point in time, it then waits for a poll."""
         through, began = snapshot.point_in_time, self._clock()
-        page = self._page(snapshot, min(self._lists.longest, _LONG) // snapshot.schema.shards)
-        whole, long, seconds = await self._first_pages(snapshot, through, leaves, page, engine)
+        most = min(self._lists.longest, _LONG) // snapshot.schema.shards
+        whole, long, seconds = await self._first_pages(snapshot, through, leaves, most, engine)
         lists = {}
-        if whole and (through is not None or await self._reader.confirm(snapshot, began)):
-            for leaf, shards in whole.items():
-                if (listed := await self._keep(snapshot, leaf, shards)) is not None:
-                    lists[leaf] = listed
+        if whole and (through is not None or await self._reader.confirm(snapshot, began)) and not snapshot.is_dead:
+            for leaf, pages in whole.items():
+                try:
+                    lists[leaf] = self._keep(snapshot, leaf, self._as_list(snapshot, pages))
+                except Unfetchable:
+                    _give_up(snapshot, leaf)
         return Fetched(lists, long, seconds)
 
     async def fetch_among(
@@ -77,9 +77,7 @@ class ListFetcher:
             return None
         condition = {"terms": {"_seq_no": [seq_no for _, seq_no in snapshot.directory.versions_of(docs)]}}
         parts = [list_requests.restricted(leaf, condition) for leaf in leaves]
-        whole, _, _ = await self._first_pages(
-            snapshot, snapshot.point_in_time, parts, self._page(snapshot, len(docs) + 1), engine
-        )
+        whole, _, _ = await self._first_pages(snapshot, snapshot.point_in_time, parts, len(docs) + 1, engine)
         if snapshot.is_dead or not whole.keys() >= set(parts):
             return None
         return [self._as_list(snapshot, whole[part]) for part in parts]
@@ -90,18 +88,26 @@ class ListFetcher:
         (total,), floor = await self.lengths(snapshot, [leaf]), None
         if total <= self._lists.longest:
             read = partial(self._packed_pages, total=total) if self._packs(snapshot) else self._pages_of_hits
-            pages = [await read(snapshot, through, leaf, shard) for shard in shards]
+            pages = [(shard, page) for shard in shards for page in await read(snapshot, through, leaf, shard)]
         elif leaf.scored:
             depth = max(min(_TRUNCATED_DEPTH, snapshot.schema.max_window, self._lists.longest // len(shards)), 1)
             best = [await self._ask(snapshot, through, shard, list_requests.best_hits(leaf, depth)) for shard in shards]
-            pages = [[postings_in(response, is_by_score=True)] for response in best]
-            floor = max((float(page.scores[-1]) for (page,) in pages if len(page.scores) == depth), default=None)
+            pages = list(enumerate(postings_in(response, is_by_score=True) for response in best))
+            floor = max((float(page.scores[-1]) for _, page in pages if len(page.scores) == depth), default=None)
         else:  # A filter is of use only when complete.
             return _give_up(snapshot, leaf)
-        if floor is None and sum(len(page.scores) for each in pages for page in each) != total:
+        if floor is None and sum(len(page.scores) for _, page in pages) != total:
             raise Unfetchable
-        if through is not None or await self._reader.confirm(snapshot, began):
-            await self._keep(snapshot, leaf, pages, total, floor)
+        if (through is None and not await self._reader.confirm(snapshot, began)) or snapshot.is_dead:
+            return None
+        try:
+            if pages[0][1].docs is None:  # Unpacking a long list would hold the event loop.
+                listed = await asyncio.to_thread(self._as_list, snapshot, pages)
+            else:
+                listed = self._as_list(snapshot, pages, total, floor)
+        except Unfetchable:
+            return _give_up(snapshot, leaf)
+        self._keep(snapshot, leaf, listed)
         return None
 
     async def lengths(self, snapshot: Snapshot, leaves: Sequence[Leaf]) -> list[int]:
@@ -122,9 +128,9 @@ class ListFetcher:
             return
         through, began, directory = snapshot.point_in_time, self._clock(), Directory(snapshot.schema.shards)
         for shard in range(snapshot.schema.shards):
-            for docs, seq_nos, _ in await self._pages_of_hits(snapshot, through, EVERY_DOCUMENT, shard):
-                assert docs is not None
-                directory.learn(shard, docs, seq_nos, self._room_for(snapshot) - directory.size)
+            for page in await self._pages_of_hits(snapshot, through, EVERY_DOCUMENT, shard):
+                assert page.docs is not None
+                directory.learn(shard, page.docs, page.seq_nos, self._room_for(snapshot) - directory.size)
                 await asyncio.sleep(0)
         await asyncio.to_thread(directory.complete)
         is_sound = through is not None or await self._reader.confirm(snapshot, began)
@@ -145,36 +151,29 @@ class ListFetcher:
     def _packs(self, snapshot: Snapshot) -> bool:
         return self.may_run_scripts and snapshot.directory.is_complete
 
-    def _page(self, snapshot: Snapshot, most: int) -> int:
-        """How many postings to ask of each shard."""
-        shards = snapshot.schema.shards
-        page = (
-            _PACKED_PAGE // shards if self._packs(snapshot) else min(_HITS_PAGE // shards, snapshot.schema.max_window)
-        )
-        return max(min(page, most), 1)
-
     async def _first_pages(
-        self, snapshot: Snapshot, through: PointInTime | None, leaves: Sequence[Leaf], page: int, engine: Engine
-    ) -> tuple[dict[Leaf, Shards], list[Leaf], float]:
-        """The lists that end within a page of each shard, those that do not, and the engine's time."""
-        shards, request = (
-            snapshot.schema.shards,
-            list_requests.packed if self._packs(snapshot) else list_requests.as_hits,
-        )
-        searches = [(shard, request(leaf, page)) for leaf in leaves for shard in range(shards)]
+        self, snapshot: Snapshot, through: PointInTime | None, leaves: Sequence[Leaf], most: int, engine: Engine
+    ) -> tuple[dict[Leaf, Pages], list[Leaf], float]:
+        """The lists that have fewer than `most` postings on each shard, the others, and the engine's time."""
+        shards, packs = snapshot.schema.shards, self._packs(snapshot)
+        page = _PACKED_PAGE // shards if packs else min(_HITS_PAGE // shards, snapshot.schema.max_window)
+        request, most = list_requests.packed if packs else list_requests.as_hits, max(min(page, most), 1)
+        searches = [(shard, request(leaf, most)) for leaf in leaves for shard in range(shards)]
         responses, seconds = await self._reader.search(snapshot, through, searches, engine)
-        whole, long = {}, []
-        for number, leaf in enumerate(leaves):
-            own = responses[number * shards : (number + 1) * shards]
-            if all([response.is_whole for response in own]):  # noqa: C419 (a list is quicker for so few)
-                pages = [[postings_in(response)] for response in own]
-                if max([len(first.scores) for (first,) in pages]) < page:
-                    whole[leaf] = pages
-                else:
-                    long.append(leaf)
-            elif any(response.status == 400 for response in own):
+        whole: dict[Leaf, Pages] = {leaf: [] for leaf in leaves}
+        long: dict[Leaf, None] = {}
+        for number, response in enumerate(responses):
+            leaf, shard = leaves[number // shards], number % shards
+            postings = postings_in(response) if response.is_whole else None
+            if postings is not None and len(postings.scores) < most:
+                whole.get(leaf, []).append((shard, postings))
+                continue
+            whole.pop(leaf, None)
+            if postings is not None:
+                long[leaf] = None
+            elif response.status == 400:
                 _give_up(snapshot, leaf)
-        return whole, long, seconds
+        return whole, list(long), seconds
 
     async def _pages_of_hits(
         self, snapshot: Snapshot, through: PointInTime | None, leaf: Leaf, shard: int
@@ -209,40 +208,28 @@ class ListFetcher:
         snapshot.payoff.invest(seconds)
         return response
 
-    async def _keep(
-        self, snapshot: Snapshot, leaf: Leaf, shards: Shards, total: int | None = None, floor: float | None = None
-    ) -> TermList | None:
-        is_packed, postings = shards[0][0].docs is None, sum([len(page.scores) for pages in shards for page in pages])
-        if snapshot.is_dead:
-            return None
-        try:
-            if is_packed and postings > _POSTINGS_ON_THE_LOOP:
-                listed = await asyncio.to_thread(self._as_list, snapshot, shards)
-            else:
-                listed = self._as_list(snapshot, shards, total, floor)
-        except Unfetchable:
-            _give_up(snapshot, leaf)
-            return None
+    def _keep(self, snapshot: Snapshot, leaf: Leaf, listed: TermList) -> TermList:
         self._lists.put(snapshot, snapshot.key(leaf), listed)
-        (self._complete if floor is None else self._truncated).inc()
+        (self._complete if listed.floor is None else self._truncated).inc()
         if leaf.term:
             self._note_length(leaf.term[1], listed.total)
         return listed
 
     def _as_list(
-        self, snapshot: Snapshot, shards: Shards, total: int | None = None, floor: float | None = None
+        self, snapshot: Snapshot, pages: Pages, total: int | None = None, floor: float | None = None
     ) -> TermList:
-        scored = [page.scores for pages in shards for page in pages]
-        if not any(map(len, scored)):  # As for a third of new words.
+        directory, numbered, scored = snapshot.directory, [], []
+        for shard, page in pages:
+            if not len(page.scores):
+                continue
+            scored.append(page.scores)
+            if page.docs is None:
+                numbered.append(directory.docs_of(shard, page.seq_nos))
+            else:
+                numbered.append(directory.learn(shard, page.docs, page.seq_nos, self._lists.directory_room))
+                self._lists.count_directory(snapshot)
+        if not scored:  # As for a third of new words.
             return EMPTY
-        directory, numbered = snapshot.directory, []
-        for shard, pages in enumerate(shards):
-            for page in pages:
-                if page.docs is None:
-                    numbered.append(directory.docs_of(shard, page.seq_nos))
-                else:
-                    numbered.append(directory.learn(shard, page.docs, page.seq_nos, self._lists.directory_room))
-                    self._lists.count_directory(snapshot)
         docs, scores = (
             (numbered[0], scored[0]) if len(scored) == 1 else (np.concatenate(numbered), np.concatenate(scored))
         )

@@ -1,7 +1,5 @@
 """The searches that fetch a list from one shard, and what their answers hold."""
 
-from typing import NamedTuple
-
 import msgspec
 import numpy as np
 from msgspec import Raw, Struct, field
@@ -43,7 +41,7 @@ _SCRIPT = {
 _PACKING = encode({"postings": {"scripted_metric": {name: " ".join(text.split()) for name, text in _SCRIPT.items()}}})
 
 
-class Postings(NamedTuple):
+class Postings(Struct, frozen=True, gc=False):
     """Of one shard."""
 
     docs: NDArray[np.int64] | None
@@ -53,7 +51,8 @@ class Postings(NamedTuple):
 
 
 _NONE = Postings(None, np.empty(0, np.uint32), np.empty(0, np.float32))
-_PACKED_COLUMNS = (0, np.dtype("<u4")), (4, np.dtype("<f4"))
+_SEQ_NO = np.dtype("<u4")
+_SCORE = np.dtype("<f4")
 
 
 class _Total(Struct, gc=False):
@@ -130,7 +129,8 @@ def postings_in(response: Response, *, is_by_score: bool = False) -> Postings:
     if response.aggregations:
         if not (data := b"".join(filter(None, response.aggregations["postings"].value))):
             return _NONE
-        return Postings(None, *(np.ndarray(len(data) // 8, kind, data, start, 8) for start, kind in _PACKED_COLUMNS))
+        count = len(data) // 8
+        return Postings(None, np.ndarray(count, _SEQ_NO, data, 0, 8), np.ndarray(count, _SCORE, data, 4, 8))
     text = bytes(response.hits.hits).translate(None, _NOT_NUMBERS)
     columns = (np.fromstring(text, sep=",") if text else np.empty(0)).reshape(-1, 3).T
     docs, seq_nos, scores = np.roll(columns, -1, axis=0) if is_by_score else columns

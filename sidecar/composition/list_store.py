@@ -1,7 +1,7 @@
 """The snapshots and their lists, within one budget."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from sidecar.composition.directory import Directory
 from sidecar.composition.lists import POSTING_BYTES, TermList
@@ -45,12 +45,14 @@ class ListStore:
         snapshot.caller, snapshot.payoff = lookup.caller, attempt.baseline.composition
         return snapshot
 
-    def get(self, snapshot: Snapshot, leaf: Leaf) -> TermList | None:
-        key = snapshot.key(leaf)
-        if (stored := self.store.peek(key)) is None:
-            return None
-        self.store.touch(key)
-        return stored.list
+    def get_all(self, snapshot: Snapshot, leaves: Iterable[Leaf]) -> dict[Leaf, TermList]:
+        """Those that are held."""
+        store, held = self.store, {}
+        for leaf in leaves:
+            if (stored := store.peek(key := snapshot.key(leaf))) is not None:
+                store.touch(key)
+                held[leaf] = stored.list
+        return held
 
     def has(self, snapshot: Snapshot, leaf: Leaf) -> bool:
         return snapshot.key(leaf) in self.store

@@ -1,8 +1,7 @@
 """What a ranking kernel gives."""
 
-from typing import NamedTuple
-
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from sidecar.composition.lists import Docs
@@ -12,7 +11,7 @@ class TooMuchWork(Exception):
     pass
 
 
-class Outcome(NamedTuple):
+class Outcome(Struct, frozen=True, gc=False):
     docs: Docs
     """The best, as far as the lists show."""
     scores: NDArray[np.float32]

@@ -18,10 +18,10 @@ _OPENING = (
 
 def page_of(outcome: Outcome, start: int, directory: Directory, index: str, parts: Parts) -> Ranking:
     # A float's shortest spelling, as the engine gives it.
-    scores = [str(score).encode() for score in outcome.scores[start:]]
+    scores: list[bytes] = outcome.scores.astype("S16").tolist()
     versions = directory.versions_of(outcome.docs[start:])
-    hits = [Hit(index, shard, seq_no, score) for (shard, seq_no), score in zip(versions, scores, strict=True)]
-    best = b"null" if not len(outcome.scores) else str(outcome.scores[0]).encode() if start else scores[0]
+    hits = [Hit(index, shard, seq_no, score) for (shard, seq_no), score in zip(versions, scores[start:], strict=True)]
+    best = scores[0] if scores else b"null"
     shards = len(directory.shards)
     return Ranking(_OPENING % (shards, shards, _total(outcome.total, parts), best), hits, b"]}}")
 

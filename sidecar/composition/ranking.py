@@ -7,6 +7,7 @@ import threading
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from sidecar.composition import sum_kernel, tree_kernel
 from sidecar.composition.arrays import TOO_MUCH_WORK, Doubles
@@ -62,7 +63,7 @@ def rank(root: Node, lists: Sequence[TermList], depth: int, tracked: float, max_
         return None
     outcome = Outcome(docs[:count], scores[:count], known if is_counted else matches, False)
     if is_complete and not slack:
-        return outcome._replace(is_proved=True)
+        return replace(outcome, is_proved=True)
     return outcome if is_open or left < 0 else _judged(outcome, contenders[:left], slack)
 
 
@@ -84,8 +85,8 @@ def _size_of_union(table: Doubles, lists: Sequence[TermList], tracked: float, ma
 
 def _judged(outcome: Outcome, contenders: Doubles, slack: float) -> Outcome:
     if (contenders[:, LOWER] != contenders[:, UPPER]).any():
-        return outcome._replace(contenders=contenders[:, DOC].astype(np.uint32))
+        return replace(outcome, contenders=contenders[:, DOC].astype(np.uint32))
     # Neighbours must be clearly apart, or made of the very same parts.
     ordered = contenders[np.argsort(-contenders[:, LOWER])]
     are_close = ordered[1:, LOWER] >= ordered[:-1, LOWER] * (1 - slack)
-    return outcome._replace(is_proved=not (are_close & (ordered[1:, SUMMANDS] != ordered[:-1, SUMMANDS])).any())
+    return replace(outcome, is_proved=not (are_close & (ordered[1:, SUMMANDS] != ordered[:-1, SUMMANDS])).any())

@@ -79,7 +79,7 @@ class Scheduler:
             if (over := self._in_flight.get((snapshot, leaf))) is not None:
                 await over.wait()
         attempt.note_wait(self._clock() - began, 0)
-        return {leaf: listed for leaf in leaves if (listed := self._lists.get(snapshot, leaf))}
+        return self._lists.get_all(snapshot, leaves)
 
     async def _work_off_queue(self, snapshot: Snapshot) -> None:
         with snapshot.payoff:

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from cachetools import TTLCache
 
-from sidecar.cluster.engine import Engine, Oversized, ask_rewritten, engine_seconds, request_as
+from sidecar.cluster.engine import Engine, Oversized, engine_seconds, request_as
 from sidecar.composition import list_requests
 from sidecar.composition.list_requests import Response
 from sidecar.composition.point_in_time import PointInTime
@@ -107,18 +107,20 @@ class ShardReader:
     async def _ask(self, engine: Engine, request: Request) -> tuple[Reply, float]:
         began = self._clock()
         try:
-            reply = await ask_rewritten(engine, request, _MAX_REPLY)
-        except Oversized:
+            reply = await engine.ask(request, limit=_MAX_REPLY)
+        except Oversized as oversized:
+            oversized.discard()
             reply = Reply(413, (), b"")
+        seconds = engine_seconds(reply, self._clock() - began)
         # A warning would have to be repeated in every answer that the list goes into.
-        return Reply(400, (), b"") if warnings_in(reply.headers) else reply, engine_seconds(
-            reply, self._clock() - began
-        )
+        return Reply(400, (), b"") if warnings_in(reply.headers) else reply, seconds
 
     def _note_use(self, snapshot: Snapshot, through: PointInTime, responses: Sequence[Response]) -> None:
-        if any(response.is_whole for response in responses):
-            through.used_at, through.has_answered = self._clock(), True
-        is_lost = any(response.status in (401, 403, 404) or response.status >= 500 for response in responses)
+        is_lost = False
+        for response in responses:
+            if response.is_whole:
+                through.used_at, through.has_answered = self._clock(), True
+            is_lost |= response.status in (401, 403, 404) or response.status >= 500
         if through is snapshot.point_in_time and (is_lost or not through.has_answered):
             self.unpin(snapshot)
             if not through.has_answered:

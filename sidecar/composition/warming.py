@@ -85,7 +85,7 @@ class Warmer:
             fetched = await self._fetcher.fetch(snapshot, missing, self._background)
             for leaf in fetched.long:
                 await self._fetcher.fetch_long(snapshot, leaf)
-            room -= sum(listed.size for leaf in missing if (listed := self._lists.get(snapshot, leaf)))
+            room -= sum(listed.size for listed in self._lists.get_all(snapshot, missing).values())
 
     async def _sizes(self, snapshot: Snapshot, leaves: Mapping[str, tuple[Leaf, ...]]) -> dict[Query, int]:
         """An answer is taken to be as long as its lists."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from sidecar.cluster.engine import Engine, ask_rewritten, engine_seconds, is_sound, rewritable
 from sidecar.controls.payoff import FREE, Cost, Payoff
@@ -40,7 +41,9 @@ class Baseline(Struct):
         self.headers, self.schemas = replayable(reply.headers), token.schemas
         self.samples += 1
         weight = max(1 / self.samples, _SMOOTHING)
-        self.cost = Cost(*[_moved(mean, sample, weight) for mean, sample in zip(self.cost, cost, strict=True)])
+        self.cost = Cost(
+            *[_moved(mean, sample, weight) for mean, sample in zip(astuple(self.cost), astuple(cost), strict=True)]
+        )
         self.hit_bytes += weight * (len(reply.body) / window.size - self.hit_bytes)
 
 
@@ -106,6 +109,4 @@ class Attempt(Struct):
 
     def count_as_investment(self, before: Cost) -> None:
         """All that it has cost since then was for something that later searches will use too."""
-        self.invested = Cost(
-            *[so_far + now - then for so_far, now, then in zip(self.invested, self.cost, before, strict=True)]
-        )
+        self.invested += self.cost - before

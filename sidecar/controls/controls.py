@@ -2,13 +2,12 @@
 
 from collections.abc import Awaitable, Callable, Hashable
 from functools import partial
-from operator import add
 
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Engine
 from sidecar.config.settings import Settings
 from sidecar.controls.attempts import Attempt, Baseline
-from sidecar.controls.payoff import Cost, Payoffs
+from sidecar.controls.payoff import Payoffs
 from sidecar.controls.verification import Verifier
 from sidecar.freshness.lookups import Lookup
 from sidecar.search.cache_status import Answer, Found, Served
@@ -77,7 +76,7 @@ class Controls:
         if attempt.payoff is not None:
             baseline.local_answers += 1
             # How quick the engine then was is not the technique's doing.
-            spent = Cost(*map(add, baseline.cost, attempt.given_up_after)) if attempt.given_up_after else attempt.cost
+            spent = baseline.cost + attempt.given_up_after if attempt.given_up_after else attempt.cost
             attempt.payoff.record(baseline.cost, spent, attempt.invested)
         elif found.served is None:
             baseline.note(found.reply, attempt.cost, attempt.token, attempt.window)

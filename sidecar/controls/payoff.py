@@ -11,9 +11,9 @@ import logging
 from collections.abc import Callable
 from math import inf
 from types import TracebackType
-from typing import NamedTuple
 
 from cachetools import LRUCache
+from msgspec import Struct
 
 from sidecar.cluster.engine import EngineUnavailable, Oversized
 from sidecar.search.bypass import Bypass
@@ -35,12 +35,18 @@ _FAILURES_TO_PAUSE = 3
 _MAX_PAYOFFS = 4096
 
 
-class Cost(NamedTuple):
+class Cost(Struct, frozen=True, gc=False):
     """Of one search, in seconds."""
 
     latency: float = 0.0
     engine: float = 0.0
     own: float = 0.0
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(self.latency + other.latency, self.engine + other.engine, self.own + other.own)
+
+    def __sub__(self, other: "Cost") -> "Cost":
+        return Cost(self.latency - other.latency, self.engine - other.engine, self.own - other.own)
 
 
 FREE = Cost()
@@ -67,7 +73,7 @@ class Payoff:
 
     def __init__(self, payoffs: "Payoffs", technique: str, use: str, target: str) -> None:
         self.technique, self.use, self.target = technique, use, target
-        self.paused_until, self.reason = -inf, ""
+        self.paused_until, self.reason, self.is_losing = -inf, "", False
         self._payoffs, self._pause = payoffs, FIRST_PAUSE
         self._latency, self._cpu = _Balance(), _Balance()
         self._usual_cpu = inf
@@ -75,10 +81,6 @@ class Payoff:
     @property
     def is_open(self) -> bool:
         return self._payoffs.clock() >= self.paused_until
-
-    @property
-    def is_losing(self) -> bool:
-        return min(self._latency.credit, self._cpu.credit) < -_TOLERANCE / 4
 
     def record(self, usual: Cost, spent: Cost, invested: Cost = FREE) -> None:
         """One search, which cost `spent` in place of `usual`. `invested` is a part of `spent`."""
@@ -109,10 +111,11 @@ class Payoff:
         log.info("%s (%s) backs off on %r for %g s: %s.", self.technique, self.use, self.target, self._pause, reason)
         self.paused_until, self.reason = self._payoffs.clock() + self._pause, reason
         self._pause = min(2 * self._pause, _LONGEST_PAUSE)
-        self._latency, self._cpu = _Balance(), _Balance()
+        self._latency, self._cpu, self.is_losing = _Balance(), _Balance(), False
 
     def _decide(self, why_slower: str, why_dearer: str) -> None:
         worst = min(self._latency.credit, self._cpu.credit)
+        self.is_losing = worst < -_TOLERANCE / 4
         if worst <= -_TOLERANCE and self.is_open:
             self.pause(why_slower if worst == self._latency.credit else why_dearer)
         elif worst == _MOST_CREDIT:

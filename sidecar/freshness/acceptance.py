@@ -1,9 +1,8 @@
 """Whom the engine has lately let in. A hit never reaches the engine, and would outlive a revoked password."""
 
+from collections import OrderedDict
 from collections.abc import Hashable
 from math import inf
-
-from cachetools import FIFOCache
 
 _MAX_REMEMBERED = 20_000
 
@@ -14,7 +13,7 @@ Access = tuple[bytes, str, Hashable]
 
 class Acceptance:
     def __init__(self) -> None:
-        self._accepted_at: FIFOCache[Access, float] = FIFOCache(_MAX_REMEMBERED)
+        self._accepted_at: OrderedDict[Access, float] = OrderedDict()
         self._refused_at: dict[bytes, float] = {}
         """A 401 is of the credentials themselves, and ends all their access."""
 
@@ -30,6 +29,9 @@ class Acceptance:
     def note(self, access: Access, status: int, asked_at: float) -> None:
         if status == 200:
             self._accepted_at[access] = max(asked_at, self._accepted_at.get(access, -inf))
+            self._accepted_at.move_to_end(access)
+            if len(self._accepted_at) > _MAX_REMEMBERED:
+                self._accepted_at.popitem(last=False)
         elif status == 403:
             self._accepted_at.pop(access, None)
         elif status == 401:

@@ -24,23 +24,22 @@ class Assembler:
 
     async def answer(self, attempt: Attempt) -> Found | None:
         """None if the search must go to the engine. It names the technique that is to be charged for the attempt."""
+        found, composition = None, attempt.baseline.composition
         try:
-            found = await self._by_composition(attempt) if attempt.may_use_stores else None
-            return found or (await self._by_stored_hits(attempt) if attempt.may_ask and not attempt.requests else None)
+            with composition:
+                if attempt.may_use_stores and (snapshot := self._composer.snapshot_for(attempt)):
+                    found = await self._by_composition(attempt, snapshot)
+            if found or attempt.requests:
+                attempt.payoff = composition
+            elif attempt.may_ask:
+                found = await self._by_stored_hits(attempt)
         except Oversized:
             (attempt.payoff or attempt.baseline.snippets).pause("its answers are too large to hold")
-            return None
-
-    async def _by_composition(self, attempt: Attempt) -> Found | None:
-        found = None
-        with attempt.baseline.composition:
-            if snapshot := self._composer.snapshot_for(attempt):
-                found = await self._from_lists(attempt, snapshot)
-        if found or attempt.requests:
-            attempt.payoff = attempt.baseline.composition
+        if found is None:
+            attempt.given_up_after = attempt.cost
         return found
 
-    async def _from_lists(self, attempt: Attempt, snapshot: Snapshot) -> Found | None:
+    async def _by_composition(self, attempt: Attempt, snapshot: Snapshot) -> Found | None:
         load = self._loader.load_for(attempt)
         if load is not None and load.documents is None:
             self._loader.note_missed(attempt, load, attempt.baseline.cost.engine)

@@ -1,8 +1,7 @@
 """`_msearch`, item by item. Only the missing items go upstream, in one request."""
 
 import asyncio
-import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -57,6 +56,7 @@ class MultiSearches:
     controls: Controls
     engine: Engine
     background: Background
+    clock: Callable[[], float]
 
     async def answer(self, multi: MultiSearch, request: Request, caller: Caller) -> Answer:
         request = replace(request, headers=rewritable(request.headers, caller))
@@ -156,9 +156,9 @@ class MultiSearches:
         return await self.flights.share((request.url, *keys), self._fetch, parts, request)
 
     async def _fetch(self, parts: Sequence[_Part], request: Request) -> Reply:
-        began = time.monotonic()
+        began = self.clock()
         reply = await ask_rewritten(self.engine, replace(request, body=b"".join(part.item.lines for part in parts)))
-        waited = time.monotonic() - began
+        waited = self.clock() - began
         if reply.status == 200:
             for part, response in zip(parts, msearch.split_responses(reply.body)[1], strict=True):
                 if part.attempt is not None:

@@ -110,7 +110,6 @@ class Pipeline:
         elif assembled := await self.assembler.answer(attempt):
             found = assembled
         else:
-            attempt.given_up_after = attempt.cost
             found = await self.prefetcher.fetch(lookup, window, attempt)
         self.controls.record(attempt, found)
         return found

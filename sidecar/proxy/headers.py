@@ -5,7 +5,7 @@ from functools import lru_cache
 from http.client import responses
 
 from sidecar.search.cache_status import Served
-from sidecar.search.messages import Headers
+from sidecar.search.messages import Headers, Reply
 
 MAX_HEADER = 64 << 10
 MAX_HEAD = 256 << 10
@@ -41,5 +41,9 @@ def response_head(status: int, headers: Headers) -> bytes:
 
 
 @lru_cache(maxsize=64)
-def answer_head(status: int, headers: Headers, served: Served | None) -> bytes:
+def _labelled_head(status: int, headers: Headers, served: Served | None) -> bytes:
     return response_head(status, (*headers, ("Cache-Status", served.header)) if served else headers)
+
+
+def answer_head(reply: Reply, served: Served | None, end: bytes = b"\r\n") -> bytes:
+    return b"%sContent-Length: %d\r\n%s" % (_labelled_head(reply.status, reply.headers, served), len(reply.body), end)

@@ -32,8 +32,8 @@ class Channel:
         self, method: str, url: str, headers: Headers, body: Body, *, repeatable: bool, only: Node | None = None
     ) -> tuple[Connection, Node]:
         """Returns once the reply's head has come. Both are to be given back with `release`."""
-        body_hash = None
-        if (self.authorization or self._signer) and not any(name.lower() == "authorization" for name, _ in headers):
+        signer, body_hash = self._signer, None
+        if (self.authorization or signer) and not any(name.lower() == "authorization" for name, _ in headers):
             if self.authorization:
                 headers += (("Authorization", self.authorization),)
             else:
@@ -44,9 +44,7 @@ class Channel:
             pool, untried, connection = self.pools[node], (1 if only else len(self.pools)) - len(tried), None
             node.busy += 1
             try:
-                signature = (
-                    await self._signer.sign(method, node.url + url, body_hash) if self._signer and body_hash else ()
-                )
+                signature = await signer.sign(method, node.url + url, body_hash) if signer and body_hash else ()
                 connection = pool.take_idle() or await pool.connect(self._connect_patience)
                 await connection.send(method, pool.path + url, headers + signature, body, self._patience)
             except BaseException as error:

@@ -144,11 +144,7 @@ class Listener:
 
     def _respond(self, client: ClientConnection, request: Incoming, reply: Reply, served: Served | None) -> None:
         request.keeps_alive &= not self.draining
-        head = b"%sContent-Length: %d\r\n%s" % (
-            answer_head(reply.status, reply.headers, served),
-            len(reply.body),
-            end_of_head(request),
-        )
+        head = answer_head(reply, served, end_of_head(request))
         client.write(head, b"" if request.method == b"HEAD" else reply.body)
 
     async def _stream(self, client: ClientConnection, request: Incoming, reply: OpenReply, headers: Headers) -> None:

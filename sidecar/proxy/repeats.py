@@ -90,8 +90,7 @@ class Repeats:
             hits = [(client, reply) for client, reply in replies if reply is not None]
             self._metrics.count_search(HIT, (), self._clock() - began, len(hits))
             for client, reply in hits:
-                head = b"%sContent-Length: %d\r\n\r\n" % (answer_head(200, reply.headers, HIT), len(reply.body))
-                client.answer_held(head, reply.body)
+                client.answer_held(answer_head(reply, HIT), reply.body)
         finally:
             for client, raw in arrived:
                 if client.held is raw:

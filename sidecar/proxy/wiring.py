@@ -107,7 +107,7 @@ class Wiring:
             tiers=self.tiers,
             assembler=assembler,
             prefetcher=self._prefetcher,
-            multi=MultiSearches(results.lookups, results, flights, assembler, controls, engine, background),
+            multi=MultiSearches(results.lookups, results, flights, assembler, controls, engine, background, clock),
             controls=controls,
             verifier=verifier,
             shadow=self.shadow,

@@ -24,13 +24,14 @@ def replayable(headers: Headers) -> Headers:
     return tuple([(str(name), value) for name, value in headers if name.lower() not in _ONE_EXCHANGE])
 
 
-def warnings_in(headers: Headers) -> list[tuple[str, str]]:
-    return [header for header in headers if header[0].lower() == "warning"]
+@lru_cache(maxsize=64)
+def warnings_in(headers: Headers) -> Headers:
+    return tuple([header for header in headers if header[0].lower() == "warning"])
 
 
-def labels_in(headers: Headers) -> list[tuple[str, str]]:
+def labels_in(headers: Headers) -> Headers:
     """What a reply says of its own content."""
-    return warnings_in(headers) + [header for header in headers if header[0] == APPROXIMATE]
+    return warnings_in(headers) + tuple([header for header in headers if header[0] == APPROXIMATE])
 
 
 class Request(Struct, frozen=True, gc=False):

@@ -42,18 +42,12 @@ class Parts(Struct, frozen=True):
     """Up to how many matches the total is exact. None if more than the query and that number shape the ranking."""
     kind: bytes
     """Equal for templates that differ only in their spelling, filters and page."""
+    is_composable: bool
+    total_is_a_number: bool
 
     @property
     def query(self) -> Json:
         return self.ranked.get("query", {"match_all": {}})
-
-    @property
-    def is_composable(self) -> bool:
-        return self.shape is not None and self.tracked is not None
-
-    @property
-    def total_is_a_number(self) -> bool:
-        return _total_is_a_number(self.parameters)
 
     def whole(self, start: int, size: int, changes: dict[str, Json] | None = None) -> bytes:
         """The ordinary request, with each hit's version."""
@@ -93,7 +87,20 @@ def split_into_parts(parameters: dict[str, str], body: bytes, window: Window | N
     others = {name: value for name, value in parameters.items() if name not in ("preference", "routing")}
     kind = digest(others, list(ranked), settings, shown, highlight, form)
     fields = frozenset(field for text in (texts_in(shape) if shape else ()) for field, _ in text.fields)
-    return Parts(parameters, ranked, shown, encode(shown), highlight, shape, fields, _tracked(parameters, ranked), kind)
+    tracked = _tracked(parameters, ranked)
+    return Parts(
+        parameters=parameters,
+        ranked=ranked,
+        shown=shown,
+        shown_json=encode(shown),
+        highlight=highlight,
+        shape=shape,
+        fields=fields,
+        tracked=tracked,
+        kind=kind,
+        is_composable=shape is not None and tracked is not None,
+        total_is_a_number=_total_is_a_number(parameters),
+    )
 
 
 def _tracked(parameters: dict[str, str], ranked: dict[str, Json]) -> float | None:

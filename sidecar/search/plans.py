@@ -14,7 +14,7 @@ from sidecar.search.strict_json import encode
 _MAX_LEAVES = 128
 
 
-class Leaf(Struct, frozen=True, gc=False):
+class Leaf(Struct, frozen=True, gc=False, cache_hash=True):
     clause: bytes
     """The query whose matches make its list."""
     scored: bool = True

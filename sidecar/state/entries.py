@@ -237,6 +237,8 @@ def _restore_snapshot(record: _Snapshot, lists: ListStore, watch: Watch, stamp: 
 
 
 def _restore_list(record: _List, lists: ListStore, snapshot: Snapshot, offset: float) -> None:
+    if record.floor is not None and record.key.startswith(b"0"):  # A filter is of use only when complete.
+        return
     docs, directory = np.frombuffer(record.docs, "<u4"), snapshot.directory
     if record.seq_nos is not None:
         shards, seq_nos = docs.astype(np.int64) >> directory.bits, np.frombuffer(record.seq_nos, "<i8")
