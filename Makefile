@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+ENGINES := opensearch-2 opensearch-3 elasticsearch-7 elasticsearch-8 elasticsearch-9 two-nodes segment-replication
 
-.PHONY: install demo test test-all soak fuzz bench docs
+.PHONY: install demo test test-all soak fuzz differential bench docs
 
 install: $(READY)
 
@@ -22,11 +23,11 @@ test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist loadgroup $(ARGS)
 
 # Also needs Node.js with npm, and a JDK of 21 or later.
 test-all: test
-	for engine in opensearch-2 opensearch-3 elasticsearch-7 two-nodes; do $(BIN)/pytest -q --engine $$engine || exit 1; done
+	for engine in $(ENGINES); do $(BIN)/pytest -q --engine $$engine || exit 1; done
 
 soak: $(READY)
 	$(BIN)/python -m tests.soak $(ARGS)
@@ -34,6 +35,9 @@ soak: $(READY)
 fuzz: $(READY)
 	$(BIN)/pip install --quiet --disable-pip-version-check atheris
 	$(BIN)/python -m tests.fuzz $(ARGS)
+
+differential: $(READY)
+	$(BIN)/python -m tests.differential $(ARGS)
 
 bench: $(READY)
 	$(BIN)/python -m tests.bench $(ARGS)

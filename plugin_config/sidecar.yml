@@ -163,8 +163,10 @@ background:
   share: 0.5
 
 verification:
-  # The share of its own answers that the sidecar checks afterwards. 0 also ends control searches.
+  # The share of its own answers that the sidecar checks afterwards. 0 also ends control searches and probation.
   share: 0.001
+  # How many control searches must agree before a new identity, template or mapping gets local answers.
+  probation: 10
 
 limits:
   # A larger search, before or after gunzip, is streamed through unread.

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import settings
 
 from sidecar.demo.processes import local_sidecar
-from tests.engines.nodes import ENGINES
+from tests.engines.nodes import ENGINES, WITH_REPLICAS
+from tests.support import altered as alterations
 from tests.support import library, shop
 from tests.support.gateway import Gateway, running
 from tests.support.http import Client, eventually, ndjson
@@ -41,7 +42,7 @@ def pytest_collection_modifyitems(config, items):
             return name in only.args
         if name is None:
             return not item.get_closest_marker("matrix")
-        lacking = any(name in marker.args for marker in item.iter_markers("not_on"))
+        lacking = any(name.startswith(marker.args) for marker in item.iter_markers("not_on"))
         return not lacking and (item.get_closest_marker("differential") or item.get_closest_marker("matrix"))
 
     config.hook.pytest_deselected(items=[item for item in items if not applies(item)])
@@ -75,9 +76,9 @@ def engine_name(request):
 
 @pytest.fixture(scope="session")
 def node(engine_name):
-    if engine_name == "two-nodes":
+    if engine_name in WITH_REPLICAS:
         Client.preference = "pinned"
-    if engine_name == "elasticsearch-7":  # Its language analyzers are not to be had from Maven.
+    if engine_name.startswith("elasticsearch"):  # Its language analyzers are not to be had from Maven.
         library.MAPPINGS["properties"]["prose"]["analyzer"] = "stop"
     with ENGINES[engine_name]() as started:
         yield started
@@ -98,8 +99,9 @@ def proxy(node):
 
 @pytest.fixture
 def start_proxy(node):
-    def start(url=node.url, /, **config):
-        return Proxy(stack.enter_context(local_sidecar(url, _UNVERIFIED | config)))
+    def start(url=node.url, /, altered=(), **config):
+        program = altered and [alterations.program(*altered)]
+        return Proxy(stack.enter_context(local_sidecar(url, _UNVERIFIED | config, *program)))
 
     with ExitStack() as stack:
         yield start
@@ -115,7 +117,7 @@ def gateway(node):
 def make_index(engine, engine_name):
     def make(name=None, documents=shop.DOCUMENTS, mappings=shop.MAPPINGS, **index_settings):
         name = name or f"index-{next(_numbers)}"
-        replicas = {"number_of_replicas": int(engine_name == "two-nodes")}
+        replicas = {"number_of_replicas": int(engine_name in WITH_REPLICAS)}
         engine.ok(
             "PUT", f"/{name}?wait_for_active_shards=all", {"settings": replicas | index_settings, "mappings": mappings}
         )

@@ -25,16 +25,23 @@ def text_field(field: Mapping[str, Any], settings: Mapping[str, Any]) -> TextFie
     if field.get("type") != "text" or "boost" in field or field.get("index") is False:
         return None
     indexing = field.get("analyzer", "default")
-    searching = field.get("search_analyzer", indexing)
-    if searching == "default" and _definition(settings, "analyzer", "default_search"):
-        if "analyzer" in field:
-            return None  # Versions disagree on which of the two this means.
-        searching = "default_search"
-    if not _is_wordwise(searching, settings):
+    candidates = [field.get("search_analyzer", indexing)]
+    if "search_analyzer" not in field and _definition(settings, "analyzer", "default_search"):
+        # Engines differ in which of the two they take, also by what the field's own analyzer is.
+        candidates = [*candidates, "default_search"] if "analyzer" in field else ["default_search"]
+    if not all(_is_wordwise(name, settings) for name in candidates):
         return None
-    definition = _definition(settings, "analyzer", searching)
-    is_standard = definition == {"type": "standard"} if definition else searching in ("standard", "default")
-    return TextField(searching, indexing if _is_wordwise(indexing, settings) else None, is_standard)
+    return TextField(
+        search_analyzer=candidates[0],
+        index_analyzer=indexing if _is_wordwise(indexing, settings) else None,
+        is_standard=all(_is_standard(name, settings) for name in candidates),
+        is_ambiguous=len(candidates) > 1,
+    )
+
+
+def _is_standard(name: str, settings: Mapping[str, Any]) -> bool:
+    definition = _definition(settings, "analyzer", name)
+    return definition == {"type": "standard"} if definition else name in ("standard", "default")
 
 
 def _definition(settings: Mapping[str, Any], kind: str, name: str) -> dict[str, Any]:

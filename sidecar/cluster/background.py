@@ -6,6 +6,7 @@ from collections.abc import Callable, Coroutine, Hashable
 from typing import Any, Protocol
 
 from sidecar.cluster.engine import Engine, EngineUnavailable, Oversized, engine_seconds
+from sidecar.search.bypass import Bypass
 from sidecar.search.messages import Reply, Request
 from sidecar.telemetry.metrics import Metrics
 
@@ -62,6 +63,8 @@ class Background:
             began, reply = self._clock(), None
             try:
                 reply = await self._engine.ask(request, background=True, limit=limit)
+                if reply.status == 401:  # Going on would pile up failed logins.
+                    raise EngineUnavailable(502, "the caller's credentials are refused")
                 return reply
             finally:
                 waited = self._clock() - began
@@ -83,7 +86,7 @@ class Background:
             await work()
         except Oversized as oversized:
             oversized.discard()
-        except EngineUnavailable as error:
+        except (EngineUnavailable, Bypass) as error:
             log.debug("Background work stopped: %s.", error)
         except Exception:
             log.exception("A fault in background work.")

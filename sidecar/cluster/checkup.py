@@ -60,6 +60,8 @@ async def check_cluster(control: Control, settings: Settings, expression: str) -
     for index in resolution.indices:
         if reason := Rules(settings, Target(index.name), Resolution((index,), b"", None)).bypass:
             yield Finding("note", f"searches of {index.name} will bypass ({reason}). {reason.remedy}")
+        elif index.schema.obstacle:
+            yield Finding("note", f"only whole answers of {index.name} will be cached, as {index.schema.obstacle}")
 
 
 async def _try(what: str, reading: Awaitable[object]) -> Finding:

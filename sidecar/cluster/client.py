@@ -1,13 +1,18 @@
 """What the sidecar asks the cluster for itself, with its own credentials."""
 
 import re
+import time
 from collections.abc import Awaitable, Callable, Mapping
 from urllib.parse import quote, urlencode
 
-from sidecar.freshness.tokens import Unreadable
+from sidecar.freshness.tokens import Unreadable, Unsettled
 from sidecar.search.messages import Reply
 
-_UNAUTHENTICATED = "The cluster wants credentials (401). Set `credentials` for the sidecar."
+_UNAUTHENTICATED = "The cluster wants credentials (401). Set `credentials` for the sidecar, and reload."
+# A cluster may ban an address after ten failed logins in an hour, and the callers with it. These waits allow seven.
+_FIRST_WAIT = 1.0
+_WAIT_GROWTH = 4
+_LONGEST_WAIT = 3600.0
 _error_type = re.compile(rb'"type":"(\w{1,100})"').search
 
 
@@ -18,21 +23,35 @@ class Refused(Unreadable):
 class Control:
     def __init__(self, get: Callable[[str], Awaitable[Reply]]) -> None:
         self._get = get
+        self.try_again()
+
+    def try_again(self) -> None:
+        """The credentials may have changed."""
+        self._wait, self._silent_until = _FIRST_WAIT, 0.0
 
     async def get(self, path: str, permission: str, parameters: Mapping[str, str] | None = None) -> bytes:
         """`permission` is what the security plugin calls the right that this takes."""
+        if time.monotonic() < self._silent_until:
+            raise Refused(_UNAUTHENTICATED)
         try:
             reply = await self._get(f"{path}?{urlencode(parameters)}" if parameters else path)
         except OSError as error:
             cause = error.__cause__ or error
             raise Unreadable(f"The cluster did not answer: {str(cause) or type(cause).__name__}.") from None
         if reply.status == 401:
+            self._silent_until, self._wait = (
+                time.monotonic() + self._wait,
+                min(self._wait * _WAIT_GROWTH, _LONGEST_WAIT),
+            )
             raise Refused(_UNAUTHENTICATED)
+        if reply.status < 500:
+            self.try_again()
         if reply.status == 403:
             raise Refused(f"The sidecar's user lacks the permission {permission} (403).")
         if reply.status != 200:
             kind = _error_type(reply.body)
-            raise Unreadable(f"GET {path[:200]} gave {reply.status}{' ' + kind[1].decode() if kind else ''}.")
+            failure = Unsettled if reply.status == 404 else Unreadable
+            raise failure(f"GET {path[:200]} gave {reply.status}{' ' + kind[1].decode() if kind else ''}.")
         return reply.body
 
 

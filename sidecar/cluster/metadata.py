@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from sidecar.cluster.analyzers import text_field
-from sidecar.freshness.tokens import IndexMetadata
+from sidecar.freshness.tokens import ClusterSettings, IndexMetadata
 from sidecar.search import strict_json
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.parts import digest
@@ -22,9 +22,10 @@ _NOT_ABOUT_SHOWING = tuple(
     f"index.{name}" for name in ("refresh_interval", "number_of_replicas", "routing.", "translog.", "merge.", "blocks.")
 )
 _WRITE_BLOCKS = ("write", "read_only", "read_only_allow_delete")
-_PRE_FILTER_ABOVE = 128
-# Version ids. Later Elasticsearch may route by another rule.
-_ELASTICSEARCH_9, _OPENSEARCH = 9_000_000, 0x08000000
+_OTHER_ROUTING = ("index.routing_path", "index.dimensions", "index.number_of_virtual_shards")
+# Ids in `index.version.created`. From the first on, Elasticsearch divides the hash by the number of shards itself.
+_ROUTES_BY_REMAINDER = 9_064_000
+_OPENSEARCH = 0x08000000
 _SECONDS = {"nanos": 1e-9, "micros": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
@@ -36,6 +37,7 @@ class IndexState(Struct):
     settings: dict[str, Any]
     mappings: Raw = Raw(b"{}")
     aliases: list[str] = []
+    mapping_version: int = 0
     routing_num_shards: int | None = None
     primary_terms: dict[str, int] = {}
 
@@ -48,6 +50,18 @@ class Alias(Struct):
 def engine_seconds(value: str) -> float:
     match = re.fullmatch(r"([\d.]+) *([a-z]+)", value.strip().lower())
     return float(match[1]) * _SECONDS[match[2]] if match else float(value)
+
+
+def digest_settings(definitions: bytes, settings: Mapping[str, Any]) -> ClusterSettings:
+    """`settings` are the cluster's, flat, with their defaults."""
+    is_read_only = any(settings.get(f"cluster.blocks.{block}") == "true" for block in _WRITE_BLOCKS)
+    return ClusterSettings(
+        definitions=definitions,
+        default_refresh_interval=engine_seconds(settings.get("cluster.default.index.refresh_interval", "1s")),
+        skips_above=1 if is_read_only else int(settings.get("action.search.pre_filter_shard_size.default", 128)),
+        max_clauses=min(int(settings.get("indices.query.bool.max_clause_count", 1024)), 1024),
+        max_query_length=int(settings.get("search.query.max_query_string_length", 1 << 30)),
+    )
 
 
 def digest_index(name: str, index: IndexState) -> IndexMetadata:
@@ -68,6 +82,7 @@ def digest_index(name: str, index: IndexState) -> IndexMetadata:
         date_fields=frozenset(dates),
         idle_after=None if explicit_refresh else engine_seconds(settings.get("index.search.idle.after", "30s")),
         bypass=_bypass(settings, mapping),
+        replicates_segments=settings.get("index.replication.type", "").upper() == "SEGMENT",
     )
 
 
@@ -75,25 +90,33 @@ def _schema(index: IndexState, fields: Mapping[str, Mapping[str, Any]]) -> Schem
     settings, shards = index.settings, int(index.settings["index.number_of_shards"])
     showing = sorted((name, value) for name, value in settings.items() if not name.startswith(_NOT_ABOUT_SHOWING))
     created = int(settings.get("index.version.created", 0))
-    hashes_by_id = (
-        settings.get("index.routing_partition_size", "1") == "1"
-        and "index.routing_path" not in settings
-        and (created < _ELASTICSEARCH_9 or created >= _OPENSEARCH)
-    )
-    # Shrinking joins shards as they are, so two documents of one shard can have the same `_seq_no`.
-    may_be_shrunk = "index.resize.source.uuid" in settings
-    routing_shards = 1 if shards == 1 else index.routing_num_shards if hashes_by_id else None
     read_only = any(settings.get(f"index.blocks.{block}") == "true" for block in _WRITE_BLOCKS)
     texts = {name: text_field(field, settings) for name, field in fields.items()}
     return Schema(
         generation=digest(showing, index.mappings, sorted(index.primary_terms.items())),
         shards=shards,
-        routing_shards=None if may_be_shrunk else routing_shards,
+        routing_shards=shards if _routes_by_remainder(created) else index.routing_num_shards or shards,
+        obstacle=_obstacle(index, shards),
         max_window=int(settings.get("index.max_result_window", 10_000)),
-        may_skip_shards=shards > 1 and (read_only or shards > _PRE_FILTER_ABOVE),
+        is_read_only=read_only,
         text_fields={name: field for name, field in texts.items() if field},
         is_opensearch=created >= _OPENSEARCH,
+        is_as_created=index.mapping_version == 1 and set(index.primary_terms.values()) == {1},
     )
+
+
+def _routes_by_remainder(created: int) -> bool:
+    return _ROUTES_BY_REMAINDER <= created < _OPENSEARCH
+
+
+def _obstacle(index: IndexState, shards: int) -> str:
+    settings = index.settings
+    if settings.get("index.disable_sequence_numbers", "false") != "false":
+        return "it keeps no sequence numbers"
+    if "index.resize.source.uuid" in settings:  # Shrinking joins shards as they are.
+        return "it was shrunk, split or cloned, so sequence numbers may repeat"
+    is_by_id = settings.get("index.routing_partition_size", "1") == "1" and settings.keys().isdisjoint(_OTHER_ROUTING)
+    return "" if shards == 1 or (is_by_id and index.routing_num_shards) else "a hit does not tell its shard"
 
 
 def fields_of(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, dict[str, Any]]]:

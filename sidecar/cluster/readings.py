@@ -6,22 +6,34 @@ from hashlib import blake2b
 from typing import Any, TypeVar
 
 import msgspec
-from cachetools import LRUCache
+from cachetools import LRUCache, TTLCache
 from msgspec import Struct, field
 
 from sidecar.cluster.client import Control, in_path
-from sidecar.cluster.metadata import Alias, IndexState, digest_index, engine_seconds, filter_bypass, filter_digest
-from sidecar.freshness.tokens import ClusterSettings, Counters, IndexMetadata, Resolution, StateVersion, Unreadable
+from sidecar.cluster.metadata import Alias, IndexState, digest_index, digest_settings, filter_bypass, filter_digest
+from sidecar.freshness.tokens import (
+    ClusterSettings,
+    Counters,
+    IndexMetadata,
+    Resolution,
+    StateVersion,
+    Unreadable,
+    Unsettled,
+)
 from sidecar.search.targets import Target
 
 T = TypeVar("T")
 
 _STATE = "cluster:monitor/state"
+_SETTINGS = "cluster:monitor/state, or on Elasticsearch 8 and later cluster:monitor/settings"
 _STATS = "indices:monitor/stats"
 _ALIASES = "indices:admin/aliases/get"
 # The engine's request line holds 4 KB by default.
 _MAX_PATH = 3000
 _REMEMBERED_INDICES = 16384
+_DEFAULTS_SECONDS = 60
+
+_Layers = dict[str, dict[str, Any]]
 
 
 class _Metadata(Struct):
@@ -41,6 +53,7 @@ class _Routing(Struct):
 
 
 class _Refresh(Struct):
+    total: int
     external_total: int
 
 
@@ -54,9 +67,11 @@ class _Documents(Struct):
 
 
 class _Copy(Struct):
+    """One that is starting or closing lacks some of these."""
+
     routing: _Routing
-    refresh: _Refresh
-    seq_no: _SeqNo
+    refresh: _Refresh | None = None
+    seq_no: _SeqNo | None = None
     docs: _Documents = field(default_factory=_Documents)
 
 
@@ -77,7 +92,7 @@ class _Stats(Struct):
 _STATS_PARAMETERS = {
     "level": "shards",
     "filter_path": "_shards.failed,indices.*.uuid,indices.*.shards.*.routing.node,"
-    "indices.*.shards.*.refresh.external_total,indices.*.shards.*.seq_no,indices.*.shards.*.docs.count",
+    "indices.*.shards.*.refresh.*total,indices.*.shards.*.seq_no,indices.*.shards.*.docs.count",
 }
 
 
@@ -85,17 +100,21 @@ class Readings:
     def __init__(self, control: Control) -> None:
         self.control = control
         self._indices: LRUCache[tuple[str, int], IndexMetadata] = LRUCache(_REMEMBERED_INDICES)
+        self._settings: TTLCache[bytes, ClusterSettings] = TTLCache(1, _DEFAULTS_SECONDS)
 
     async def state_version(self) -> StateVersion:
         return decode(await self.control.get("/_cluster/state/version", _STATE), StateVersion)
 
     async def cluster_settings(self) -> ClusterSettings:
-        text = await self.control.get("/_cluster/settings", _STATE, {"flat_settings": "true"})
-        layers = decode(text, dict[str, dict[str, Any]])
-        settings = layers.get("persistent", {}) | layers.get("transient", {})
-        return ClusterSettings(
-            _digest(text), engine_seconds(settings.get("cluster.default.index.refresh_interval", "1s"))
-        )
+        text = await self.control.get("/_cluster/settings", _SETTINGS, {"flat_settings": "true"})
+        if (settings := self._settings.get(text)) is None:
+            # The defaults show what a node's own file sets. They are long, so they are seldom read.
+            parameters = {"flat_settings": "true", "include_defaults": "true", "filter_path": "defaults"}
+            defaults = await self.control.get("/_cluster/settings", _SETTINGS, parameters)
+            layers = decode(defaults, _Layers) | decode(text, _Layers)
+            merged = layers.get("defaults", {}) | layers.get("persistent", {}) | layers.get("transient", {})
+            settings = self._settings[text] = digest_settings(_digest(text), merged)
+        return settings
 
     async def resolve(self, target: Target) -> Resolution:
         path = in_path(target.expression)
@@ -105,7 +124,7 @@ class Readings:
         # Mappings can run to megabytes. Readings are made one at a time, so the thread has `_indices` to itself.
         indices = await asyncio.to_thread(self._digest_indices, state)
         schemas = {index.name: index.schema for index in indices if index.is_open}
-        if any(schema.routing_shards is None for schema in schemas.values()):
+        if any(schema.obstacle for schema in schemas.values()):
             schemas = {}
         if not indices or {index.name for index in indices}.issuperset(target.names):
             return Resolution(indices, b"", None, schemas, False, filter_digest(None))
@@ -140,7 +159,7 @@ class Readings:
         for names in _batches([in_path(index.name) for index in indices]):
             stats = decode(await self.control.get(f"/{names}/_stats/refresh,docs", _STATS, _STATS_PARAMETERS), _Stats)
             if stats.shards.failed:
-                raise Unreadable("A shard failed to report its statistics.")
+                raise Unsettled("A shard failed to report its statistics.")
             found |= stats.indices
         return {index.name: _counters(index, found.get(index.name)) for index in indices}
 
@@ -175,10 +194,16 @@ def _batches(names: list[str]) -> Iterator[str]:
 
 def _counters(index: IndexMetadata, stats: _IndexStats | None) -> Counters:
     if stats is None or stats.uuid != index.uuid or len(stats.shards) != index.schema.shards:
-        raise Unreadable(f"Not every shard of {index.name!r} reports statistics ({_STATS}).")
-    copies = [(shard, copy) for shard, each in stats.shards.items() for copy in each]
-    return Counters(
-        frozenset((shard, c.routing.node, c.refresh.external_total) for shard, c in copies),
-        frozenset((shard, c.routing.node, c.seq_no.max_seq_no, c.seq_no.local_checkpoint) for shard, c in copies),
-        sum(each[0].docs.count for each in stats.shards.values()),
-    )
+        raise Unsettled(f"Not every shard of {index.name!r} reports statistics ({_STATS}).")
+    refreshes, writes = set(), set()
+    for shard, copies in stats.shards.items():
+        for copy in copies:
+            if copy.refresh is None or copy.seq_no is None:
+                raise Unsettled(f"A shard of {index.name!r} is not started.")
+            # A replica that is sent its segments shows them after a refresh that does not count as external.
+            is_external = copy.refresh.external_total and not index.replicates_segments
+            refreshes.add(
+                (shard, copy.routing.node, copy.refresh.external_total if is_external else copy.refresh.total)
+            )
+            writes.add((shard, copy.routing.node, copy.seq_no.max_seq_no, copy.seq_no.local_checkpoint))
+    return Counters(frozenset(refreshes), frozenset(writes), sum(each[0].docs.count for each in stats.shards.values()))

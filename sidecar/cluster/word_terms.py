@@ -11,13 +11,19 @@ from msgspec import Struct
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Engine, ask_rewritten, request_as
 from sidecar.eviction import Store
-from sidecar.search.analysis import BATCH_CHARACTERS, Token, analysis_request, read_analysis
+from sidecar.search import analysis
+from sidecar.search.analysis import BATCH_CHARACTERS, EXPLAINED_WORDS, Token
 from sidecar.search.callers import Caller
 from sidecar.search.parts import digest
 from sidecar.search.schema import Schema
 
 log = logging.getLogger(__name__)
 
+_Found = Sequence[tuple[Token, ...] | None] | None
+
+_EXPLAIN = "_validate/query?explain=true"
+_ANALYZE = "_analyze"
+_PERMISSIONS = {_EXPLAIN: "indices:admin/validate/query", _ANALYZE: "indices:admin/analyze"}
 _MAX_WORD = 500
 _MAX_WANTED = 20_000
 _RETRY_REFUSED_AFTER = 300
@@ -38,25 +44,29 @@ def size_of(word: Analysed) -> int:
 
 
 class Analyzer:
-    """One analyzer of one index, as one caller may know it."""
+    """What one field of one index makes of a query's words, or of a document's, as one caller may know it."""
 
     def __init__(
-        self, words: "WordTerms", caller: Caller, expression: str, schema: Schema, name: str, *, is_standard: bool
+        self, words: "WordTerms", caller: Caller, expression: str, schema: Schema, field: str, *, of_queries: bool
     ) -> None:
-        self.caller, self.expression, self.name = caller, expression, name
-        self.key = digest(caller.scope, schema.generation, name)
-        self._store, self._is_standard = words.store, is_standard
+        text = schema.text_fields[field]
+        self.caller, self.expression, self._store = caller, expression, words.store
+        self.field = field if of_queries else None
+        self.name = (None if text.is_ambiguous else text.search_analyzer) if of_queries else text.index_analyzer
+        self._named_key = digest(caller.scope, schema.generation, self.name)
+        self.key = digest(caller.scope, schema.generation, [field]) if of_queries else self._named_key
+        """A query's terms are kept apart, as they have no offsets."""
+        self._is_standard = text.is_standard and (of_queries or self.name == text.search_analyzer)
 
     def tokens(self, word: str, since: float) -> tuple[Token, ...] | None:
         """None unless the engine has analysed it after `since`, or need not."""
         if self._is_standard and (plain := _plain_word(word)):
             return (Token(plain[1].lower(), *plain.span(1)),)
-        key = self.key + word.encode()
-        known = self._store.peek(key)
-        if known is None or known.fetched_at < since:
-            return None
-        self._store.touch(key)
-        return known.tokens
+        for key in (self.key + word.encode(), self._named_key + word.encode()):
+            if (known := self._store.peek(key)) is not None and known.fetched_at >= since:
+                self._store.touch(key)
+                return known.tokens
+        return None
 
     def terms(self, words: Sequence[str], since: float) -> list[str] | None:
         """None while any of the words is unknown."""
@@ -75,17 +85,18 @@ class WordTerms:
     def __init__(self, store: Store[bytes, Analysed], background: Background, clock: Callable[[], float]) -> None:
         self.store, self._background, self._clock = store, background, clock
         self._wanted: dict[bytes, set[str]] = {}
-        self._refused: TTLCache[bytes, bool] = TTLCache(4096, _RETRY_REFUSED_AFTER, clock)
+        self._refused: TTLCache[tuple[bytes, str], bool] = TTLCache(4096, _RETRY_REFUSED_AFTER, clock)
 
     async def analyse(self, analyzer: Analyzer, words: Iterable[str], engine: Engine) -> bool:
         """False if the engine does not say."""
         left = [word for word in words if len(word) <= _MAX_WORD]
         while left:
-            batch, length = [], 0
-            while left and length < BATCH_CHARACTERS:
+            batch: list[str] = []
+            length = 0
+            while left and length < BATCH_CHARACTERS and not (analyzer.field and len(batch) == EXPLAINED_WORDS):
                 batch.append(left.pop())
                 length += len(batch[-1]) + 1
-            if analyzer.key in self._refused or not await self._ask(analyzer, batch, engine):
+            if not await self._ask(analyzer, batch, engine):
                 return False
         return True
 
@@ -107,16 +118,39 @@ class WordTerms:
             del self._wanted[analyzer.key]
 
     async def _ask(self, analyzer: Analyzer, words: list[str], engine: Engine) -> bool:
-        began, body = self._clock(), analysis_request(analyzer.name, words)
-        reply = await ask_rewritten(engine, request_as(analyzer.caller, analyzer.expression, "_analyze", body))
-        if reply.status == 200:
-            for word, tokens in zip(words, read_analysis(words, reply.body), strict=True):
+        began, field, name = self._clock(), analyzer.field, analyzer.name
+        found: _Found = None
+        if field is not None:
+            body, read = analysis.explanation_request(field, words), partial(analysis.read_explanation, field, words)
+            found = await self._ask_at(_EXPLAIN, analyzer, body, read, engine)
+        if found is None and name is not None:
+            body = analysis.analysis_request(name, words)
+            found = await self._ask_at(_ANALYZE, analyzer, body, partial(analysis.read_analysis, words), engine)
+        for word, tokens in zip(words, found or (), strict=False):
+            if tokens is not None:
                 self.store.put(analyzer.key + word.encode(), Analysed(tokens, began))
-        elif reply.status != 429 and reply.status <= 500:
-            self._refused[analyzer.key] = True
-            log.warning(
-                "_analyze on %r gave %d, so one caller's new words go to the engine. They need indices:admin/analyze.",
+        return found is not None
+
+    async def _ask_at(
+        self, endpoint: str, analyzer: Analyzer, body: bytes, read: Callable[[bytes], _Found], engine: Engine
+    ) -> _Found:
+        if (analyzer.key, endpoint) in self._refused:
+            return None
+        reply = await ask_rewritten(engine, request_as(analyzer.caller, analyzer.expression, endpoint, body))
+        try:
+            found = read(reply.body) if reply.status == 200 else None
+        except ValueError:  # A filter has cut a token inside a surrogate pair.
+            return None
+        if found is None and reply.status != 429 and reply.status <= 500:
+            self._refused[analyzer.key, endpoint] = True
+            has_another_way = endpoint == _EXPLAIN and analyzer.name is not None
+            log.log(
+                logging.INFO if has_another_way else logging.WARNING,
+                "For one caller on %r, %s gives no terms (%d), so %s. It takes %s.",
                 analyzer.expression,
+                endpoint.partition("?")[0],
                 reply.status,
+                "_analyze is asked" if has_another_way else "new words go to the engine",
+                _PERMISSIONS[endpoint],
             )
-        return reply.status == 200
+        return found

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from sidecar.cluster.word_terms import Analyzer, WordTerms
 from sidecar.composition import pages
+from sidecar.composition.added_scores import with_added_score
 from sidecar.composition.copies import Copies
 from sidecar.composition.kernels import Kernels
 from sidecar.composition.list_fetcher import ListFetcher
@@ -83,9 +84,15 @@ class Composer:
             is_stale and lookup.at - snapshot.token.confirmed_at >= lookup.watch.rules.max_stale
         ):
             return None
-        if (plan := await self._plan(attempt, snapshot)) is None:
+        if snapshot.has_added_scores is None and lookup.caller.authenticated:  # An earlier process saved it.
+            self._scheduler.later(snapshot, ())
             return None
-        if parts.highlight is None and snapshot.term_sets:
+        plan = await self._plan(attempt, snapshot)
+        if plan is None or plan.clauses >= attempt.token.settings.max_clauses:
+            return None
+        if snapshot.has_added_scores:
+            plan = with_added_score(plan)
+        elif parts.highlight is None and snapshot.term_sets:
             plan = self._term_sets.cover(snapshot, plan)
         held = self._lists.get_all(snapshot, plan.leaves)
         if missing := [leaf for leaf in plan.leaves if leaf not in held]:
@@ -104,7 +111,7 @@ class Composer:
             return None
         ranking = pages.page_of(outcome, attempt.window.start, snapshot.directory, snapshot.index, parts)
         if parts.highlight is not None:
-            pages.note_terms(ranking.hits, outcome.docs[attempt.window.start :], plan.leaves, lists)
+            pages.note_terms(ranking.hits, outcome.docs[attempt.window.start :], plan.leaves, lists, snapshot.schema)
         elif self._term_sets.is_due(plan):
             asyncio.get_running_loop().call_soon(self._term_sets.count, snapshot, plan.leaves, lists)
         self._seconds.observe(attempt.clock() - began)
@@ -168,14 +175,8 @@ class Composer:
 
     def _analyzer(self, snapshot: Snapshot, field: str) -> Analyzer:
         if (analyzer := snapshot.analyzers.get(field)) is None:
-            text = snapshot.schema.text_fields[field]
             analyzer = snapshot.analyzers[field] = Analyzer(
-                self._words,
-                snapshot.caller,
-                snapshot.expression,
-                snapshot.schema,
-                text.search_analyzer,
-                is_standard=text.is_standard,
+                self._words, snapshot.caller, snapshot.expression, snapshot.schema, field, of_queries=True
             )
         return analyzer
 
@@ -206,7 +207,10 @@ def _is_composable(attempt: Attempt) -> bool:
         return False
     if len(resolution.indices) != 1 or resolution.is_routed:
         return False
-    schema = resolution.indices[0].schema
-    if schema.may_skip_shards and (resolution.alias_definitions or b'"bool":' in attempt.lookup.search.body):
+    schema, settings, body = resolution.indices[0].schema, attempt.token.settings, attempt.lookup.search.body
+    may_skip_shards = schema.shards > (1 if schema.is_read_only else settings.skips_above)
+    if len(body) > settings.max_query_length or (
+        may_skip_shards and (resolution.alias_definitions or b'"bool":' in body)
+    ):
         return False
     return schema.text_fields.keys() >= parts.fields

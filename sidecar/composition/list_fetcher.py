@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Engine
-from sidecar.composition import list_requests
+from sidecar.composition import added_scores, list_requests
 from sidecar.composition.directory import BYTES_A_DOCUMENT, Directory, Unfetchable
 from sidecar.composition.list_requests import EVERY_DOCUMENT, Postings, Response, postings_in
 from sidecar.composition.list_store import ListStore
@@ -64,7 +64,7 @@ class ListFetcher:
         if whole and (through is not None or await self._reader.confirm(snapshot, began)) and not snapshot.is_dead:
             for leaf, pages in whole.items():
                 try:
-                    lists[leaf] = self._keep(snapshot, leaf, self._as_list(snapshot, pages))
+                    lists[leaf] = self._keep(snapshot, leaf, self._as_list(snapshot, leaf, pages))
                 except Unfetchable:
                     _give_up(snapshot, leaf)
         return Fetched(lists, long, seconds)
@@ -80,18 +80,20 @@ class ListFetcher:
         whole, _, _ = await self._first_pages(snapshot, snapshot.point_in_time, parts, len(docs) + 1, engine)
         if snapshot.is_dead or not whole.keys() >= set(parts):
             return None
-        return [self._as_list(snapshot, whole[part]) for part in parts]
+        return [self._as_list(snapshot, part, whole[part]) for part in parts]
 
     async def fetch_long(self, snapshot: Snapshot, leaf: Leaf) -> None:
         """In the background, a page at a time. Of one that is too long to hold, only the best postings are kept."""
         through, began, shards = snapshot.point_in_time, self._clock(), range(snapshot.schema.shards)
-        (total,), floor = await self.lengths(snapshot, [leaf]), None
+        (total,), floor, asked = await self.lengths(snapshot, [leaf]), None, _as_asked(snapshot, leaf)
         if total <= self._lists.longest:
             read = partial(self._packed_pages, total=total) if self._packs(snapshot) else self._pages_of_hits
-            pages = [(shard, page) for shard in shards for page in await read(snapshot, through, leaf, shard)]
+            pages = [(shard, page) for shard in shards for page in await read(snapshot, through, asked, shard)]
         elif leaf.scored:
             depth = max(min(_TRUNCATED_DEPTH, snapshot.schema.max_window, self._lists.longest // len(shards)), 1)
-            best = [await self._ask(snapshot, through, shard, list_requests.best_hits(leaf, depth)) for shard in shards]
+            best = [
+                await self._ask(snapshot, through, shard, list_requests.best_hits(asked, depth)) for shard in shards
+            ]
             pages = list(enumerate(postings_in(response, is_by_score=True) for response in best))
             floor = max((float(page.scores[-1]) for _, page in pages if len(page.scores) == depth), default=None)
         else:  # A filter is of use only when complete.
@@ -102,9 +104,9 @@ class ListFetcher:
             return None
         try:
             if pages[0][1].docs is None:  # Unpacking a long list would hold the event loop.
-                listed = await asyncio.to_thread(self._as_list, snapshot, pages)
+                listed = await asyncio.to_thread(self._as_list, snapshot, leaf, pages)
             else:
-                listed = self._as_list(snapshot, pages, total, floor)
+                listed = self._as_list(snapshot, leaf, pages, total, floor)
         except Unfetchable:
             return _give_up(snapshot, leaf)
         self._keep(snapshot, leaf, listed)
@@ -119,6 +121,12 @@ class ListFetcher:
             raise Unfetchable
         totals = [response.hits.total.value for response in responses]
         return [sum(totals[start : start + shards]) for start in range(0, len(totals), shards)]
+
+    async def finds_added_scores(self, snapshot: Snapshot) -> bool:
+        """Whether a query that scores 1 gives more."""
+        searches = [(shard, list_requests.as_hits(EVERY_DOCUMENT, 1)) for shard in range(snapshot.schema.shards)]
+        responses, _ = await self._reader.search(snapshot, None, searches, self._background)
+        return any((postings_in(response).scores != 1).any() for response in responses)
 
     async def prepare_packing(self, snapshot: Snapshot) -> None:
         """Lists all documents once for their order, if they fit and the engine runs the script."""
@@ -158,7 +166,7 @@ class ListFetcher:
         shards, packs = snapshot.schema.shards, self._packs(snapshot)
         page = _PACKED_PAGE // shards if packs else min(_HITS_PAGE // shards, snapshot.schema.max_window)
         request, most = list_requests.packed if packs else list_requests.as_hits, max(min(page, most), 1)
-        searches = [(shard, request(leaf, most)) for leaf in leaves for shard in range(shards)]
+        searches = [(shard, request(_as_asked(snapshot, leaf), most)) for leaf in leaves for shard in range(shards)]
         responses, seconds = await self._reader.search(snapshot, through, searches, engine)
         whole: dict[Leaf, Pages] = {leaf: [] for leaf in leaves}
         long: dict[Leaf, None] = {}
@@ -216,7 +224,7 @@ class ListFetcher:
         return listed
 
     def _as_list(
-        self, snapshot: Snapshot, pages: Pages, total: int | None = None, floor: float | None = None
+        self, snapshot: Snapshot, leaf: Leaf, pages: Pages, total: int | None = None, floor: float | None = None
     ) -> TermList:
         directory, numbered, scored = snapshot.directory, [], []
         for shard, page in pages:
@@ -236,7 +244,13 @@ class ListFetcher:
         if np.count_nonzero(docs[1:] <= docs[:-1]):
             order = docs.argsort(kind="stable")
             docs, scores = docs[order], scores[order]
+        if snapshot.has_added_scores and added_scores.needs_boost(leaf):
+            scores, floor = scores / np.float32(added_scores.BOOST), floor and floor / added_scores.BOOST
         return term_list(docs, scores, total, floor)
+
+
+def _as_asked(snapshot: Snapshot, leaf: Leaf) -> Leaf:
+    return added_scores.boosted(leaf) if snapshot.has_added_scores and added_scores.needs_boost(leaf) else leaf
 
 
 def _give_up(snapshot: Snapshot, leaf: Leaf) -> None:

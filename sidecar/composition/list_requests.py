@@ -120,7 +120,7 @@ def length(leaf: Leaf) -> bytes:
 
 def restricted(leaf: Leaf, condition: object) -> Leaf:
     """To some of its documents, with the same scores."""
-    return Leaf(encode({"bool": {"must": Raw(_query(leaf)), "filter": condition}}))
+    return Leaf(encode({"bool": {"must": Raw(_query(leaf)), "filter": condition}}), is_added_score=leaf.is_added_score)
 
 
 def postings_in(response: Response, *, is_by_score: bool = False) -> Postings:

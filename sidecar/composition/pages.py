@@ -8,6 +8,7 @@ from sidecar.composition.outcome import Outcome
 from sidecar.search.parts import UNTRACKED, Parts
 from sidecar.search.plans import Leaf
 from sidecar.search.ranking import Hit, Ranking
+from sidecar.search.schema import Schema
 from sidecar.search.strict_json import encode
 
 _OPENING = (
@@ -26,12 +27,22 @@ def page_of(outcome: Outcome, start: int, directory: Directory, index: str, part
     return Ranking(_OPENING % (shards, shards, _total(outcome.total, parts), best), hits, b"]}}")
 
 
-def note_terms(hits: Sequence[Hit], docs: Docs, leaves: Sequence[Leaf], lists: Sequence[TermList]) -> None:
-    """Tells each hit which of the query's terms it contains. Only complete lists know that."""
-    if all(each.floor is None for each in lists):
-        found = [(leaf.term, each.contains(docs)) for leaf, each in zip(leaves, lists, strict=True) if leaf.term]
-        for place, hit in enumerate(hits):
-            hit.terms = encode(sorted({term for term, is_in in found if is_in[place]}))
+def note_terms(
+    hits: Sequence[Hit], docs: Docs, leaves: Sequence[Leaf], lists: Sequence[TermList], schema: Schema
+) -> None:
+    """Tells each hit which of the query's terms its text contains, where the lists show that.
+
+    The highlighter analyses the text anew, and so may find terms that were never indexed: after a change of the mapping
+    or the analysis, or in a field that is masked, and so has no postings for this caller.
+    """
+    terms = [(leaf.term, each) for leaf, each in zip(leaves, lists, strict=True) if leaf.term]
+    searched, indexed = {field for (field, _), _ in terms}, {field for (field, _), each in terms if each.total}
+    shows_absence = schema.is_as_created and searched == indexed and all(each.floor is None for _, each in terms)
+    found = [(term, each.contains(docs)) for term, each in terms]
+    for place, hit in enumerate(hits):
+        contained = [term for term, is_in in found if is_in[place]]
+        if shows_absence or len(contained) == len(found):
+            hit.terms = encode(sorted(set(contained)))
 
 
 def _total(total: int, parts: Parts) -> bytes:

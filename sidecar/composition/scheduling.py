@@ -82,7 +82,7 @@ class Scheduler:
         return self._lists.get_all(snapshot, leaves)
 
     async def _work_off_queue(self, snapshot: Snapshot) -> None:
-        with snapshot.payoff:
+        with snapshot.payoff, suppress(Unfetchable):
             await self._prepare(snapshot)
             while snapshot.queued and snapshot.payoff.is_open and snapshot.token is snapshot.watch.token:
                 # Long lists first: they are those of common words, for which most searches wait.
@@ -92,13 +92,22 @@ class Scheduler:
     async def _prepare(self, snapshot: Snapshot) -> None:
         snapshot.began_at, snapshot.relayed_seconds = min(snapshot.began_at, self._clock()), 0
         if snapshot.token is not snapshot.watch.token:
-            return
+            return None
+        if snapshot.has_added_scores is None:
+            try:
+                snapshot.has_added_scores = await self._fetcher.finds_added_scores(snapshot)
+            except Unfetchable:
+                snapshot.payoff.note_failure("the engine fails one caller's requests for lists")
+                raise
+            if snapshot.has_added_scores and snapshot.is_ready:  # Its saved lists have them in every score.
+                return self._lists.end(snapshot)
         if snapshot.point_in_time is None:
             await self._reader.pin(snapshot, self._background)
         if not snapshot.has_tried_packing:
             with suppress(Unfetchable):
                 await self._fetcher.prepare_packing(snapshot)
         snapshot.is_ready = snapshot.has_tried_packing = True
+        return None
 
     async def _fetch_short(self, snapshot: Snapshot) -> None:
         batch = list(islice(snapshot.queued, batch_size(snapshot)))

@@ -47,6 +47,8 @@ class Snapshot:
         """When the engine was first asked for it."""
         self.reserved = 0
         """What its directory takes of the store's budget."""
+        self.has_added_scores: bool | None = None
+        """Whether the engine adds to this caller's scores. None until it has been asked."""
         self.is_ready = self.is_dead = self.has_tried_packing = False
 
     @property

@@ -243,9 +243,12 @@ class Log(Section):
 class Verification(Section):
     share: float = setting(
         0.001,
-        "The share of its own answers that the sidecar checks afterwards. 0 also ends control searches.",
+        "The share of its own answers that the sidecar checks afterwards. 0 also ends control searches and probation.",
         ge=0,
         le=1,
+    )
+    probation: int = setting(
+        10, "How many control searches must agree before a new identity, template or mapping gets local answers.", ge=0
     )
 
 

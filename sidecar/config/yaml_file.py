@@ -1,6 +1,8 @@
 """A YAML file's values, with the line of each key."""
 
 import re
+from collections.abc import Iterator
+from itertools import count
 from pathlib import Path
 
 import yaml
@@ -11,6 +13,8 @@ from sidecar.text_files import read_text
 KeyPath = tuple[str, ...]
 
 _MAX_DEPTH = 8
+# Aliases multiply, so a short file can stand for billions.
+_MAX_VALUES = 50_000
 
 
 def read_yaml(path: Path) -> tuple[dict[str, object], dict[KeyPath, int]]:
@@ -25,8 +29,10 @@ def read_yaml(path: Path) -> tuple[dict[str, object], dict[KeyPath, int]]:
         raise UserError(f"{path}, line {number}: this is not valid YAML: {error.problem}.{hint}") from None
     except yaml.YAMLError as error:
         raise UserError(f"{path}: this is not valid YAML: {error}") from None
+    except RecursionError:
+        raise UserError(f"{path}: no setting is nested this deeply.") from None
     lines: dict[KeyPath, int] = {}
-    values = _value(root, (), lines, path) if root else None
+    values = _value(root, (), lines, path, count()) if root else None
     if not isinstance(values, dict | None):
         raise UserError(f"{path}, line 1: settings are written as `name: value`, with a space after the colon.")
     return values or {}, lines
@@ -42,11 +48,13 @@ def _hint(lines: list[str]) -> str:
     return " Put a pattern that starts with * in quotes." if re.search(r"(?m)^\s*\*", near) else ""
 
 
-def _value(node: yaml.Node, at: KeyPath, lines: dict[KeyPath, int], path: Path) -> object:
+def _value(node: yaml.Node, at: KeyPath, lines: dict[KeyPath, int], path: Path, counter: Iterator[int]) -> object:
+    if next(counter) > _MAX_VALUES:
+        raise UserError(f"{path}, line {node.start_mark.line + 1}: the file has too many values, counting its aliases.")
     if len(at) > _MAX_DEPTH:
         raise UserError(f"{path}, line {node.start_mark.line + 1}: no setting is nested this deeply.")
     if isinstance(node, yaml.SequenceNode):
-        return [_value(item, (*at, str(number)), lines, path) for number, item in enumerate(node.value)]
+        return [_value(item, (*at, str(number)), lines, path, counter) for number, item in enumerate(node.value)]
     if not isinstance(node, yaml.MappingNode):
         return None if node.tag.endswith(":null") else node.value
     values: dict[str, object] = {}
@@ -55,9 +63,9 @@ def _value(node: yaml.Node, at: KeyPath, lines: dict[KeyPath, int], path: Path) 
         name, line = str(key.value), key.start_mark.line + 1
         if name in values:
             raise UserError(f"{path}, line {line}: `{name}` is already set on line {lines[*at, name]}. Merge the two.")
-        if key.tag.endswith(":merge") and isinstance(shared := _value(value, (*at, name), {}, path), dict):
+        if key.tag.endswith(":merge") and isinstance(shared := _value(value, (*at, name), {}, path, counter), dict):
             merged |= shared
             continue
         lines[*at, name] = line
-        values[name] = _value(value, (*at, name), lines, path)
+        values[name] = _value(value, (*at, name), lines, path, counter)
     return merged | values

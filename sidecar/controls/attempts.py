@@ -7,8 +7,9 @@ from msgspec.structs import astuple
 
 from sidecar.cluster.engine import Engine, ask_rewritten, engine_seconds, is_sound, rewritable
 from sidecar.controls.payoff import FREE, Cost, Payoff
+from sidecar.controls.probation import Probation
 from sidecar.freshness.lookups import Lookup
-from sidecar.freshness.tokens import ChangeToken
+from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Resolution
 from sidecar.search.messages import Headers, Reply, Request, replayable, warnings_in
 from sidecar.search.parts import Parts
 from sidecar.search.targets import Window
@@ -33,6 +34,17 @@ class Baseline(Struct):
     local_answers: int = 0
     controlled_at: int = 0
     """What `local_answers` was at the last control search."""
+    resolution: Resolution | None = None
+    settings: ClusterSettings | None = None
+    probations: dict[str, Probation] = {}
+    """By technique, under that resolution and those settings."""
+    has_failed: bool = False
+    """Whether a local answer has differed under them."""
+
+    def follow(self, token: ChangeToken) -> None:
+        if token.resolution != self.resolution or token.settings != self.settings:
+            self.probations, self.has_failed = {}, False
+        self.resolution, self.settings = token.resolution, token.settings
 
     def note(self, reply: Reply, cost: Cost, token: ChangeToken, window: Window) -> None:
         if not is_sound(reply):
@@ -78,7 +90,8 @@ class Attempt(Struct):
     def may_use_stores(self) -> bool:
         """Only if the engine has lately accepted this caller, and this template under today's mappings."""
         baseline = self.baseline
-        return self.lookup.accepted and baseline.headers is not None and baseline.schemas is self.token.schemas
+        is_known = baseline.headers is not None and baseline.schemas is self.token.schemas
+        return is_known and self.lookup.accepted and not baseline.has_failed
 
     @property
     def cost(self) -> Cost:

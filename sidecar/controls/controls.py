@@ -3,15 +3,19 @@
 from collections.abc import Awaitable, Callable, Hashable
 from functools import partial
 
+from msgspec.structs import replace
+
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Engine
 from sidecar.config.settings import Settings
 from sidecar.controls.attempts import Attempt, Baseline
 from sidecar.controls.payoff import Payoffs
-from sidecar.controls.verification import Verifier
+from sidecar.controls.probation import Probation
+from sidecar.controls.verification import Control, Verifier
 from sidecar.freshness.lookups import Lookup
+from sidecar.search import windows
 from sidecar.search.cache_status import Answer, Found, Served
-from sidecar.search.messages import Reply
+from sidecar.search.messages import Reply, is_approximate
 from sidecar.search.parts import Parts
 from sidecar.search.targets import Window
 
@@ -31,10 +35,18 @@ class Controls:
         self._payoffs, self._verifier, self._clock = payoffs, verifier, payoffs.clock
         self._engine, self._background = engine, background
         self._baselines: dict[Hashable, Baseline] = {}
-        self._are_on = True
+        self._are_on, self._agreements_needed = False, 0
 
     def configure(self, settings: Settings) -> None:
         self._are_on = settings.verification.share > 0
+        self._agreements_needed = settings.verification.probation if self._are_on else 0
+        for baseline in self._baselines.values():
+            if baseline.has_failed:
+                baseline.probations, baseline.has_failed = {}, False
+
+    def failed_targets(self) -> list[str]:
+        """Those with a template that has no more local answers."""
+        return sorted({each.composition.target for each in self._baselines.values() if each.has_failed})
 
     def attempt(self, lookup: Lookup, window: Window, engine: Engine) -> Attempt | None:
         """None if the search can only go to the engine as it is."""
@@ -43,7 +55,12 @@ class Controls:
             return None
         if not lookup.watch.rules.splits or window.end > token.max_window:
             return None
-        return Attempt(lookup, token, window, parts, self._baseline(lookup, parts), engine, self._clock, self._clock())
+        baseline = self._baseline(lookup, parts)
+        if baseline.resolution is not token.resolution:
+            baseline.follow(token)
+        if window != lookup.search.window and not lookup.has_stable_ties:
+            window = lookup.search.window or window
+        return Attempt(lookup, token, window, parts, baseline, engine, self._clock, self._clock())
 
     def choose(self, attempt: Attempt) -> bool:
         """Whether this search is to be a control. If so, it is only for the page that was asked for."""
@@ -56,6 +73,30 @@ class Controls:
         baseline.controlled_at, attempt.window = baseline.local_answers, attempt.lookup.search.window or attempt.window
         return True
 
+    def holds_back(self, attempt: Attempt, local: Found) -> bool:
+        """Whether a local answer is on probation. The engine must then answer too, for `judge` and for the client."""
+        if local.served is None:
+            return False
+        probation = self._probation(attempt, local.technique)
+        is_trusted = probation.is_passed or probation.is_over(several_words=_has_several_words(attempt))
+        if (is_trusted and not attempt.baseline.has_failed) or is_approximate(local.reply.headers):
+            probation.has_served = True
+            return False
+        attempt.given_up_after = attempt.invested = attempt.cost
+        return True
+
+    def is_on_probation(self, attempt: Attempt, technique: str) -> bool:
+        return not self._probation(attempt, technique).is_over(several_words=_has_several_words(attempt))
+
+    def judge(self, attempt: Attempt, local: Found, engines: Reply) -> None:
+        search, page = attempt.lookup.search, local.reply
+        if local.window and search.window and local.window != search.window:
+            page = replace(page, body=windows.split(search, page.body, local.window, search.window.size)[0].body)
+        if local.served is not None:
+            probation = self._probation(attempt, local.technique)
+            control = Control(attempt.baseline, probation, _has_several_words(attempt), local.copies)
+            self._verifier.compare(attempt.lookup, Answer(page, local.served, (), local.technique), engines, control)
+
     def answer_too(self, lookup: Lookup, engines: Found, assemble: Assemble) -> None:
         """The local half of a control search, once the client has the engine's answer."""
         if engines.complete:
@@ -65,9 +106,9 @@ class Controls:
         """Gives how the search would have been served, or None if by the engine."""
         attempt = self.attempt(lookup, lookup.search.window, engine) if lookup.search.window else None
         found = await assemble(attempt) if attempt else None
-        if found is None or found.served is None:
+        if attempt is None or found is None:
             return None
-        self._verifier.compare(lookup, Answer(found.reply, found.served, (), found.technique), engines)
+        self.judge(attempt, found, engines)
         return found.served
 
     def record(self, attempt: Attempt, found: Found) -> None:
@@ -81,6 +122,10 @@ class Controls:
         elif found.served is None:
             baseline.note(found.reply, attempt.cost, attempt.token, attempt.window)
 
+    def _probation(self, attempt: Attempt, technique: str) -> Probation:
+        probations = attempt.baseline.probations
+        return probations.get(technique) or probations.setdefault(technique, Probation(self._agreements_needed))
+
     def _baseline(self, lookup: Lookup, parts: Parts) -> Baseline:
         target = lookup.search.target
         key = lookup.caller.scope, target, parts.kind
@@ -90,7 +135,11 @@ class Controls:
             # Highlights decide what a technique can save, so searches with them are judged apart.
             use = "without highlights" if parts.highlight is None else "with highlights"
             baseline = self._baselines[key] = Baseline(
-                self._payoffs.of("composition", use, target.expression),
-                self._payoffs.of("snippets", use, target.expression),
+                self._payoffs.of("composition", use, target.expression, lookup.caller.scope),
+                self._payoffs.of("snippets", use, target.expression, lookup.caller.scope),
             )
         return baseline
+
+
+def _has_several_words(attempt: Attempt) -> bool:
+    return len(attempt.lookup.search.words) > 1

@@ -1,4 +1,4 @@
-"""Promise 5: whether a technique pays on a target, by the client's latency and by total CPU.
+"""Promise 5: whether a technique pays for a caller on a target, by the client's latency and by total CPU.
 
 Each search that a technique takes is set against the baseline, which is what its template's searches cost when the
 engine answers them. The technique is paused once it is `_TOLERANCE` searches behind on either measure.
@@ -16,6 +16,7 @@ from cachetools import LRUCache
 from msgspec import Struct
 
 from sidecar.cluster.engine import EngineUnavailable, Oversized
+from sidecar.freshness.lookups import Lookup
 from sidecar.search.bypass import Bypass
 from sidecar.telemetry.metrics import Metrics
 
@@ -139,16 +140,22 @@ class Payoffs:
         self.saved: dict[str, float] = dict.fromkeys(TECHNIQUES, 0.0)
         self.spent: dict[str, float] = dict.fromkeys(TECHNIQUES, 0.0)
         """The engine's seconds."""
-        self._payoffs: LRUCache[tuple[str, str, str], Payoff] = LRUCache(_MAX_PAYOFFS)
+        self._payoffs: LRUCache[tuple[str, str, str, bytes], Payoff] = LRUCache(_MAX_PAYOFFS)
         for technique in TECHNIQUES:
             self._report(technique)
 
-    def of(self, technique: str, use: str, target: str) -> Payoff:
+    def of(self, technique: str, use: str, target: str, scope: bytes = b"") -> Payoff:
+        """Callers share nothing, so the rights or errors of one never pause another."""
+        key = technique, use, target, scope
         try:
-            return self._payoffs[technique, use, target]
+            return self._payoffs[key]
         except KeyError:
-            payoff = self._payoffs[technique, use, target] = Payoff(self, technique, use, target)
+            payoff = self._payoffs[key] = Payoff(self, technique, use, target)
             return payoff
+
+    def of_prefetch(self, lookup: Lookup) -> Payoff:
+        use = "later pages" if lookup.has_stable_ties else "later pages of a sort"
+        return self.of("prefetch", use, lookup.search.target.expression, lookup.caller.scope)
 
     def paused(self) -> list[Payoff]:
         return [payoff for payoff in list(self._payoffs.values()) if not payoff.is_open]

@@ -5,15 +5,23 @@ import logging
 import re
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
+from urllib.parse import quote
+
+from msgspec.structs import replace
 
 from sidecar.cluster.background import Background
-from sidecar.cluster.engine import ask_untouched
+from sidecar.cluster.engine import ask_rewritten, ask_untouched, is_sound
 from sidecar.config.settings import Settings
+from sidecar.controls.attempts import Baseline
+from sidecar.controls.probation import Probation
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.poller import Poller
+from sidecar.search import windows
 from sidecar.search.cache_status import Answer
-from sidecar.search.comparison import difference
-from sidecar.search.messages import Reply, labels_in
+from sidecar.search.comparison import difference, has_several_hits, merged
+from sidecar.search.messages import Reply, Request, is_approximate
+from sidecar.search.targets import Window
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)
@@ -22,8 +30,20 @@ _SETTLE_SECONDS = 0.05
 # Each copy of a shard refreshes in its own time, so even their totals differ for a while after a write.
 _REPLICAS_AGREE_AFTER = 60.0
 _MAX_AT_ONCE = 8
+# These speak of the caller or of the engine's state, and not of the search.
+_NO_VERDICT = frozenset({401, 403, 404, 429, 500, 502, 503, 504})
+_NO_ANSWER = Reply(503, (), b"")
 _IN_A_DOCUMENT = re.compile(r"hits\.hits\[\d+\]\.(_source|highlight|fields)")
 _TOTAL = re.compile(rb'"hits":\{"total":(\{[^}]*\}|\d+)')
+
+
+class Control(NamedTuple):
+    """What a control search decides on."""
+
+    baseline: Baseline
+    probation: Probation
+    several_words: bool
+    copies: tuple[str, ...] | None
 
 
 class Verifier:
@@ -32,7 +52,7 @@ class Verifier:
         settings: Settings,
         poller: Poller,
         background: Background,
-        switch_off: Callable[[str, str], None],
+        switch_off: Callable[[str, str | None], None],
         metrics: Metrics,
         random: Callable[[], float],
     ) -> None:
@@ -52,25 +72,54 @@ class Verifier:
             self._is_due = False
             self._start(lookup, answer)
 
-    def compare(self, lookup: Lookup, answer: Answer, engines: Reply) -> None:
+    def compare(self, lookup: Lookup, answer: Answer, engines: Reply, control: Control | None = None) -> None:
         """Where the engine's answer is at hand anyway."""
-        if engines.status == 200 and _should_be_exact(answer):
-            if difference(engines, answer.reply):
-                self._start(lookup, answer)
-            else:
-                self._results["agreed"].inc()
+        if not _should_be_exact(answer) or engines.status in _NO_VERDICT:
+            return
+        if (found := difference(engines, answer.reply)) is None:
+            self._note_agreement(engines, control)
+        elif control is None or (control.copies is None and _may_be_another_copys(lookup, found)):
+            self._start(lookup, answer)
+        else:
+            self._start(lookup, answer, control, control.probation.suspend())
 
-    def _start(self, lookup: Lookup, answer: Answer) -> None:
+    def _note_agreement(self, engines: Reply, control: Control | None) -> None:
+        self._results["agreed"].inc()
+        if control is not None:
+            several_hits = has_several_hits(engines)
+            control.probation.note_agreement(several_words=control.several_words, several_hits=several_hits)
+
+    def _start(
+        self, lookup: Lookup, answer: Answer, control: Control | None = None, agreed: dict[bool, float] | None = None
+    ) -> None:
         if lookup.token is not None and _should_be_exact(answer):
             self._turn = (self._turn + 1) % _MAX_AT_ONCE
-            self._background.start((self, self._turn), partial(self._check, lookup, answer, lookup.watch.fingerprint))
+            check = partial(self._check, lookup, answer, lookup.watch.fingerprint, control, agreed)
+            self._background.start((self, self._turn), check)
 
-    async def _check(self, lookup: Lookup, answer: Answer, fingerprint: bytes) -> None:
-        expected = await self._background.ask(lookup.request)
-        found = difference(expected, answer.reply)
-        if found is None or expected.status != 200 or not await self._is_ours(lookup, answer, expected, fingerprint):
-            self._results["inconclusive" if found else "agreed"].inc()
-            return
+    async def _check(
+        self,
+        lookup: Lookup,
+        answer: Answer,
+        fingerprint: bytes,
+        control: Control | None,
+        agreed: dict[bool, float] | None,
+    ) -> None:
+        copies = control.copies if control and not lookup.search.is_pinned else None
+        expected = await self._ask(lookup, copies)
+        if (found := difference(expected, answer.reply)) is None:
+            if control and agreed:
+                control.probation.resume(agreed)
+            return self._note_agreement(expected, control)
+        is_real = expected.status not in _NO_VERDICT and await self._lasts(lookup, expected, fingerprint, copies)
+        is_same_copy = copies is not None and not found.startswith("hits.total")
+        if is_real and (
+            is_same_copy or not _may_be_another_copys(lookup, found) or _totals_differ(lookup, answer, expected)
+        ):
+            return self._note_mismatch(lookup, answer, found, control)
+        return self._results["inconclusive"].inc()
+
+    def _note_mismatch(self, lookup: Lookup, answer: Answer, found: str, control: Control | None) -> None:
         self._results["mismatch"].inc()
         is_assembled = answer.technique in ("composition", "snippets")
         technique = "snippets" if is_assembled and _IN_A_DOCUMENT.match(found) else answer.technique
@@ -82,37 +131,64 @@ class Verifier:
         }
         if self.settings.log.queries:
             fields |= {"difference": found, "search": lookup.search.body.decode(errors="replace")}
+        has_served = control is None or control.probation.has_served
+        # A caller's rights may have been edited, which is no reason to slow the others.
+        is_for_all = has_served and (control is None or not lookup.caller.authenticated)
+        if control is not None:
+            control.baseline.has_failed = True
         log.error(
-            "An answer differed from the engine's. %s is off for its indices until a reload.",
-            technique,
+            "%s differed from the engine's. %s until a reload.",
+            "An answer" if has_served else "An answer on probation, which no client saw,",
+            f"{technique} is off for its indices" if is_for_all else "The engine answers this caller's template",
             extra={"fields": fields},
         )
-        for index in lookup.token.resolution.indices if lookup.token else ():
-            self._switch_off(index.name, technique)
+        for index in lookup.token.resolution.indices if lookup.token and has_served else ():
+            self._switch_off(index.name, technique if is_for_all else None)
 
-    async def _is_ours(self, lookup: Lookup, answer: Answer, expected: Reply, fingerprint: bytes) -> bool:
-        """Not a race with a write, nor an answer that the engine itself varies, nor replicas that disagree."""
+    async def _ask(self, lookup: Lookup, copies: tuple[str, ...] | None) -> Reply:
+        """No `preference` names a copy for each shard, so given copies are asked one by one."""
+        search = lookup.search
+        whole = await ask_untouched(self._background, search, _as_a_search(lookup))
+        if whole.reply.status == 200 and not whole.complete:
+            return _NO_ANSWER
+        if copies is None or search.window is None or whole.reply.status != 200:
+            return whole.reply
+        request, shards = _as_a_search(lookup, Window(0, search.window.end)), []
+        for shard, node in enumerate(copies):
+            preference = quote(f"_shards:{shard}|_only_nodes:{node}", safe="")
+            url = f"{request.url}{'&' if '?' in request.url else '?'}preference={preference}"
+            shards.append(await ask_rewritten(self._background, replace(request, url=url)))
+        return merged(whole.reply, shards, search.window) if all(map(is_sound, shards)) else _NO_ANSWER
+
+    async def _lasts(self, lookup: Lookup, expected: Reply, fingerprint: bytes, copies: tuple[str, ...] | None) -> bool:
+        """Not a race with a write, nor an answer that the engine itself varies."""
         await asyncio.sleep(_SETTLE_SECONDS)
-        watch, again = lookup.watch, await ask_untouched(self._background, lookup.search, lookup.request)
-        if not again.complete or difference(expected, again.reply) or not await self._poller.read_now(watch):
+        watch = lookup.watch
+        if difference(expected, await self._ask(lookup, copies)) or not await self._poller.read_now(watch):
             return False
-        if (
-            lookup.token is None
-            or watch.token is not lookup.token
-            or watch.fingerprint != fingerprint
-            or watch.purged_at > lookup.at
-        ):
-            return False
-        if watch.voided_at > lookup.at:
-            return False
-        if lookup.token.has_single_copies or lookup.search.is_pinned:
-            return True
-        if lookup.at - watch.changed_at < _REPLICAS_AGREE_AFTER:
-            return False
-        one, other = (_TOTAL.search(reply.body) for reply in (expected, answer.reply))
-        return bool(one and other and one[1] != other[1])
+        is_unchanged = lookup.token is not None and watch.token is lookup.token and watch.fingerprint == fingerprint
+        return is_unchanged and max(watch.purged_at, watch.voided_at) <= lookup.at
+
+
+def _as_a_search(lookup: Lookup, window: Window | None = None) -> Request:
+    """The client's own request, unless that is an `_msearch` or another window is wanted."""
+    search, (_, endpoint, _) = lookup.search, lookup.access
+    if search.window is None or (window is None and endpoint == search.template.endpoint):
+        return lookup.request
+    headers = (*lookup.caller.credentials, ("Content-Type", "application/json"))
+    return Request("POST", search.template.url, headers, windows.deeper_body(search, window or search.window))
+
+
+def _may_be_another_copys(lookup: Lookup, found: str) -> bool:
+    """Copies differ in scores and ties, but show one document alike."""
+    is_pinned = lookup.search.is_pinned or (lookup.token is not None and lookup.token.has_single_copies)
+    return not is_pinned and not _IN_A_DOCUMENT.match(found)
+
+
+def _totals_differ(lookup: Lookup, answer: Answer, expected: Reply) -> bool:
+    one, other = (_TOTAL.search(reply.body) for reply in (expected, answer.reply))
+    return lookup.at - lookup.watch.changed_at >= _REPLICAS_AGREE_AFTER and bool(one and other and one[1] != other[1])
 
 
 def _should_be_exact(answer: Answer) -> bool:
-    is_marked = any(name.lower() != "warning" for name, _ in labels_in(answer.reply.headers))
-    return answer.reply.status == 200 and answer.served.detail != "stale" and not is_marked
+    return answer.reply.status == 200 and answer.served.detail != "stale" and not is_approximate(answer.reply.headers)

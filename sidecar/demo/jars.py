@@ -21,7 +21,8 @@ _TOOLS = {
 
 class Distribution(NamedTuple):
     name: str
-    artifacts: tuple[tuple[str, str, str], ...]
+    artifacts: tuple[tuple[str, ...], ...]
+    """Each has its group, name and version, and its type if that is not `jar`."""
     launcher: Path
     java: str = "java"
 
@@ -79,5 +80,8 @@ def _pom(distribution: Distribution) -> str:
     )
 
 
-def _coordinates(group: str, artifact: str, version: str) -> str:
-    return f"<groupId>{group}</groupId><artifactId>{artifact}</artifactId><version>{version}</version>"
+def _coordinates(group: str, artifact: str, version: str, kind: str = "") -> str:
+    named = f"<groupId>{group}</groupId><artifactId>{artifact}</artifactId><version>{version}</version>"
+    # An archive of another type holds its own dependencies.
+    alone = "<exclusions><exclusion><groupId>*</groupId><artifactId>*</artifactId></exclusion></exclusions>"
+    return f"{named}<type>{kind}</type>{alone}" if kind else named

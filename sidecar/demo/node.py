@@ -23,9 +23,11 @@ def local_node(
     heap: str = "1g",
     more_settings: Mapping[str, object] | None = None,
     distribution: Distribution = OPENSEARCH_2,
+    class_path: str | None = None,
+    health: str = "/_cluster/health?wait_for_status=yellow",
 ) -> Iterator[Node]:
     """Run a node for the length of the block. Its data goes with it, unless `home` names a folder to keep."""
-    jars = engine_jars(distribution)
+    class_path = class_path or f"{engine_jars(distribution)}/*"
     with tempfile.TemporaryDirectory(prefix="sidecar-node-") as scratch:
         home = (home or Path(scratch)).resolve()
         (home / "config").mkdir(parents=True, exist_ok=True)
@@ -40,7 +42,7 @@ def local_node(
             **(more_settings or {}),
         }
         port = int(str(settings["http.port"]))
-        command = [distribution.java, f"-Xms{heap}", f"-Xmx{heap}", "-cp", f"{jars}/*", str(distribution.launcher)]
+        command = [distribution.java, f"-Xms{heap}", f"-Xmx{heap}", "-cp", class_path, str(distribution.launcher)]
         command += [f"{name}={value}" for name, value in settings.items()]
-        with server_process(command, home / "node.log", port, "/_cluster/health?wait_for_status=yellow") as process:
+        with server_process(command, home / "node.log", port, health) as process:
             yield Node(f"http://127.0.0.1:{port}", home, process.pid)

@@ -69,13 +69,15 @@ class RunningSidecar:
 
 
 @contextmanager
-def local_sidecar(upstream: str, settings: Mapping[str, object] | None = None) -> Iterator[RunningSidecar]:
-    """`sidecar serve` as its own process, with `settings` as its config file."""
+def local_sidecar(
+    upstream: str, settings: Mapping[str, object] | None = None, program: Sequence[str] = ("-m", "sidecar")
+) -> Iterator[RunningSidecar]:
+    """`sidecar serve` as its own process, with `settings` as its config file. `program` is given to Python."""
     port, admin_port = free_port(), free_port()
     with tempfile.TemporaryDirectory(prefix="sidecar-") as folder:
         config, log = Path(folder, "sidecar.yml"), Path(folder, "sidecar.log")
         config.write_text(yaml.safe_dump(dict(settings or {})))
-        command = [sys.executable, "-m", "sidecar", "serve", "--config", str(config), "--upstream", upstream]
+        command = [sys.executable, *program, "serve", "--config", str(config), "--upstream", upstream]
         command += ["--listen", f"127.0.0.1:{port}", "--admin-listen", f"127.0.0.1:{admin_port}"]
         with server_process(command, log, admin_port, "/healthz") as process:
             yield RunningSidecar(f"http://127.0.0.1:{port}", f"http://127.0.0.1:{admin_port}", process, log, config)

@@ -32,7 +32,7 @@ def eviction(stage: Stage) -> None:
 
 def composition(stage: Stage) -> None:
     stage.scene("Composition: searches never seen before, from term lists. A missing list is fetched in their place.")
-    stage.wait_until_composing(_WORDS[0])
+    stage.wait_until_composing(_WORDS)
     for word in _WORDS:
         stage.send(stage.proxy, search_for(word))
     stage.wait_for("background_tasks", lambda tasks: not tasks)
@@ -50,8 +50,9 @@ def prefetch(stage: Stage) -> None:
 
 
 def snippets(stage: Stage) -> None:
-    stage.send(stage.proxy, {"title": "Lemuria", "body": "No land."}, "_doc/lemuria?refresh=true")
-    stage.send(stage.proxy, search_for(_POPULAR, highlights=True))  # A repeat after a write has its snippets kept.
+    for _ in range(15):  # A repeat after a write has its snippets kept, and the first answers are on probation.
+        stage.send(stage.proxy, {"title": "Lemuria", "body": "No land."}, "_doc/lemuria?refresh=true")
+        stage.send(stage.proxy, search_for(_POPULAR, highlights=True))
     stage.scene("A write shows at once, and the other documents' snippets outlive it.")
     document = {
         "title": "Atlantis: Geography",

@@ -74,10 +74,10 @@ class Stage:
         console.print(f"  {label:24} {times}  {proxied.served:28} {verdict}")
         return proxied
 
-    def wait_until_composing(self, word: str) -> None:
+    def wait_until_composing(self, words: list[str]) -> None:
         """The first start after an install compiles the kernels, while the engine answers."""
         for number in range(int(_COMPILING_PATIENCE / _STEP)):
-            if self.send(self.proxy, search_for(f"{word} {number}")).served.endswith("composed"):
+            if self.send(self.proxy, search_for(f"{words[number % len(words)]} {number}")).served.endswith("composed"):
                 return
             time.sleep(_STEP)
 

@@ -54,6 +54,16 @@ class Lookup(Struct, gc=False):
         return max(self.watch.purged_at, self.at - self.max_age)
 
     @property
+    def has_stable_ties(self) -> bool:
+        """Whether hits that tie come in the same order in a window of any size.
+
+        To sort by a date, or with no need of scores, the engine may visit documents out of their order, and keep
+        whichever of a tie it meets first.
+        """
+        keys = self.search.template.sort_keys
+        return not keys or ("_score" in keys and self.token is not None and not self.watch.reads_clock(keys))
+
+    @property
     def may_use_results(self) -> bool:
         return self.watch.rules.results and self.forwarded is not UNWATCHED
 

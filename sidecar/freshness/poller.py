@@ -10,7 +10,15 @@ from operator import attrgetter
 
 from sidecar.config.settings import Settings
 from sidecar.freshness.signals import Signals
-from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Resolution, Source, StateVersion, Unreadable
+from sidecar.freshness.tokens import (
+    ChangeToken,
+    ClusterSettings,
+    Resolution,
+    Source,
+    StateVersion,
+    Unreadable,
+    Unsettled,
+)
 from sidecar.freshness.watch import Watch
 from sidecar.search.bypass import Reason
 from sidecar.search.routes import Effect
@@ -83,6 +91,8 @@ class Poller:
             return f"no hits: {watch.failure or 'polls take too long'}"
         if watch.rules.bypass:
             return f"bypassed: {watch.rules.bypass}"
+        if obstacle := watch.token and watch.token.resolution.obstacle:
+            return f"only whole answers are cached: {obstacle}"
         return "polled" if watch in self._in_use else "resting"
 
     def configure(self, settings: Settings) -> None:
@@ -187,23 +197,26 @@ class Poller:
         if together and await self._attempt(together) is not None:
             alone += together  # Also the second try for an index that was deleted in mid-reading.
         for watch in alone:
-            began, was_failing = self._clock(), watch.failure is not None
-            if (failure := await self._attempt([watch])) is not None:
-                if failure != watch.failure:
-                    log.warning("No hits for %r: its change token cannot be read. %s", watch.target.expression, failure)
-                watch.failure, watch.read_at = failure, began
+            began = self._clock()
+            if (error := await self._attempt([watch])) is not None:
+                watch.failure, watch.read_at = str(error) or type(error).__name__, began
                 watch.retry_after = min(2 * watch.retry_after or _FIRST_RETRY, _LAST_RETRY)
-            elif was_failing:
+                is_lasting = watch.retry_after == _LAST_RETRY or not isinstance(error, Unsettled)
+                if is_lasting and watch.failure != watch.logged_failure:
+                    watch.logged_failure = cause = watch.failure
+                    log.warning("No hits for %r: its change token cannot be read. %s", watch.target.expression, cause)
+            elif watch.logged_failure:
+                watch.logged_failure = None
                 log.info("Hits resume for %r.", watch.target.expression)
 
-    async def _attempt(self, watches: list[Watch]) -> str | None:
+    async def _attempt(self, watches: list[Watch]) -> Exception | None:
         try:
             await self._read(watches)
         except Exception as error:
             if not isinstance(error, Unreadable):
                 log.exception("A fault while reading change tokens.")
             self._metrics.polls.labels("failed").inc()
-            return str(error) or type(error).__name__
+            return error
         self._metrics.polls.labels("ok").inc()
         return None
 

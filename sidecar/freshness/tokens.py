@@ -15,6 +15,10 @@ class Unreadable(Exception):
     """The cluster could not be read. The message says why, for the log."""
 
 
+class Unsettled(Unreadable):
+    """An index is being made, moved or deleted. That mostly passes at once."""
+
+
 class IndexMetadata(Struct, frozen=True):
     name: str
     uuid: str
@@ -27,6 +31,7 @@ class IndexMetadata(Struct, frozen=True):
     idle_after: float | None
     """A shard that sees no search for this many seconds stops refreshing. None if it never does."""
     bypass: Reason | None
+    replicates_segments: bool
 
     def has_date_among(self, patterns: frozenset[str]) -> bool:
         # Only * is special in a field pattern.
@@ -48,10 +53,27 @@ class Resolution(Struct, frozen=True):
     alias_filter: str = ""
     """A digest of the filter, if the target is one alias."""
 
+    @property
+    def obstacle(self) -> str:
+        """Why `schemas` is empty."""
+        return next(
+            (
+                f"{each.name} cannot be composed, as {each.schema.obstacle}"
+                for each in self.indices
+                if each.schema.obstacle
+            ),
+            "",
+        )
+
 
 class ClusterSettings(Struct, frozen=True):
     definitions: bytes
     default_refresh_interval: float
+    skips_above: int
+    """With more shards than this, the engine skips those that cannot match, and counts them in its answer."""
+    max_clauses: int
+    max_query_length: int
+    """The engine refuses a query with more clauses, or with a longer query string."""
 
 
 class StateVersion(Struct, frozen=True):

@@ -60,6 +60,7 @@ class Watch:
         """The last one read, however long ago."""
         self.state: StateVersion | None = None
         self.failure: str | None = None
+        self.logged_failure: str | None = None
         self.retry_after = 0.0
         self.slow_readings = 0
         self.used_at = self.changed_at = -inf
@@ -88,7 +89,8 @@ class Watch:
             counters = [
                 (sorted(c.refreshes), sorted(c.writes) if self._idle_after < inf else ()) for c in token.counters
             ]
-            self._fingerprint = digest(token.settings, indices, token.resolution.alias_definitions, counters)
+            settings = {name: getattr(token.settings, name) for name in ("definitions", "default_refresh_interval")}
+            self._fingerprint = digest(settings, indices, token.resolution.alias_definitions, counters)
         return self._fingerprint
 
     def resume(self) -> Stamp:

@@ -59,6 +59,7 @@ class Assembler:
             found.served = PARTLY_COMPOSED if attempt.requests else COMPOSED
         found.is_cheap_to_repeat &= composed.is_from_whole_lists
         found.oldest, found.ranked_at = min(found.oldest, snapshot.began_at), snapshot.began_at
+        found.copies = snapshot.nodes
         return found
 
     async def _by_stored_hits(self, attempt: Attempt) -> Found | None:

@@ -45,6 +45,8 @@ class _Part(Struct):
     served: Served
     answer: Answer | None = None
     attempt: Attempt | None = None
+    held_back: Found | None = None
+    """A local answer on probation."""
 
 
 @dataclass
@@ -126,7 +128,9 @@ class MultiSearches:
         attempt.may_ask = may_ask
         with suppress(EngineUnavailable):
             found = await self.assembler.answer(attempt)
-            if found is not None and found.reply.status == 200:
+            if found is not None and self.controls.holds_back(attempt, found):
+                part.held_back = found
+            elif found is not None and found.reply.status == 200:
                 self.controls.record(attempt, found)
                 found.asked = False  # The right to `_search` is not the right to `_msearch`.
                 part.served = found.served or lookup.forwarded
@@ -180,6 +184,8 @@ class MultiSearches:
         self.results.take_in(part.lookup, found)
         if part.attempt is not None:
             self.controls.record(part.attempt, found)
+            if part.held_back is not None:
+                self.controls.judge(part.attempt, part.held_back, found.reply)
 
 
 def _without_the_engine(served: tuple[Served, ...]) -> Served:

@@ -107,10 +107,13 @@ class Pipeline:
         if self.controls.choose(attempt):
             found = await self.prefetcher.fetch(lookup, attempt.window, attempt)
             self.controls.answer_too(lookup, found, self.assembler.answer)
-        elif assembled := await self.assembler.answer(attempt):
-            found = assembled
-        else:
+        elif (local := await self.assembler.answer(attempt)) is None:
             found = await self.prefetcher.fetch(lookup, window, attempt)
+        elif self.controls.holds_back(attempt, local):
+            found = await self.prefetcher.fetch(lookup, lookup.search.window, attempt)
+            self.controls.judge(attempt, local, found.reply)
+        else:
+            found = local
         self.controls.record(attempt, found)
         return found
 

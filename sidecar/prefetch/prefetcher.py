@@ -1,12 +1,13 @@
 """Follows who turns pages, chooses how many to fetch, and asks the engine that deep."""
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 
 from cachetools import FIFOCache
 
 from sidecar.cluster.engine import Engine, Oversized, ask_rewritten, ask_untouched, engine_seconds, rewritable
 from sidecar.config.settings import Prefetch
-from sidecar.controls.payoff import Cost, Payoff, Payoffs
+from sidecar.controls.payoff import Cost, Payoffs
 from sidecar.freshness.lookups import Lookup
 from sidecar.prefetch.estimates import DEPTHS, CostFit, PageTurns
 from sidecar.prefetch.model import good_pages
@@ -14,6 +15,7 @@ from sidecar.search import completeness, windows
 from sidecar.search.cache_status import Found
 from sidecar.search.messages import Request
 from sidecar.search.parts import MAX_HITS
+from sidecar.search.ranking import Unfamiliar
 from sidecar.search.targets import Target, Window
 from sidecar.search.templates import Search
 
@@ -83,7 +85,7 @@ class Prefetcher:
         if self._for(search.target).turns.chance(_kind(search), depth) < self.settings.highlight_ahead_above:
             return None
         following = Window(window.end, window.size)
-        if following.end > _max_window(lookup) or not self._payoff(search).is_open:
+        if following.end > _max_window(lookup) or not self._payoffs.of_prefetch(lookup).is_open:
             return None
         return Window(following.start, self._pages(lookup, following, depth + 1) * window.size)
 
@@ -95,10 +97,12 @@ class Prefetcher:
             # A deeper window can fail where the page would not, and a gateway may let only GET through.
             deeper, found = found, await ask_untouched(engine, search, lookup.request)
             if deeper is not None and found.complete:
-                self._payoff(search).note_failure("the engine fails the deeper search, and answers the original")
+                self._payoffs.of_prefetch(lookup).note_failure(
+                    "the engine fails the deeper search, and answers the original"
+                )
         learned = self._learned.get(search.target)
         if found.complete and search.window and learned and learned.views_since_a_turn <= _NOBODY_TURNS:
-            self._note_fetch(learned, search, search.window, found, self._payoffs.clock() - began)
+            self._note_fetch(learned, lookup, search.window, found, self._payoffs.clock() - began)
         return found
 
     async def fetch_ahead(self, lookup: Lookup, window: Window, engine: Engine) -> Found | None:
@@ -116,24 +120,29 @@ class Prefetcher:
                 engine, Request("POST", search.template.url, headers, windows.deeper_body(search, window))
             )
         except Oversized:
-            self._payoff(search).note_failure("its windows are too large to keep")
+            self._payoffs.of_prefetch(lookup).note_failure("its windows are too large to keep")
             return None
         # A 400 may point at a line and column, which must be those of the client's own text.
         if reply.status == 400:
             return None
-        return Found(reply, reply.status == 200 and completeness.is_complete(reply.body), window=window)
+        found = Found(reply, reply.status == 200 and completeness.is_complete(reply.body), window=window)
+        if reply.status == 200 and search.window and window != search.window:
+            with suppress(Unfamiliar):
+                size, is_stable = search.window.size, lookup.has_stable_ties
+                found.pages = windows.split(search, reply.body, window, size, has_stable_ties=is_stable)
+            if not found.pages or found.pages[0].window.start != window.start:
+                self._payoffs.of_prefetch(lookup).note_failure("its pages cannot be cut from a deeper window")
+                return None
+        return found
 
-    def _note_fetch(self, learned: _Learned, search: Search, page: Window, found: Found, seconds: float) -> None:
+    def _note_fetch(self, learned: _Learned, lookup: Lookup, page: Window, found: Found, seconds: float) -> None:
         """Later pages are charged now, and credited when they are used."""
-        fit, hits = learned.fits[search.template.is_highlighted], (found.window or page).size
+        fit, hits = learned.fits[lookup.search.template.is_highlighted], (found.window or page).size
         fit.note(hits, seconds, len(found.reply.body))
         if hits > page.size:
             costs = fit.costs(page.size, 1, 0)
             one, all_pages = costs.request(1), costs.request(hits // page.size)
-            self._payoff(search).record(Cost(one, one), Cost(all_pages, all_pages))
-
-    def _payoff(self, search: Search) -> Payoff:
-        return self._payoffs.of("prefetch", "later pages", search.target.expression)
+            self._payoffs.of_prefetch(lookup).record(Cost(one, one), Cost(all_pages, all_pages))
 
     def _pages(self, lookup: Lookup, window: Window, depth: int) -> int:
         search, learned = lookup.search, self._for(lookup.search.target)
@@ -144,7 +153,7 @@ class Prefetcher:
         kind = _kind(search)
         chance = learned.turns.chance(kind, depth)
         self._chances[min(depth, DEPTHS - 1)].set(chance)
-        if chance < _HARDLY_EVER or lookup.token is None or not self._payoff(search).is_open:
+        if chance < _HARDLY_EVER or lookup.token is None or not self._payoffs.of_prefetch(lookup).is_open:
             return 1
         shards = sum(index.schema.shards for index in lookup.token.resolution.indices)
         costs = learned.fits[search.template.is_highlighted].costs(window.size, shards, self._fullness())

@@ -2,8 +2,11 @@
 
 import asyncio
 import hmac
+import re
+import socket
 from base64 import b64decode
 from collections.abc import AsyncIterator, Awaitable, Callable
+from ipaddress import ip_address
 from typing import Annotated, Protocol
 
 import msgspec
@@ -17,6 +20,7 @@ from sidecar.telemetry.status import Details, StatusPage
 AS = "as-"
 _NOTHING_FROM_OUTSIDE = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; connect-src 'self'"
 _PAGE_POLICY = {"Content-Security-Policy": _NOTHING_FROM_OUTSIDE}
+_PORT = re.compile(r":[0-9]*$")
 _OPEN_ROUTES = frozenset({"/healthz", "/readyz"})
 
 
@@ -60,6 +64,8 @@ def admin_app(sidecar: Operated, *, is_private: bool = False) -> web.Application
             return web.json_response(
                 {"error": "send `admin.token` as a bearer token or a password"}, status=401, headers=challenge
             )
+        if not (is_private or sidecar.token or request.path in _OPEN_ROUTES or _names_this_machine(request)):
+            return web.json_response({"error": "use localhost or an address, or set `admin.token`"}, status=403)
         # A page on another site could otherwise make an operator's browser purge or reload.
         if request.method == "POST" and "Origin" in request.headers:
             return web.json_response({"error": "browsers may not post here"}, status=403)
@@ -136,6 +142,15 @@ def admin_app(sidecar: Operated, *, is_private: bool = False) -> web.Application
         ]
     )
     return app
+
+
+def _names_this_machine(request: web.Request) -> bool:
+    """Another site can point a name of its own at loopback, and its pages may then read what is served there."""
+    host = _PORT.sub("", request.headers.get("Host", "localhost")).strip("[]").removesuffix(".").lower()
+    try:
+        return bool(ip_address(host))
+    except ValueError:
+        return host in ("localhost", socket.gethostname().lower()) or host.endswith(".localhost")
 
 
 def _has_token(request: web.Request, token: str) -> bool:

@@ -8,9 +8,10 @@ import logging
 from collections import deque
 from typing import Any, Protocol, cast
 
-from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
+from httptools import HttpParserError, HttpParserInvalidURLError, HttpParserUpgrade, HttpRequestParser
 
 from sidecar.config.settings import Limits
+from sidecar.proxy import raw_urls
 from sidecar.proxy.headers import MAX_FIELDS, MAX_HEAD, MAX_HEADER, response_head
 from sidecar.proxy.timeouts import Timeout
 
@@ -70,7 +71,7 @@ class ClientConnection(asyncio.Protocol):
         self._head_bytes = self._unread = 0
         self._refusal = ""
         self._is_reading = True
-        self.is_busy = self._is_closed = self._is_in_request = False
+        self.is_busy = self._is_closed = self._is_in_request = self._had_raw_url = False
         self.held = b""
         """What has arrived and is not parsed, since it may be a repeat."""
 
@@ -196,6 +197,15 @@ class ClientConnection(asyncio.Protocol):
         except HttpParserUpgrade as upgrade:
             return self._without_upgrade(self._requests.pop()) + data[upgrade.args[0] :]
         except HttpParserError as error:
+            # Behind another request in the same packet, it is not known where this one starts.
+            is_in_url = isinstance(error, HttpParserInvalidURLError) and arriving is self._parsing
+            if (
+                is_in_url
+                and len(arriving.url) < MAX_HEAD
+                and (again := raw_urls.disguised(parser.get_method(), arriving.url, data))
+            ):
+                self._parser, self._parsing, self._had_raw_url = HttpRequestParser(self), Incoming(), True
+                return again
             self._refuse(self._refusal or f"This is not HTTP/1.1: {error}.")
         if arriving is self._parsing and not arriving.method:
             self._head_bytes += len(data)
@@ -256,6 +266,8 @@ class ClientConnection(asyncio.Protocol):
 
     def on_headers_complete(self) -> None:
         request, parser = self._parsing, cast(HttpRequestParser, self._parser)
+        if self._had_raw_url:
+            request.url = raw_urls.restored(request.url)
         if len(request.fields) > MAX_FIELDS or (self._unread + self._head_bytes > MAX_HEADER and _is_too_long(request)):
             self._refusal = "The request's headers are too long, or too many."
             raise ValueError

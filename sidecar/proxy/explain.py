@@ -70,11 +70,18 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
         return Explanation(FROM_THE_TIER.header, [*why, "The tier covers it, and would give an approximate answer."])
     attempt = wiring.controls.attempt(lookup, search.window, wiring.engine) if search.window else None
     if attempt is None or not wiring.assembler.may_help(lookup):
+        why += [f"{obstacle}."] if (obstacle := lookup.token and lookup.token.resolution.obstacle) else []
         return Explanation(lookup.forwarded.header, [*why, "It would go to the engine as it is."])
+    if attempt.baseline.has_failed:
+        failed = "A local answer of this template has differed from the engine's. The log says where."
+        return Explanation(lookup.forwarded.header, [*why, failed])
     if not attempt.may_use_stores:
         unproven = "The engine must first answer a search of this template for this identity."
         return Explanation(lookup.forwarded.header, [*why, unproven])
     is_composed, about_lists = wiring.composer.explain(attempt)
+    if is_composed and wiring.controls.is_on_probation(attempt, "composition"):
+        on_probation = "The template is on probation: the engine answers, and the composed answer is compared."
+        return Explanation(lookup.forwarded.header, [*why, about_lists, on_probation])
     if is_composed:
         return Explanation(PARTLY_COMPOSED.header, [*why, about_lists, "It is a hit if nothing has to be fetched."])
     if wiring.renderer.is_likely_stored(attempt):

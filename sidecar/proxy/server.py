@@ -70,8 +70,8 @@ class Sidecar:
         self._tls = ports.server_context(settings.tls)
         self.token, link, tier, self._client_cas = _prepared(settings, with_tier=settings.has_tiers)
         self._upstream = Upstream(link, metrics, clock)
-        readings = Readings(Control(self._upstream.get_as_itself))
-        self.poller = Poller(readings, settings, post.signals, metrics, clock)
+        self._control = Control(self._upstream.get_as_itself)
+        self.poller = Poller(Readings(self._control), settings, post.signals, metrics, clock)
         self._tier_home = home = Upstream(tier, metrics, clock) if tier else None
         tier_home = (home, Control(home.get_as_itself)) if home else None
         self.wiring = Wiring(settings, self._upstream, self.poller, tier_home, post.secret, metrics, clock)
@@ -165,11 +165,13 @@ class Sidecar:
         ports.server_context(settings.tls, self._tls)
         set_up_logging(settings.log)
         self._upstream.use(new.link)
+        self._control.try_again()
         self.poller.configure(settings)
         self.wiring.configure(settings)
         self._listener.configure(settings, new.link.lent)
-        if self._tier_home and new.tier:
+        if self._tier_home and self.wiring.tiers and new.tier:
             self._tier_home.use(new.tier)
+            self.wiring.tiers.keeper.control.try_again()
         self.metrics.config_is_bad.set(0)
         log.info("Reloaded.%s", f" These take a restart: {', '.join(needs_restart)}." if needs_restart else "")
         return needs_restart

@@ -171,15 +171,20 @@ class Wiring:
         ]
         off = [(technique, f"switched off on {index} after a mismatch") for index, technique in self._switched_off]
         off += [
-            (p.technique, f"{p.use} backed off on {p.target}: {p.reason}") for p in self._payoffs.paused()[:_DETAILED]
+            ("composition", f"the engine answers a template on {target} after a mismatch")
+            for target in self.controls.failed_targets()[:_DETAILED]
         ]
+        paused = ((p.technique, f"{p.use} backed off on {p.target}: {p.reason}") for p in self._payoffs.paused())
+        off += list(dict.fromkeys(paused))[:_DETAILED]
         live = self.tiers.keeper.live.items() if self.tiers else ()
         tiers = [(name, each.label.documents, each.label.built_at) for name, each in live]
         return Details(self._settings.mode, targets, off, tiers, self._loader.states())
 
-    def _switch_off(self, index: str, technique: str) -> None:
-        self._settings, self._switched_off[index, technique] = self._settings.without(index, technique), None
-        self._poller.configure(self._settings)
+    def _switch_off(self, index: str, technique: str | None) -> None:
+        """Without a technique, it only purges."""
+        if technique is not None:
+            self._settings, self._switched_off[index, technique] = self._settings.without(index, technique), None
+            self._poller.configure(self._settings)
         self._poller.purge(glob.escape(index))
         if self.sharing:
             self.sharing.announce(Effect.UNSEEN)

@@ -107,7 +107,7 @@ class ResultCache:
             asyncio.get_running_loop().call_soon(self.store.pop, lookup.key, None)  # One may be about to be kept.
         pages = None
         if reply.status == 200 and found.window and search.window and found.window != search.window:
-            pages = windows.split(search, reply.body, found.window, search.window.size)
+            pages = found.pages or windows.split(search, reply.body, found.window, search.window.size)
             reply = replace(reply, body=pages[0].body)
         if found.complete and lookup.may_use_results and (pages or self._is_worth_keeping(lookup, found)):
             # The client need not wait for this.
@@ -128,11 +128,7 @@ class ResultCache:
         if page is not None and _is_fresh(page, lookup):
             reply, used, served = page.reply, [page], HIT
         elif search.template.is_sliceable and (
-            cut := entries.cut_page(
-                [p for p in entry.pages if _is_fresh(p, lookup)],
-                search,
-                lookup.token.max_window if lookup.token else None,
-            )
+            cut := entries.cut_page([p for p in entry.pages if _is_fresh(p, lookup)], lookup)
         ):
             (reply, used), served = cut, HIT
         elif page is None or page.fetched_at < lookup.watch.purged_at:
@@ -158,7 +154,7 @@ class ResultCache:
         self.store.touch(lookup.key, lookup.user)
         if [page for page in used if page.prefetched and page.prefetched.use()]:
             usual = Cost(used[0].seconds, used[0].seconds)
-            self._payoffs.of("prefetch", "later pages", search.target.expression).record(usual, FREE)
+            self._payoffs.of_prefetch(lookup).record(usual, FREE)
             served = PREFETCHED if served is HIT else served
         else:
             self._payoffs.saved["results"] += used[0].seconds

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from msgspec import Struct
 from msgspec.structs import replace
 
+from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.tokens import Stamp
 from sidecar.freshness.watch import Watch
 from sidecar.search import windows
@@ -87,16 +88,18 @@ def exact_page(entry: Entry, window: Window | None, after: bytes) -> Kept | None
     return None
 
 
-def cut_page(pages: Sequence[Kept], search: Search, max_window: int | None) -> tuple[Reply, list[Kept]] | None:
+def cut_page(pages: Sequence[Kept], lookup: Lookup) -> tuple[Reply, list[Kept]] | None:
     """From fresh pages. Those of different fetches join only if a later reading has confirmed each."""
-    wanted = search.window
+    search, wanted = lookup.search, lookup.search.window
     placed = [(window, page) for page in pages if (window := page.window_after(search.after))]
     if wanted is None or not placed or (search.after and wanted.start):
         return None
     # Past the limit the engine refuses, even where there are no more hits.
-    if wanted.end > (max_window or max(window.end for window, _ in placed)):
+    if wanted.end > ((lookup.token and lookup.token.max_window) or max(window.end for window, _ in placed)):
         return None
-    found = windows.cut([(window, page.reply.body) for window, page in placed], wanted)
+    found = windows.cut(
+        [(window, page.reply.body) for window, page in placed], wanted, has_stable_ties=lookup.has_stable_ties
+    )
     if found is None:
         return None
     used = [placed[number][1] for number in found[1]]

@@ -1,5 +1,6 @@
-"""Words to terms, by the engine's `_analyze`."""
+"""Words to terms: as the engine explains a field's query, or by its `_analyze`."""
 
+import secrets
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
@@ -10,6 +11,10 @@ from msgspec import Struct
 
 # Fewer characters than the engine's limit of 10,000 tokens for one request.
 BATCH_CHARACTERS = 8000
+# Each word takes two of the 1,024 clauses that the engine allows, and one for each further term.
+EXPLAINED_WORDS = 100
+# A term that no text has. It stands between the words' clauses.
+_SEPARATOR = "s" + secrets.token_hex(12)
 
 
 class Token(NamedTuple):
@@ -27,6 +32,41 @@ class _Token(Struct):
 
 class _Tokens(Struct):
     tokens: list[_Token]
+
+
+class _Explanation(Struct):
+    explanation: str = ""
+
+
+class _Validation(Struct):
+    explanations: list[_Explanation] = []
+
+
+def explanation_request(field: str, words: Sequence[str]) -> bytes:
+    separator = {"term": {field: _SEPARATOR}}
+    clauses = [clause for word in words for clause in ({"match": {field: word}}, separator)]
+    return msgspec.json.encode({"query": {"bool": {"should": [separator, *clauses]}}})
+
+
+def read_explanation(field: str, words: Sequence[str], body: bytes) -> list[tuple[Token, ...] | None] | None:
+    """None for a word that becomes anything but plain terms, and in all if the engine does not explain the query."""
+    explanations = msgspec.json.decode(body, type=_Validation).explanations
+    clauses = explanations[0].explanation.split(f"{field}:{_SEPARATOR}")[1:-1] if explanations else []
+    if len(clauses) != len(words):
+        return None
+    return [_tokens_in(clause[1:-1], f"{field}:", len(word)) for clause, word in zip(clauses, words, strict=True)]
+
+
+def _tokens_in(clause: str, prefix: str, length: int) -> tuple[Token, ...] | None:
+    """`clause` is as Lucene prints it. That gives no offsets, so each token spans its whole word."""
+    if clause.startswith("MatchNoDocsQuery(") and not clause.startswith(prefix):
+        return ()
+    if clause.startswith("(" + prefix) and clause.endswith(")"):
+        clause = clause[1:-1]
+    before, *terms = (" " + clause).split(" " + prefix)
+    if before or any(" " in term for term in terms):
+        return None
+    return tuple(Token(term, 0, length) for term in terms)
 
 
 def analysis_request(analyzer: str, words: Sequence[str]) -> bytes:

@@ -8,6 +8,7 @@ from msgspec import Struct
 from sidecar.search.bypass import Reason
 from sidecar.search.messages import Reply
 from sidecar.search.targets import Window
+from sidecar.search.windows import Page
 
 
 class Served:
@@ -64,6 +65,10 @@ class Found(Struct, gc=False):
     """What it holds, if that may be more than the search asked for."""
     is_cheap_to_repeat: bool = False
     """Whether it can be made again with no request."""
+    pages: list[Page] | None = None
+    """Its window, if that has been split already."""
+    copies: tuple[str, ...] | None = None
+    """The node that each shard's lists came from, where shards have replicas."""
 
     @property
     def technique(self) -> str:

@@ -1,13 +1,14 @@
 """Promise 2 as a function: how an answer differs from the engine's."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any
 
 import msgspec
 
 from sidecar.search.messages import Reply
+from sidecar.search.targets import Window
 
 _TOLERANCE = Decimal("1e-6")
 _TOOK = re.compile(rb'\{"took":\d+,')
@@ -16,6 +17,7 @@ _DATA = frozenset({"_source", "fields", "highlight", "meta"})
 _SHOWN = 80
 
 _decode = msgspec.json.Decoder(float_hook=Decimal).decode
+_encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
 def difference(expected: Reply, actual: Reply) -> str | None:
@@ -29,6 +31,22 @@ def difference(expected: Reply, actual: Reply) -> str | None:
         return next(_differences(one, other, "", scored=True), None)
     except (ValueError, RecursionError):
         return "the bodies differ, and are not both JSON"
+
+
+def merged(whole: Reply, shards: Sequence[Reply], window: Window) -> Reply:
+    """`whole`, with its hits taken from each shard's own answer. They are sorted by score, and start at the first."""
+    try:
+        answer = _decode(whole.body)
+        hits = [hit for shard in shards for hit in _decode(shard.body)["hits"]["hits"]]
+    except (ValueError, RecursionError):
+        return whole
+    hits.sort(key=lambda hit: -hit["_score"])
+    answer["hits"] |= {"max_score": hits[0]["_score"] if hits else None, "hits": hits[window.start : window.end]}
+    return Reply(whole.status, whole.headers, _encode(answer))
+
+
+def has_several_hits(reply: Reply) -> bool:
+    return reply.body.count(b'{"_index":') > 1
 
 
 def recall(expected: Reply, actual: Reply, depth: int = 10) -> float:

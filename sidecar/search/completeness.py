@@ -65,4 +65,8 @@ def showing(url: str, signs: tuple[str, ...]) -> str:
 
 
 def hiding(body: bytes, signs: tuple[str, ...]) -> bytes:
-    return msgspec.json.encode({name: value for name, value in _read_members(body).items() if name not in signs})
+    try:
+        members = _read_members(body)
+    except (ValueError, RecursionError):
+        raise Bypass(Reason.FORMAT, "a source is not strict JSON") from None
+    return msgspec.json.encode({name: value for name, value in members.items() if name not in signs})

@@ -18,6 +18,10 @@ def approximate(technique: str) -> Headers:
     return ((APPROXIMATE, technique),)
 
 
+def is_approximate(headers: Headers) -> bool:
+    return any(name == APPROXIMATE for name, _ in headers)
+
+
 @lru_cache(maxsize=64)
 def replayable(headers: Headers) -> Headers:
     """Those of a reply that hold for another request too, as plain strings, which can be saved."""

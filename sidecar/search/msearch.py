@@ -57,7 +57,10 @@ def _as_parameter(value: Json) -> str:
 
 def split_responses(body: bytes) -> tuple[int, list[bytes]]:
     """The time that the engine took, and each item's response."""
-    envelope = msgspec.json.decode(body, type=_Envelope)
+    try:
+        envelope = msgspec.json.decode(body, type=_Envelope)
+    except (ValueError, RecursionError):
+        raise Bypass(Reason.FORMAT, "a source is not strict JSON") from None
     return envelope.took, [bytes(response) for response in envelope.responses]
 
 

@@ -21,6 +21,8 @@ class Leaf(Struct, frozen=True, gc=False, cache_hash=True):
     term: tuple[str, str] | None = None
     """Field and term."""
     boost: float = 1.0
+    is_added_score: bool = False
+    """Whether its scores are what the engine adds to those of any query."""
 
 
 class Clauses(Struct, frozen=True):
@@ -44,6 +46,8 @@ class Plan(Struct, frozen=True):
     root: Node
     leaves: tuple[Leaf, ...]
     """One may stand here twice."""
+    clauses: int = 0
+    """The engine's own query has at most so many."""
 
 
 class NotComposable(Exception):
@@ -59,7 +63,7 @@ def plan_for(shape: Shape, terms_of: TermsOf) -> Plan:
     root = builder.node(shape)
     if len(builder.leaves) > _MAX_LEAVES:
         raise NotComposable
-    return Plan(root, tuple([leaf for leaf, _ in builder.leaves]))
+    return Plan(root, tuple([leaf for leaf, _ in builder.leaves]), builder.clauses)
 
 
 def scoring_part(node: Node) -> Node:
@@ -115,17 +119,22 @@ class _Builder:
     def __init__(self, terms_of: TermsOf) -> None:
         self._terms_of = terms_of
         self.leaves: dict[tuple[Leaf, int], int] = {}
+        self.clauses = 0
 
     def node(self, shape: Shape) -> Node:
         if isinstance(shape, Words):
             return self._each_word(shape) if shape.across is Across.EACH_WORD else self._each_field(shape)
         if isinstance(shape, Bonus):
-            return self._leaf(Leaf(shape.clause))
+            return self._whole(shape.clause, scored=True)
         filters, excluded = (
-            tuple(self._leaf(Leaf(c, False)) for c in part) for part in (shape.filters, shape.excluded)
+            tuple(self._whole(c, scored=False) for c in part) for part in (shape.filters, shape.excluded)
         )
         must, should = tuple(map(self.node, shape.must)), tuple(map(self.node, shape.should))
         return Clauses(must, should, shape.minimum, filters, excluded)
+
+    def _whole(self, clause: bytes, *, scored: bool) -> int:
+        self.clauses += clause.count(b"{") + clause.count(b" ")
+        return self._leaf(Leaf(clause, scored))
 
     def _leaf(self, leaf: Leaf, copy: int = 0) -> int:
         return self.leaves.setdefault((leaf, copy), len(self.leaves))
@@ -152,6 +161,7 @@ class _Builder:
 
     def _field(self, text: Words, field: str, field_boost: float, words: Sequence[str]) -> Node:
         terms = self._terms_of(field, words)
+        self.clauses += len(terms)
         minimum = minimum_of(text.minimum, len(terms)) if text.minimum and len(terms) > 1 else 1
         if not terms or minimum > len(terms):
             raise NotComposable

@@ -72,6 +72,10 @@ class Unfamiliar(Exception):
     """The answer is not laid out as expected, or names an index that is not known yet."""
 
 
+class NotStrictJson(Unfamiliar):
+    """The engine passes a source on as it was written, also with a comment, a BOM or a lone surrogate."""
+
+
 _read_list = msgspec.json.Decoder(_RawAnswer).decode
 _read_hits = msgspec.json.Decoder(list[_Hit]).decode
 _read_text = msgspec.json.Decoder(str).decode
@@ -82,8 +86,10 @@ def around_hits(answer: bytes) -> tuple[bytes, Raw, bytes]:
     """The answer up to its first hit, the array of hits, and the rest after its last."""
     try:
         hits = _read_list(answer).hits.hits
-    except (ValueError, RecursionError) as error:
+    except msgspec.ValidationError as error:
         raise Unfamiliar(str(error)) from None
+    except (ValueError, RecursionError):
+        raise NotStrictJson("one is not strict JSON") from None
     # Nothing of the user's stands before the hits.
     start = answer.find(b'"hits":[') + len(b'"hits":')
     if not answer.startswith(memoryview(hits), start):
@@ -99,6 +105,8 @@ def take_apart(answer: bytes, schemas: Mapping[str, Schema], *, shows_versions: 
         places = [_place(hit, schemas[hit.index]) for hit in hits]
     except (ValueError, KeyError) as error:
         raise Unfamiliar(str(error)) from None
+    if len({(hit.index, hit.shard, hit.seq_no) for hit in places if hit.seq_no >= 0}) < len(places):
+        raise Unfamiliar("sequence numbers do not tell the hits apart")
     return Ranking(opening, places, closing), [_shown(hit, shows_versions) for hit in hits]
 
 

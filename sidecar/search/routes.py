@@ -45,6 +45,8 @@ _SECURITY_READS = frozenset({"_has_privileges", "_query", "authinfo", "profile"}
 def route_of(method: str, url: str) -> Route:
     path, _, query = url.partition("?")
     route = _route_of_path(method, path)
+    if route.endpoint and not url.isascii():  # How the engine reads such bytes depends on what else the URL holds.
+        return Route(endpoint=route.endpoint, bypass=route.bypass or Reason.UNKNOWN)
     if route.effect is Effect.NONE and route.endpoint is None and "refresh" in query:
         return Route(Effect.WRITE)
     return route

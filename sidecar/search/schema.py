@@ -14,23 +14,26 @@ class TextField(Struct, frozen=True):
     """None if that one does not."""
     is_standard: bool = False
     """Whether the search analyzer is the built-in `standard`, with none of its options set."""
+    is_ambiguous: bool = False
+    """Whether the engine may take another search analyzer than the one named here."""
 
 
 class Schema(Struct, frozen=True):
     generation: bytes
     """Moves with whatever changes how a stored document shows: uuid, primary terms, mapping and analysis."""
     shards: int
-    routing_shards: int | None
-    """None if a hit's shard cannot be computed, or does not name a document together with its `_seq_no`."""
+    routing_shards: int
+    obstacle: str
+    """Why a hit's shard and `_seq_no` do not name one version of a document. Empty if they do."""
     max_window: int
-    may_skip_shards: bool
-    """Whether `_shards.skipped` can depend on the query."""
+    is_read_only: bool
     text_fields: Mapping[str, TextField]
     is_opensearch: bool
     """Whether OpenSearch made the index, and not Elasticsearch."""
+    is_as_created: bool
+    """Whether its mapping and analysis have never changed, so that every document was indexed under today's."""
 
     def shard_of(self, routing: str) -> int:
         """`routing` is a hit's `_routing`, or else its id."""
-        assert self.routing_shards is not None
         hashed = murmur(routing.encode("utf-16-le", "surrogatepass"))
         return hashed % self.routing_shards // (self.routing_shards // self.shards)

@@ -27,6 +27,9 @@ _UNSLICEABLE = frozenset({"rescore", "collapse", "suggest", "suggest_field", "fi
 # The allowlist tells values apart only by whether they say "now", which query syntax can also spell with escapes.
 _may_say_now = re.compile(rb"now|\\").search
 _KEY_BYTES = 20
+# The engine counts 10,000 matches by default, and prefetch deepens a window by 200 at most.
+_ALWAYS_COLLECTED = 9800
+_has_range = re.compile(rb'"(range|query_string)":').search
 
 
 class Template:
@@ -47,8 +50,17 @@ class Template:
         if window is not None and window.start and "search_after" in canonical:
             raise Bypass(Reason.UNKNOWN, "search_after with from, which the engine refuses")
         self.parameters = tuple(sorted(parameters.items()))
-        self.is_sliceable = window is not None and _UNSLICEABLE.isdisjoint(canonical.keys() | parameters.keys())
-        """Whether its hits are the same however large the window is."""
+        self.counts_hits = canonical.get("track_total_hits", True) is True and "track_total_hits" not in parameters
+        """Whether it counts as far as usual, or further. Otherwise the engine takes more shortcuts."""
+        self.is_sliceable = (
+            window is not None
+            and _UNSLICEABLE.isdisjoint(canonical.keys() | parameters.keys())
+            and not (
+                _may_stop_early(canonical, parameters) and (not self.counts_hits or window.end > _ALWAYS_COLLECTED)
+            )
+        )
+        """Whether its hits are the same however large the window is, but for ties."""
+        self.sort_keys = _sort_keys(canonical.get("sort", []), parameters.get("sort", ""))
         self.is_highlighted = "highlight" in canonical
         self._texts = [parameters["q"]] if "q" in parameters else texts_of(canonical.get("query"))
 
@@ -127,6 +139,20 @@ class Search(Struct, gc=False):
     def parts(self) -> Parts | None:
         """With its own values. That takes a parse, so it is for requests that are about to be rewritten."""
         return split_into_parts(dict(self.template.parameters), self.body, self.window)
+
+
+def _may_stop_early(body: dict[str, Json], parameters: Mapping[str, str]) -> bool:
+    """OpenSearch takes only as many matches of a range as it must show or count, in the order of their values."""
+    return "q" in parameters or bool(_has_range(encode(body.get("query"))))
+
+
+def _sort_keys(in_body: Json, in_url: str) -> frozenset[str]:
+    keys = [
+        key
+        for each in (in_body if isinstance(in_body, list) else [in_body])
+        for key in (each if isinstance(each, dict) else [each])
+    ]
+    return frozenset([*map(str, keys), *(each.rsplit(":", 1)[0] for each in in_url.split(",") if each)])
 
 
 def _take_window(parameters: dict[str, str], body: dict[str, Json]) -> Window | None:

@@ -1,20 +1,17 @@
 """Pages cut from a larger answer. All that stands around the hits is the same for every page of one search."""
 
-import re
 from collections.abc import Sequence
 from itertools import pairwise
 
 import msgspec
 from msgspec import Raw, Struct
 
-from sidecar.search.ranking import around_hits
+from sidecar.search.ranking import Unfamiliar, around_hits
 from sidecar.search.strict_json import decode_object, encode
 from sidecar.search.targets import Window
 from sidecar.search.templates import Search
 
 _read_hits = msgspec.json.Decoder(list[Raw]).decode
-# With these, `search_after` does not simply go on where a page ended: a value may be rounded, or shards are skipped.
-_NO_SEAMLESS_AFTER = re.compile(rb'"format":|"track_total_hits":false')
 
 
 class _Sorted(Struct):
@@ -32,25 +29,29 @@ def deeper_body(search: Search, window: Window) -> bytes:
     return b'{"from":%d,"size":%d%s%s' % (*window, b"," if search.body != b"{}" else b"", search.body[1:])
 
 
-def split(search: Search, answer: bytes, fetched: Window, size: int) -> list[Page]:
-    """Pages of `size`. The last is the first short one, if there is such."""
+def split(search: Search, answer: bytes, fetched: Window, size: int, *, has_stable_ties: bool = True) -> list[Page]:
+    """Pages of `size`, up to the first short one. Unless ties are stable, none that ends inside a tie."""
     opening, listed, closing = around_hits(answer)
-    hits = _read_hits(listed)
-    seamless = b'"max_score":null' in opening and not _NO_SEAMLESS_AFTER.search(
-        search.body + encode(search.template.parameters)
-    )
-    seamless = seamless and not any(name in ("track_total_hits", "sort") for name, _ in search.template.parameters)
+    hits, template = _read_hits(listed), search.template
+    # Otherwise `search_after` does not simply go on where a page ended: a value may be rounded, or shards are skipped.
+    is_seamless = template.counts_hits and b'"max_score":null' in opening and b'"format":' not in search.body
+    is_seamless &= "sort" not in dict(template.parameters)
     return [
         Page(
             b"".join((opening, b",".join(hits[at : at + size]), closing)),
             Window(fetched.start + at, min(size, fetched.size - at)),
-            _boundary(hits[at - 1 : at + 1]) if at and seamless else b"",
+            _boundary(hits[at - 1 : at + 1])
+            if at and is_seamless and (has_stable_ties or _is_followed(hits, at + size, fetched))
+            else b"",
         )
         for at in range(0, min(fetched.size, len(hits) + 1), size)
+        if has_stable_ties or not _tie(hits[at + size - 1 : at + size + 1])
     ]
 
 
-def cut(pieces: Sequence[tuple[Window, bytes]], wanted: Window) -> tuple[bytes, list[int]] | None:
+def cut(
+    pieces: Sequence[tuple[Window, bytes]], wanted: Window, *, has_stable_ties: bool
+) -> tuple[bytes, list[int]] | None:
     """The answer for `wanted`, and which pieces it took. None unless they cover it, or show the hits to end."""
     hits: list[Raw] = []
     position, used = wanted.start, []
@@ -59,16 +60,34 @@ def cut(pieces: Sequence[tuple[Window, bytes]], wanted: Window) -> tuple[bytes, 
             return None
         if window.end <= position and number != _furthest(pieces):
             continue
-        opening, listed, closing = around_hits(body)
-        own = _read_hits(listed)
+        try:
+            opening, listed, closing = around_hits(body)
+        except Unfamiliar:
+            return None
+        own, start, end = _read_hits(listed), position - window.start, wanted.end - window.start
+        if not has_stable_ties and (_tie(hits[-1:] + own[start : start + 1]) or _tie(own[end - 1 : end + 1])):
+            return None
         is_last = len(own) < window.size
         if window.end > position or is_last:
-            hits += own[position - window.start : wanted.end - window.start]
+            hits += own[start:end]
             position = window.end
             used.append(number)
             if position >= wanted.end or is_last:
                 return b"".join((opening, b",".join(hits), closing)), used
     return None
+
+
+def _is_followed(hits: Sequence[Raw], end: int, fetched: Window) -> bool:
+    """Whether it is known what comes after so many hits."""
+    return end < len(hits) or len(hits) < fetched.size
+
+
+def _sort_values(hits: Sequence[Raw]) -> list[bytes]:
+    return [bytes(msgspec.json.decode(hit, type=_Sorted).sort) for hit in hits]
+
+
+def _tie(neighbours: Sequence[Raw]) -> bool:
+    return any(one == other for one, other in pairwise(_sort_values(neighbours)))
 
 
 def _furthest(pieces: Sequence[tuple[Window, bytes]]) -> int:
@@ -77,7 +96,7 @@ def _furthest(pieces: Sequence[tuple[Window, bytes]]) -> int:
 
 def _boundary(hits: Sequence[Raw]) -> bytes:
     """The sort values of the first, if the second comes strictly after them."""
-    values = [bytes(msgspec.json.decode(hit, type=_Sorted).sort) for hit in hits]
-    if not values[0] or b"null" in values[0] or any(one == other for one, other in pairwise(values)):
+    values = _sort_values(hits)
+    if not values[0] or b"null" in values[0] or _tie(hits):
         return b""
     return encode(decode_object(b'{"":%s}' % values[0])[""])

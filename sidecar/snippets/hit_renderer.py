@@ -12,7 +12,7 @@ from sidecar.search import completeness
 from sidecar.search.cache_status import WITH_SNIPPETS, Found
 from sidecar.search.messages import Reply, approximate
 from sidecar.search.parts import Parts
-from sidecar.search.ranking import Hit, Ranking, Shown, Unfamiliar, put_together, take_apart
+from sidecar.search.ranking import Hit, NotStrictJson, Ranking, Shown, Unfamiliar, put_together, take_apart
 from sidecar.search.strict_json import Json
 from sidecar.snippets.document_loader import DocumentLoader, Load
 from sidecar.snippets.stored_hits import HitStores, StoredHits
@@ -139,7 +139,10 @@ class HitRenderer:
         if load is not None:
             self._loader.note_missed(attempt, load, attempt.engine_time - before.engine)
         places = {_version(hits[place]): place for place in missing}
-        fetched, each_shown = _take_apart(attempt, reply, None)
+        try:
+            fetched, each_shown = _take_apart(attempt, reply, None)
+        except NotStrictJson:
+            return False
         for hit, each in zip(fetched.hits, each_shown, strict=True):
             if (place := places.get(_version(hit))) is not None:
                 ranked = hits[place]

@@ -87,18 +87,15 @@ class StoredHits:
         (schema,) = self._schemas.values()
         if field not in schema.text_fields:
             return None
-        analyzer, since = self._analyzer(field, schema.text_fields[field].search_analyzer), self._lookup.since
+        analyzer, since = self._analyzer(field, of_queries=True), self._lookup.since
         if (terms := analyzer.terms(text.words, since)) is None:
             self._words.analyse_later(analyzer, [word for word in text.words if analyzer.tokens(word, since) is None])
             return None
         return frozenset(terms)
 
-    def _analyzer(self, field: str, name: str) -> Analyzer:
-        (schema,), lookup = self._schemas.values(), self._lookup
-        is_standard = schema.text_fields[field].is_standard and name == schema.text_fields[field].search_analyzer
-        return Analyzer(
-            self._words, lookup.caller, lookup.search.target.expression, schema, name, is_standard=is_standard
-        )
+    def _analyzer(self, field: str, *, of_queries: bool) -> Analyzer:
+        (schema,), caller, target = self._schemas.values(), self._lookup.caller, self._lookup.search.target
+        return Analyzer(self._words, caller, target.expression, schema, field, of_queries=of_queries)
 
     def _highlighted_fields(self) -> list[Highlighted]:
         """Empty unless supersnippets can honour all that is asked."""
@@ -112,7 +109,7 @@ class StoredHits:
             if each := [self._query_terms(text, name) for text in texts_in(self._shape) if name in dict(text.fields)]:
                 terms = None if None in each else frozenset().union(*filter(None, each))
                 bins = b"b" + digest(self._lookup.caller.scope, schema.generation, name, style.cut)
-                analyzer = self._analyzer(name, field.index_analyzer)
+                analyzer = self._analyzer(name, of_queries=False)
                 fields.append(
                     Highlighted(name, style, analyzer, partial(analyzer.tokens, since=self._lookup.since), terms, bins)
                 )

@@ -131,7 +131,10 @@ def _records(stores: Stores, purged_at: float, offset: float) -> Iterator[_Recor
     snapshots = [
         each
         for each in stores.lists.snapshots.values()
-        if each.is_ready and each.is_current(inf) and each.began_at >= each.watch.purged_at
+        if each.is_ready
+        and not each.has_added_scores
+        and each.is_current(inf)
+        and each.began_at >= each.watch.purged_at
     ]
     used = {entry.watch for _, entry in stores.results.entries()} | {snapshot.watch for snapshot in snapshots}
     yield from (_Token(watch.target, watch.fingerprint) for watch in used if watch.token)

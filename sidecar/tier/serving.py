@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from hashlib import sha256
 from urllib.parse import urlencode
@@ -21,6 +22,7 @@ from sidecar.search.callers import Caller
 from sidecar.search.messages import Reply, Request, approximate, replayable
 from sidecar.search.parts import Parts
 from sidecar.search.plans import NotComposable, Plan, plan_for
+from sidecar.search.ranking import NotStrictJson
 from sidecar.search.shapes import texts_in
 from sidecar.search.templates import Search
 from sidecar.tier import answers
@@ -152,7 +154,7 @@ class Tiers:
         ):
             return None
         try:
-            with payoff:
+            with payoff, suppress(NotStrictJson):
                 plan = await self._plan(live, parts)
                 if not is_fallback and not self._passes_gate(live, parts, plan):
                     return None

@@ -73,3 +73,10 @@ def test_overrides_inherit_what_they_leave_out(load):
     )
     seen = [settings.for_index([name]).freshness for name in ("a", "ab", "c")]
     assert [(each.max_stale, each.max_age) for each in seen] == [(1, 60), (2, 60), (0, 60)]
+
+
+@pytest.mark.parametrize("nest", ["[{}]", "{{<<: [{}]}}"])
+def test_aliases_that_multiply_are_refused_before_they_are_expanded(load, nest):
+    levels = [f"l{n}: &l{n} " + nest.format(", ".join([f"*l{n - 1}"] * 30)) for n in range(1, 5)]
+    with pytest.raises(UserError, match="too many values"):
+        load("\n".join(["l0: &l0 {a: 1}", *levels]))

@@ -2,10 +2,13 @@
 
 import os
 import re
+import shutil
+import tempfile
+import zipfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from sidecar.demo.jars import OPENSEARCH_2, Distribution, opensearch
+from sidecar.demo.jars import OPENSEARCH_2, Distribution, engine_jars, opensearch
 from sidecar.demo.node import local_node
 from sidecar.demo.processes import free_port
 from tests.support.http import Client
@@ -30,15 +33,38 @@ def java_21():
     for release in (Path(home, "release") for home in homes):
         if release.exists() and int(re.search(r'JAVA_VERSION="(\d+)', release.read_text())[1]) >= 21:
             return str(release.parent / "bin/java")
-    raise AssertionError("OpenSearch 3 needs a JDK of 21 or later. Name one in JAVA_HOME.")
+    raise AssertionError("The newer engines need a JDK of 21 or later. Name one in JAVA_HOME.")
+
+
+@contextmanager
+def _elasticsearch(version):
+    """Netty must be loaded as a module, apart from the engine's own jars."""
+    artifacts = (
+        ("org.elasticsearch", "elasticsearch", version),
+        ("org.elasticsearch.plugin", "transport-netty4", version),
+    )
+    distribution = Distribution(f"elasticsearch-{version}", artifacts, HERE / "ElasticsearchNode.java", java_21())
+    jars = sorted(engine_jars(distribution).glob("*.jar"))
+    with tempfile.TemporaryDirectory(prefix="sidecar-node-") as home:
+        (module := Path(home, "modules/transport-netty4")).mkdir(parents=True)
+        for jar in (jar for jar in jars if "netty" in jar.name):
+            shutil.copy(jar, module)
+        with zipfile.ZipFile(next(module.glob("transport-netty4*"))) as archive:
+            descriptor = archive.read(next(n for n in archive.namelist() if n.endswith("plugin-descriptor.properties")))
+        (module / "plugin-descriptor.properties").write_bytes(re.sub(rb"(?m)^modulename=.*$", b"", descriptor))
+        class_path = ":".join(str(jar) for jar in jars if "netty" not in jar.name)
+        with local_node(Path(home), distribution=distribution, class_path=class_path) as node:
+            yield node
 
 
 class TwoNodes:
     """The first manages the cluster, so that the second can be killed."""
 
-    def __init__(self):
+    def __init__(self, settings=None):
         self._transport = free_port()
-        self._shared = {"discovery.type": "zen", "discovery.seed_hosts": f"127.0.0.1:{self._transport}"}
+        self._shared = {"discovery.type": "zen", "discovery.seed_hosts": f"127.0.0.1:{self._transport}"} | (
+            settings or {}
+        )
         self.second_port = free_port()
 
     def first(self):
@@ -55,8 +81,8 @@ class TwoNodes:
 
 
 @contextmanager
-def _two_nodes():
-    cluster = TwoNodes()
+def _two_nodes(settings=None):
+    cluster = TwoNodes(settings)
     with cluster.first() as first, cluster.second():
         Client(first.url).ok("GET", "/_cluster/health?wait_for_nodes=2")
         yield first
@@ -68,5 +94,9 @@ ENGINES = {
         distribution=opensearch("3.9.0", "2.25.5", HERE / "OpenSearch3Node.java")._replace(java=java_21())
     ),
     "elasticsearch-7": lambda: local_node(distribution=ELASTICSEARCH_7),
+    "elasticsearch-8": lambda: _elasticsearch("8.19.21"),
+    "elasticsearch-9": lambda: _elasticsearch("9.5.3"),
     "two-nodes": _two_nodes,
+    "segment-replication": lambda: _two_nodes({"cluster.indices.replication.strategy": "SEGMENT"}),
 }
+WITH_REPLICAS = ("two-nodes", "segment-replication")

@@ -3,6 +3,8 @@ from tests.support.command import sidecar
 from tests.support.gateway import refusal
 from tests.support.shop import RED
 
+HOSTS = ("site.example:9601", "127.0.0.1.site.example", "localhost:9601", "127.0.0.1", "[::1]:9601")
+
 
 def test_purge_by_index_and_of_everything(start_proxy, catalog, index):
     proxy = start_proxy()
@@ -75,3 +77,12 @@ def test_a_popular_answer_survives_a_scan_under_the_default_policy_only(start_pr
             proxy.search(catalog, {"size": 1, "from": n % 20, "min_score": n / 100})
         assert proxy.search(catalog, {"size": 1}).is_hit == survives
         assert proxy.admin.metric("sidecar_store_drops_total", store="results") > 0
+
+
+def test_without_a_token_only_this_machines_names_get_the_admin_pages(proxy, start_proxy):
+    for path in ("/", "/details", "/metrics"):
+        statuses = [proxy.admin.send("GET", path, None, {"Host": host}).status for host in HOSTS]
+        assert statuses == [403, 403, 200, 200, 200]
+    assert proxy.admin.send("GET", "/healthz", None, {"Host": HOSTS[0]}).status == 200
+    with_token = start_proxy(admin={"token": "open"}).admin
+    assert with_token.send("GET", "/details", None, {"Host": HOSTS[0], "Authorization": "Bearer open"}).status == 200

@@ -9,7 +9,7 @@ ACTIONS = [{"_id": f"new-{n}", "title": "red thing"} for n in range(1200)]
 
 @pytest.mark.parametrize("compress", [False, True])
 @pytest.mark.differential
-@pytest.mark.not_on("elasticsearch-7", "two-nodes")
+@pytest.mark.not_on("elasticsearch", "two-nodes", "segment-replication")
 def test_the_sync_client_works_by_changing_the_url(engine, proxy, index, compress):
     client = OpenSearch(proxy.url, http_compress=compress)
     assert client.ping() and client.indices.exists(index=index)

@@ -14,6 +14,7 @@ from sidecar.cluster import word_terms
 from sidecar.demo.processes import local_sidecar
 from tests.conftest import Proxy
 from tests.support import library
+from tests.support.composing import approximately, composed, match, unseen
 from tests.support.gateway import Hold, refusal
 from tests.support.http import eventually, wait_one_poll
 
@@ -55,25 +56,6 @@ PAGES = [
     {"track_total_hits": False},
     {"track_total_hits": True},
 ]
-_spaces = itertools.count(1)
-
-
-def unseen(text):
-    """The same words in a request that no cache has seen."""
-    number = next(_spaces)
-    return " " * (number // 100) + text + " " * (number % 100)
-
-
-def match(text, **more):
-    return {"query": {"match": {"body": unseen(text)}}, **more}
-
-
-def until(served, client, index, make, params=""):
-    return eventually(lambda: (r := client.search(index, body := make(), params)).served == served and (body, r))
-
-
-def composed(client, index, make, params=""):
-    return until("hit; detail=composed", client, index, make, params)
 
 
 @pytest.fixture(scope="module")
@@ -127,13 +109,6 @@ def test_every_shape_is_composed_and_exact(engine, quick, make_library, shards, 
     assert [(name, text) for name, _, text, _ in cases] == [], quick.log.read_text()
 
 
-def approximately(answer):
-    hits = answer["hits"]
-    for holder, name in [(hits, "max_score"), *((hit, "_score") for hit in hits["hits"])]:
-        holder[name] = holder[name] and pytest.approx(holder[name], rel=1e-6)
-    return answer
-
-
 def test_a_query_never_seen_needs_no_request_and_has_the_same_bits(engine, gateway, start_proxy, make_library):
     proxy, index = start_proxy(gateway.url), make_library(max_result_window=100)
     for word in ("the", "stone", "glass"):
@@ -155,7 +130,7 @@ def packed_fetches(gateway):
 
 @pytest.mark.parametrize("shards", [1, 3])
 @pytest.mark.differential
-@pytest.mark.not_on("elasticsearch-7")
+@pytest.mark.not_on("elasticsearch")
 def test_packed_lists_have_the_same_bits_and_ties(engine, gateway, start_proxy, make_library, shards):
     index = make_library(2500, number_of_shards=shards)
     for number in range(100, 400, 9):  # The order of their sequence numbers is then not that of the documents.
@@ -290,6 +265,22 @@ def test_a_caller_without_a_right_still_gets_exact_composed_answers(
         engine.ok("POST", f"/{index}/_doc?refresh=true", {"body": "river falcon"})
         wait_one_poll()
     assert proxy.search(index, body := match("it's stone")).answer == engine.search(index, body).answer
+
+
+@pytest.mark.parametrize("status", [400, 403, 500])
+def test_one_callers_errors_pause_nobody_else_and_are_logged(gateway, start_proxy, make_library, status):
+    async def fail_own_requests(seen):
+        is_clients = seen.endpoint == "_search" and b'"match"' in seen.body
+        return refusal(status) if seen.headers.get("Authorization") == "unlucky" and not is_clients else None
+
+    index, gateway.before = make_library(number_of_shards=2), fail_own_requests
+    proxy = start_proxy(gateway.url, snippets={"bulk_load": False})
+    proxy.headers = {"Authorization": "unlucky"}
+    for _ in range(100):
+        assert proxy.search(index, match("rivers stones", "prose")).status == 200
+    proxy.headers = {"Authorization": "lucky"}
+    composed(proxy, index, lambda: match("rivers stones", "prose"))
+    assert "the engine fails one caller's requests for lists" in proxy.log.read_text()
 
 
 def test_without_a_point_in_time_a_list_from_a_changed_index_is_never_used(engine, gateway, start_proxy, make_library):

@@ -186,3 +186,40 @@ def test_repeats_are_checked_against_the_engine_too(start_proxy, catalog, connec
     proxy = start_proxy(verification={"share": 0.5})
     line, red = connect(proxy), spelt(catalog, RED)
     eventually(lambda: line.ask(red) and proxy.admin.metric("sidecar_verifications_total", result="agreed") > 5)
+
+
+@pytest.mark.parametrize(
+    "spoiler",
+    [
+        lambda index: spelt(index, RED, "Cookie: " + "a" * 9000),
+        lambda index: spelt(index, RED, "Cookie: " + "a" * 9000, endpoint="_doc"),
+        lambda index: spelt(index, RED, endpoint="_search?routing=" + "a" * 5000),
+    ],
+    ids=["a search's header", "a write's header", "a URL"],
+)
+@pytest.mark.differential
+def test_a_request_that_the_engine_cannot_parse_hangs_no_later_one(start_proxy, index, connect, spoiler):
+    proxy = start_proxy()
+    for _ in range(3):
+        assert connect(proxy).ask(spoiler(index)).status in (400, 413, 414, 431)
+        assert connect(proxy).ask(spelt(index, {"title": "new"}, endpoint="_doc")).status == 201
+
+
+@pytest.mark.parametrize("cut", [0, 30, 31, 60])
+@pytest.mark.parametrize(
+    "head",
+    [
+        "GET /{}/_search?q=title:red+caf\u00e9 HTTP/1.1\r\nHost: x",
+        "GET /{}/_doc/\u6771\u4eac HTTP/1.1\r\nHost: x",
+        "GET /{}/_search?q=title:red HTTP/1.1",
+        "GET /{}/_doc/1 HTTP/1.1",
+    ],
+)
+def test_raw_utf_8_in_the_url_and_no_host_are_taken_as_the_engine_takes_them(
+    engine, proxy, catalog, connect, head, cut
+):
+    request = f"{head.format(catalog)}\r\n\r\n".encode()
+    direct, line = connect(engine).ask(request), connect(proxy)
+    for _ in range(2):
+        proxied = line.ask(request[:cut], request[cut:])
+        assert (proxied.status, proxied.answer) == (direct.status, direct.answer)

@@ -2,6 +2,7 @@ import gzip
 import json
 import ssl
 import time
+from datetime import UTC, datetime, timedelta
 from hashlib import sha256
 
 import pytest
@@ -119,6 +120,25 @@ def test_the_signature_covers_the_bytes_that_are_sent(gateway, start_proxy, inde
         signature = signer.signature(signer.string_to_sign(request, signer.canonical_request(request)), request)
         assert seen.headers["Authorization"].endswith(signature), seen.url
         assert seen.headers["X-Amz-Content-SHA256"] == sha256(seen.body).hexdigest()
+
+
+def test_a_slow_credential_process_stalls_no_other_request(gateway, start_proxy, catalog, monkeypatch, tmp_path):
+    """Its credentials always expire soon, so it is run again and again. It ends only when the test lets it."""
+    expiry = (datetime.now(UTC) + timedelta(minutes=5)).isoformat()
+    issued = {"Version": 1, "AccessKeyId": "AKIDEXAMPLE", "SecretAccessKey": "not-a-real-key", "Expiration": expiry}
+    hold, held, script = (tmp_path / name for name in ("hold", "held", "issue.sh"))
+    script.write_text(f"while [ -e {hold} ]; do touch {held}; sleep 0.05; done; echo '{json.dumps(issued)}'")
+    (tmp_path / "config").write_text(f"[default]\ncredential_process = sh {script}\n")
+    variables = {"CONFIG_FILE": tmp_path / "config", "SHARED_CREDENTIALS_FILE": tmp_path / "absent"}
+    for name, value in (variables | {"EC2_METADATA_DISABLED": "true"}).items():
+        monkeypatch.setenv(f"AWS_{name}", str(value))
+    proxy = start_proxy(gateway.url, credentials={"aws_region": "eu-west-1", "lend": True})
+    hold.touch()
+    try:
+        eventually(lambda: proxy.search(catalog, RED).status == 200 and held.exists())
+        assert proxy.admin.send("GET", "/healthz").status == proxy.search(catalog, {"size": 1}).status == 200
+    finally:
+        hold.unlink()
 
 
 def test_an_admin_port_off_loopback_needs_a_token(node, start_proxy):

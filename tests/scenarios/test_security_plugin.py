@@ -1,0 +1,221 @@
+"""Against OpenSearch's own security plugin, with the roles that the docs give."""
+
+import itertools
+import json
+import random
+import re
+import time
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.engines.secured import PASSWORD, as_user, hashed_password, secured_node
+from tests.support import library
+from tests.support.command import sidecar
+from tests.support.composing import COMPOSED, agreed, agreed_until, approximately, match, unseen
+from tests.support.http import Client, eventually, ndjson
+
+pytestmark = pytest.mark.xdist_group("secured")
+
+INDEX, SHARDED = "catalog-1", "catalog-3"
+API = "/_plugins/_security/api"
+ROLES = yaml.safe_load(
+    re.search(r"(?s)```yaml\n(search_sidecar:.*?)```", (Path(__file__).parents[2] / "docs/operations.md").read_text())[
+        1
+    ]
+)
+OWN = {"username": "sidecar", "password": PASSWORD}
+SHELF_A = {"term": {"shelf": "a"}}
+LOOKED_UP = {"terms": {"shelf": {"index": "catalog-rights", "id": "1", "path": "shelves"}}}
+HIGHLIGHT = {"highlight": {"fields": {"body": {}, "title": {}}}}
+_numbers = itertools.count()
+
+
+@pytest.fixture(scope="module")
+def node():
+    limit = {"type": "ip", "allowed_tries": 10, "time_window_seconds": 20, "block_expiry_seconds": 3}
+    with secured_node({"auth_failure_listeners": {"ip_rate_limiting": limit}}) as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def admin(node):
+    admin = Client(node.url, as_user("admin"))
+    eventually(lambda: admin.send("GET", "/").status == 200, 60)
+    for index, shards in ((INDEX, 1), (SHARDED, 3)):
+        settings = {"number_of_shards": shards, "number_of_replicas": 0}
+        admin.ok("PUT", f"/{index}", {"settings": settings, "mappings": library.MAPPINGS})
+        lines = (line for key, each in library.documents().items() for line in ({"index": {"_id": key}}, each))
+        admin.ok("POST", f"/{index}/_bulk?refresh=true", ndjson(lines))
+    admin.ok("PUT", "/catalog-rights/_doc/1?refresh=true", {"shelves": ["a", "c"]})
+    add_user(admin, "sidecar", ROLES["search_sidecar"])
+    return admin
+
+
+def reader(dls=None, without=(), **restrictions):
+    def allowed(actions):
+        return [action for action in actions if not any(word in action for word in without)]
+
+    role = ROLES["catalog_reader"]
+    (permission,) = role["index_permissions"]
+    actions = allowed(permission["allowed_actions"]) + ["indices:data/read/get"] * (dls is LOOKED_UP)
+    permission = permission | restrictions | {"allowed_actions": actions} | ({"dls": json.dumps(dls)} if dls else {})
+    return {"cluster_permissions": allowed(role["cluster_permissions"]), "index_permissions": [permission]}
+
+
+def add_user(admin, name, *roles):
+    names = [f"{name}-{number}" for number in range(len(roles))]
+    for role_name, role in zip(names, roles, strict=True):
+        admin.ok("PUT", f"{API}/roles/{role_name}", role)
+    admin.ok("PUT", f"{API}/internalusers/{name}", {"hash": hashed_password(), "opendistro_security_roles": names})
+
+
+@pytest.fixture
+def caller(node, admin):
+    """A new user with these roles: through that sidecar, and direct."""
+
+    def make(proxy, *roles):
+        add_user(admin, name := f"user{next(_numbers)}", *roles)
+        through, direct = (Client(each.url, as_user(name)) for each in (proxy, node))
+        through.name = name
+        return through, direct
+
+    return make
+
+
+@pytest.fixture
+def start(admin, start_proxy):
+    def started(*altered, **config):
+        defaults = {"credentials": OWN, "freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}
+        return start_proxy(altered=("eager", *altered), **defaults | config).with_kernels()
+
+    return started
+
+
+def some_text(rng):
+    return " ".join(rng.sample(library.WORDS[:12], 3))
+
+
+def shapes(text):
+    text = unseen(text)
+    yield {"query": {"match": {"body": text}}}
+    yield {"query": {"match": {"prose": {"query": text, "operator": "and"}}}, "size": 30}
+    yield {"query": {"multi_match": {"query": text, "fields": ["title^2", "body"], "tie_breaker": 0.3}}} | HIGHLIGHT
+    yield {"query": {"bool": {"must": {"match": {"body": text}}, "filter": {"range": {"year": {"gte": 2003}}}}}}
+
+
+def share_composed(through, direct, index, searches=5):
+    rng = random.Random(next(_numbers))
+    served = [agreed(through, direct, index, body) for _ in range(searches) for body in shapes(some_text(rng))]
+    return sum("composed" in each for each in served) / len(served)
+
+
+def test_the_documented_roles_are_enough_for_every_request(node, caller, start):
+    proxy = start()
+    through, direct = caller(proxy, reader())
+    agreed_until(COMPOSED, through, direct, SHARDED, lambda: match("running rivers", "prose"))
+    assert agreed(through, direct, SHARDED, match("falcons embers", "prose")) == "fwd=partial; detail=composed"
+    assert "For one caller" not in proxy.log.read_text()
+    checked = sidecar("check", "--upstream", node.url, "--config", proxy.config, "--index", "catalog-*")
+    assert checked.returncode == 0, checked.stdout
+
+
+RESTRICTED = {
+    "a document filter": [reader(SHELF_A)],
+    "a filter that scores each document differently": [reader({"match": {"title": "the river stone"}})],
+    "two roles' filters": [reader(SHELF_A), reader({"range": {"year": {"gte": 2006}}})],
+    "a field filter": [reader(fls=["~title", "~year"])],
+    "masked fields": [reader(masked_fields=["title", "shelf"])],
+    "only the right to search": [reader(SHELF_A, without=["msearch", "point_in_time", "admin"])],
+}
+
+
+@pytest.mark.parametrize(
+    ("roles", "index"), zip(RESTRICTED.values(), itertools.cycle([INDEX, SHARDED])), ids=RESTRICTED
+)
+def test_a_restricted_caller_gets_exact_composed_answers_beside_a_free_one(caller, start, roles, index):
+    proxy = start()
+    free, restricted = caller(proxy, reader()), caller(proxy, *roles)
+    assert (
+        free[1].search(index, match("river stone")).answer != restricted[1].search(index, match("river stone")).answer
+    )
+    for clients in (free, restricted):
+        eventually(lambda clients=clients: share_composed(*clients, index) > 0.45, 40)
+    assert "Traceback" not in proxy.log.read_text()
+
+
+def test_a_filter_that_looks_up_terms_is_exact_and_slows_nobody_else(caller, start):
+    proxy = start()
+    free, filtered = caller(proxy, reader()), caller(proxy, reader(LOOKED_UP))
+    for _ in range(2):
+        share_composed(*filtered, INDEX)
+        agreed(*filtered, INDEX, match("it's a river", "prose"))
+    agreed_until(COMPOSED, *free, INDEX, lambda: match("river stones", "prose"))
+    assert agreed(*free, INDEX, match("falcons embers", "prose")) == "fwd=partial; detail=composed"
+
+
+@pytest.mark.parametrize("narrowed", [reader(SHELF_A), reader(fls=["~title"]), reader(masked_fields=["body"])])
+def test_narrowed_rights_take_effect_within_max_age(admin, caller, start, narrowed):
+    proxy = start(freshness={"poll_interval": "50ms", "max_age": "2s"})
+    through, direct = caller(proxy, reader())
+    repeated = match("river stone", **HIGHLIGHT)
+    agreed_until(COMPOSED, through, direct, INDEX, lambda: match("river stone"))
+    before = proxy.warm(INDEX, repeated, headers=through.headers).answer
+    admin.ok("PUT", f"{API}/roles/{through.name}-0", narrowed)
+    time.sleep(2)
+    assert through.search(INDEX, repeated).answer == direct.search(INDEX, repeated).answer != before
+    agreed_until(COMPOSED, through, direct, INDEX, lambda: match("river stone"))
+
+
+@pytest.mark.parametrize("probation", [0, 10])
+def test_probation_alone_catches_a_document_filter(caller, start, probation):
+    proxy = start("blind_to_added_scores", verification={"share": 1e-9, "probation": probation})
+    through, direct = caller(proxy, reader(SHELF_A))
+    rng, wrong = random.Random(1), []
+
+    def is_caught():
+        body = match(some_text(rng))
+        wrong.append(through.search(INDEX, body).answer != approximately(direct.search(INDEX, body).answer))
+        return proxy.admin.metric("sidecar_verifications_total", result="mismatch")
+
+    eventually(is_caught, 30)
+    assert all(is_caught() for _ in range(30))
+    assert any(wrong) == (not probation) != ("no client saw" in proxy.log.read_text())
+    free = caller(proxy, reader())
+    agreed_until(COMPOSED, *free, INDEX, lambda: match(some_text(rng)))
+
+
+def test_an_identitys_first_repeat_is_a_hit_while_it_is_on_probation(caller, start):
+    through, direct = caller(start(verification={}), reader(SHELF_A))
+    body = match("river stone")
+    assert [agreed(through, direct, INDEX, body) for _ in range(2)] == ["fwd=miss", "hit; detail=result"]
+
+
+def test_a_revoked_user_is_turned_away_within_the_recheck(admin, caller, start):
+    proxy = start(identity={"recheck": "1s"})
+    through, direct = caller(proxy, reader())
+    agreed_until(COMPOSED, through, direct, INDEX, lambda: match("river stone"))
+    proxy.warm(INDEX, repeated := match("river"), headers=through.headers)
+    admin.ok("DELETE", f"{API}/internalusers/{through.name}")
+    time.sleep(1)
+    assert [through.search(INDEX, body).status for body in (repeated, match("river stone"))] == [401, 401]
+
+
+@pytest.mark.parametrize("password", [PASSWORD, "mistyped"])
+def test_the_sidecars_own_requests_get_its_address_no_ban(node, caller, start_proxy, password):
+    two_nodes = f"{node.url},{node.url.replace('127.0.0.1', 'localhost')}"
+    proxy = start_proxy(two_nodes, credentials=OWN | {"password": password})
+    through, _ = caller(proxy, reader())
+    deadline = time.monotonic() + 6
+    while time.monotonic() < deadline:
+        assert through.search(INDEX, match("river")).status == proxy.admin.send("GET", "/readyz").status == 200
+        time.sleep(0.05)
+
+
+def test_the_engine_bans_an_address_after_failed_logins(node, admin):
+    """Without this, the test above would show nothing."""
+    for _ in range(11):
+        Client(node.url, as_user("admin", "mistyped")).send("GET", "/")
+    assert admin.send("GET", "/").status == 401
+    eventually(lambda: admin.send("GET", "/").status == 200)

@@ -1,0 +1,53 @@
+"""`python -m tests.support.altered NAME,NAME serve ...` runs the sidecar with some of its own rules changed."""
+
+import sys
+
+
+def program(*names):
+    return "-m", __name__, ",".join(names)
+
+
+def eager():
+    """Every technique is used wherever it may be, whether or not it pays."""
+    from sidecar.composition import composer
+    from sidecar.controls.payoff import Payoff
+    from sidecar.snippets import document_loader, hit_renderer
+
+    _replace(Payoff, pause=lambda *_: None)
+    _replace(composer, _START_SECONDS=0, _SECONDS_A_DOCUMENT=0)
+    _replace(document_loader, _SECONDS_A_BYTE=0, _SECONDS_A_DOCUMENT=0)
+    _replace(hit_renderer, _HEAVY_DOCUMENT=0)
+
+
+def blind_to_added_scores():
+    from sidecar.composition.list_fetcher import ListFetcher
+
+    async def finds_none(*_):
+        return False
+
+    _replace(ListFetcher, finds_added_scores=finds_none)
+
+
+def blind_to_default_search():
+    from sidecar.cluster import metadata
+
+    text_field = metadata.text_field
+
+    def guessed(field, settings):
+        return text_field(field, {name: value for name, value in settings.items() if "default_search" not in name})
+
+    _replace(metadata, text_field=guessed)
+
+
+def _replace(holder, **attributes):
+    for name, value in attributes.items():
+        assert hasattr(holder, name), name
+        setattr(holder, name, value)
+
+
+if __name__ == "__main__":
+    from sidecar.cli import main
+
+    for alteration in sys.argv.pop(1).split(","):
+        globals()[alteration]()
+    main()

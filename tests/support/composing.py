@@ -1,0 +1,43 @@
+"""Searches that get past the result cache, and their comparison with the engine."""
+
+import itertools
+
+import pytest
+
+from tests.support.http import eventually
+
+COMPOSED = "hit; detail=composed"
+_spaces = itertools.count(1)
+
+
+def unseen(text):
+    """The same words in a request that no cache has seen."""
+    number = next(_spaces)
+    return " " * (number // 100) + text + " " * (number % 100)
+
+
+def match(text, field="body", **more):
+    return {"query": {"match": {field: unseen(text)}}, **more}
+
+
+def composed(client, index, make, params=""):
+    return eventually(lambda: (r := client.search(index, body := make(), params)).served == COMPOSED and (body, r))
+
+
+def approximately(answer):
+    hits = answer["hits"]
+    for holder, name in [(hits, "max_score"), *((hit, "_score") for hit in hits["hits"])]:
+        holder[name] = holder[name] and pytest.approx(holder[name], rel=1e-6)
+    return answer
+
+
+def agreed(proxy, engine, index, body, params=""):
+    """Gives how it was served."""
+    proxied, direct = proxy.search(index, body, params), engine.search(index, body, params)
+    assert proxied.status == direct.status, (proxied.served, body, proxied.body[:500])
+    assert direct.status != 200 or proxied.answer == approximately(direct.answer), (proxied.served, body)
+    return proxied.served
+
+
+def agreed_until(served, proxy, engine, index, make):
+    eventually(lambda: agreed(proxy, engine, index, make()) == served, 30)
