@@ -23,6 +23,7 @@ test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python -m compileall -q sidecar tests/support
 	$(BIN)/pytest -q -n 2 --dist loadgroup $(ARGS)
 
 # Also needs Node.js with npm, and a JDK of 21 or later.

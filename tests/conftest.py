@@ -1,4 +1,5 @@
 import itertools
+import os
 import time
 from contextlib import ExitStack
 
@@ -14,6 +15,9 @@ from tests.support.http import Client, eventually, ndjson
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# A node that lives for minutes spends more on the optimising compiler than that saves it.
+os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")
 
 # Tests count the requests that reach the engine, and a random check would be one more.
 _UNVERIFIED = {"verification": {"share": 0}}

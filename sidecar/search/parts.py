@@ -59,9 +59,15 @@ class Parts(Struct, frozen=True):
         nothing = {"_source": False} if with_ids else {"stored_fields": "_none_"}
         return encode({**self.ranked, **nothing, "from": start, "size": size, "seq_no_primary_term": True})
 
-    def showing_alone(self, query: Json, size: int, **more: Json) -> bytes:
+    def showing_alone(self, among: Json, size: int, *, min_score: Json = None) -> bytes:
+        """A `highlight_query` would spare running the query, but lose the terms that a document filter adds to it."""
+        is_run = self.highlight is not None or min_score is not None
+        query: Json = (
+            {"bool": {"must": self.query, "filter": among}} if is_run else {"constant_score": {"filter": among}}
+        )
         body = {**self.shown, "query": query, "size": size, "seq_no_primary_term": True, "track_total_hits": False}
-        return encode(body | self.own_highlights() | more)
+        optional = {"highlight": self.highlight, "min_score": min_score}
+        return encode(body | {name: value for name, value in optional.items() if value is not None})
 
     def own_highlights(self) -> dict[str, Json]:
         """For a request with another query: the highlights that this search's would give."""

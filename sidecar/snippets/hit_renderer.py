@@ -185,10 +185,10 @@ def _request_for(parts: Parts, hits: list[Hit], shards: int) -> bytes:
         ids: Json = {"ids": {"values": [Raw(hit.id) for hit in hits]}}
         return parts.showing_alone({"bool": {"filter": [ids, versions]}}, 2 * len(hits))
     if shards == 1:
-        return parts.showing_alone({"constant_score": {"filter": versions}}, len(hits))
+        return parts.showing_alone(versions, len(hits))
     # Other shards have documents of the same numbers, but hardly any that also rank this well.
     floor = Raw(repr(min(float(hit.score) for hit in hits) * (1 - 1e-5)).encode())
-    return parts.showing_alone({"bool": {"must": parts.query, "filter": versions}}, 2 * len(hits) + 4, min_score=floor)
+    return parts.showing_alone(versions, 2 * len(hits) + 4, min_score=floor)
 
 
 def _version(hit: Hit) -> tuple[str, int, int]:

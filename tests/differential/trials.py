@@ -17,6 +17,7 @@ from tests.support.http import ndjson
 
 _POLL_SECONDS = 0.05
 _SEARCHES = 150
+_DRAWS = 12
 _WRITE_CHANCE = 0.025
 _ALWAYS = {"verification": {"share": 0}, "freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}
 _VARIANTS = [
@@ -64,7 +65,7 @@ class Trial:
     def run(self):
         try:
             self._create()
-            templates = [Template(self._rng) for _ in range(3)]
+            templates = [Template(self._rng), self._composable_template(), self._composable_template()]
             texts = [indices.text(self._rng, 4) for _ in range(6)]
             for _ in range(_SEARCHES):
                 if self._rng.random() < _WRITE_CHANCE:
@@ -75,6 +76,17 @@ class Trial:
             self._set_for_cluster({})
             self._engine.send("DELETE", f"/{self._index}")
             self._tally.trials += 1
+
+    def _composable_template(self):
+        """By the sidecar's own word, if a few draws find one. What it leaves to the engine cannot be wrong."""
+        for _ in range(_DRAWS):
+            template = Template(self._rng)
+            asked = f"/{self._target}/_search?{urlencode(template.parameters)}", template.body("stone")
+            if self._proxy.send("POST", *asked).status == 200:
+                why = " ".join(self._proxy.admin.ok("POST", f"/explain{asked[0]}", template.body("dune")).json["why"])
+                if "Composition" in why and not any(refusal in why for refusal in ("takes only", "is off here")):
+                    break
+        return template
 
     def _create(self):
         rng, status = self._rng, None

@@ -132,7 +132,7 @@ RESTRICTED = {
 
 
 @pytest.mark.parametrize(
-    ("roles", "index"), zip(RESTRICTED.values(), itertools.cycle([INDEX, SHARDED])), ids=RESTRICTED
+    ("roles", "index"), list(zip(RESTRICTED.values(), itertools.cycle([INDEX, SHARDED]))), ids=RESTRICTED
 )
 def test_a_restricted_caller_gets_exact_composed_answers_beside_a_free_one(caller, start, roles, index):
     proxy = start()
@@ -143,6 +143,13 @@ def test_a_restricted_caller_gets_exact_composed_answers_beside_a_free_one(calle
     for clients in (free, restricted):
         eventually(lambda clients=clients: share_composed(*clients, index) > 0.45, 40)
     assert "Traceback" not in proxy.log.read_text()
+
+
+def test_the_terms_of_a_document_filter_are_highlighted_as_by_the_engine(caller, start):
+    through, direct = caller(start(), reader({"match": {"body": "garden"}}))
+    assert b"<em>garden</em>" in direct.search(INDEX, match("river", **HIGHLIGHT)).body
+    for word in ("river", "stone", "light"):
+        agreed_until(COMPOSED, through, direct, INDEX, lambda word=word: match(word, **HIGHLIGHT))
 
 
 def test_a_filter_that_looks_up_terms_is_exact_and_slows_nobody_else(caller, start):

@@ -184,7 +184,7 @@ def test_a_search_that_is_not_composed_is_relayed_as_it_came_and_nothing_of_it_i
 
 def test_a_planted_fault_is_counted_and_the_engine_answers(engine, gateway, watched, make_library):
     async def garble(seen, response):
-        if b"highlight_query" in seen.body:
+        if b'"_seq_no":[' in seen.body:
             response.body = response.body.replace(b'"_seq_no":', b'"_seq_no":"x","y":')
 
     index, gateway.after = make_library(), garble
