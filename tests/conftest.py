@@ -33,9 +33,11 @@ def pytest_addoption(parser):
 def pytest_sessionstart(session):
     """Once, so that every sidecar finds the kernels compiled."""
     if not hasattr(session.config, "workerinput"):
-        from sidecar.composition.ranking import compile_all
+        from sidecar.composition import ranking
+        from sidecar.snippets.highlighter import page
 
-        compile_all()
+        ranking.compile_all()
+        page.compile_all()
 
 
 def pytest_collection_modifyitems(config, items):
@@ -82,8 +84,12 @@ def engine_name(request):
 def node(engine_name):
     if engine_name in WITH_REPLICAS:
         Client.preference = "pinned"
-    if engine_name.startswith("elasticsearch"):  # Its language analyzers are not to be had from Maven.
+    # Maven serves neither its language analyzers, nor `rank_feature` from version 8 on.
+    if engine_name.startswith("elasticsearch"):
         library.MAPPINGS["properties"]["prose"]["analyzer"] = "stop"
+    if engine_name in ("elasticsearch-8", "elasticsearch-9"):
+        for mappings in (library.MAPPINGS, shop.MAPPINGS):
+            mappings["properties"]["fame"]["type"] = "float"
     with ENGINES[engine_name]() as started:
         yield started
 

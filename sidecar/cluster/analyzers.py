@@ -34,12 +34,23 @@ def text_field(field: Mapping[str, Any], settings: Mapping[str, Any]) -> TextFie
     return TextField(
         search_analyzer=candidates[0],
         index_analyzer=indexing if _is_wordwise(indexing, settings) else None,
-        is_standard=all(_is_standard(name, settings) for name in candidates),
+        is_standard=all(is_standard(name, settings) for name in candidates),
         is_ambiguous=len(candidates) > 1,
     )
 
 
-def _is_standard(name: str, settings: Mapping[str, Any]) -> bool:
+def is_tokenwise(name: str, settings: Mapping[str, Any]) -> bool:
+    """Whether it has the standard tokenizer as that comes, and makes at most one term of each token by itself."""
+    analyzer = _definition(settings, "analyzer", name)
+    kind = analyzer.get("type", "custom") if analyzer else name
+    tokenizer = analyzer.get("tokenizer", "") if kind == "custom" else ""
+    own = _definition(settings, "tokenizer", tokenizer)
+    is_as_it_comes = kind != "custom" or (own == {"type": "standard"} if own else tokenizer == "standard")
+    has_another = kind in ("simple", "whitespace", "stop") or "max_token_length" in analyzer
+    return _is_wordwise(name, settings) and is_as_it_comes and not has_another
+
+
+def is_standard(name: str, settings: Mapping[str, Any]) -> bool:
     definition = _definition(settings, "analyzer", name)
     return definition == {"type": "standard"} if definition else name in ("standard", "default")
 

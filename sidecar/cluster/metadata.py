@@ -9,6 +9,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from sidecar.cluster.analyzers import text_field
+from sidecar.cluster.highlight_sources import highlight_sources
 from sidecar.freshness.tokens import ClusterSettings, IndexMetadata
 from sidecar.search import strict_json
 from sidecar.search.bypass import Bypass, Reason
@@ -76,7 +77,7 @@ def digest_index(name: str, index: IndexState) -> IndexMetadata:
         name=name,
         uuid=settings["index.uuid"],
         version=index.version,
-        schema=_schema(index, fields),
+        schema=_schema(index, mapping, fields),
         is_open=index.state == "open",
         aliases=frozenset(index.aliases),
         date_fields=frozenset(dates),
@@ -86,12 +87,13 @@ def digest_index(name: str, index: IndexState) -> IndexMetadata:
     )
 
 
-def _schema(index: IndexState, fields: Mapping[str, Mapping[str, Any]]) -> Schema:
+def _schema(index: IndexState, mapping: Mapping[str, Any], fields: Mapping[str, Mapping[str, Any]]) -> Schema:
     settings, shards = index.settings, int(index.settings["index.number_of_shards"])
     showing = sorted((name, value) for name, value in settings.items() if not name.startswith(_NOT_ABOUT_SHOWING))
     created = int(settings.get("index.version.created", 0))
     read_only = any(settings.get(f"index.blocks.{block}") == "true" for block in _WRITE_BLOCKS)
     texts = {name: text_field(field, settings) for name, field in fields.items()}
+    is_as_created = index.mapping_version == 1 and set(index.primary_terms.values()) == {1}
     return Schema(
         generation=digest(showing, index.mappings, sorted(index.primary_terms.items())),
         shards=shards,
@@ -100,8 +102,12 @@ def _schema(index: IndexState, fields: Mapping[str, Mapping[str, Any]]) -> Schem
         max_window=int(settings.get("index.max_result_window", 10_000)),
         is_read_only=read_only,
         text_fields={name: field for name, field in texts.items() if field},
+        field_types={name: field.get("type", "object") for name, field in fields.items()},
+        highlight_sources=highlight_sources(fields, settings, is_as_created=is_as_created),
+        max_analyzed_offset=int(settings.get("index.highlight.max_analyzed_offset", 1_000_000)),
+        keeps_whole_source="_source" not in mapping and settings.get("index.derived_source.enabled") != "true",
         is_opensearch=created >= _OPENSEARCH,
-        is_as_created=index.mapping_version == 1 and set(index.primary_terms.values()) == {1},
+        is_as_created=is_as_created,
     )
 
 

@@ -90,12 +90,7 @@ class WordTerms:
     async def analyse(self, analyzer: Analyzer, words: Iterable[str], engine: Engine) -> bool:
         """False if the engine does not say."""
         left = [word for word in words if len(word) <= _MAX_WORD]
-        while left:
-            batch: list[str] = []
-            length = 0
-            while left and length < BATCH_CHARACTERS and not (analyzer.field and len(batch) == EXPLAINED_WORDS):
-                batch.append(left.pop())
-                length += len(batch[-1]) + 1
+        while batch := analysis.take_batch(left, EXPLAINED_WORDS if analyzer.field else BATCH_CHARACTERS):
             if not await self._ask(analyzer, batch, engine):
                 return False
         return True

@@ -1,16 +1,15 @@
-"""What the kernels share: how they are compiled, how they read a list, and the heap of the best documents."""
+"""What the kernels share: how they read a list, and the heap of the best documents."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
-from numba import carray, njit, types
+from numba import carray, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from sidecar.composition.lists import DOCS_ADDRESS, LENGTH, SCORES_ADDRESS, Docs
+from sidecar.jit import inlined
 
-F = TypeVar("F", bound=Callable[..., Any])
 Doubles = NDArray[np.float64]
 Heap = NDArray[np.uint64]
 
@@ -18,19 +17,6 @@ TOO_MUCH_WORK = -1
 _LAST_DOC = 0xFFFFFFFF
 END = _LAST_DOC + 1
 """In place of a document, after the last."""
-
-
-def kernel(function: F) -> F:
-    """Compiled at its first call, and run without the GIL."""
-    try:
-        return cast(F, njit(nogil=True, cache=True, error_model="numpy")(function))
-    except RuntimeError:  # No folder can be written to, so every start compiles it.
-        return cast(F, njit(nogil=True, error_model="numpy")(function))
-
-
-def inlined(function: F) -> F:
-    """A step of a kernel."""
-    return cast(F, njit(nogil=True, error_model="numpy", forceinline=True)(function))
 
 
 @intrinsic  # type: ignore[untyped-decorator]

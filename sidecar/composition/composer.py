@@ -1,14 +1,13 @@
 """RANK, by composition: a search's words become a plan, and the plan's lists are summed."""
 
 import asyncio
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from sidecar.cluster.word_terms import Analyzer, WordTerms
+from sidecar.cluster.planner import Planner
 from sidecar.composition import pages
 from sidecar.composition.added_scores import with_added_score
 from sidecar.composition.copies import Copies
@@ -23,9 +22,9 @@ from sidecar.composition.term_sets import TermSets
 from sidecar.composition.warming import Warmer
 from sidecar.controls.attempts import Attempt
 from sidecar.search.parts import UNTRACKED
-from sidecar.search.plans import Clauses, NotComposable, Plan, plan_for
+from sidecar.search.plans import Clauses, NotComposable, Plan
 from sidecar.search.ranking import Ranking
-from sidecar.search.shapes import Shape, texts_in, with_values
+from sidecar.search.shapes import texts_in
 from sidecar.telemetry.metrics import Metrics
 
 # What making a snapshot ready costs the engine, as measured: a few requests, and listing each document.
@@ -40,11 +39,6 @@ class Composed(Struct, frozen=True, gc=False):
     is_from_whole_lists: bool
 
 
-class _UnknownWords(NotComposable):
-    def __init__(self, analyzer: Analyzer, words: Sequence[str]) -> None:
-        self.analyzer, self.words = analyzer, words
-
-
 class Composer:
     def __init__(
         self,
@@ -52,14 +46,14 @@ class Composer:
         term_sets: TermSets,
         scheduler: Scheduler,
         fetcher: ListFetcher,
-        words: WordTerms,
+        planner: Planner,
         copies: Copies,
         kernels: Kernels,
         warmer: Warmer | None,
         metrics: Metrics,
     ) -> None:
         self._lists, self._term_sets, self._scheduler, self._fetcher = lists, term_sets, scheduler, fetcher
-        self._words, self._copies, self._kernels, self._warmer = words, copies, kernels, warmer
+        self._planner, self._copies, self._kernels, self._warmer = planner, copies, kernels, warmer
         self._seconds = metrics.composition_seconds.labels()
 
     def snapshot_for(self, attempt: Attempt) -> Snapshot | None:
@@ -111,7 +105,10 @@ class Composer:
             return None
         ranking = pages.page_of(outcome, attempt.window.start, snapshot.directory, snapshot.index, parts)
         if parts.highlight is not None:
-            pages.note_terms(ranking.hits, outcome.docs[attempt.window.start :], plan.leaves, lists, snapshot.schema)
+            ranking.terms, docs = plan.terms, outcome.docs[attempt.window.start :]
+            ranking.note_terms_of_hits = partial(
+                pages.note_terms, ranking.hits, docs, plan.leaves, lists, snapshot.schema
+            )
         elif self._term_sets.is_due(plan):
             asyncio.get_running_loop().call_soon(self._term_sets.count, snapshot, plan.leaves, lists)
         self._seconds.observe(attempt.clock() - began)
@@ -119,7 +116,7 @@ class Composer:
 
     def explain(self, attempt: Attempt) -> tuple[bool, str]:
         """Whether it would be composed, and why."""
-        if not attempt.parts.is_composable or (shape := _shape_of(attempt)) is None:
+        if not attempt.parts.is_composable or (shape := attempt.shape) is None:
             return False, "Composition takes only sums of plain terms, by score, without aggregations."
         if not attempt.baseline.composition.is_open:
             return False, f"Composition has backed off: {attempt.baseline.composition.reason}."
@@ -133,7 +130,7 @@ class Composer:
                 "Composition starts once the searches since the last write have cost as much as starting will.",
             )
         try:
-            plan = plan_for(shape, partial(self._terms_of, snapshot, attempt.lookup.since))
+            plan = self._planner.plan_at_once(attempt.lookup, snapshot.schema, shape)
         except NotComposable:
             return False, "Composition lacks the analysis of a word, or cannot take what the words become."
         lacking = [leaf for leaf in plan.leaves if not self._lists.has(snapshot, leaf)]
@@ -144,41 +141,12 @@ class Composer:
         )
 
     async def _plan(self, attempt: Attempt, snapshot: Snapshot) -> Plan | None:
-        if (shape := _shape_of(attempt)) is None:
+        if (shape := attempt.shape) is None:
             return None
-        since = attempt.lookup.since
-        terms_of = partial(self._terms_of, snapshot, since)
+        lookup, schema = attempt.lookup, snapshot.schema
         if self._warmer is not None:
-            self._warmer.start(snapshot, next(texts_in(shape)), partial(self._analyzer, snapshot))
-        asked: set[tuple[bytes, tuple[str, ...]]] = set()
-        while True:
-            try:
-                return plan_for(shape, terms_of)
-            except _UnknownWords as unknown:
-                analyzer = unknown.analyzer
-                words = tuple(word for word in unknown.words if analyzer.tokens(word, since) is None)
-            except NotComposable:
-                return None
-            if not attempt.may_ask:
-                self._words.analyse_later(analyzer, words)
-                return None
-            # A full store may refuse a word, which must not be asked for again and again.
-            if (analyzer.key, words) in asked or not await self._words.analyse(analyzer, words, attempt):
-                return None
-            asked.add((analyzer.key, words))
-
-    def _terms_of(self, snapshot: Snapshot, since: float, field: str, words: Sequence[str]) -> list[str]:
-        analyzer = snapshot.analyzers.get(field) or self._analyzer(snapshot, field)
-        if (terms := analyzer.terms(words, since)) is None:
-            raise _UnknownWords(analyzer, words)
-        return terms
-
-    def _analyzer(self, snapshot: Snapshot, field: str) -> Analyzer:
-        if (analyzer := snapshot.analyzers.get(field)) is None:
-            analyzer = snapshot.analyzers[field] = Analyzer(
-                self._words, snapshot.caller, snapshot.expression, snapshot.schema, field, of_queries=True
-            )
-        return analyzer
+            self._warmer.start(snapshot, next(texts_in(shape)), partial(self._planner.analyzer, lookup, schema))
+        return await self._planner.plan(lookup, schema, shape, attempt if attempt.may_ask else None)
 
     async def _settle(
         self, attempt: Attempt, snapshot: Snapshot, plan: Plan, lists: list[TermList], unproved: Outcome
@@ -195,10 +163,6 @@ class Composer:
         root = Clauses((plan.root,), filters=(len(lists),))
         settled = await self._kernels.rank(root, complete, attempt.window.end, UNTRACKED)
         return settled and replace(settled, total=unproved.total)
-
-
-def _shape_of(attempt: Attempt) -> Shape | None:
-    return with_values(attempt.parts.shape, attempt.lookup.search.values) if attempt.parts.shape else None
 
 
 def _is_composable(attempt: Attempt) -> bool:

@@ -6,7 +6,6 @@ from math import inf
 
 from msgspec import Struct
 
-from sidecar.cluster.word_terms import Analyzer
 from sidecar.composition.directory import Directory
 from sidecar.composition.lists import TermList
 from sidecar.composition.point_in_time import PointInTime
@@ -35,7 +34,6 @@ class Snapshot:
         self.prefix = next(_numbers).to_bytes(6)
         self.directory = Directory(self.schema.shards)
         self.point_in_time: PointInTime | None = None
-        self.analyzers: dict[str, Analyzer] = {}
         self.term_sets: dict[bytes, set[frozenset[bytes]]] = {}
         """For a term's clause, the held sets that it is in."""
         self.queued: dict[Leaf, bool] = {}

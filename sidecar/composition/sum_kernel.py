@@ -19,14 +19,13 @@ from sidecar.composition.arrays import (
     doubles_in,
     falling_order,
     floats_in,
-    inlined,
-    kernel,
     offer,
     rank_key,
     score_of,
     take_best,
 )
 from sidecar.composition.lists import SCORE_BYTES, TOP, Docs, Scores
+from sidecar.jit import inlined, kernel
 
 UNSEEN = -np.inf
 """What every accumulator holds between two rankings. Adding a score leaves it as it is."""

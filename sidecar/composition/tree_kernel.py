@@ -16,8 +16,6 @@ from sidecar.composition.arrays import (
     docs_in,
     falling_order,
     floats_in,
-    inlined,
-    kernel,
     offer,
     rank_key,
     score_of,
@@ -25,6 +23,7 @@ from sidecar.composition.arrays import (
 )
 from sidecar.composition.lists import FLOOR, LENGTH, TOP, Docs
 from sidecar.composition.programs import BEST, EXCLUDED, FILTER, ITS_LEAVES, ITSELF, MUST, NODE_HEAD, SHOULD
+from sidecar.jit import inlined, kernel
 
 # Engines round nested sums in different places. Scores this close could be in either order.
 ROUNDING = 5e-7

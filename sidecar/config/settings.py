@@ -143,6 +143,7 @@ class IndexSnippets(Section):
     bulk_load: bool = setting(
         True, "Load all of an index's documents once its searches have cost as much as that will, if they fit."
     )
+    highlighter: bool = setting(True, "Compute the engine's highlights here, for queries of plain terms.")
     supersnippets: bool = setting(
         False, "Make new highlights from a document's past ones. Such answers are approximate."
     )

@@ -12,6 +12,7 @@ from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Resolution
 from sidecar.search.messages import Headers, Reply, Request, replayable, warnings_in
 from sidecar.search.parts import Parts
+from sidecar.search.shapes import Shape, with_values
 from sidecar.search.targets import Window
 
 _SMOOTHING = 0.04
@@ -36,8 +37,8 @@ class Baseline(Struct):
     """What `local_answers` was at the last control search."""
     resolution: Resolution | None = None
     settings: ClusterSettings | None = None
-    probations: dict[str, Probation] = {}
-    """By technique, under that resolution and those settings."""
+    probations: dict[tuple[str, bool], Probation] = {}
+    """By technique and by whether hits are made from whole documents, under that resolution and those settings."""
     has_failed: bool = False
     """Whether a local answer has differed under them."""
 
@@ -92,6 +93,11 @@ class Attempt(Struct):
         baseline = self.baseline
         is_known = baseline.headers is not None and baseline.schemas is self.token.schemas
         return is_known and self.lookup.accepted and not baseline.has_failed
+
+    @property
+    def shape(self) -> Shape | None:
+        """With the search's own values."""
+        return with_values(self.parts.shape, self.lookup.search.values) if self.parts.shape else None
 
     @property
     def cost(self) -> Cost:

@@ -77,7 +77,7 @@ class Controls:
         """Whether a local answer is on probation. The engine must then answer too, for `judge` and for the client."""
         if local.served is None:
             return False
-        probation = self._probation(attempt, local.technique)
+        probation = self._probation(attempt, local.technique, local.from_whole_documents)
         is_trusted = probation.is_passed or probation.is_over(several_words=_has_several_words(attempt))
         if (is_trusted and not attempt.baseline.has_failed) or is_approximate(local.reply.headers):
             probation.has_served = True
@@ -85,15 +85,16 @@ class Controls:
         attempt.given_up_after = attempt.invested = attempt.cost
         return True
 
-    def is_on_probation(self, attempt: Attempt, technique: str) -> bool:
-        return not self._probation(attempt, technique).is_over(several_words=_has_several_words(attempt))
+    def is_on_probation(self, attempt: Attempt, technique: str, from_whole_documents: bool) -> bool:
+        probation = self._probation(attempt, technique, from_whole_documents)
+        return not probation.is_over(several_words=_has_several_words(attempt))
 
     def judge(self, attempt: Attempt, local: Found, engines: Reply) -> None:
         search, page = attempt.lookup.search, local.reply
         if local.window and search.window and local.window != search.window:
             page = replace(page, body=windows.split(search, page.body, local.window, search.window.size)[0].body)
         if local.served is not None:
-            probation = self._probation(attempt, local.technique)
+            probation = self._probation(attempt, local.technique, local.from_whole_documents)
             control = Control(attempt.baseline, probation, _has_several_words(attempt), local.copies)
             self._verifier.compare(attempt.lookup, Answer(page, local.served, (), local.technique), engines, control)
 
@@ -122,9 +123,9 @@ class Controls:
         elif found.served is None:
             baseline.note(found.reply, attempt.cost, attempt.token, attempt.window)
 
-    def _probation(self, attempt: Attempt, technique: str) -> Probation:
-        probations = attempt.baseline.probations
-        return probations.get(technique) or probations.setdefault(technique, Probation(self._agreements_needed))
+    def _probation(self, attempt: Attempt, technique: str, from_whole_documents: bool) -> Probation:
+        probations, key = attempt.baseline.probations, (technique, from_whole_documents)
+        return probations.get(key) or probations.setdefault(key, Probation(self._agreements_needed))
 
     def _baseline(self, lookup: Lookup, parts: Parts) -> Baseline:
         target = lookup.search.target

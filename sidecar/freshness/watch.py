@@ -35,6 +35,7 @@ class Rules:
         self.results = all(own.results.enabled for own in self.indices)
         self.snippets = all(own.snippets.enabled for own in self.indices)
         self.bulk_load = self.snippets and all(own.snippets.bulk_load for own in self.indices)
+        self.highlighter = self.snippets and all(own.snippets.highlighter for own in self.indices)
         self.supersnippets = self.snippets and all(own.snippets.supersnippets for own in self.indices)
         self.composition = all(own.composition.enabled for own in self.indices)
         self.approximate = all(own.composition.approximate for own in self.indices)

@@ -11,6 +11,7 @@ from sidecar.search.cache_status import COMPOSED, PARTIAL_STALE, PARTLY_COMPOSED
 from sidecar.search.messages import approximate
 from sidecar.snippets.document_loader import DocumentLoader
 from sidecar.snippets.hit_renderer import HitRenderer
+from sidecar.snippets.views import View
 
 
 class Assembler:
@@ -24,23 +25,25 @@ class Assembler:
 
     async def answer(self, attempt: Attempt) -> Found | None:
         """None if the search must go to the engine. It names the technique that is to be charged for the attempt."""
-        found, composition = None, attempt.baseline.composition
+        found, view, composition = None, None, attempt.baseline.composition
         try:
+            with attempt.baseline.snippets:
+                view = self._renderer.view_for(attempt) if attempt.may_use_stores else None
             with composition:
                 if attempt.may_use_stores and (snapshot := self._composer.snapshot_for(attempt)):
-                    found = await self._by_composition(attempt, snapshot)
+                    found = await self._by_composition(attempt, snapshot, view)
             if found or attempt.requests:
                 attempt.payoff = composition
-            elif attempt.may_ask:
-                found = await self._by_stored_hits(attempt)
+            if found is None and attempt.may_ask:
+                found = await self._ranked_by_the_engine(attempt, view)
         except Oversized:
             (attempt.payoff or attempt.baseline.snippets).pause("its answers are too large to hold")
         if found is None:
             attempt.given_up_after = attempt.cost
         return found
 
-    async def _by_composition(self, attempt: Attempt, snapshot: Snapshot) -> Found | None:
-        load = self._loader.load_for(attempt)
+    async def _by_composition(self, attempt: Attempt, snapshot: Snapshot, view: View | None) -> Found | None:
+        load = self._loader.load_for(attempt, whole=view is not None)
         if load is not None and load.documents is None:
             self._loader.note_missed(attempt, load, attempt.baseline.cost.engine)
         if not snapshot.is_ready:
@@ -48,7 +51,7 @@ class Assembler:
             self._composer.note_relayed(attempt, snapshot, may_start=load is None or not self._loader.is_coming(load))
             return None
         composed = await self._composer.compose(attempt, snapshot)
-        found = await self._renderer.render(attempt, composed.ranking, load) if composed else None
+        found = await self._renderer.render(attempt, composed.ranking, load, view) if composed else None
         if composed is None or found is None:
             return None
         if composed.is_approximate:
@@ -62,10 +65,17 @@ class Assembler:
         found.copies = snapshot.nodes
         return found
 
-    async def _by_stored_hits(self, attempt: Attempt) -> Found | None:
-        with attempt.baseline.snippets:
+    async def _ranked_by_the_engine(self, attempt: Attempt, view: View | None) -> Found | None:
+        with (snippets := attempt.baseline.snippets):
+            if view is not None and attempt.parts.highlight is not None:
+                if not snippets.is_open or (terms := await self._renderer.terms_to_highlight(attempt)) is None:
+                    return None
+                attempt.payoff = attempt.payoff or snippets
+                return await self._renderer.with_own_highlights(attempt, view, terms)
+            if attempt.requests:
+                return None
             if attempt.may_use_stores and self._renderer.is_likely_stored(attempt):
-                attempt.payoff = attempt.baseline.snippets
+                attempt.payoff = snippets
                 return await self._renderer.from_ranking_alone(attempt)
             if self._renderer.is_worth_keeping(attempt):
                 return await self._renderer.ask_and_keep(attempt)

@@ -79,16 +79,22 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
         unproven = "The engine must first answer a search of this template for this identity."
         return Explanation(lookup.forwarded.header, [*why, unproven])
     is_composed, about_lists = wiring.composer.explain(attempt)
-    if is_composed and wiring.controls.is_on_probation(attempt, "composition"):
-        on_probation = "The template is on probation: the engine answers, and the composed answer is compared."
-        return Explanation(lookup.forwarded.header, [*why, about_lists, on_probation])
+    is_highlighted_here, why = False, [*why, about_lists]
+    if attempt.parts.highlight is not None:
+        is_highlighted_here, about_highlights = wiring.renderer.explain(attempt)
+        why.append(about_highlights)
+    technique = "composition" if is_composed else "snippets"
+    is_viewed = wiring.renderer.view_for(attempt) is not None
+    if (is_composed or is_highlighted_here) and wiring.controls.is_on_probation(attempt, technique, is_viewed):
+        on_probation = "The template is on probation: the engine answers, and the local answer is compared."
+        return Explanation(lookup.forwarded.header, [*why, on_probation])
     if is_composed:
-        return Explanation(PARTLY_COMPOSED.header, [*why, about_lists, "It is a hit if nothing has to be fetched."])
+        return Explanation(PARTLY_COMPOSED.header, [*why, "It is a hit if nothing has to be fetched."])
+    if is_highlighted_here:
+        return Explanation(WITH_SNIPPETS.header, [*why, "The engine would rank it."])
     if wiring.renderer.is_likely_stored(attempt):
-        return Explanation(
-            WITH_SNIPPETS.header, [*why, about_lists, "Its hits are likely stored, so the engine only ranks."]
-        )
-    return Explanation(lookup.forwarded.header, [*why, about_lists, "One request would rank and show its hits."])
+        return Explanation(WITH_SNIPPETS.header, [*why, "Its hits are likely stored, so the engine only ranks."])
+    return Explanation(lookup.forwarded.header, [*why, "One request would rank and show its hits."])
 
 
 def _bypass(bypass: Bypass) -> Explanation:

@@ -226,5 +226,5 @@ async def serve(source: Source, settings: Settings, post: Post, *stop_with: int)
     async with sidecar.serving():
         await stopped
         log.info("Draining.")
-    if sidecar.wiring.kernels.are_compiling:  # The compiler cannot be stopped, and an orderly exit could crash in it.
+    if sidecar.wiring.is_compiling:  # The compiler cannot be stopped, and an orderly exit could crash in it.
         os._exit(0)

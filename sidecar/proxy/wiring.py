@@ -10,6 +10,7 @@ from sidecar.cluster import word_terms
 from sidecar.cluster.background import Background, LoadedEngine
 from sidecar.cluster.client import Control
 from sidecar.cluster.engine import Engine
+from sidecar.cluster.planner import Planner
 from sidecar.cluster.word_terms import WordTerms
 from sidecar.composition.composer import Composer
 from sidecar.composition.copies import Copies
@@ -40,6 +41,7 @@ from sidecar.snippets import store as snippet_store
 from sidecar.snippets.document_loader import DocumentLoader
 from sidecar.snippets.hit_renderer import HitRenderer
 from sidecar.snippets.stored_hits import HitStores
+from sidecar.snippets.viewer import Viewer
 from sidecar.state.entries import Stores
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.status import Details, TargetState
@@ -142,9 +144,13 @@ class Wiring:
         if self.tiers:
             self.tiers.keeper.settings = settings
         if settings.composition.enabled or any(own.composition.enabled for own in settings.indices.values()):
-            self.kernels.start_compiling()
+            self.kernels.compiler.start()
         if settings.composition.stake != Composition().stake:
             log.warning("`composition.stake` has no effect any more. Control searches decide whether lists pay.")
+
+    @property
+    def is_compiling(self) -> bool:
+        return self.kernels.compiler.is_running or self._viewer.compiler.is_running
 
     def standing_work(self) -> list[Coroutine[Any, Any, None]]:
         optional = (self.tiers.keeper if self.tiers else None, self.sharing)
@@ -160,6 +166,7 @@ class Wiring:
             self._lists.end(snapshot)
         for store in self._stores.values():
             store.clear()
+        self._viewer.vocabularies.clear()
 
     def details(self) -> Details:
         now, watches = self._clock(), sorted(self._poller.watches(), key=lambda watch: -watch.used_at)[:_DETAILED]
@@ -196,7 +203,8 @@ class Wiring:
         pieces = make_store(policy, snippets.memory - for_words, snippet_store.size_of)
         self._hits = HitStores(pieces, self._words, snippets.sentences)
         self._loader = DocumentLoader(pieces, self.background, self._payoffs)
-        self.renderer = HitRenderer(self._hits, self._loader, self._metrics)
+        self._planner, self._viewer = Planner(self._words), Viewer(self._words, self.background)
+        self.renderer = HitRenderer(self._hits, self._loader, self._viewer, self._planner, self._metrics)
 
     def _wire_composition(self, settings: Settings) -> None:
         composition, background, clock = settings.composition, self.background, self._clock
@@ -215,7 +223,7 @@ class Wiring:
             self._term_sets,
             scheduler,
             fetcher,
-            self._words,
+            self._planner,
             Copies(background),
             self.kernels,
             warmer,
@@ -226,8 +234,8 @@ class Wiring:
         metrics, overhead = self._metrics, store.overhead if isinstance(store, Store) else 0
         used, limit = metrics.store_bytes.labels(name), metrics.store_limit.labels(name)
         metrics.store_entries.labels(name).set_function(lambda: len(store))
-        if store is self._lists.store:  # Its directories have no row of their own.
-            used.set_function(lambda: store.currsize + overhead + self._lists.store.reserved)
+        if isinstance(store, Store) and name in ("lists", "words"):  # Directories and vocabularies have no rows.
+            used.set_function(lambda: store.currsize + overhead + store.reserved)
             limit.set(store.maxsize + overhead)
         elif store is self._loader:  # Its budget is what it has taken from the snippets'.
             used.set_function(lambda: store.currsize)

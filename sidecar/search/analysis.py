@@ -42,6 +42,16 @@ class _Validation(Struct):
     explanations: list[_Explanation] = []
 
 
+def take_batch(words: list[str], most: int) -> list[str]:
+    """Takes as many from the list as one request may hold."""
+    batch: list[str] = []
+    length = 0
+    while words and length < BATCH_CHARACTERS and len(batch) < most:
+        batch.append(words.pop())
+        length += len(batch[-1]) + 1
+    return batch
+
+
 def explanation_request(field: str, words: Sequence[str]) -> bytes:
     separator = {"term": {field: _SEPARATOR}}
     clauses = [clause for word in words for clause in ({"match": {field: word}}, separator)]

@@ -65,6 +65,8 @@ class Found(Struct, gc=False):
     """What it holds, if that may be more than the search asked for."""
     is_cheap_to_repeat: bool = False
     """Whether it can be made again with no request."""
+    from_whole_documents: bool = False
+    """Whether its sources were filtered, or its highlights made, here."""
     pages: list[Page] | None = None
     """Its window, if that has been split already."""
     copies: tuple[str, ...] | None = None

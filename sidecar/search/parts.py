@@ -5,6 +5,7 @@ from hashlib import blake2b
 from math import inf
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from sidecar.search.shapes import Shape, shape_of, texts_in, without_words
 from sidecar.search.strict_json import Json, decode_object, encode
@@ -34,6 +35,8 @@ class Parts(Struct, frozen=True):
     """The body's keys that decide which hits, but for `from` and `size`."""
     shown: dict[str, Json]
     shown_json: bytes
+    whole_json: bytes
+    """The same without `_source`."""
     highlight: dict[str, Json] | None
     shape: Shape | None
     fields: frozenset[str]
@@ -48,6 +51,11 @@ class Parts(Struct, frozen=True):
     @property
     def query(self) -> Json:
         return self.ranked.get("query", {"match_all": {}})
+
+    def of_whole_documents(self) -> "Parts":
+        """With all of each source, and no highlights."""
+        shown = {name: value for name, value in self.shown.items() if name != "_source"}
+        return replace(self, shown=shown, shown_json=self.whole_json, highlight=None)
 
     def whole(self, start: int, size: int, changes: dict[str, Json] | None = None) -> bytes:
         """The ordinary request, with each hit's version."""
@@ -99,6 +107,7 @@ def split_into_parts(parameters: dict[str, str], body: bytes, window: Window | N
         ranked=ranked,
         shown=shown,
         shown_json=encode(shown),
+        whole_json=encode({name: value for name, value in shown.items() if name != "_source"}),
         highlight=highlight,
         shape=shape,
         fields=fields,

@@ -49,6 +49,10 @@ class Plan(Struct, frozen=True):
     clauses: int = 0
     """The engine's own query has at most so many."""
 
+    @property
+    def terms(self) -> list[tuple[str, str]]:
+        return [leaf.term for leaf in self.leaves if leaf.term]
+
 
 class NotComposable(Exception):
     pass

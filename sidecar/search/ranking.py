@@ -1,11 +1,14 @@
 """An answer taken apart into a ranking and what each hit shows, and put together again, in the engine's bytes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import msgspec
 from msgspec import Raw, Struct, field
 
 from sidecar.search.schema import Schema
+
+Terms = Sequence[tuple[str, str]]
+"""Each with its field before it."""
 
 _ABSENT = Raw()
 
@@ -42,6 +45,10 @@ class Ranking(Struct, gc=False):
     hits: list[Hit]
     closing: bytes
     """And after its last: aggregations."""
+    terms: Terms = ()
+    """The query's, if it is highlighted and they are known."""
+    note_terms_of_hits: Callable[[], None] | None = None
+    """Sets `terms` in each hit. That takes time, and only stored snippets need it."""
 
 
 class _Hit(Struct, forbid_unknown_fields=True, gc=False):

@@ -18,6 +18,17 @@ class TextField(Struct, frozen=True):
     """Whether the engine may take another search analyzer than the one named here."""
 
 
+class HighlightSource(Struct, frozen=True):
+    """A field whose highlights can be made from a document's source."""
+
+    path: tuple[str, ...]
+    analyzer: str | None = None
+    """It has the standard tokenizer, and treats each token by itself. None for the built-in `standard`."""
+    has_offsets: bool = False
+    """Whether the engine finds matches in the index, and not by analysing the text again."""
+    is_keyword: bool = False
+
+
 class Schema(Struct, frozen=True):
     generation: bytes
     """Moves with whatever changes how a stored document shows: uuid, primary terms, mapping and analysis."""
@@ -28,6 +39,10 @@ class Schema(Struct, frozen=True):
     max_window: int
     is_read_only: bool
     text_fields: Mapping[str, TextField]
+    field_types: Mapping[str, str]
+    highlight_sources: Mapping[str, HighlightSource]
+    max_analyzed_offset: int
+    keeps_whole_source: bool
     is_opensearch: bool
     """Whether OpenSearch made the index, and not Elasticsearch."""
     is_as_created: bool

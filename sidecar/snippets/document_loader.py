@@ -17,6 +17,7 @@ from sidecar.controls.attempts import Attempt
 from sidecar.controls.payoff import Payoffs
 from sidecar.eviction import Store
 from sidecar.search.ranking import Unfamiliar
+from sidecar.search.strict_json import decode_object
 from sidecar.snippets import documents
 from sidecar.snippets.documents import INDEX_BYTES, DocumentPacker, Documents, Page
 from sidecar.snippets.store import Piece
@@ -37,6 +38,7 @@ _BEST_COMPRESSION = 0.25
 # Reading one page holds the GIL for about a millisecond.
 _PAGE_BYTES = 600_000
 _MAX_PAGE = 1000
+_SAMPLE = 30
 _MAX_REPLY = 64 << 20
 _MAX_LOADS = 256
 _IDLE_SECONDS = 600
@@ -48,7 +50,10 @@ class _Abandoned(Exception):
 
 
 class Load:
-    def __init__(self) -> None:
+    def __init__(self, shown: bytes) -> None:
+        self.shown = decode_object(shown)
+        self.hit_bytes = 0.0
+        """The mean on the last page. 0 before the first."""
         self.documents: Documents | None = None
         self.fetched_at = inf
         self.used_at = self.failed_at = -inf
@@ -79,13 +84,20 @@ class DocumentLoader:
         for key in list(self.loads):
             self._drop(key)
 
-    def load_for(self, attempt: Attempt) -> Load | None:
-        """For a search of one index. None where documents are not loaded: alone, they spare no highlighted search."""
-        lookup, parts = attempt.lookup, attempt.parts
-        if not lookup.watch.rules.bulk_load or parts.highlight is not None:
+    def whole_load(self, attempt: Attempt) -> Load | None:
+        """The whole documents of its index, if they are here."""
+        load = self.loads.get(_key(attempt, attempt.parts.whole_json)) if len(attempt.token.schemas) == 1 else None
+        if load is None or load.documents is None or load.fetched_at < attempt.lookup.since:
             return None
-        generation = attempt.token.resolution.indices[0].schema.generation
-        key = lookup.caller.scope, lookup.search.target.expression, generation, parts.shown_json
+        load.used_at = attempt.lookup.at
+        return load if attempt.lookup.watch.rules.bulk_load else None
+
+    def load_for(self, attempt: Attempt, *, whole: bool) -> Load | None:
+        """For a search of one index. None where documents are not loaded, or would not spare its highlights."""
+        lookup, parts = attempt.lookup, attempt.parts
+        if not lookup.watch.rules.bulk_load or (parts.highlight is not None and not whole):
+            return None
+        key = _key(attempt, parts.whole_json if whole else parts.shown_json)
         load = self.loads.get(key)
         if load is None or load.fetched_at < lookup.since:
             load = self._replace(key)
@@ -103,10 +115,7 @@ class DocumentLoader:
             load.token, load.missed_seconds = attempt.token, 0
         load.missed_seconds += seconds
         load.expected = attempt.token.documents
-        volume = load.expected * attempt.baseline.hit_bytes
-        if volume * _BEST_COMPRESSION > self.maxsize:
-            self._fail(load, "they do not fit into `snippets.memory`")
-        elif load.missed_seconds >= _SECONDS_A_BYTE * volume + _SECONDS_A_DOCUMENT * load.expected:
+        if self._is_due(load, load.hit_bytes or attempt.baseline.hit_bytes):
             self._background.start(load, partial(self._load, attempt, load))
 
     def restore(self, key: LoadKey, loaded: Documents, fetched_at: float) -> None:
@@ -139,10 +148,21 @@ class DocumentLoader:
             return "loaded"
         return "waits until searches have cost as much" if self.is_coming(load) else f"not loaded: {load.failure}"
 
+    def _is_due(self, load: Load, hit_bytes: float) -> bool:
+        volume = load.expected * hit_bytes
+        if volume * _BEST_COMPRESSION > self.maxsize:
+            self._fail(load, "they do not fit into `snippets.memory`")
+            return False
+        return load.missed_seconds >= _SECONDS_A_BYTE * volume + _SECONDS_A_DOCUMENT * load.expected
+
     async def _load(self, attempt: Attempt, load: Load) -> None:
-        load.documents, load.missed_seconds, load.packer = None, 0, DocumentPacker()
-        load.fetched_at, packer = self._clock(), load.packer
         try:
+            if not load.hit_bytes:  # The searches' own hits may show far less than a whole document.
+                await self._page(attempt, load, 0, min(_SAMPLE, attempt.token.max_window), None)
+            if not self._is_due(load, load.hit_bytes):
+                return
+            load.documents, load.missed_seconds, load.packer = None, 0, DocumentPacker()
+            load.fetched_at, packer = self._clock(), load.packer
             for shard in range(attempt.token.resolution.indices[0].schema.shards):
                 await self._load_shard(attempt, load, packer, shard)
             loaded = await asyncio.to_thread(packer.finish)
@@ -156,10 +176,10 @@ class DocumentLoader:
 
     async def _load_shard(self, attempt: Attempt, load: Load, packer: DocumentPacker, shard: int) -> None:
         """A write in between may hide some from it. Those are fetched when a search needs them."""
-        size = int(min(_PAGE_BYTES / attempt.baseline.hit_bytes + 1, _MAX_PAGE, attempt.token.max_window))
         after = None
         while True:
-            page = await self._page(attempt, shard, size, after)
+            size = int(min(_PAGE_BYTES / load.hit_bytes + 1, _MAX_PAGE, attempt.token.max_window))
+            page = await self._page(attempt, load, shard, size, after)
             await asyncio.to_thread(packer.add, shard, page)
             if load.packer is not packer:
                 raise _Abandoned("they were dropped")
@@ -168,8 +188,8 @@ class DocumentLoader:
                 return
             after = page.last_doc
 
-    async def _page(self, attempt: Attempt, shard: int, size: int, after: int | None) -> Page:
-        lookup, shown, began = attempt.lookup, attempt.parts.shown, self._clock()
+    async def _page(self, attempt: Attempt, load: Load, shard: int, size: int, after: int | None) -> Page:
+        lookup, shown, began = attempt.lookup, load.shown, self._clock()
         # All pages must come from one copy, since each has its own order of documents.
         node = min(node for number, node, _ in attempt.token.counters[0].refreshes if number == shard)
         endpoint = "_search?preference=" + quote(f"_shards:{shard}|_prefer_nodes:{node}", safe="")
@@ -180,9 +200,11 @@ class DocumentLoader:
         if not is_sound(reply):
             raise _Abandoned(f"the engine gives no whole page of them ({reply.status})")
         index = attempt.token.resolution.indices[0].name
-        return await asyncio.to_thread(
+        page = await asyncio.to_thread(
             documents.read_page, reply.body, index, shows_versions=bool(shown.get("seq_no_primary_term"))
         )
+        load.hit_bytes = len(reply.body) / len(page.records) if page.records else load.hit_bytes or len(reply.body)
+        return page
 
     def _make_room(self, load: Load, packer: DocumentPacker) -> None:
         """Gives up as soon as the pages so far show that all would not fit."""
@@ -207,7 +229,7 @@ class DocumentLoader:
             self._drop(other)
         if len(self.loads) >= _MAX_LOADS:
             self._drop(min(self.loads, key=lambda each: self.loads[each].used_at))
-        load = self.loads[key] = Load()
+        load = self.loads[key] = Load(key[3])
         return load
 
     def _drop(self, key: LoadKey) -> None:
@@ -219,3 +241,8 @@ class DocumentLoader:
     def _reserve(self, load: Load, size: int) -> None:
         self._store.reserve(size - load.reserved)
         load.reserved = size
+
+
+def _key(attempt: Attempt, shown: bytes) -> LoadKey:
+    lookup, generation = attempt.lookup, attempt.token.resolution.indices[0].schema.generation
+    return lookup.caller.scope, lookup.search.target.expression, generation, shown

@@ -1,33 +1,72 @@
-"""SHOW: documents and snippets from the stores, and from the engine only those that are missing."""
+"""SHOW: hits from what is stored, highlighted here if they can be, and from the engine only the missing ones."""
 
 import asyncio
 from collections.abc import Sequence
 
-from msgspec import Raw
+from msgspec import Struct
 from msgspec.structs import replace
 
 from sidecar.cluster.engine import is_sound
+from sidecar.cluster.planner import Planner
 from sidecar.controls.attempts import Attempt
 from sidecar.search import completeness
 from sidecar.search.cache_status import WITH_SNIPPETS, Found
 from sidecar.search.messages import Reply, approximate
 from sidecar.search.parts import Parts
-from sidecar.search.ranking import Hit, NotStrictJson, Ranking, Shown, Unfamiliar, put_together, take_apart
-from sidecar.search.strict_json import Json
+from sidecar.search.ranking import Hit, Ranking, Shown, Terms, Unfamiliar, put_together
 from sidecar.snippets.document_loader import DocumentLoader, Load
+from sidecar.snippets.hit_fetcher import fetch_hits, take_hits_apart
 from sidecar.snippets.stored_hits import HitStores, StoredHits
+from sidecar.snippets.viewer import Viewer
+from sidecar.snippets.views import View
 from sidecar.telemetry.metrics import Metrics
 
 # Loading a lighter one costs the engine so little that a second step never pays.
 _HEAVY_DOCUMENT = 4000
 # With these, the engine or a gateway may be refusing only our version of the request.
 _REFUSALS = (400, 403, 405)
+_SOURCES = ("store", "highlighter", "supersnippet", "engine")
+
+
+class _Page(Struct):
+    """One search's hits, while they are gathered."""
+
+    attempt: Attempt
+    ranking: Ranking
+    load: Load | None
+    found: Found
+    shown: list[Shown | None]
+    from_engine: int = 0
+    highlighted_here: int = 0
+    approximated: int = 0
+
+    @property
+    def missing(self) -> list[int]:
+        return [place for place, each in enumerate(self.shown) if each is None]
 
 
 class HitRenderer:
-    def __init__(self, stores: HitStores, loader: DocumentLoader, metrics: Metrics) -> None:
-        self._stores, self._loader = stores, loader
-        self._shown = {source: metrics.hits_shown.labels(source) for source in ("store", "supersnippet", "engine")}
+    def __init__(
+        self, stores: HitStores, loader: DocumentLoader, viewer: Viewer, planner: Planner, metrics: Metrics
+    ) -> None:
+        self._stores, self._loader, self._viewer, self._planner = stores, loader, viewer, planner
+        self._shown = {each: metrics.hits_shown.labels(each) for each in _SOURCES}
+        self._highlighted = {each: metrics.highlighted_pages.labels(each) for each in ("sidecar", "both")}
+
+    def view_for(self, attempt: Attempt) -> View | None:
+        """None unless its hits are to be made from whole documents. Without highlights, a narrower load is cheaper."""
+        parts = attempt.parts
+        if parts.highlight is None and not ("_source" in parts.shown and self._loader.whole_load(attempt)):
+            return None
+        view = self._viewer.view_for(attempt)
+        return view if isinstance(view, View) else None
+
+    def explain(self, attempt: Attempt) -> tuple[bool, str]:
+        """Whether its highlights would be made here, and why."""
+        view = self._viewer.view_for(attempt)
+        if isinstance(view, View):
+            return attempt.baseline.snippets.is_open, "Its highlights would be made here."
+        return False, f"Its highlights are the engine's: {view}."
 
     def is_likely_stored(self, attempt: Attempt) -> bool:
         """Whether it should pay to ask the engine for the ranking alone."""
@@ -40,23 +79,25 @@ class HitRenderer:
         is_wanted = attempt.lookup.outdated_bytes > 0 or attempt.lookup.watch.rules.supersnippets
         return is_wanted and _is_dear_to_show(attempt) and attempt.baseline.snippets.is_open
 
-    async def render(self, attempt: Attempt, ranking: Ranking, load: Load | None = None) -> Found | None:
-        """None if a hit is missing and cannot be had in the version that was ranked."""
-        documents = load.documents if load else None
-        shown: list[Shown | None] = documents.shown(ranking.hits) if documents else [None] * len(ranking.hits)
-        found = Found(
-            Reply(200, attempt.baseline.headers or (), b""), True, WITH_SNIPPETS, asked=False, window=attempt.window
-        )
-        if load and documents:
-            found.oldest = load.fetched_at
-        if not all(shown):
-            return await self._render_rest(attempt, ranking, shown, found, load)
-        self._shown["store"].inc(len(shown))
-        found.reply = Reply(200, found.reply.headers, put_together(ranking, filter(None, shown)))
-        found.is_cheap_to_repeat = documents is not None
-        return found
+    async def terms_to_highlight(self, attempt: Attempt) -> Terms | None:
+        """None if they are not plain, or not known."""
+        (schema,), shape = attempt.token.schemas.values(), attempt.shape
+        plan = await self._planner.plan(attempt.lookup, schema, shape, attempt) if shape else None
+        return plan.terms if plan else None
 
-    async def from_ranking_alone(self, attempt: Attempt) -> Found | None:
+    async def render(
+        self, attempt: Attempt, ranking: Ranking, load: Load | None = None, view: View | None = None
+    ) -> Found | None:
+        """None if a hit is missing and cannot be had in the version that was ranked."""
+        page = _new_page(attempt, ranking, load)
+        documents = load.documents if load else None
+        if load and documents:
+            page.shown, page.found.oldest = documents.shown(ranking.hits), load.fetched_at
+        if view is not None and not await self._show_through(view, page):
+            return None
+        return await self._completed(page)
+
+    async def from_ranking_alone(self, attempt: Attempt, view: View | None = None, terms: Terms = ()) -> Found | None:
         if (stored := self._stores.for_search(attempt)) is None:
             return None
         with_ids = sum(schema.shards for schema in attempt.token.schemas.values()) > 1
@@ -64,12 +105,31 @@ class HitRenderer:
         if not is_sound(reply):
             return None
         try:
-            ranking, _ = _take_apart(attempt, reply, stored)
+            ranking, _ = take_hits_apart(attempt, reply, stored)
         except Unfamiliar:  # An index has joined the target since the last reading.
             return None
-        if found := await self.render(attempt, ranking):
-            found.asked = True
+        ranking.terms = terms
+        if found := await self.render(attempt, ranking, self._loader.whole_load(attempt) if view else None, view):
+            found.asked, found.is_cheap_to_repeat = True, False
         return found
+
+    async def with_own_highlights(self, attempt: Attempt, view: View, terms: Terms) -> Found | None:
+        """The engine ranks. It also sends the whole documents, unless they are likely to be here."""
+        if self._loader.whole_load(attempt) or attempt.lookup.watch.rules.supersnippets:
+            return await self.from_ranking_alone(attempt, view, terms)
+        parts = attempt.lookup.search.parts()
+        assert parts is not None
+        reply = await attempt.search(parts.of_whole_documents().whole(*attempt.window))
+        if not is_sound(reply):
+            return None
+        try:
+            ranking, whole = take_hits_apart(attempt, reply, None)
+        except Unfamiliar:
+            return None
+        page = _new_page(attempt, ranking, None)
+        page.found.asked = True
+        await self._view(view, page, range(len(whole)), whole, terms)
+        return await self._completed(page)
 
     async def ask_and_keep(self, attempt: Attempt) -> Found | None:
         """The ordinary request, with each hit's version. None if the search must go as it came."""
@@ -79,7 +139,7 @@ class HitRenderer:
         if reply.status != 200:
             return None if reply.status in _REFUSALS else Found(reply, False)
         try:
-            ranking, shown = _take_apart(attempt, reply, stored)
+            ranking, shown = take_hits_apart(attempt, reply, stored)
         except Unfamiliar:
             attempt.baseline.snippets.note_failure("the engine's hits are not laid out as expected")
             return None
@@ -88,82 +148,118 @@ class HitRenderer:
         whole = replace(reply, body=put_together(ranking, shown))
         return Found(whole, completeness.is_complete(reply.body), window=attempt.window)
 
-    async def _render_rest(
-        self, attempt: Attempt, ranking: Ranking, shown: list[Shown | None], found: Found, load: Load | None
-    ) -> Found | None:
-        stored = self._stores.for_search(attempt)
-        if stored is not None:
-            shown = [each or stored.get(hit) for hit, each in zip(ranking.hits, shown, strict=True)]
-        page_size = (attempt.lookup.search.window or attempt.window).size
-        if not all(shown) and all(shown[:page_size]):
-            # The page that was asked for is here. Later ones are not worth a request of their own.
-            found.window = attempt.window._replace(size=shown.index(None) // page_size * page_size)
-            del shown[found.window.size :], ranking.hits[found.window.size :]
-        missing = [place for place, each in enumerate(shown) if each is None]
-        if missing and not (attempt.may_ask and await self._fetch(attempt, ranking.hits, shown, missing, stored, load)):
-            return None
-        headers, approximated = found.reply.headers, stored.approximated if stored else 0
-        if stored is not None:
-            _keep_soon(
-                attempt, stored, [(ranking.hits[at], each) for at in missing if (each := shown[at])], ranking.hits
-            )
-            found.oldest = min(found.oldest, stored.oldest)
-        self._shown["engine"].inc(len(missing))
-        self._shown["supersnippet"].inc(approximated)
-        self._shown["store"].inc(max(len(shown) - len(missing) - approximated, 0))
-        labels = approximate("supersnippets") if approximated else ()
-        found.reply, found.asked = (
-            Reply(200, headers + labels, put_together(ranking, filter(None, shown))),
-            bool(missing),
+    async def _show_through(self, view: View, page: _Page) -> bool:
+        """`page` has whole documents so far. Afterwards it has gaps only for the hits that are refused."""
+        attempt = page.attempt
+        if all(page.shown):
+            return await self._view_all(view, page)
+        if attempt.parts.highlight is not None and attempt.lookup.watch.rules.supersnippets and not any(page.shown):
+            return await self._show_by_supersnippets(view, page)
+        stored = self._stores.for_search(attempt, whole=True)
+        self._take_stored(page, stored)
+        return await self._fetch_missing(page, stored, _parts(attempt).of_whole_documents()) and (
+            await self._view_all(view, page)
         )
+
+    async def _view_all(self, view: View, page: _Page) -> bool:
+        page.from_engine = page.from_engine if page.attempt.parts.highlight is None else 0
+        await self._view(view, page, range(len(page.shown)), list(filter(None, page.shown)), page.ranking.terms)
+        return True
+
+    async def _show_by_supersnippets(self, view: View, page: _Page) -> bool:
+        """Of a whole document that has to be fetched, only what the search shows of it is kept."""
+        attempt, hits, stored = page.attempt, page.ranking.hits, self._stores.for_search(page.attempt)
+        self._take_stored(page, stored)
+        missing = page.missing
+        if not await self._fetch_missing(page, None, _parts(attempt).of_whole_documents()):
+            return False
+        page.from_engine = 0
+        await self._view(view, page, missing, [each for at in missing if (each := page.shown[at])], page.ranking.terms)
+        if stored is not None:
+            _keep_soon(attempt, stored, [(hits[at], each) for at in missing if (each := page.shown[at])], ())
+        return True
+
+    async def _view(self, view: View, page: _Page, places: Sequence[int], whole: list[Shown], terms: Terms) -> None:
+        shown = await self._viewer.show(page.attempt, view, whole, terms)
+        for place, each in zip(places, shown, strict=True):
+            page.shown[place] = each
+        page.found.from_whole_documents = True
+        if page.attempt.parts.highlight is not None:
+            page.highlighted_here = len(shown) - shown.count(None)
+        page.load = page.load if all(shown) else None
+
+    async def _completed(self, page: _Page) -> Found | None:
+        attempt, found = page.attempt, page.found
+        if all(page.shown):
+            found.is_cheap_to_repeat = not found.asked and page.load is not None and bool(page.load.documents)
+        else:
+            stored = self._stores.for_search(attempt)
+            self._take_stored(page, stored)
+            if not await self._fetch_missing(page, stored, stored.parts if stored else _parts(attempt)):
+                return None
+        self._count(page)
+        labels = approximate("supersnippets") if page.approximated else ()
+        found.reply = Reply(200, found.reply.headers + labels, put_together(page.ranking, filter(None, page.shown)))
         return found
 
-    async def _fetch(
-        self,
-        attempt: Attempt,
-        hits: list[Hit],
-        shown: list[Shown | None],
-        missing: list[int],
-        stored: StoredHits | None,
-        load: Load | None,
-    ) -> bool:
-        """Fills the gaps in `shown`. False if a document is no longer of the version that was ranked."""
-        parts, before = stored.parts if stored else attempt.lookup.search.parts(), attempt.cost
-        assert parts is not None
-        shards = sum(schema.shards for schema in attempt.token.schemas.values())
-        reply = await attempt.search(_request_for(parts, [hits[place] for place in missing], shards))
-        if not is_sound(reply):
+    def _take_stored(self, page: _Page, stored: StoredHits | None) -> None:
+        attempt, hits = page.attempt, page.ranking.hits
+        if stored is not None:
+            if stored.parts.highlight is not None and page.ranking.note_terms_of_hits:
+                page.ranking.note_terms_of_hits()
+            page.shown = [each or stored.get(hit) for hit, each in zip(hits, page.shown, strict=True)]
+            page.found.oldest = min(page.found.oldest, stored.oldest)
+            page.approximated += stored.approximated
+        page_size = (attempt.lookup.search.window or attempt.window).size
+        if not all(page.shown) and all(page.shown[:page_size]):
+            # The page that was asked for is here. Later ones are not worth a request of their own.
+            page.found.window = attempt.window._replace(size=page.shown.index(None) // page_size * page_size)
+            del page.shown[page.found.window.size :], hits[page.found.window.size :]
+
+    async def _fetch_missing(self, page: _Page, stored: StoredHits | None, parts: Parts) -> bool:
+        attempt, hits, missing, before = page.attempt, page.ranking.hits, page.missing, page.attempt.cost
+        fetched = await fetch_hits(attempt, parts, [hits[place] for place in missing]) if missing else []
+        if fetched is None:
             return False
-        if stored is not None and parts.highlight is None:  # Unlike a snippet, a document serves any later query.
-            attempt.count_as_investment(before)
-        if load is not None:
-            self._loader.note_missed(attempt, load, attempt.engine_time - before.engine)
-        places = {_version(hits[place]): place for place in missing}
-        try:
-            fetched, each_shown = _take_apart(attempt, reply, None)
-        except NotStrictJson:
-            return False
-        for hit, each in zip(fetched.hits, each_shown, strict=True):
-            if (place := places.get(_version(hit))) is not None:
-                ranked = hits[place]
-                if ranked.primary_term in (0, hit.primary_term) and ranked.id in (b"", hit.id):
-                    shown[place], ranked.primary_term = each, hit.primary_term
-        return all(shown)
+        for place, each in zip(missing, fetched, strict=True):
+            page.shown[place] = each
+        page.from_engine, page.found.asked = len(missing), page.found.asked or bool(missing)
+        if missing and page.load is not None:
+            self._loader.note_missed(attempt, page.load, attempt.engine_time - before.engine)
+        if stored is not None:
+            if missing and parts.highlight is None:  # Unlike a snippet, a document serves any later query.
+                attempt.count_as_investment(before)
+            is_as_asked = parts.highlight is not None or attempt.parts.highlight is None
+            new = [(hits[place], each) for place, each in zip(missing, fetched, strict=True)]
+            _keep_soon(attempt, stored, new, hits if is_as_asked else ())
+        return True
+
+    def _count(self, page: _Page) -> None:
+        counts = {"engine": page.from_engine, "highlighter": page.highlighted_here, "supersnippet": page.approximated}
+        counts["store"] = len(page.shown) - sum(counts.values())
+        for source, count in counts.items():
+            if count > 0:
+                self._shown[source].inc(count)
+        if page.found.from_whole_documents and page.attempt.parts.highlight is not None:
+            self._highlighted["both" if page.from_engine else "sidecar"].inc()
+
+
+def _new_page(attempt: Attempt, ranking: Ranking, load: Load | None) -> _Page:
+    reply = Reply(200, attempt.baseline.headers or (), b"")
+    found = Found(reply, True, WITH_SNIPPETS, asked=False, window=attempt.window)
+    return _Page(attempt, ranking, load, found, [None] * len(ranking.hits))
+
+
+def _parts(attempt: Attempt) -> Parts:
+    parts = attempt.lookup.search.parts()
+    assert parts is not None
+    return parts
 
 
 def _is_dear_to_show(attempt: Attempt) -> bool:
     lookup = attempt.lookup
     hit_bytes = max(attempt.baseline.hit_bytes, lookup.outdated_bytes / attempt.window.size)
     return lookup.watch.rules.snippets and (attempt.parts.highlight is not None or hit_bytes > _HEAVY_DOCUMENT)
-
-
-def _take_apart(attempt: Attempt, reply: Reply, stored: StoredHits | None) -> tuple[Ranking, list[Shown]]:
-    shows_versions = bool(attempt.parts.shown.get("seq_no_primary_term"))
-    ranking, shown = take_apart(reply.body, attempt.token.schemas, shows_versions=shows_versions)
-    terms = stored.terms_of_every_hit() if stored else None
-    for hit in ranking.hits:
-        hit.terms = terms
-    return ranking, shown
 
 
 def _keep_soon(attempt: Attempt, stored: StoredHits, new: Sequence[tuple[Hit, Shown]], page: Sequence[Hit]) -> None:
@@ -173,23 +269,7 @@ def _keep_soon(attempt: Attempt, stored: StoredHits, new: Sequence[tuple[Hit, Sh
         with attempt.baseline.snippets:
             for hit, shown in new:
                 stored.keep(hit, shown)
-            if _is_dear_to_show(attempt):
+            if page and _is_dear_to_show(attempt):
                 stored.note_page(page)
 
     asyncio.get_running_loop().call_soon(keep)
-
-
-def _request_for(parts: Parts, hits: list[Hit], shards: int) -> bytes:
-    versions: Json = {"terms": {"_seq_no": [hit.seq_no for hit in hits]}}
-    if hits[0].id:
-        ids: Json = {"ids": {"values": [Raw(hit.id) for hit in hits]}}
-        return parts.showing_alone({"bool": {"filter": [ids, versions]}}, 2 * len(hits))
-    if shards == 1:
-        return parts.showing_alone(versions, len(hits))
-    # Other shards have documents of the same numbers, but hardly any that also rank this well.
-    floor = Raw(repr(min(float(hit.score) for hit in hits) * (1 - 1e-5)).encode())
-    return parts.showing_alone(versions, 2 * len(hits) + 4, min_score=floor)
-
-
-def _version(hit: Hit) -> tuple[str, int, int]:
-    return hit.index, hit.shard, hit.seq_no

@@ -24,9 +24,10 @@ class HitStores:
         piece = self.store.peek(_page_key(attempt))
         return piece is not None and piece.fetched_at >= attempt.lookup.since
 
-    def for_search(self, attempt: Attempt) -> "StoredHits | None":
-        """None if nothing may be stored of it."""
+    def for_search(self, attempt: Attempt, *, whole: bool = False) -> "StoredHits | None":
+        """None if nothing may be stored of it. With `whole`, of the documents that its hits are made from."""
         parts = attempt.lookup.search.parts() if attempt.lookup.watch.rules.snippets else None
+        parts = parts.of_whole_documents() if parts and whole else parts
         if parts is None or not (
             parts.highlight is None or rule.depends_on_document_alone(parts.query, parts.highlight)
         ):

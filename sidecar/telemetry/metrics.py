@@ -64,7 +64,14 @@ class Metrics:
         self.background_seconds = self._counter("background_seconds_total", "Engine time taken by background work.")
         self.background_tasks = self._gauge("background_tasks", "Background work that is running or waiting.")
         self.hits_shown = self._counter(
-            "hits_shown_total", "Hits of assembled pages: from the `store`, a `supersnippet` or the `engine`.", "source"
+            "hits_shown_total",
+            "Hits of assembled pages: from the `store`, the `highlighter`, a `supersnippet` or the `engine`.",
+            "source",
+        )
+        self.highlighted_pages = self._counter(
+            "highlighted_pages_total",
+            "Pages highlighted here: by the `sidecar` alone, or by `both` it and the engine.",
+            "by",
         )
         self.lists_fetched = self._counter("lists_fetched_total", "Term lists: `complete` or `truncated`.", "kind")
         self.kernels_ready = self._gauge("kernels_ready", "1 once the ranking kernels are compiled.")

@@ -101,7 +101,12 @@ def name(value):
     return json.dumps(value)[:60]
 
 
-@pytest.mark.parametrize("body", CACHED, ids=name)
+def on_engines_that_take_it(body):
+    lacking = ("elasticsearch-8", "elasticsearch-9") if "rank_feature" in json.dumps(body) else ()
+    return pytest.param(body, marks=pytest.mark.not_on(*lacking))
+
+
+@pytest.mark.parametrize("body", list(map(on_engines_that_take_it, CACHED)), ids=name)
 def test_what_applications_send_is_cached(engine, proxy, catalog, body):
     direct = engine.search(catalog, body)
     assert direct.status == 200

@@ -85,6 +85,8 @@ def test_every_shape_is_composed_and_exact(engine, quick, make_library, shards, 
     index, cases = make_library(number_of_shards=shards), []
     for (name, shape), (number, text) in itertools.product(SHAPES.items(), enumerate(TEXTS)):
         # Parsed word by word, a word of two terms or of none has rules of its own, and is left to the engine.
+        if name == "rank_feature" and library.MAPPINGS["properties"]["fame"]["type"] != name:
+            continue
         if not (name.startswith("simple") and ("東京" in text or (field == "prose" and "the" in text))):
             cases.append((name, shape, text, PAGES[(number + len(name)) % len(PAGES)]))
 

@@ -39,6 +39,13 @@ def blind_to_default_search():
     _replace(metadata, text_field=guessed)
 
 
+def with_other_fragments():
+    from sidecar.snippets import views
+
+    options_of = views.options_of
+    _replace(views, options_of=lambda given: options_of(given | {"fragment_size": 30}))
+
+
 def _replace(holder, **attributes):
     for name, value in attributes.items():
         assert hasattr(holder, name), name

@@ -4,6 +4,8 @@ import itertools
 
 import pytest
 
+from sidecar.search.comparison import difference
+from sidecar.search.messages import Reply
 from tests.support.http import eventually
 
 COMPOSED = "hit; detail=composed"
@@ -35,7 +37,9 @@ def agreed(proxy, engine, index, body, params=""):
     """Gives how it was served."""
     proxied, direct = proxy.search(index, body, params), engine.search(index, body, params)
     assert proxied.status == direct.status, (proxied.served, body, proxied.body[:500])
-    assert direct.status != 200 or proxied.answer == approximately(direct.answer), (proxied.served, body)
+    if direct.status == 200 and proxied.answer != approximately(direct.answer):
+        found = difference(*(Reply(200, (), each.body) for each in (direct, proxied)))
+        raise AssertionError((found, proxied.served, body))
     return proxied.served
 
 

@@ -1,0 +1,38 @@
+"""How loops over postings and text are compiled. Importing this takes numba, which is slow to load."""
+
+import inspect
+from collections.abc import Callable
+from hashlib import blake2b
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from numba import njit
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F, *, checks_bounds: bool = False) -> F:
+    """Compiled at its first call, and run without the GIL."""
+    # Numba's cache goes by this name, and would miss a change in the files beside the function's own.
+    sources = (file.read_bytes() for file in sorted(Path(inspect.getfile(function)).parent.glob("*.py")))
+    function.__qualname__ += "_" + blake2b(b"".join(sources), digest_size=4).hexdigest()
+    try:
+        return cast(F, njit(nogil=True, cache=True, error_model="numpy", boundscheck=checks_bounds)(function))
+    except RuntimeError:  # No folder can be written to, so every start compiles it.
+        return cast(F, njit(nogil=True, error_model="numpy", boundscheck=checks_bounds)(function))
+
+
+def inlined(function: F) -> F:
+    """A step of a kernel."""
+    return cast(F, njit(nogil=True, error_model="numpy", forceinline=True)(function))
+
+
+def checked_kernel(function: F) -> F:
+    """For users' text. An index outside an array raises `IndexError`."""
+    return kernel(function, checks_bounds=True)
+
+
+def checked(function: F) -> F:
+    """A step of a checked kernel. It can allocate nothing, and so need not count references to its arrays."""
+    options = {"boundscheck": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(F, njit(nogil=True, error_model="numpy", **options)(function))

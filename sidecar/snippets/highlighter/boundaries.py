@@ -1,0 +1,123 @@
+"""The JDK's sentence and word iterators.
+
+They have no fixed list of boundaries. A seek starts from the last answer if that lies behind, and else from wherever a
+backward scan ends. So the same calls must be made here as in the engine, in the same order.
+"""
+
+from typing import cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidecar.jit import checked
+from sidecar.snippets.highlighter import sentence_rules, word_rules
+from sidecar.snippets.highlighter.characters import LAST_CODE, START, STOPPED, UNKNOWN, Units
+
+Cursor = NDArray[np.int64]
+"""Each iterator's last answer, and how many more characters may be read. That is negative once a text is refused."""
+# As plain integers, each would have every function compiled again for it.
+SENTENCES = cast(int, np.int64(0))
+WORDS = cast(int, np.int64(1))
+STEPS_LEFT = 2
+NONE = -1
+
+_NEVER = np.zeros_like(word_rules.ENDS)
+_CLASSES = np.stack([sentence_rules.ALPHABET.classes, word_rules.ALPHABET.classes])
+_FORWARD = np.stack([sentence_rules.FORWARD, word_rules.FORWARD])
+_BACKWARD = np.stack([sentence_rules.BACKWARD, word_rules.BACKWARD])
+_ENDS = np.stack([sentence_rules.ENDS, word_rules.ENDS])
+_MAY_END = np.stack([sentence_rules.MAY_END, _NEVER])
+_CONFIRMS = np.stack([sentence_rules.CONFIRMS, _NEVER])
+_IGNORED = sentence_rules.ALPHABET.numbers["ignored"]
+assert word_rules.ALPHABET.numbers["ignored"] == _IGNORED
+
+
+@checked
+def preceding(text: Units, offset: int, rules: int, cursor: Cursor) -> int:
+    """The last boundary before `offset`, which is not 0."""
+    found = cursor[rules]
+    if found == NONE or found >= offset:
+        found = _restart(text, _back(text, offset), rules, cursor)
+    after = found
+    while after != NONE and after < offset:
+        found, after = after, _next(text, after, rules, cursor)
+    cursor[rules] = found
+    return int(found)
+
+
+@checked
+def following(text: Units, offset: int, rules: int, cursor: Cursor) -> int:
+    """The first boundary after `offset`, or `NONE`."""
+    found = cursor[rules]
+    if found == NONE or found >= offset:
+        found = _restart(text, offset, rules, cursor) if 0 < offset < len(text) else offset
+    while found != NONE and found <= offset:
+        found = _next(text, found, rules, cursor)
+    cursor[rules] = found
+    return int(found)
+
+
+@checked
+def forget(cursor: Cursor) -> None:
+    """For another text."""
+    cursor[SENTENCES] = cursor[WORDS] = NONE
+
+
+@checked
+def _next(text: Units, start: int, rules: int, cursor: Cursor) -> int:
+    if start == len(text) or cursor[STEPS_LEFT] < 0:
+        return NONE
+    state, at, end, possible_end = START, start, start + _width(text, start), 0
+    while at < len(text) and state != STOPPED:
+        kind = _class_at(text, at, rules)
+        if kind == UNKNOWN:
+            cursor[STEPS_LEFT] = NONE
+        if kind != _IGNORED:
+            state = _FORWARD[rules, state, kind]
+        at += _width(text, at)
+        if _ENDS[rules, state]:
+            end = at
+        elif _MAY_END[rules, state]:
+            possible_end = at
+        elif _CONFIRMS[rules, state]:
+            end = possible_end
+    cursor[STEPS_LEFT] -= at - start
+    return possible_end if possible_end == len(text) else end
+
+
+@checked
+def _restart(text: Units, start: int, rules: int, cursor: Cursor) -> int:
+    state, at, kind, kind_before = START, start, UNKNOWN, UNKNOWN
+    while at > 0 and state != STOPPED and cursor[STEPS_LEFT] >= 0:
+        kind, kind_before = _class_at(text, at, rules), kind
+        if kind == UNKNOWN:
+            cursor[STEPS_LEFT] = NONE
+        if kind != _IGNORED:
+            state = _BACKWARD[rules, state, kind]
+        at = _back(text, at)
+    cursor[STEPS_LEFT] -= start - at
+    if state != STOPPED:
+        return 0
+    # It has read two characters too many. The JDK never steps back onto the end of the text.
+    for _ in range(1 if kind_before == _IGNORED else 2):
+        if at + _width(text, at) < len(text):
+            at += _width(text, at)
+    return at
+
+
+@checked
+def _class_at(text: Units, at: int, rules: int) -> int:
+    code = text[at] + 0
+    if _width(text, at) == 2:
+        code = min(0x10000 + ((code & 0x3FF) << 10) + (text[at + 1] & 0x3FF), LAST_CODE)
+    return int(_CLASSES[rules, code])
+
+
+@checked
+def _width(text: Units, at: int) -> int:
+    return 2 if text[at] >> 10 == 0x36 and at + 1 < len(text) else 1
+
+
+@checked
+def _back(text: Units, at: int) -> int:
+    return at - 2 if at > 1 and text[at - 1] >> 10 == 0x37 else at - 1

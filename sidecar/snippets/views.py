@@ -1,0 +1,132 @@
+"""A view is what a template shows of a whole document: a part of its source, and highlights of some of its fields."""
+
+import re
+from collections.abc import Iterator
+
+from msgspec import Struct
+
+from sidecar.search.parts import Parts
+from sidecar.search.schema import HighlightSource, Schema
+from sidecar.search.shapes import Bonus, Combined, Shape
+from sidecar.search.strict_json import Json, decode_object
+from sidecar.snippets import rule
+from sidecar.snippets.highlighter.options import Options, options_of
+from sidecar.snippets.sources import SourceFilter, Unsure, source_filter
+
+_BY_FIELD = frozenset("term terms range prefix wildcard match match_phrase".split())
+_TEXT_TYPES = frozenset({"text", "keyword", "match_only_text"})
+# A filter on one of these has no terms that a highlighter could find in a text.
+_TERMLESS_TYPES = frozenset("long integer short byte double float half_float scaled_float date date_nanos".split())
+_MAX_FIELDS = 64
+
+
+class HighlightedField(Struct, frozen=True):
+    name: str
+    source: HighlightSource
+    options: Options
+
+
+class View(Struct, frozen=True):
+    shows_source: bool
+    filter: SourceFilter | None
+    fields: tuple[HighlightedField, ...]
+    """Only those that can have a highlight."""
+
+
+class NoView(Exception):
+    """The engine must show the hits. The message says why, for `explain`."""
+
+
+def view_of(parts: Parts, schema: Schema) -> View:
+    if not schema.is_opensearch:
+        raise NoView("Elasticsearch has rules of its own")
+    if not schema.keeps_whole_source:
+        raise NoView("the index does not keep its documents' sources whole")
+    asked = parts.shown.get("_source", True)
+    try:
+        kept = None if asked is False else source_filter(asked)
+    except Unsure:
+        raise NoView("`_source` is not a list of names") from None
+    return View(asked is not False, kept, () if parts.highlight is None else _fields(parts, parts.highlight, schema))
+
+
+def _fields(parts: Parts, highlight: dict[str, Json], schema: Schema) -> tuple[HighlightedField, ...]:
+    if parts.shape is None or not schema.text_fields.keys() >= parts.fields:
+        raise NoView("the query is not one of plain terms")
+    filtered = set(_filtered_fields(parts.shape, is_required=True))
+    with_terms = {name for name in filtered if schema.field_types.get(name) not in _TERMLESS_TYPES}
+    if any(schema.field_types.get(name, "text") in ("alias", "flat_object", "object") for name in with_terms):
+        raise NoView("a filter names an alias or an object")
+    fields = []
+    for name, options in _options_by_field(highlight, schema).items():
+        if name in with_terms or (with_terms and not options.requires_field_match):
+            raise NoView(f"a filter's terms may be highlighted in {name}")
+        if name in parts.fields or options.no_match_size or not options.requires_field_match:
+            fields.append(HighlightedField(name, _source_for(name, options, schema), options))
+    if len(fields) > _MAX_FIELDS:
+        raise NoView("it highlights too many fields")
+    return tuple(fields)
+
+
+def _source_for(name: str, options: Options, schema: Schema) -> HighlightSource:
+    source = schema.highlight_sources.get(name)
+    if source is None or (source.is_keyword and options.no_match_size):
+        raise NoView(f"the type, the analyzer or the values of {name} are not known here")
+    if options.last_offset is not None and (source.has_offsets or options.last_offset > schema.max_analyzed_offset):
+        raise NoView(f"`max_analyzer_offset` does not apply to {name}")
+    return source
+
+
+def _options_by_field(highlight: dict[str, Json], schema: Schema) -> dict[str, Options]:
+    by_field: dict[str, Options] = {}
+    for pattern, given in rule.field_options(highlight):
+        if (options := options_of(given)) is None:
+            raise NoView("a highlight option is not one that is honoured here")
+        for name in _fields_named(pattern, schema):
+            if schema.field_types[name] == "alias" or by_field.setdefault(name, options) != options:
+                raise NoView(f"{name} is an alias, or is highlighted in two ways")
+    return by_field
+
+
+def _fields_named(pattern: str, schema: Schema) -> list[str]:
+    if pattern.startswith("_") or pattern.count("*") > 2:
+        raise NoView(f"{pattern} may name a field of the engine's own")
+    if "*" not in pattern:
+        if pattern not in schema.field_types and "flat_object" in schema.field_types.values():
+            raise NoView(f"{pattern} may be inside a flat object")
+        return [pattern] if pattern in schema.field_types else []
+    matches = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL).fullmatch
+    named = {name: kind for name, kind in schema.field_types.items() if matches(name)}
+    if not {"flat_object", "search_as_you_type", "join", "percolator"}.isdisjoint(named.values()):
+        raise NoView(f"{pattern} takes in a field that has hidden fields")
+    return [name for name, kind in named.items() if kind in _TEXT_TYPES or kind == "alias"]
+
+
+def _filtered_fields(shape: Shape, *, is_required: bool) -> Iterator[str]:
+    """The engine highlights the terms of filters too, though not those of `must_not`."""
+    if isinstance(shape, Bonus):
+        yield from _fields_in(decode_object(shape.clause))
+    elif isinstance(shape, Combined):
+        if shape.filters and not is_required:
+            raise NoView("a shard drops an optional clause, terms and all, if its filter cannot match there")
+        for clause in shape.filters:
+            yield from _fields_in(decode_object(clause))
+        for part in shape.must:
+            yield from _filtered_fields(part, is_required=is_required)
+        for part in shape.should:
+            yield from _filtered_fields(part, is_required=False)
+
+
+def _fields_in(clauses: Json) -> Iterator[str]:
+    for clause in clauses if isinstance(clauses, list) else [clauses]:
+        for kind, body in clause.items() if isinstance(clause, dict) else ():
+            given = body if isinstance(body, dict) else {}
+            if kind in _BY_FIELD:
+                yield from given.keys() - ({"boost"} if kind == "terms" and len(given) > 1 else set())
+            elif kind in ("exists", "rank_feature") and "*" not in str(given.get("field")):
+                yield str(given.get("field"))
+            elif kind in ("bool", "constant_score"):
+                for occurrence in ("must", "should", "filter"):
+                    yield from _fields_in(given.get(occurrence))
+            elif kind not in ("match_all", "match_none", "ids", "geo_distance", "geo_bounding_box"):
+                raise NoView(f"the terms of a `{kind}` filter are not known here")
