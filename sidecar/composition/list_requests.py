@@ -110,6 +110,12 @@ def as_hits(leaf: Leaf, size: int, after: int | None = None) -> bytes:
     return _hits(leaf, size, sort=["_doc", "_seq_no", "_score"], track_total_hits=False, **rest)
 
 
+def with_tiebreaker(body: bytes) -> bytes:
+    """Through a point in time, Elasticsearch takes one more value in `search_after`."""
+    end = b",%d,0]}" % _AFTER_ANY_SEQ_NO
+    return body.removesuffix(b"]}") + b",0]}" if body.endswith(end) else body
+
+
 def best_hits(leaf: Leaf, size: int) -> bytes:
     return _hits(leaf, size, sort=["_score", "_doc", "_seq_no"], track_total_hits=False)
 
@@ -131,8 +137,10 @@ def postings_in(response: Response, *, is_by_score: bool = False) -> Postings:
             return _NONE
         count = len(data) // 8
         return Postings(None, np.ndarray(count, _SEQ_NO, data, 0, 8), np.ndarray(count, _SCORE, data, 4, 8))
-    text = bytes(response.hits.hits).translate(None, _NOT_NUMBERS)
-    columns = (np.fromstring(text, sep=",") if text else np.empty(0)).reshape(-1, 3).T
+    hits = bytes(response.hits.hits)
+    text, count = hits.translate(None, _NOT_NUMBERS), hits.count(b"{")
+    # Through a point in time, Elasticsearch sorts by one more value of its own.
+    columns = np.fromstring(text, sep=",").reshape(count, -1).T[:3] if count else np.empty((3, 0))
     docs, seq_nos, scores = np.roll(columns, -1, axis=0) if is_by_score else columns
     return Postings(docs.astype(np.int64), seq_nos.astype(np.int64), scores.astype(np.float32))
 

@@ -10,6 +10,7 @@ from urllib.parse import quote
 import msgspec
 
 from sidecar.cluster.engine import Engine, EngineUnavailable, Oversized, ask_rewritten, request_as
+from sidecar.composition.list_requests import with_tiebreaker
 from sidecar.search.callers import Caller
 from sidecar.search.strict_json import encode
 
@@ -48,7 +49,7 @@ class PointInTime:
         return 200
 
     def through(self, shard: int, body: bytes) -> bytes:
-        return self._openings[shard] + body[1:]
+        return self._openings[shard] + (body if self._is_opensearch else with_tiebreaker(body))[1:]
 
     async def close(self, engine: Engine) -> None:
         ids, self._ids = self._ids, []

@@ -191,8 +191,8 @@ def test_repeats_are_checked_against_the_engine_too(start_proxy, catalog, connec
 @pytest.mark.parametrize(
     "spoiler",
     [
-        lambda index: spelt(index, RED, "Cookie: " + "a" * 9000),
-        lambda index: spelt(index, RED, "Cookie: " + "a" * 9000, endpoint="_doc"),
+        lambda index: spelt(index, RED, "Cookie: " + "a" * 20_000),
+        lambda index: spelt(index, RED, "Cookie: " + "a" * 20_000, endpoint="_doc"),
         lambda index: spelt(index, RED, endpoint="_search?routing=" + "a" * 5000),
     ],
     ids=["a search's header", "a write's header", "a URL"],
