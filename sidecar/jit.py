@@ -32,7 +32,12 @@ def checked_kernel(function: F) -> F:
     return kernel(function, checks_bounds=True)
 
 
-def checked(function: F) -> F:
+def checked(function: F, *, is_inlined: bool = False) -> F:
     """A step of a checked kernel. It can allocate nothing, and so need not count references to its arrays."""
     options = {"boundscheck": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, njit(nogil=True, error_model="numpy", **options)(function))
+    return cast(F, njit(nogil=True, error_model="numpy", forceinline=is_inlined, **options)(function))
+
+
+def checked_inlined(function: F) -> F:
+    """For a step that is taken at each character or token."""
+    return checked(function, is_inlined=True)

@@ -74,7 +74,9 @@ def anything(rng, depth=0):
 
 def document(rng):
     def values():
-        return rng.choice([prose.text(rng, 60)] * 4 + [[prose.text(rng, 9), None, "", [prose.text(rng, 30)]], None])
+        return rng.choice(
+            [prose.text(rng, 60)] * 4 + [[prose.text(rng, 9), None, "", prose.text(rng, 30)], [["a"], "of"], None]
+        )
 
     part = rng.choice([{"part": [{"text": values()}, {"text": values()}]}, {"part.text": values()}])
     rest = {name: anything(rng) for name in ("a", "b", "a.b")}

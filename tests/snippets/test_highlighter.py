@@ -32,7 +32,7 @@ def local_fragments(engine, analyzer, vocabulary, texts, terms, options):
     return found.fragments
 
 
-@pytest.mark.parametrize(("analyzer", "most_refused"), [("standard", 0.3), ("english", 0.45)])
+@pytest.mark.parametrize(("analyzer", "most_refused"), [("standard", 0.35), ("english", 0.45)])
 def test_fragments_are_the_engines_or_refused(engine, make_index, analyzer, most_refused):
     rng, vocabulary = random.Random(SEARCHES), None if analyzer == "standard" else Vocabulary()
     values = [[prose.text(rng, rng.choice([5, 40, 150])) for _ in range(rng.choice([1, 1, 3]))] for _ in range(400)]

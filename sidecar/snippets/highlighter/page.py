@@ -11,14 +11,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar.jit import checked, checked_kernel
-from sidecar.snippets.highlighter.boundaries import STEPS_LEFT, Cursor
+from sidecar.snippets.highlighter.boundaries import CURSOR_LENGTH, STEPS_LEFT, Cursor
 from sidecar.snippets.highlighter.characters import UNKNOWN, Units
 from sidecar.snippets.highlighter.formatting import FRAGMENT_END, TEXT_END, Markup, room_for, write_fragment
 from sidecar.snippets.highlighter.options import Options
 from sidecar.snippets.highlighter.passages import END_OF_MATCHES, FIRST_MATCH, cut_opening, cut_passages
 from sidecar.snippets.highlighter.scoring import Numbers, Scores, choose, score_passages
 from sidecar.snippets.highlighter.token_rules import CLASSES, PICTOGRAPH
-from sidecar.snippets.highlighter.tokens import BEGIN, END, NEW_RUN, NEW_TOKEN, REFUSED, TERM, Rows, Terms, find_matches
+from sidecar.snippets.highlighter.tokens import (
+    BEGIN,
+    END,
+    NEW_RUN,
+    NEW_TOKEN,
+    REFUSED,
+    TERM,
+    Rows,
+    Terms,
+    find_matches,
+    note_starts,
+)
 from sidecar.snippets.highlighter.vocabulary import Slots, Vocabulary, hash_of
 
 __all__ = ["Highlights", "Vocabulary", "compile_all", "highlight"]
@@ -58,7 +69,7 @@ def highlight(
     """Each text has its values joined by NUL. The terms are distinct. Without a vocabulary, analysis is standard."""
     found = Highlights([None] * len(texts), set(), set())
     page, words = _TEXT_END.join([*texts, ""]), _TEXT_END.join([*terms, ""])
-    if _FRAGMENT_END in page or page.count(_TEXT_END) > len(texts) or words.count(_TEXT_END) > len(terms):
+    if _FRAGMENT_END in page or any(_TEXT_END in text for text in (*texts, *terms)):
         return found
     tags, numbers = _prepared(options)
     slots = _NO_VOCABULARY if vocabulary is None else vocabulary.slots
@@ -100,7 +111,9 @@ def _highlight_page(page: Units, words: Units, vocabulary: Slots, tags: Units, n
     for term in range(len(spans) if len(vocabulary) else 0):
         hashes[term] = hash_of(vocabulary, words, spans[term, BEGIN], spans[term, END])
     pictographs_matter = len(vocabulary) > 0 or _may_have_pictographs(words)
-    terms = Terms(words, spans, hashes, vocabulary, pictographs_matter, numbers[_LAST_OFFSET])
+    starts = np.zeros((2, 256), np.uint64)
+    terms = Terms(words, spans, hashes, starts, vocabulary, pictographs_matter, numbers[_LAST_OFFSET])
+    note_starts(terms)
     markup = Markup(tags[: numbers[_OPENING]], tags[numbers[_OPENING] :], numbers[_ESCAPES_HTML] != 0)
     scratch = _Scratch(
         np.empty((longest + 1, 3), np.int32),
@@ -108,7 +121,7 @@ def _highlight_page(page: Units, words: Units, vocabulary: Slots, tags: Units, n
         np.empty(longest + 1, np.float32),
         np.empty(longest + 2, np.int32),
         np.empty((len(spans), 2), np.int32),
-        np.empty(3, np.int64),
+        np.empty(CURSOR_LENGTH, np.int64),
     )
     # Enough for any but overlapping passages, or long tags round most words. A text that needs more is refused.
     output, written = np.empty(room_for(3 * len(page), len(page) // 8 + 64, markup) + 1, np.uint16), 0

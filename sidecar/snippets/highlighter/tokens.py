@@ -4,12 +4,12 @@ Where a character is unknown, so are the tokens of its **run**, which reaches fr
 That matters only if one of the terms may be in the run.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar.jit import checked
+from sidecar.jit import checked, checked_inlined
 from sidecar.snippets.highlighter.characters import START, STOPPED, UNKNOWN, Units
 from sidecar.snippets.highlighter.token_rules import ANY_CASE, CLASSES, ENDS, LOWER, MOVES, PICTOGRAPH, SEPARATES
 from sidecar.snippets.highlighter.vocabulary import MISSING, NO_TERM, Slots, hash_of, term_of
@@ -29,12 +29,16 @@ REFUSED = -1
 VALUE_SEPARATOR = 0
 # The tokenizer cuts at 255 units, in ways that depend on its buffer.
 _LONGEST_TOKEN = 250
+# A plain 0 would have a function compiled again for it.
+_ZERO = cast(int, np.int64(0))
 
 
 class Terms(NamedTuple):
     units: Units
     spans: Rows
     hashes: NDArray[np.uint64]
+    starts: NDArray[np.uint64]
+    """From `note_starts`."""
     vocabulary: Slots
     """Empty under the standard analyzer, which only lowers a token's case."""
     pictographs_matter: bool
@@ -42,10 +46,48 @@ class Terms(NamedTuple):
 
 
 @checked
+def note_starts(terms: Terms) -> None:
+    """Two rows, by the low byte of a unit in lower case: a bit for each term that may have it first, or second."""
+    for term in range(len(terms.spans)):
+        begin, end, bit = terms.spans[term, BEGIN], terms.spans[term, END], np.uint64(1) << np.uint64(term % 64)
+        for byte in range(256):
+            for place in range(2):
+                if begin + place >= end or byte == ANY_CASE or byte == terms.units[begin + place] & 0xFF:
+                    terms.starts[place, byte] |= bit
+
+
+@checked
 def find_matches(text: Units, terms: Terms, matches: Rows) -> int:
     """Gives their number, or `REFUSED`. They are in the order of the text."""
-    count = at = value_start = 0
-    while at < len(text):
+    if len(terms.vocabulary) or terms.last_offset < len(text):
+        return _find_between(text, _ZERO, len(text), terms, matches, _ZERO)
+    # Most runs spell no term, and need not be cut into tokens.
+    count, at = _ZERO, _next_spelling(text, _ZERO, terms)
+    while at < len(text) and count != REFUSED:
+        start, end = _run_round(text, at)
+        count = _find_between(text, start, end, terms, matches, count)
+        at = _next_spelling(text, max(end, at + 1), terms)
+    return count
+
+
+@checked_inlined
+def _next_spelling(text: Units, start: int, terms: Terms) -> int:
+    firsts, seconds = terms.starts[0], terms.starts[1]
+    for at in range(start, len(text)):
+        second = LOWER[text[np.uint64(at + 1)]] if at + 1 < len(text) else np.uint16(ANY_CASE)
+        if firsts[np.uint8(LOWER[text[np.uint64(at)]])] & seconds[np.uint8(second)]:
+            for term in range(len(terms.spans)):
+                fits = at + terms.spans[term, END] - terms.spans[term, BEGIN] <= len(text)
+                if fits and not SEPARATES[text[at]] and _may_spell(text, at, terms, term):
+                    return at
+    return len(text)
+
+
+@checked
+def _find_between(text: Units, at: int, stop: int, terms: Terms, matches: Rows, count: int) -> int:
+    """Adds to the first `count` matches."""
+    value_start = 0
+    while at < stop:
         kind = CLASSES[text[at]]
         if kind == UNKNOWN and _is_in_emoji(text, at):
             kind = PICTOGRAPH
@@ -69,7 +111,7 @@ def find_matches(text: Units, terms: Terms, matches: Rows) -> int:
     return count
 
 
-@checked
+@checked_inlined
 def _token_at(text: Units, start: int) -> tuple[int, int]:
     """Where the longest token ends, and how far that took reading."""
     state, end, at = START, start, start
@@ -103,7 +145,7 @@ def _run_round(text: Units, at: int) -> tuple[int, int]:
     return start, end
 
 
-@checked
+@checked_inlined
 def _term_of_token(text: Units, start: int, end: int, terms: Terms) -> int:
     if len(terms.vocabulary):
         found = term_of(terms.vocabulary, hash_of(terms.vocabulary, text, start, end), 0)
@@ -130,7 +172,7 @@ def _term_in_run(text: Units, start: int, end: int, terms: Terms) -> int:
     return NO_MATCH
 
 
-@checked
+@checked_inlined
 def _number_of(hashed: np.uint64, terms: Terms) -> int:
     for term in range(len(terms.hashes)):
         if terms.hashes[term] == hashed:
@@ -138,7 +180,7 @@ def _number_of(hashed: np.uint64, terms: Terms) -> int:
     return NO_MATCH
 
 
-@checked
+@checked_inlined
 def _may_spell(text: Units, start: int, terms: Terms, term: int) -> bool:
     """For certain, if all the characters are known. No rare character has an ASCII letter for its lower case."""
     for place in range(terms.spans[term, BEGIN], terms.spans[term, END]):

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar.jit import checked, checked_kernel
+from sidecar.jit import checked_inlined, checked_kernel
 from sidecar.snippets.highlighter.characters import Units
 
 Slots = NDArray[np.uint64]
@@ -51,7 +51,7 @@ class Vocabulary:
         self._used += _insert_all(self.slots, np.frombuffer(b"".join(texts), np.uint16), ends, places)
 
 
-@checked
+@checked_inlined
 def hash_of(slots: Slots, text: Units, start: int, end: int) -> np.uint64:
     value: np.uint64 = slots[len(slots) - 1, 0]
     for at in range(start, end):
@@ -60,7 +60,7 @@ def hash_of(slots: Slots, text: Units, start: int, end: int) -> np.uint64:
     return value | np.uint64(1)
 
 
-@checked
+@checked_inlined
 def term_of(slots: Slots, word: np.uint64, place: int) -> np.uint64:
     """Another thread may be filling the row that was free."""
     key = word + np.uint64(2 * place)
@@ -69,7 +69,7 @@ def term_of(slots: Slots, word: np.uint64, place: int) -> np.uint64:
     return term
 
 
-@checked
+@checked_inlined
 def _row_for(slots: Slots, key: np.uint64) -> int:
     mask = len(slots) - 2
     row = np.int64((key * _MULTIPLIER) >> np.uint64(32)) & mask
