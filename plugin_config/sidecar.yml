@@ -117,6 +117,8 @@ snippets:
   enabled: true
   # Load all of an index's documents once its searches have cost as much as that will, if they fit.
   bulk_load: true
+  # Compute the engine's highlights here, for queries of plain terms.
+  highlighter: true
   # Make new highlights from a document's past ones. Such answers are approximate.
   supersnippets: false
   # The budget for documents, snippets, and the analysis of words.

@@ -9,7 +9,6 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["sidecar"]):
-    from sidecar.composition.pages import tracking_of
     from sidecar.config.loading import load_settings
     from sidecar.errors import UserError
     from sidecar.replay.logs import QueryLog
@@ -21,7 +20,10 @@ with atheris.instrument_imports(include=["sidecar"]):
     from sidecar.search.plans import NotComposable, plan_for
     from sidecar.search.routes import route_of
     from sidecar.snippets import rule, supersnippets
+    from sidecar.snippets.highlighter.options import options_of
 
+from sidecar.snippets.highlighter import page
+from sidecar.snippets.highlighter.options import Cut, Options
 from tests.scenarios.test_allowlist import BYPASSED, CACHED
 from tests.scenarios.test_composition import SHAPES
 
@@ -43,10 +45,13 @@ def search(data):
                 again = parse_search("_search", "i", "", windows.deeper_body(parsed, parsed.window))
                 assert (again.body, again.window) == (parsed.body, parsed.window)
             if parts := parsed.parts():
-                strict_json.decode_object(parts.whole(0, 1)), tracking_of(parts)
+                strict_json.decode_object(parts.whole(0, 1))
                 if parts.highlight is not None:
                     rule.depends_on_document_alone(parts.query, parts.highlight)
-                    [supersnippets.style_of(options) for _, options in rule.field_options(parts.highlight)]
+                    [
+                        (supersnippets.style_of(options), options_of(options))
+                        for _, options in rule.field_options(parts.highlight)
+                    ]
                 if parts.shape:
                     plan_for(parts.shape, lambda field, words: words)
 
@@ -68,7 +73,19 @@ def config(data):
         load_settings(FILE, {}, {})
 
 
-TARGETS = (search, headers, log, config)
+def highlighter(data):
+    """Its kernel checks every index, so one outside an array would raise."""
+    cut, size, fragments, flags, *_ = data.ljust(4)
+    words, *texts = data[4:].decode(errors="ignore").split("|")
+    options = Options("<" * (flags // 8), ">", bool(flags & 1), Cut(cut % 4), size, fragments, bool(flags & 2), size)
+    vocabulary, terms = page.Vocabulary(2) if flags & 4 else None, list(set(words.split(" ")))
+    found = page.highlight(texts, terms, options, vocabulary)
+    if vocabulary:
+        vocabulary.learn([(word, [word]) for word in found.new_tokens | found.new_runs], 4096)
+        page.highlight(texts, terms, options, vocabulary)
+
+
+TARGETS = (search, headers, log, config, highlighter)
 BODIES = [*CACHED, *(body for _, body in BYPASSED), *({"query": shape("a", "b c")} for shape in SHAPES.values())]
 SEEDS = {
     search: [
@@ -83,18 +100,22 @@ SEEDS = {
         '[2024-01-01T00:00:00,1][WARN][i.s.s.query] [n] [i][0] took[1ms], source[{"size":1}], id[],',
         '{"took":"1ms","message":"[i][0]","source":"{\\"size\\":1}"}',
     ],
+    highlighter: [
+        f"{cut}\x09\x02{flags}a 東 b|A b. \"(a) 😀 é! 東京\x00b's 1.5 a|ไทยa" for cut in "0123" for flags in "07"
+    ],
     config: [
         'listen: a:1\nupstream: {urls: ["http://a"]}\nindices:\n  "a*": &x {freshness: {max_stale: 1.5s}}\n  b: *x\n'
     ],
 }
 
 if __name__ == "__main__":
+    page.compile_all()
     (corpus := Path(SCRATCH.name, "corpus")).mkdir()
     for number, target in enumerate(TARGETS):
         for at, seed in enumerate(SEEDS[target]):
             (corpus / f"{number}-{at}").write_bytes(bytes([number]) + seed.encode())
     atheris.Setup(
         [sys.argv[0], str(corpus), "-max_len=700", "-max_total_time=600", *sys.argv[1:]],
-        lambda data: data and TARGETS[data[0] % 4](data[1:]),
+        lambda data: data and TARGETS[data[0] % len(TARGETS)](data[1:]),
     )
     atheris.Fuzz()

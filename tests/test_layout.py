@@ -9,12 +9,12 @@ import pytest
 SOURCE = Path(__file__).parent.parent / "sidecar"
 TECHNIQUES = {"composition", "snippets", "prefetch", "tier", "results"}
 # A technique's pure core and its I/O stand side by side, in separate files.
-WITHOUT_IO = ["search", "eviction"]
+WITHOUT_IO = ["search", "eviction", "snippets/highlighter"]
 WITHOUT_IO += [
     f"composition/{name}.py"
     for name in "cover directory list_requests lists programs streams sum_kernel tree_kernel".split()
 ]
-WITHOUT_IO += [f"snippets/{name}.py" for name in "documents rule store supersnippets".split()]
+WITHOUT_IO += [f"snippets/{name}.py" for name in "documents rule sources store supersnippets views".split()]
 WITHOUT_IO += [f"prefetch/{name}.py" for name in "estimates model shards".split()]
 IO_LIBRARIES = {"aiohttp", "asyncio", "httptools", "opensearchpy", "redis", "socket", "subprocess"}
 

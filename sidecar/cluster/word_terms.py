@@ -56,11 +56,11 @@ class Analyzer:
         self._named_key = digest(caller.scope, schema.generation, self.name)
         self.key = digest(caller.scope, schema.generation, [field]) if of_queries else self._named_key
         """A query's terms are kept apart, as they have no offsets."""
-        self._is_standard = text.is_standard and (of_queries or self.name == text.search_analyzer)
+        self.is_standard = text.is_standard and (of_queries or self.name == text.search_analyzer)
 
     def tokens(self, word: str, since: float) -> tuple[Token, ...] | None:
         """None unless the engine has analysed it after `since`, or need not."""
-        if self._is_standard and (plain := _plain_word(word)):
+        if self.is_standard and (plain := _plain_word(word)):
             return (Token(plain[1].lower(), *plain.span(1)),)
         for key in (self.key + word.encode(), self._named_key + word.encode()):
             if (known := self._store.peek(key)) is not None and known.fetched_at >= since:
@@ -72,7 +72,7 @@ class Analyzer:
         """None while any of the words is unknown."""
         terms = []
         for word in words:
-            if self._is_standard and (plain := _plain_word(word)):
+            if self.is_standard and (plain := _plain_word(word)):
                 terms.append(plain[1].lower())
             elif (tokens := self.tokens(word, since)) is not None:
                 terms += [token.term for token in tokens]

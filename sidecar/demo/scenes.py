@@ -49,11 +49,19 @@ def prefetch(stage: Stage) -> None:
         stage.show(f"coral reefs, page {page}", search_for("coral reefs", page) | {"sort": ["_score", "region"]})
 
 
+def highlights(stage: Stage) -> None:
+    stage.scene("Highlights: the engine's own fragments, computed here from the stored documents.")
+    stage.wait_until_composing(_WORDS, highlights=True)
+    for words in ("coffee rice", "desert floods drought"):
+        shown = stage.show(words, search_for(words, highlights=True))
+    console.print(f"  {json.loads(shown.reply.body)['hits']['hits'][0]['highlight']['body'][0][:100]}")
+
+
 def snippets(stage: Stage) -> None:
-    for _ in range(15):  # A repeat after a write has its snippets kept, and the first answers are on probation.
+    for _ in range(15):  # The first answers after a write are on probation.
         stage.send(stage.proxy, {"title": "Lemuria", "body": "No land."}, "_doc/lemuria?refresh=true")
         stage.send(stage.proxy, search_for(_POPULAR, highlights=True))
-    stage.scene("A write shows at once, and the other documents' snippets outlive it.")
+    stage.scene("A write shows at once, and the other documents outlive it.")
     document = {
         "title": "Atlantis: Geography",
         "body": "Volcanic islands, volcanic islands, and more volcanic islands.",
@@ -76,4 +84,4 @@ def tier(stage: Stage) -> None:
     stage.send(stage.proxy, {"blocks.read": False}, "_settings", "PUT")
 
 
-ALL = (results, eviction, composition, prefetch, snippets, tier)
+ALL = (results, eviction, composition, highlights, prefetch, snippets, tier)

@@ -74,18 +74,21 @@ class Stage:
         console.print(f"  {label:24} {times}  {proxied.served:28} {verdict}")
         return proxied
 
-    def wait_until_composing(self, words: list[str]) -> None:
+    def wait_until_composing(self, words: list[str], *, highlights: bool = False) -> None:
         """The first start after an install compiles the kernels, while the engine answers."""
         for number in range(int(_COMPILING_PATIENCE / _STEP)):
-            if self.send(self.proxy, search_for(f"{words[number % len(words)]} {number}")).served.endswith("composed"):
+            search = search_for(f"{words[number % len(words)]} {number}", highlights=highlights)
+            is_composed = self.send(self.proxy, search).served.endswith("composed")
+            if is_composed and (not highlights or self._holds('highlighted_pages_total{by="sidecar"}', bool)):
                 return
             time.sleep(_STEP)
 
     def wait_for(self, metric: str, holds: Callable[[float], bool]) -> None:
         deadline = time.monotonic() + _PATIENCE
-        while time.monotonic() < deadline:
-            self._admin.request("GET", "/metrics")
-            lines = self._admin.getresponse().read().decode().splitlines()
-            if any(holds(float(line.split()[1])) for line in lines if line.startswith(f"sidecar_{metric} ")):
-                return
+        while time.monotonic() < deadline and not self._holds(metric, holds):
             time.sleep(_STEP)
+
+    def _holds(self, metric: str, holds: Callable[[float], bool]) -> bool:
+        self._admin.request("GET", "/metrics")
+        lines = self._admin.getresponse().read().decode().splitlines()
+        return any(holds(float(line.split()[1])) for line in lines if line.startswith(f"sidecar_{metric} "))

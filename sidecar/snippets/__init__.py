@@ -1,7 +1,8 @@
 """What to show of a hit. Start at `hit_renderer.py`.
 
-Highlighting is two thirds of a search's cost, and depends on one document only. So documents and the engine's own
-snippets are kept by document version, and outlive writes to other documents.
+Highlighting is two thirds of a search's cost, and depends on one document only. So documents are kept by
+version, outlive writes to others, and are highlighted here (`viewer.py`). Where that cannot be done exactly, the
+engine's own snippets are kept instead.
 
 Supersnippets (Ceccarelli et al., "Caching Query-Biased Snippets for Efficient Retrieval", 2011) go further: from the
 sentences of a document's past snippets they make a good one for a new query. It is not the engine's, so it is an

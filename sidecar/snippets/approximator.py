@@ -6,9 +6,18 @@ import msgspec
 
 from sidecar.cluster.word_terms import Analyzer, WordTerms
 from sidecar.search.ranking import Hit
-from sidecar.snippets import supersnippets
 from sidecar.snippets.store import Pieces
-from sidecar.snippets.supersnippets import Analysis, Bin, Style
+from sidecar.snippets.supersnippets import (
+    SNIPPET_SENTENCES,
+    Analysis,
+    Bin,
+    Style,
+    best_sentences,
+    is_good,
+    matches_in,
+    updated,
+    words_that_may_match,
+)
 
 _MEMBER = b',"highlight":'
 _read_fragments = msgspec.json.Decoder(dict[str, list[str]]).decode
@@ -37,10 +46,13 @@ class Approximator:
             if sentences := [field.style.plain(fragment) for fragment in fragments.get(field.name, ())]:
                 key = self._key(field, hit)
                 old = self._pieces.get(key, Bin) or Bin((), fetched_at)
-                new = supersnippets.updated(old.sentences, sentences, self._capacity)
+                new = updated(old.sentences, sentences, self._capacity)
                 self._pieces.put(key, Bin(new, old.fetched_at))
-                words = (word for sentence in sentences if sentence not in old.sentences for word in sentence.split())
-                self._words.analyse_later(field.analyzer, [word for word in words if field.analysis(word) is None])
+                if not field.analyzer.is_standard:
+                    words = (
+                        word for each in sentences if each not in old.sentences for word in each.split(" ") if word
+                    )
+                    self._words.analyse_later(field.analyzer, [word for word in words if field.analysis(word) is None])
 
     def highlight(self, hit: Hit) -> bytes | None:
         """None on a miss, or on a snippet that is not good enough."""
@@ -54,19 +66,20 @@ class Approximator:
             key = self._key(field, hit)
             if (kept := self._pieces.take(key, Bin)) is None:
                 continue
-            count = min(field.style.fragments or 1, supersnippets.SNIPPET_SENTENCES)
-            sentences, terms = supersnippets.best_sentences(kept.sentences, field.terms, field.analysis, count)
-            if unknown := [word for sentence in sentences for word in sentence.split() if field.analysis(word) is None]:
+            is_standard = field.analyzer.is_standard
+            words = {each: words_that_may_match(each, field.terms, is_standard=is_standard) for each in kept.sentences}
+            matches = {each: matches_in(words[each], field.terms, field.analysis) for each in words if words[each]}
+            sentences, terms = best_sentences(matches, min(field.style.fragments or 1, SNIPPET_SENTENCES))
+            if unknown := [word for each in sentences for _, word in words[each] if field.analysis(word) is None]:
                 self._words.analyse_later(field.analyzer, unknown)
                 return None  # A word that should be marked might not be.
             if sentences:
                 matched |= terms
-                fragments[field.name] = [field.style.marked(each, field.terms, field.analysis) for each in sentences]
-                self._pieces.put(
-                    key, Bin(supersnippets.updated(kept.sentences, sentences, self._capacity), kept.fetched_at)
-                )
+                fragments[field.name] = [field.style.marked(each, matches[each]) for each in sentences]
+            if sentences and len(kept.sentences) == self._capacity:  # Only then does their order matter.
+                self._pieces.put(key, Bin(updated(kept.sentences, sentences, self._capacity), kept.fetched_at))
         contained = None if hit.terms is None else len({term for _, term in msgspec.json.decode(hit.terms)})
-        if not fragments or not supersnippets.is_good(len(matched), len(asked), contained):
+        if not fragments or not is_good(len(matched), len(asked), contained):
             return None
         return _MEMBER + msgspec.json.encode(fragments)
 

@@ -153,8 +153,9 @@ class HitRenderer:
         attempt = page.attempt
         if all(page.shown):
             return await self._view_all(view, page)
-        if attempt.parts.highlight is not None and attempt.lookup.watch.rules.supersnippets and not any(page.shown):
-            return await self._show_by_supersnippets(view, page)
+        stored = self._stores.for_search(attempt) if attempt.lookup.watch.rules.supersnippets else None
+        if stored is not None and stored.has_supersnippets and not any(page.shown):
+            return await self._show_by_supersnippets(view, page, stored)
         stored = self._stores.for_search(attempt, whole=True)
         self._take_stored(page, stored)
         return await self._fetch_missing(page, stored, _parts(attempt).of_whole_documents()) and (
@@ -166,17 +167,16 @@ class HitRenderer:
         await self._view(view, page, range(len(page.shown)), list(filter(None, page.shown)), page.ranking.terms)
         return True
 
-    async def _show_by_supersnippets(self, view: View, page: _Page) -> bool:
+    async def _show_by_supersnippets(self, view: View, page: _Page, stored: StoredHits) -> bool:
         """Of a whole document that has to be fetched, only what the search shows of it is kept."""
-        attempt, hits, stored = page.attempt, page.ranking.hits, self._stores.for_search(page.attempt)
+        attempt, hits, stored.keeps_snippets = page.attempt, page.ranking.hits, False
         self._take_stored(page, stored)
         missing = page.missing
         if not await self._fetch_missing(page, None, _parts(attempt).of_whole_documents()):
             return False
         page.from_engine = 0
         await self._view(view, page, missing, [each for at in missing if (each := page.shown[at])], page.ranking.terms)
-        if stored is not None:
-            _keep_soon(attempt, stored, [(hits[at], each) for at in missing if (each := page.shown[at])], ())
+        _keep_soon(attempt, stored, [(hits[at], each) for at in missing if (each := page.shown[at])], ())
         return True
 
     async def _view(self, view: View, page: _Page, places: Sequence[int], whole: list[Shown], terms: Terms) -> None:

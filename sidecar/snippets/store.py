@@ -120,9 +120,9 @@ class Pieces:
         snippet = self.take(key + self._terms(hit), Snippet) or self.take(key + self._whole_query, Snippet)
         return snippet.highlight if snippet else None
 
-    def keep(self, hit: Hit, shown: Shown, fetched_at: float) -> None:
+    def keep(self, hit: Hit, shown: Shown, fetched_at: float, *, with_snippet: bool) -> None:
         self._keep(self.document_key(hit), Document(shown.before, shown.after, hit.primary_term, fetched_at))
-        if self._highlights:
+        if self._highlights and with_snippet:
             self._keep(self._snippet_key(hit) + self._terms(hit), Snippet(shown.highlight, fetched_at))
 
     def note_shown(self, hits: Sequence[Hit], at: float) -> None:

@@ -38,6 +38,8 @@ class HitStores:
 class StoredHits:
     def __init__(self, stores: HitStores, attempt: Attempt, parts: Parts) -> None:
         self.parts, self.approximated = parts, 0
+        self.keeps_snippets = True
+        """Beside supersnippets. That is not worth the memory where a document is cheap to highlight again."""
         self._words, self._lookup, self._schemas = stores.words, attempt.lookup, attempt.token.schemas
         by_terms = parts.highlight is not None and rule.depends_on_contained_terms_alone(parts.highlight)
         scope, since = attempt.lookup.caller.scope, attempt.lookup.since
@@ -47,6 +49,10 @@ class StoredHits:
         self._shape = parts.shape if by_terms and len(self._schemas) == 1 else None
         fields = self._highlighted_fields() if attempt.lookup.watch.rules.supersnippets else []
         self._approximator = Approximator(self._pieces, fields, stores.sentences, stores.words) if fields else None
+
+    @property
+    def has_supersnippets(self) -> bool:
+        return self._approximator is not None
 
     @property
     def oldest(self) -> float:
@@ -65,7 +71,7 @@ class StoredHits:
     def keep(self, hit: Hit, shown: Shown) -> None:
         if self._approximator is not None:
             self._approximator.learn(hit, shown.highlight, self._lookup.at)
-        self._pieces.keep(hit, shown, self._lookup.at)
+        self._pieces.keep(hit, shown, self._lookup.at, with_snippet=self.keeps_snippets)
 
     def note_page(self, hits: Sequence[Hit]) -> None:
         self._pieces.note_shown(hits, self._lookup.at)

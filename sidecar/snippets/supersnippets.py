@@ -1,7 +1,9 @@
 """A document's bin of sentences from past snippets, and new snippets made from it."""
 
 import html
-from collections.abc import Callable, Iterable, Sequence, Set
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from functools import cache
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -14,6 +16,7 @@ SNIPPET_SENTENCES = 3
 _UNDERSTOOD = frozenset(
     "pre_tags post_tags encoder fragment_size number_of_fragments order type require_field_match".split()
 )
+_WORD = re.compile("[^ ]+")
 _ESCAPES = str.maketrans({'"': "&quot;", "&": "&amp;", "<": "&lt;", ">": "&gt;", "'": "&#x27;", "/": "&#x2F;"})
 
 Analysis = Callable[[str], tuple[Token, ...] | None]
@@ -46,17 +49,13 @@ class Style(NamedTuple):
         text = fragment.replace(self.opening, "").replace(self.closing, "")
         return html.unescape(text) if self.escapes else text
 
-    def marked(self, sentence: str, terms: Set[str], analysis: Analysis) -> str:
+    def marked(self, sentence: str, matches: Iterable[Token]) -> str:
         pieces: list[str] = []
-        done = word_start = 0
-        for word in sentence.split():
-            word_start = sentence.index(word, word_start)
-            for term, start, end in analysis(word) or ():
-                if term in terms and word_start + start >= done:
-                    pieces += self._text(sentence[done : word_start + start]), self.opening
-                    pieces += self._text(word[start:end]), self.closing
-                    done = word_start + end
-            word_start += len(word)
+        done = 0
+        for _, start, end in matches:
+            if start >= done:
+                pieces += self._text(sentence[done:start]), self.opening, self._text(sentence[start:end]), self.closing
+                done = end
         return "".join(pieces) + self._text(sentence[done:])
 
     def _text(self, text: str) -> str:
@@ -84,30 +83,48 @@ def jaccard(one: Set[str], other: Set[str]) -> float:
 
 def updated(sentences: Sequence[str], seen: Iterable[str], capacity: int) -> tuple[str, ...]:
     """The bin after a snippet of these sentences. One that is much like a stored one only renews that."""
-    kept = list(sentences)
+    kept, words_of = list(sentences), cache(_words)
     for sentence in seen:
         if sentence not in kept:
-            words = _words(sentence)
-            sentence = next((old for old in kept if jaccard(words, _words(old)) >= SIMILAR), sentence)
+            words = words_of(sentence)
+            sentence = next((old for old in kept if jaccard(words, words_of(old)) >= SIMILAR), sentence)
         if sentence in kept:
             kept.remove(sentence)
         kept.append(sentence)
     return tuple(kept[-capacity:])
 
 
+def words_that_may_match(sentence: str, terms: Set[str], *, is_standard: bool) -> list[tuple[int, str]]:
+    """Each with its offset. The standard analyzer makes a term only of a word that spells it."""
+    lower = sentence.lower()
+    if not is_standard or len(lower) != len(sentence):
+        return [(word.start(), word[0]) for word in _WORD.finditer(sentence)]
+    starts = set()
+    for term in terms:
+        at = lower.find(term)
+        while at >= 0:
+            starts.add(lower.rfind(" ", 0, at) + 1)
+            at = lower.find(term, at + 1)
+    return [(start, word[0]) for start in sorted(starts) if (word := _WORD.match(sentence, start))]
+
+
+def matches_in(words: Iterable[tuple[int, str]], terms: Set[str], analysis: Analysis) -> list[Token]:
+    return [
+        Token(term, offset + start, offset + end)
+        for offset, word in words
+        for term, start, end in analysis(word) or ()
+        if term in terms
+    ]
+
+
 def relevance(matched: int, terms: int) -> float:
     return matched**2 / terms
 
 
-def best_sentences(
-    sentences: Sequence[str], terms: Set[str], analysis: Analysis, count: int
-) -> tuple[list[str], set[str]]:
-    """The most relevant ones that have any of the terms, and the terms that they have together."""
-    found = [
-        ({token.term for word in sentence.split() for token in analysis(word) or () if token.term in terms}, sentence)
-        for sentence in reversed(sentences)
-    ]
-    best = sorted((each for each in found if each[0]), key=lambda each: -relevance(len(each[0]), len(terms)))[:count]
+def best_sentences(matches: Mapping[str, Sequence[Token]], count: int) -> tuple[list[str], set[str]]:
+    """Those with the most terms, the more recently used first, and the terms that they have together."""
+    found = [({match.term for match in each}, sentence) for sentence, each in reversed(list(matches.items())) if each]
+    best = sorted(found, key=lambda each: -len(each[0]))[:count]
     return [sentence for _, sentence in best], set().union(*(matched for matched, _ in best))
 
 

@@ -112,6 +112,8 @@ class Contender:
             "faults_total",
             "searches_total",
             "verifications_total",
+            "hits_shown_total",
+            "highlighted_pages_total",
         )
         return dict(line.rsplit(" ", 1) for line in lines if line.removeprefix("sidecar_").startswith(wanted))
 

@@ -3,6 +3,7 @@
 import json
 import lzma
 from contextlib import closing
+from itertools import islice
 
 from opensearchpy import OpenSearch, helpers
 
@@ -18,7 +19,13 @@ def documents(data, copies=1):
                     yield {"_id": article.pop("id") + (f"-{copy}" if copy else ""), **article}
 
 
-def ensure_index(url, data, name, shards=1, copies=1):
+def joined_documents(articles, count):
+    """Longer documents, each of so many articles."""
+    while group := list(islice(articles, count)):
+        yield group[0] | {"body": "\n".join(article["body"] for article in group)}
+
+
+def ensure_index(url, data, name, shards=1, copies=1, joined=1):
     """Build the index unless an earlier run finished it."""
     with closing(OpenSearch(url, timeout=1800)) as client:
         if client.indices.exists(index=name):
@@ -28,7 +35,8 @@ def ensure_index(url, data, name, shards=1, copies=1):
         print(f"Indexing {name}.", flush=True)
         settings = {"number_of_shards": shards, "number_of_replicas": 0, "refresh_interval": -1}
         client.indices.create(index=name, body={"settings": settings, "mappings": MAPPINGS})
-        for _ in helpers.parallel_bulk(client, documents(data, copies), index=name, thread_count=2, chunk_size=2000):
+        every = joined_documents(documents(data, copies), joined)
+        for _ in helpers.parallel_bulk(client, every, index=name, thread_count=2, chunk_size=2000 // joined):
             pass
         client.indices.put_settings(index=name, body={"refresh_interval": None})
         client.indices.refresh(index=name)

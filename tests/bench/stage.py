@@ -25,6 +25,7 @@ def parser_for(description):
     parser.add_argument("--engine", metavar="URL", help="a node of your own to use, which will be written to")
     parser.add_argument("--shards", type=int, default=1)
     parser.add_argument("--copies", type=int, default=1, help="index the corpus this many times over")
+    parser.add_argument("--joined", type=int, default=1, help="make each document of this many articles")
     parser.add_argument("--jvm-warm-up", type=int, default=9000, metavar="REQUESTS")
     return parser
 
@@ -49,6 +50,7 @@ def run_on_stage(arguments, benchmark):
     """Await `benchmark(session, engine_url, index)`."""
     index = "wiki" + (f"-{arguments.shards}-shards" if arguments.shards > 1 else "")
     index += f"-{arguments.copies}-copies" if arguments.copies > 1 else ""
+    index += f"-{arguments.joined}-joined" if arguments.joined > 1 else ""
 
     contenders.yardstick_file = arguments.yardstick
 
@@ -64,7 +66,7 @@ def run_on_stage(arguments, benchmark):
     try:
         check_data(arguments.data)
         with _engine(arguments) as url:
-            ensure_index(url, arguments.data, index, arguments.shards, arguments.copies)
+            ensure_index(url, arguments.data, index, arguments.shards, arguments.copies, arguments.joined)
             uvloop.run(run(url))
     except UserError as error:
         sys.exit(str(error))

@@ -7,6 +7,7 @@ def test_the_demo_runs_to_its_end():
     assert (
         result.stdout.count("hit; detail=result") == 2
         and "Atlantis" in result.stdout
+        and "<em>" in result.stdout
         and "status page" in result.stdout
     )
     for detail in ("composed", "prefetched", "snippets", "tier"):

@@ -26,10 +26,12 @@ _HIGHLIGHT_OPTIONS = {
     "encoder": ["html"],
     "require_field_match": [False],
     "type": ["plain", "unified", "fvh"],
+    "max_analyzer_offset": [10],
+    "tags_schema": ["styled"],
 }
 _SORTS = [["_score"], ["_score", {"n": "desc"}], [{"n": "asc"}], [{"@timestamp": "desc"}], ["tag", "_doc"], ["_doc"]]
 _SHOWN = {
-    "_source": [False, ["title"], {"excludes": ["body"]}],
+    "_source": [False, ["title"], {"excludes": ["body"]}, ["part.*", "n"]],
     "fields": [["title", "n"], ["*"]],
     "docvalue_fields": [["n"], ["n", "tag"]],
     "version": [True],
@@ -58,7 +60,7 @@ _PARAMETERS = {
 class Template:
     def __init__(self, rng):
         body = {"query": _query(rng)} | some_of(rng, _SHOWN, 0.12) | some_of(rng, _RARE, 0.03)
-        if rng.random() < 0.35:
+        if rng.random() < 0.45:
             names = rng.sample([*TEXT_FIELDS, "*"], rng.randint(1, 3))
             body["highlight"] = {"fields": {name: {} for name in names}} | some_of(rng, _HIGHLIGHT_OPTIONS, 0.12)
         if rng.random() < 0.2:

@@ -16,7 +16,7 @@ from tests.support.composing import approximately
 from tests.support.http import ndjson
 
 _POLL_SECONDS = 0.05
-_SEARCHES = 150
+_SEARCHES = 120
 _DRAWS = 12
 _WRITE_CHANCE = 0.025
 _ALWAYS = {"verification": {"share": 0}, "freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}
@@ -67,11 +67,15 @@ class Trial:
             self._create()
             templates = [Template(self._rng), self._composable_template(), self._composable_template()]
             texts = [indices.text(self._rng, 4) for _ in range(6)]
+            visits = []
             for _ in range(_SEARCHES):
                 if self._rng.random() < _WRITE_CHANCE:
                     self._change()
+                    for visit in visits[-6:] + visits[:6]:
+                        self._visit(*visit)
                 text = self._rng.choice(texts) if self._rng.random() < 0.4 else indices.text(self._rng, 5)
-                self._visit(self._rng.choice(templates), text)
+                visits.append((self._rng.choice(templates), text))
+                self._visit(*visits[-1])
         finally:
             self._set_for_cluster({})
             self._engine.send("DELETE", f"/{self._index}")

@@ -152,6 +152,18 @@ def test_the_terms_of_a_document_filter_are_highlighted_as_by_the_engine(caller,
         agreed_until(COMPOSED, through, direct, INDEX, lambda word=word: match(word, **HIGHLIGHT))
 
 
+@pytest.mark.parametrize("role", [reader(fls=["~title", "~prose"]), reader(masked_fields=["title", "prose"])])
+def test_hidden_and_masked_fields_stay_out_of_highlights_that_are_made_here(caller, start, role):
+    proxy, rng = start(), random.Random(1)
+    shown = {"highlight": {"fields": {"*": {}, "title": {}}, "require_field_match": False}, "_source": ["t*", "year"]}
+    for through, direct in (caller(proxy, reader()), caller(proxy, role)):
+        enough = proxy.admin.metric("sidecar_highlighted_pages_total", by="sidecar") + 10
+        while proxy.admin.metric("sidecar_highlighted_pages_total", by="sidecar") < enough:
+            agreed(through, direct, INDEX, match(some_text(rng), **shown))
+    hits = through.search(INDEX, match("the", **shown)).json["hits"]["hits"]
+    assert {name for hit in hits for name in hit["highlight"]} == {"body"}
+
+
 def test_a_filter_that_looks_up_terms_is_exact_and_slows_nobody_else(caller, start):
     proxy = start()
     free, filtered = caller(proxy, reader()), caller(proxy, reader(LOOKED_UP))

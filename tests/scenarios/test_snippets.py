@@ -10,7 +10,7 @@ from tests.support.http import eventually
 
 BODY = {"fields": {"body": {}}}
 STONE = {"query": {"match": {"body": "stone garden"}}, "highlight": BODY}
-ALONE = {"composition": {"enabled": False}}
+ALONE = {"composition": {"enabled": False}, "snippets": {"highlighter": False}}
 
 
 @pytest.fixture(scope="module")
@@ -108,7 +108,7 @@ def test_a_document_that_changes_between_the_two_steps_gives_no_mixed_answer(eng
 
 
 def test_another_query_reuses_a_snippet_with_the_same_terms(engine, start_proxy, make_library):
-    proxy, index = start_proxy(), make_library()
+    proxy, index = start_proxy(snippets={"highlighter": False}), make_library()
     composed(proxy, index, lambda: match("violin stone", highlight=BODY))
     body = match("Stone, nowhere VIOLIN", highlight=BODY)
     engines, before = engine.search(index, body), proxy.admin.metric("sidecar_hits_shown_total", source="engine")
@@ -204,19 +204,23 @@ def test_a_planted_fault_is_counted_and_the_engine_answers(engine, gateway, watc
         ),
     ],
 )
-def test_supersnippets_answer_new_queries_and_say_so(engine, start_proxy, make_index, options, marked):
+@pytest.mark.parametrize("highlighter", [False, True])
+def test_supersnippets_answer_new_queries_and_say_so(engine, start_proxy, make_index, options, marked, highlighter):
     text = (
         "The 😀 café <b>&</b> dog runs/東京 falcon. "
         + "Nothing stands in this rather long sentence at all. " * 4
         + "A violin."
     )
     index = make_index(None, {str(n): {"prose": text} for n in range(3)}, library.MAPPINGS)
-    proxy, rng = start_proxy(snippets={"supersnippets": True}, **ALONE), random.Random(1)
+    proxy = start_proxy(**ALONE | {"snippets": {"supersnippets": True, "highlighter": highlighter}})
+    rng = random.Random(1)
 
     def search(words):
         spaced = words.replace(" ", " " * rng.randint(1, 500))
         return {"query": {"match": {"prose": spaced}}, "highlight": options | {"fields": {"prose": {}}}}
 
+    while highlighter and not proxy.admin.metric("sidecar_highlighted_pages_total"):
+        proxy.search(index, search("nowhere"))
     proxy.search(index, search("dog falcon café"))
     eventually(lambda: "X-Sidecar-Approximate" in proxy.search(index, search("dog falcon")).headers)
     approximated = eventually(

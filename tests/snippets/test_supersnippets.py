@@ -6,11 +6,20 @@ from hypothesis import strategies as st
 
 from sidecar.search.analysis import Token
 from sidecar.snippets import rule
-from sidecar.snippets.supersnippets import best_sentences, is_good, style_of, updated
+from sidecar.snippets.supersnippets import best_sentences, is_good, matches_in, style_of, updated, words_that_may_match
 
 
 def analysis(word):
     return tuple(Token(match[0].lower(), *match.span()) for match in re.finditer(r"\w+", word))
+
+
+def matches_of(sentence, terms, is_standard=False):
+    return matches_in(words_that_may_match(sentence, terms, is_standard=is_standard), terms, analysis)
+
+
+@given(st.text("abAİ .\n", max_size=30), st.sets(st.text("ab", min_size=1, max_size=2)))
+def test_passing_over_words_that_spell_no_term_loses_no_match(sentence, terms):
+    assert matches_of(sentence, terms, is_standard=True) == matches_of(sentence, terms)
 
 
 def test_a_bin_is_lru_and_evicts_only_when_full():
@@ -25,7 +34,8 @@ def test_a_similar_sentence_renews_the_stored_one():
 
 def test_the_best_sentences_have_the_most_terms():
     sentences = ["Red.", "Nothing here.", "Red shoes.", "Shoes."]
-    assert best_sentences(sentences, {"red", "shoes"}, analysis, 2) == (["Red shoes.", "Shoes."], {"red", "shoes"})
+    matches = {sentence: matches_of(sentence, {"red", "shoes"}) for sentence in sentences}
+    assert best_sentences(matches, 2) == (["Red shoes.", "Shoes."], {"red", "shoes"})
 
 
 def test_two_terms_of_five_are_not_good_unless_the_document_has_no_more():
@@ -35,7 +45,7 @@ def test_two_terms_of_five_are_not_good_unless_the_document_has_no_more():
 @given(st.text(max_size=40))
 def test_marking_keeps_the_text_and_escapes_all_of_it(sentence):
     style = style_of({"encoder": "html"})
-    marked = style.marked(sentence, {token.term for token in analysis(sentence)[::2]}, analysis)
+    marked = style.marked(sentence, matches_of(sentence, {token.term for token in analysis(sentence)[::2]}))
     assert style.plain(marked) == sentence
     assert not set("<>\"'") & set(marked.replace("<em>", "").replace("</em>", ""))
 
