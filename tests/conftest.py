@@ -2,12 +2,13 @@ import itertools
 import os
 import time
 from contextlib import ExitStack
+from functools import partial
 
 import pytest
 from hypothesis import settings
 
 from sidecar.demo.processes import local_sidecar
-from tests.engines.nodes import ENGINES, WITH_REPLICAS
+from tests.engines.nodes import ENGINES, WITH_REPLICAS, wait_for_segments
 from tests.support import altered as alterations
 from tests.support import library, shop
 from tests.support.gateway import Gateway, running
@@ -91,6 +92,8 @@ def node(engine_name):
         for mappings in (library.MAPPINGS, shop.MAPPINGS):
             mappings["properties"]["fame"]["type"] = "float"
     with ENGINES[engine_name]() as started:
+        if engine_name == "segment-replication":
+            Client.after_a_refresh = partial(wait_for_segments, Client(started.url))
         yield started
 
 

@@ -20,15 +20,19 @@ def highlight_sources(
         # A sub-field has the values of the field that it belongs to.
         path = next((each for each in _parents(name) if "fields" in fields.get(each, ())), name)
         has_offsets = field.get("index_options") == "offsets" or "offsets" in field.get("term_vector", "")
-        # The engine then reads the index, which lacks what was added to the mapping after a document.
-        is_indexed_alike = is_as_created and all(parent.get("type") != "nested" for parent in parents)
-        if copied_to & {name, path} or ((has_offsets or field.get("store")) and not is_indexed_alike):
+        is_read_from_index = has_offsets or bool(field.get("store"))
+        # The index lacks what was added to the mapping after a document, and holds nested fields elsewhere.
+        is_indexed = is_as_created and all(
+            each.get("type") != "nested" and each.get("enabled", True) for each in parents
+        )
+        if copied_to & {name, path} or (is_read_from_index and not is_indexed):
             continue
         analyzer, steps = field.get("analyzer", "default"), tuple(path.split("."))
         if field.get("type") == "keyword" and field.keys().isdisjoint({"normalizer", "null_value"}):
-            sources[name] = HighlightSource(steps, is_keyword=True)
+            sources[name] = HighlightSource(steps, None, is_read_from_index, is_keyword=True)
         elif field.get("type") == "text" and field.get("index") is not False and is_tokenwise(analyzer, settings):
-            sources[name] = HighlightSource(steps, None if is_standard(analyzer, settings) else analyzer, has_offsets)
+            own = None if is_standard(analyzer, settings) else analyzer
+            sources[name] = HighlightSource(steps, own, is_read_from_index)
     return sources
 
 

@@ -24,8 +24,8 @@ class HighlightSource(Struct, frozen=True):
     path: tuple[str, ...]
     analyzer: str | None = None
     """It has the standard tokenizer, and treats each token by itself. None for the built-in `standard`."""
-    has_offsets: bool = False
-    """Whether the engine finds matches in the index, and not by analysing the text again."""
+    is_read_from_index: bool = False
+    """Whether the engine takes its values, or the offsets of matches, from the index."""
     is_keyword: bool = False
 
 

@@ -174,7 +174,8 @@ def _strings(value: Json, path: Sequence[str], depth: int) -> Iterator[tuple[int
 
 def _names(value: Json) -> list[str]:
     names = value if isinstance(value, list) else [value]
-    if not all(isinstance(name, str) and name for name in names):
+    # The engine matches no character that takes two UTF-16 units.
+    if not all(isinstance(name, str) and name and max(name) <= "\uffff" for name in names):
         raise Unsure
     return list(map(str, names))
 

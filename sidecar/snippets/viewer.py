@@ -77,6 +77,8 @@ class Viewer:
                 known = self._views[template] = schema, str(reason)
         if isinstance(known[1], str) or attempt.parts.highlight is None:
             return known[1]
+        if attempt.lookup.caller.authenticated and known[1].reads_index:
+            return "a field filter or a mask may hide a stored field, or its offsets, from the engine's highlighter"
         return self._obstacle(attempt.lookup) or known[1]
 
     async def show(self, attempt: Attempt, view: View, whole: Sequence[Shown], terms: Terms) -> list[Shown | None]:

@@ -17,6 +17,7 @@ _BY_FIELD = frozenset("term terms range prefix wildcard match match_phrase".spli
 _TEXT_TYPES = frozenset({"text", "keyword", "match_only_text"})
 # A filter on one of these has no terms that a highlighter could find in a text.
 _TERMLESS_TYPES = frozenset("long integer short byte double float half_float scaled_float date date_nanos".split())
+_FIELD_NAMES = "_field_names"
 _MAX_FIELDS = 64
 
 
@@ -31,6 +32,10 @@ class View(Struct, frozen=True):
     filter: SourceFilter | None
     fields: tuple[HighlightedField, ...]
     """Only those that can have a highlight."""
+
+    @property
+    def reads_index(self) -> bool:
+        return any(field.source.is_read_from_index for field in self.fields)
 
 
 class NoView(Exception):
@@ -55,7 +60,7 @@ def _fields(parts: Parts, highlight: dict[str, Json], schema: Schema) -> tuple[H
         raise NoView("the query is not one of plain terms")
     filtered = set(_filtered_fields(parts.shape, is_required=True))
     with_terms = {name for name in filtered if schema.field_types.get(name) not in _TERMLESS_TYPES}
-    if any(schema.field_types.get(name, "text") in ("alias", "flat_object", "object") for name in with_terms):
+    if any(schema.field_types.get(name) in ("alias", "flat_object", "object") for name in with_terms):
         raise NoView("a filter names an alias or an object")
     fields = []
     for name, options in _options_by_field(highlight, schema).items():
@@ -72,7 +77,9 @@ def _source_for(name: str, options: Options, schema: Schema) -> HighlightSource:
     source = schema.highlight_sources.get(name)
     if source is None or (source.is_keyword and options.no_match_size):
         raise NoView(f"the type, the analyzer or the values of {name} are not known here")
-    if options.last_offset is not None and (source.has_offsets or options.last_offset > schema.max_analyzed_offset):
+    if options.last_offset is not None and (
+        source.is_read_from_index or options.last_offset > schema.max_analyzed_offset
+    ):
         raise NoView(f"`max_analyzer_offset` does not apply to {name}")
     return source
 
@@ -92,8 +99,9 @@ def _fields_named(pattern: str, schema: Schema) -> list[str]:
     if pattern.startswith("_") or pattern.count("*") > 2:
         raise NoView(f"{pattern} may name a field of the engine's own")
     if "*" not in pattern:
-        if pattern not in schema.field_types and "flat_object" in schema.field_types.values():
-            raise NoView(f"{pattern} may be inside a flat object")
+        holders = (schema.field_types.get(pattern[:at], "object") for at, each in enumerate(pattern) if each == ".")
+        if pattern not in schema.field_types and not {"object", "nested"}.issuperset(holders):
+            raise NoView(f"{pattern} may be a hidden part of another field")
         return [pattern] if pattern in schema.field_types else []
     matches = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL).fullmatch
     named = {name: kind for name, kind in schema.field_types.items() if matches(name)}
@@ -123,8 +131,8 @@ def _fields_in(clauses: Json) -> Iterator[str]:
             given = body if isinstance(body, dict) else {}
             if kind in _BY_FIELD:
                 yield from given.keys() - ({"boost"} if kind == "terms" and len(given) > 1 else set())
-            elif kind in ("exists", "rank_feature") and "*" not in str(given.get("field")):
-                yield str(given.get("field"))
+            elif kind in ("exists", "rank_feature"):  # It may become a term that spells the field's name.
+                yield _FIELD_NAMES
             elif kind in ("bool", "constant_score"):
                 for occurrence in ("must", "should", "filter"):
                     yield from _fields_in(given.get(occurrence))

@@ -5,13 +5,14 @@ import re
 import shutil
 import tempfile
 import zipfile
+from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
 from sidecar.demo.jars import OPENSEARCH_2, Distribution, engine_jars, opensearch
 from sidecar.demo.node import local_node
 from sidecar.demo.processes import free_port
-from tests.support.http import Client
+from tests.support.http import Client, eventually, wait_one_poll
 
 HERE = Path(__file__).parent
 ELASTICSEARCH_7 = Distribution(
@@ -100,3 +101,16 @@ ENGINES = {
     "segment-replication": lambda: _two_nodes({"cluster.indices.replication.strategy": "SEGMENT"}),
 }
 WITH_REPLICAS = ("two-nodes", "segment-replication")
+
+
+def wait_for_segments(engine):
+    """Until each replica searches its primary's segments, and a poll has seen that."""
+
+    def are_alike():
+        rows = engine.send("GET", "/_cat/segments?format=json&h=index,shard,segment,docs.count,searchable").json
+        copies = Counter(tuple(row.values()) for row in rows if row["searchable"] == "true")
+        return all(count == 2 for (index, *_), count in copies.items() if index in replicated)
+
+    replicated = {row["index"] for row in engine.send("GET", "/_cat/indices?format=json").json if row["rep"] != "0"}
+    eventually(are_alike)
+    wait_one_poll()

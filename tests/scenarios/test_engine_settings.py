@@ -156,7 +156,7 @@ def test_each_hit_is_placed_on_its_own_shard(engine, eager, make_index, shards):
 def test_a_replica_that_gets_its_segments_later_shows_them_within_a_poll(engine, eager, make_index):
     index, copies = make_index(None, {}, DATED), [f"?preference=p{number}" for number in range(6)]
     for total in range(1000, 7000, 1000):
-        eager.ok("POST", f"/{index}/_bulk?refresh=true", ndjson([{"index": {}}, {"body": "lamp"}] * 1000))
+        eager.send("POST", f"/{index}/_bulk?refresh=true", ndjson([{"index": {}}, {"body": "lamp"}] * 1000))
 
         def counts(client):
             return {client.ok("GET", f"/{index}/_count{copy}").json["count"] for copy in copies}

@@ -189,3 +189,31 @@ def test_probation_catches_a_highlighter_that_cuts_differently(engine, start_pro
 
     eventually(is_caught, 60)
     assert all(is_caught() for _ in range(20)) and "no client saw" in proxy.log.read_text()
+
+
+UNLIKE_THEIR_SOURCE = {
+    "body": TEXT | {"index_prefixes": {}},
+    "off": {"enabled": False, "properties": {"a": TEXT | {"index_options": "offsets"}, "b": TEXT | {"store": True}}},
+    "copy": TEXT,
+    "note": TEXT | {"copy_to": "copy"},
+    "price": {"type": "integer", "doc_values": False},
+}
+
+
+@pytest.mark.parametrize(
+    ("field", "more"),
+    [
+        *((field, {}) for field in ("off.a", "off.b", "copy", "body._index_prefix")),
+        ("body", {"filter": {"exists": {"field": "price"}}}),
+    ],
+)
+def test_what_the_engine_highlights_from_elsewhere_than_the_source_is_alike(engine, eager, make_index, field, more):
+    text = "The river runs to rivers at a price."
+    documents = {0: {"body": text, "off": {"a": text, "b": text}, "note": text, "price": 1}}
+    index = make_index(None, documents, {"properties": UNLIKE_THEIR_SOURCE})
+    until_highlighted_here(eager, engine, index, lambda: match("river", **BODY))
+    for _ in range(4):
+        query = {"bool": {"must": match("river")["query"]} | more}
+        agreed(
+            eager, engine, index, {"query": query, "highlight": {"require_field_match": False, "fields": {field: {}}}}
+        )

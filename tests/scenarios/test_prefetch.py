@@ -65,7 +65,10 @@ def test_prefetched_pages_are_exact_up_to_the_result_window(engine, start_proxy,
     assert served == [False, True, True, False, True, False]
 
 
-@pytest.mark.parametrize(("sort", "hits"), [(["year", {"_id": "desc"}], 3), (["year"], 0)])
+BY_ID = pytest.param(["year", {"_id": "desc"}], 3, marks=pytest.mark.not_on("elasticsearch-8", "elasticsearch-9"))
+
+
+@pytest.mark.parametrize(("sort", "hits"), [BY_ID, (["year"], 0)])
 @pytest.mark.differential
 def test_search_after_finds_prefetched_pages_unless_hits_tie(engine, start_proxy, books, sort, hits):
     proxy, body, served = start_proxy(prefetch={"pages": 3}), {"sort": sort, "size": 7, "_source": False}, []

@@ -164,6 +164,21 @@ def test_hidden_and_masked_fields_stay_out_of_highlights_that_are_made_here(call
     assert {name for hit in hits for name in hit["highlight"]} == {"body"}
 
 
+def test_a_mask_hides_stored_fields_and_offsets_from_the_highlighter_as_in_the_engine(admin, caller, start):
+    fields = {"stored": {"type": "text", "store": True}, "body": {"type": "text", "index_options": "offsets"}}
+    admin.ok("PUT", "/catalog-stored", {"mappings": {"properties": fields}})
+    admin.ok("PUT", "/catalog-stored/_doc/1?refresh=true", {"stored": "river", "body": "river"})
+    through, direct = caller(start(), reader(masked_fields=["body"]))
+    for name in itertools.islice(itertools.cycle(fields), 100):
+        time.sleep(0.02)
+        agreed(
+            through,
+            direct,
+            "catalog-stored",
+            match("river", "stored", highlight={"fields": {name: {"no_match_size": 9}}}),
+        )
+
+
 def test_a_filter_that_looks_up_terms_is_exact_and_slows_nobody_else(caller, start):
     proxy = start()
     free, filtered = caller(proxy, reader()), caller(proxy, reader(LOOKED_UP))

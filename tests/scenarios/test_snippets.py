@@ -219,8 +219,10 @@ def test_supersnippets_answer_new_queries_and_say_so(engine, start_proxy, make_i
         spaced = words.replace(" ", " " * rng.randint(1, 500))
         return {"query": {"match": {"prose": spaced}}, "highlight": options | {"fields": {"prose": {}}}}
 
-    while highlighter and not proxy.admin.metric("sidecar_highlighted_pages_total"):
-        proxy.search(index, search("nowhere"))
+    if highlighter:
+        eventually(
+            lambda: proxy.search(index, search("no where")) and proxy.admin.metric("sidecar_highlighted_pages_total")
+        )
     proxy.search(index, search("dog falcon café"))
     eventually(lambda: "X-Sidecar-Approximate" in proxy.search(index, search("dog falcon")).headers)
     approximated = eventually(

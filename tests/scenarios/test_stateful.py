@@ -10,7 +10,8 @@ from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_a
 
 from tests.support.http import wait_one_poll
 
-pytestmark = pytest.mark.differential
+# Replicas that are sent their segments change by themselves between the two answers.
+pytestmark = [pytest.mark.differential, pytest.mark.not_on("segment-replication")]
 
 INDICES, ALIAS = ("state-a", "state-b"), "state-live"
 WORDS = ("ash", "birch", "cedar", "elm")

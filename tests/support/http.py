@@ -42,6 +42,8 @@ class Response:
 class Client:
     preference = None
     """Set where shards have replicas, so that both sides of a comparison ask the same copies."""
+    after_a_refresh = None
+    """Set where replicas show a refresh only later, to wait for them."""
 
     def __init__(self, url, headers=None, tls=None):
         self.url, self.headers, self.tls = url, headers or {}, tls
@@ -66,6 +68,8 @@ class Client:
     def ok(self, method, path, body=None):
         response = self.send(method, path, body)
         assert response.status in (200, 201), response.body
+        if Client.after_a_refresh and "refresh" in path:
+            Client.after_a_refresh()
         return response
 
     def search(self, index, body=None, params="", headers=None):
