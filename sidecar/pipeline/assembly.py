@@ -48,7 +48,8 @@ class Assembler:
             self._loader.note_missed(attempt, load, attempt.baseline.cost.engine)
         if not snapshot.is_ready:
             # A ranking saves little while its documents must be fetched, so it waits for those that are coming.
-            self._composer.note_relayed(attempt, snapshot, may_start=load is None or not self._loader.is_coming(load))
+            are_coming = self._loader.is_coming(load) if load else self._renderer.is_view_coming(attempt)
+            self._composer.note_relayed(attempt, snapshot, may_start=not are_coming)
             return None
         composed = await self._composer.compose(attempt, snapshot)
         found = await self._renderer.render(attempt, composed.ranking, load, view) if composed else None

@@ -1,23 +1,21 @@
 """SHOW: hits from what is stored, highlighted here if they can be, and from the engine only the missing ones."""
 
-import asyncio
 from collections.abc import Sequence
 
-from msgspec import Struct
 from msgspec.structs import replace
 
 from sidecar.cluster.engine import is_sound
 from sidecar.cluster.planner import Planner
 from sidecar.controls.attempts import Attempt
 from sidecar.search import completeness
-from sidecar.search.cache_status import WITH_SNIPPETS, Found
-from sidecar.search.messages import Reply, approximate
+from sidecar.search.cache_status import Found
 from sidecar.search.parts import Parts
-from sidecar.search.ranking import Hit, Ranking, Shown, Terms, Unfamiliar, put_together
+from sidecar.search.ranking import Ranking, Terms, Unfamiliar, put_together
 from sidecar.snippets.document_loader import DocumentLoader, Load
-from sidecar.snippets.hit_fetcher import fetch_hits, take_hits_apart
+from sidecar.snippets.gathering import Gathering
+from sidecar.snippets.hit_fetcher import take_hits_apart
 from sidecar.snippets.stored_hits import HitStores, StoredHits
-from sidecar.snippets.viewer import Viewer
+from sidecar.snippets.viewer import NOT_YET, Viewer
 from sidecar.snippets.views import View
 from sidecar.telemetry.metrics import Metrics
 
@@ -26,23 +24,6 @@ _HEAVY_DOCUMENT = 4000
 # With these, the engine or a gateway may be refusing only our version of the request.
 _REFUSALS = (400, 403, 405)
 _SOURCES = ("store", "highlighter", "supersnippet", "engine")
-
-
-class _Page(Struct):
-    """One search's hits, while they are gathered."""
-
-    attempt: Attempt
-    ranking: Ranking
-    load: Load | None
-    found: Found
-    shown: list[Shown | None]
-    from_engine: int = 0
-    highlighted_here: int = 0
-    approximated: int = 0
-
-    @property
-    def missing(self) -> list[int]:
-        return [place for place, each in enumerate(self.shown) if each is None]
 
 
 class HitRenderer:
@@ -60,6 +41,9 @@ class HitRenderer:
             return None
         view = self._viewer.view_for(attempt)
         return view if isinstance(view, View) else None
+
+    def is_view_coming(self, attempt: Attempt) -> bool:
+        return attempt.parts.highlight is not None and self._viewer.view_for(attempt) is NOT_YET
 
     def explain(self, attempt: Attempt) -> tuple[bool, str]:
         """Whether its highlights would be made here, and why."""
@@ -89,13 +73,10 @@ class HitRenderer:
         self, attempt: Attempt, ranking: Ranking, load: Load | None = None, view: View | None = None
     ) -> Found | None:
         """None if a hit is missing and cannot be had in the version that was ranked."""
-        page = _new_page(attempt, ranking, load)
-        documents = load.documents if load else None
-        if load and documents:
-            page.shown, page.found.oldest = documents.shown(ranking.hits), load.fetched_at
-        if view is not None and not await self._show_through(view, page):
+        page = Gathering(attempt, ranking, load)
+        if view is not None and not await self._show_from_whole_documents(view, page):
             return None
-        return await self._completed(page)
+        return await self._completed(page, load if view is None else None)
 
     async def from_ranking_alone(self, attempt: Attempt, view: View | None = None, terms: Terms = ()) -> Found | None:
         if (stored := self._stores.for_search(attempt)) is None:
@@ -117,19 +98,17 @@ class HitRenderer:
         """The engine ranks. It also sends the whole documents, unless they are likely to be here."""
         if self._loader.whole_load(attempt) or attempt.lookup.watch.rules.supersnippets:
             return await self.from_ranking_alone(attempt, view, terms)
-        parts = attempt.lookup.search.parts()
-        assert parts is not None
-        reply = await attempt.search(parts.of_whole_documents().whole(*attempt.window))
+        reply = await attempt.search(_parts(attempt).of_whole_documents().whole(*attempt.window))
         if not is_sound(reply):
             return None
         try:
             ranking, whole = take_hits_apart(attempt, reply, None)
         except Unfamiliar:
             return None
-        page = _new_page(attempt, ranking, None)
-        page.found.asked = True
-        await self._view(view, page, range(len(whole)), whole, terms)
-        return await self._completed(page)
+        page, ranking.terms = Gathering(attempt, ranking), terms
+        page.shown, page.found.asked = list(whole), True
+        await self._view(view, page, range(len(whole)))
+        return await self._completed(page, None)
 
     async def ask_and_keep(self, attempt: Attempt) -> Found | None:
         """The ordinary request, with each hit's version. None if the search must go as it came."""
@@ -144,97 +123,69 @@ class HitRenderer:
             attempt.baseline.snippets.note_failure("the engine's hits are not laid out as expected")
             return None
         if is_sound(reply):
-            _keep_soon(attempt, stored, list(zip(ranking.hits, shown, strict=True)), ranking.hits)
+            page = Gathering(attempt, ranking)
+            page.shown = list(shown)
+            page.keep_soon(stored, range(len(shown)), notes_page=True)
         whole = replace(reply, body=put_together(ranking, shown))
         return Found(whole, completeness.is_complete(reply.body), window=attempt.window)
 
-    async def _show_through(self, view: View, page: _Page) -> bool:
-        """`page` has whole documents so far. Afterwards it has gaps only for the hits that are refused."""
+    async def _show_from_whole_documents(self, view: View, page: Gathering) -> bool:
+        """Afterwards only the hits that are refused are missing."""
         attempt = page.attempt
-        if all(page.shown):
-            return await self._view_all(view, page)
-        stored = self._stores.for_search(attempt) if attempt.lookup.watch.rules.supersnippets else None
-        if stored is not None and stored.has_supersnippets and not any(page.shown):
-            return await self._show_by_supersnippets(view, page, stored)
-        stored = self._stores.for_search(attempt, whole=True)
-        self._take_stored(page, stored)
-        return await self._fetch_missing(page, stored, _parts(attempt).of_whole_documents()) and (
-            await self._view_all(view, page)
-        )
-
-    async def _view_all(self, view: View, page: _Page) -> bool:
-        page.from_engine = page.from_engine if page.attempt.parts.highlight is None else 0
-        await self._view(view, page, range(len(page.shown)), list(filter(None, page.shown)), page.ranking.terms)
+        if not all(page.shown):
+            stored = self._stores.for_search(attempt) if attempt.lookup.watch.rules.supersnippets else None
+            if stored is not None and stored.has_supersnippets and not any(page.shown):
+                return await self._show_by_supersnippets(view, page, stored)
+            if not await self._gather(page, self._stores.for_search(attempt, whole=True), page.load, is_whole=True):
+                return False
+        await self._view(view, page, range(len(page.shown)))
         return True
 
-    async def _show_by_supersnippets(self, view: View, page: _Page, stored: StoredHits) -> bool:
+    async def _show_by_supersnippets(self, view: View, page: Gathering, stored: StoredHits) -> bool:
         """Of a whole document that has to be fetched, only what the search shows of it is kept."""
-        attempt, hits, stored.keeps_snippets = page.attempt, page.ranking.hits, False
-        self._take_stored(page, stored)
+        stored.keeps_snippets = False
+        page.take_stored(stored)
         missing = page.missing
-        if not await self._fetch_missing(page, None, _parts(attempt).of_whole_documents()):
+        if not await page.fetch(missing, stored.parts.of_whole_documents()):
             return False
-        page.from_engine = 0
-        await self._view(view, page, missing, [each for at in missing if (each := page.shown[at])], page.ranking.terms)
-        _keep_soon(attempt, stored, [(hits[at], each) for at in missing if (each := page.shown[at])], ())
+        await self._view(view, page, missing)
+        page.keep_soon(stored, missing)
         return True
 
-    async def _view(self, view: View, page: _Page, places: Sequence[int], whole: list[Shown], terms: Terms) -> None:
-        shown = await self._viewer.show(page.attempt, view, whole, terms)
-        for place, each in zip(places, shown, strict=True):
-            page.shown[place] = each
+    async def _view(self, view: View, page: Gathering, places: Sequence[int]) -> None:
+        """The hits at these places are whole documents so far."""
+        whole = [each for place in places if (each := page.shown[place])]
+        shown = await self._viewer.show(page.attempt, view, whole, page.ranking.terms)
+        page.fill(places, shown)
         page.found.from_whole_documents = True
         if page.attempt.parts.highlight is not None:
             page.highlighted_here = len(shown) - shown.count(None)
-        page.load = page.load if all(shown) else None
 
-    async def _completed(self, page: _Page) -> Found | None:
-        attempt, found = page.attempt, page.found
-        if all(page.shown):
-            found.is_cheap_to_repeat = not found.asked and page.load is not None and bool(page.load.documents)
-        else:
-            stored = self._stores.for_search(attempt)
-            self._take_stored(page, stored)
-            if not await self._fetch_missing(page, stored, stored.parts if stored else _parts(attempt)):
-                return None
+    async def _completed(self, page: Gathering, load: Load | None) -> Found | None:
+        if not all(page.shown) and not await self._gather(page, self._stores.for_search(page.attempt), load):
+            return None
         self._count(page)
-        labels = approximate("supersnippets") if page.approximated else ()
-        found.reply = Reply(200, found.reply.headers + labels, put_together(page.ranking, filter(None, page.shown)))
-        return found
+        return page.answer()
 
-    def _take_stored(self, page: _Page, stored: StoredHits | None) -> None:
-        attempt, hits = page.attempt, page.ranking.hits
+    async def _gather(
+        self, page: Gathering, stored: StoredHits | None, load: Load | None, *, is_whole: bool = False
+    ) -> bool:
+        """The missing hits from the store, and the rest from the engine. `load` would have spared that request."""
+        attempt, parts = page.attempt, stored.parts if stored else _parts(page.attempt)
         if stored is not None:
-            if stored.parts.highlight is not None and page.ranking.note_terms_of_hits:
-                page.ranking.note_terms_of_hits()
-            page.shown = [each or stored.get(hit) for hit, each in zip(hits, page.shown, strict=True)]
-            page.found.oldest = min(page.found.oldest, stored.oldest)
-            page.approximated += stored.approximated
-        page_size = (attempt.lookup.search.window or attempt.window).size
-        if not all(page.shown) and all(page.shown[:page_size]):
-            # The page that was asked for is here. Later ones are not worth a request of their own.
-            page.found.window = attempt.window._replace(size=page.shown.index(None) // page_size * page_size)
-            del page.shown[page.found.window.size :], hits[page.found.window.size :]
-
-    async def _fetch_missing(self, page: _Page, stored: StoredHits | None, parts: Parts) -> bool:
-        attempt, hits, missing, before = page.attempt, page.ranking.hits, page.missing, page.attempt.cost
-        fetched = await fetch_hits(attempt, parts, [hits[place] for place in missing]) if missing else []
-        if fetched is None:
+            page.take_stored(stored)
+        missing, before = page.missing, attempt.cost
+        if not await page.fetch(missing, parts.of_whole_documents() if is_whole else parts):
             return False
-        for place, each in zip(missing, fetched, strict=True):
-            page.shown[place] = each
-        page.from_engine, page.found.asked = len(missing), page.found.asked or bool(missing)
-        if missing and page.load is not None:
-            self._loader.note_missed(attempt, page.load, attempt.engine_time - before.engine)
+        if missing and load is not None:
+            self._loader.note_missed(attempt, load, attempt.engine_time - before.engine)
         if stored is not None:
             if missing and parts.highlight is None:  # Unlike a snippet, a document serves any later query.
                 attempt.count_as_investment(before)
-            is_as_asked = parts.highlight is not None or attempt.parts.highlight is None
-            new = [(hits[place], each) for place, each in zip(missing, fetched, strict=True)]
-            _keep_soon(attempt, stored, new, hits if is_as_asked else ())
+            page.keep_soon(stored, missing, notes_page=not is_whole and _is_dear_to_show(attempt))
         return True
 
-    def _count(self, page: _Page) -> None:
+    def _count(self, page: Gathering) -> None:
         counts = {"engine": page.from_engine, "highlighter": page.highlighted_here, "supersnippet": page.approximated}
         counts["store"] = len(page.shown) - sum(counts.values())
         for source, count in counts.items():
@@ -242,12 +193,6 @@ class HitRenderer:
                 self._shown[source].inc(count)
         if page.found.from_whole_documents and page.attempt.parts.highlight is not None:
             self._highlighted["both" if page.from_engine else "sidecar"].inc()
-
-
-def _new_page(attempt: Attempt, ranking: Ranking, load: Load | None) -> _Page:
-    reply = Reply(200, attempt.baseline.headers or (), b"")
-    found = Found(reply, True, WITH_SNIPPETS, asked=False, window=attempt.window)
-    return _Page(attempt, ranking, load, found, [None] * len(ranking.hits))
 
 
 def _parts(attempt: Attempt) -> Parts:
@@ -260,16 +205,3 @@ def _is_dear_to_show(attempt: Attempt) -> bool:
     lookup = attempt.lookup
     hit_bytes = max(attempt.baseline.hit_bytes, lookup.outdated_bytes / attempt.window.size)
     return lookup.watch.rules.snippets and (attempt.parts.highlight is not None or hit_bytes > _HEAVY_DOCUMENT)
-
-
-def _keep_soon(attempt: Attempt, stored: StoredHits, new: Sequence[tuple[Hit, Shown]], page: Sequence[Hit]) -> None:
-    """The client need not wait for this."""
-
-    def keep() -> None:
-        with attempt.baseline.snippets:
-            for hit, shown in new:
-                stored.keep(hit, shown)
-            if page and _is_dear_to_show(attempt):
-                stored.note_page(page)
-
-    asyncio.get_running_loop().call_soon(keep)

@@ -28,6 +28,8 @@ from sidecar.snippets.vocabularies import Vocabularies
 if TYPE_CHECKING:
     from sidecar.snippets.highlighter.page import Highlights
 
+NOT_YET = "the highlighter is being compiled, or the caller checked for a document filter"
+
 # In bytes of documents. More than the first is highlighted in a thread; more than the second, by the engine.
 _BYTES_ON_THE_LOOP = 100_000
 _MAX_BYTES = 2_000_000
@@ -133,8 +135,10 @@ class Viewer:
         if known is None or known[1] < lookup.since or known[2] < lookup.at:
             if lookup.accepted:
                 self._background.start((self, key), partial(self._probe, lookup))
-            return "it is not known yet whether the caller has a document filter"
-        return known[0] if self.compiler.result else "the highlighter is not compiled yet"
+            return NOT_YET
+        if known[0] or self.compiler.result:
+            return known[0]
+        return NOT_YET if self.compiler.is_running else "the highlighter cannot be compiled"
 
     async def _probe(self, lookup: Lookup) -> None:
         request = request_as(lookup.caller, lookup.search.target.expression, "_search", _PROBE)
