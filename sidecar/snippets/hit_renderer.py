@@ -22,7 +22,7 @@ from sidecar.telemetry.metrics import Metrics
 # Loading a lighter one costs the engine so little that a second step never pays.
 _HEAVY_DOCUMENT = 4000
 # With these, the engine or a gateway may be refusing only our version of the request.
-_REFUSALS = (400, 403, 405)
+_REFUSALS = (400, 403, 405, 500)
 _SOURCES = ("store", "highlighter", "supersnippet", "engine")
 
 
@@ -117,6 +117,8 @@ class HitRenderer:
         reply = await attempt.search(stored.parts.whole(*attempt.window))
         if reply.status != 200:
             return None if reply.status in _REFUSALS else Found(reply, False)
+        if attempt.window != attempt.lookup.search.window and not completeness.is_complete(reply.body):
+            return None  # A shard may fail on a hit of a later page.
         try:
             ranking, shown = take_hits_apart(attempt, reply, stored)
         except Unfamiliar:

@@ -240,3 +240,15 @@ def test_supersnippets_answer_new_queries_and_say_so(engine, start_proxy, make_i
     proxy.config.write_text(proxy.config.read_text().replace("supersnippets: true", "supersnippets: false"))
     proxy.admin.ok("POST", "/reload")
     assert "X-Sidecar-Approximate" not in proxy.search(index, stored).headers
+
+
+def test_a_shard_that_fails_on_a_later_page_does_not_fail_the_first(engine, start_proxy, make_index):
+    limit = {"highlight.max_analyzed_offset": 30, "number_of_shards": 2}
+    index = make_index(
+        None, {"a": {"body": "stone stone"}, "d": {"body": "stone" + " and" * 20}}, library.MAPPINGS, **limit
+    )
+    proxy, body = start_proxy(prefetch={"pages": 2}, **ALONE), STONE | {"size": 1}
+    assert engine.search(index, body | {"size": 2}).json["_shards"]["failed"] == 1
+    for _ in range(3):
+        assert proxy.search(index, body).answer == engine.search(index, body).answer
+        write_another(proxy, index)
