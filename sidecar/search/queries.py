@@ -46,7 +46,7 @@ def _across_fields(names: str, *, syntax: bool) -> Rule:
         if syntax_says_now(words) if syntax else says_now(words):
             fields = given.get("fields") or given.get("default_field") or ANY_FIELD
             for field in fields if isinstance(fields, list) else [fields]:
-                clock_fields.add(str(field).partition("^")[0])
+                clock_fields.add(field.partition("^")[0] if isinstance(field, str) else ANY_FIELD)
             if syntax and ":" in str(words):
                 clock_fields.add(ANY_FIELD)
         return shape(value, clock_fields)

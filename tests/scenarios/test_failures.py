@@ -54,7 +54,11 @@ def test_a_read_is_retried_elsewhere_and_a_write_that_arrived_is_not(node, gatew
     with running(Gateway(node.url, before=unavailable)) as broken:
         proxy = start_proxy(f"{gateway.url},{broken.url}")
         assert {proxy.search(index, {"size": size}).status for size in range(4, 0, -1)} == {200}
-        assert sorted(proxy.send("POST", f"/{index}/_doc", {"n": 1}).status for _ in range(4)) == [201, 201, 503, 503]
+        # Polls take turns at the nodes too, so each need not get half of the writes.
+        statuses = [proxy.send("POST", f"/{index}/_doc", {"n": 1}).status for _ in range(8)]
+        arrived = [sum(seen.url.endswith("/_doc") for seen in each.seen) for each in (gateway, broken)]
+        assert [statuses.count(201), statuses.count(503)] == arrived
+        assert sum(arrived) == 8 and min(arrived) > 0
 
 
 def test_old_answers_stand_in_during_an_outage_but_never_for_a_refusal(gateway, start_proxy, catalog):

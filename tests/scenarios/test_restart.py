@@ -27,7 +27,9 @@ def test_a_restart_keeps_what_still_holds_and_nothing_else(engine, start_proxy, 
     def search(spaced=0):
         return {"query": {"match": {"body": "river stone" + " " * spaced}}} | HIGHLIGHT
 
-    first = start_proxy(state_dir=str(tmp_path))
+    # Without the highlighter, a page needs its stored snippets.
+    config = {"state_dir": str(tmp_path), "snippets": {"highlighter": False}}
+    first = start_proxy(**config)
     first.warm(purged, search())
     first.admin.ok("POST", f"/purge?index={purged}")
     for index in (still, written):
@@ -38,7 +40,7 @@ def test_a_restart_keeps_what_still_holds_and_nothing_else(engine, start_proxy, 
     assert not any(b"hunter2" in file.read_bytes() for file in tmp_path.iterdir())
     engine.ok("POST", f"/{written}/_doc?refresh=true", {"body": "river stone"})
 
-    second = start_proxy(state_dir=str(tmp_path)).with_kernels()
+    second = start_proxy(**config).with_kernels()
     steps = [(still, 0), (still, 900), (still, 901), (written, 900), (written, 0), (purged, 0)]
     answers = [second.search(index, search(spaced)) for index, spaced in steps]
     assert [each.answer for each in answers] == [engine.search(index, search(spaced)).answer for index, spaced in steps]
