@@ -67,13 +67,14 @@ class Parts(Struct, frozen=True):
         nothing = {"_source": False} if with_ids else {"stored_fields": "_none_"}
         return encode({**self.ranked, **nothing, "from": start, "size": size, "seq_no_primary_term": True})
 
-    def showing_alone(self, among: Json, size: int, *, min_score: Json = None) -> bytes:
+    def showing_alone(self, among: Json, size: int, *, min_score: Json = None, as_post_filter: bool = False) -> bytes:
         """A `highlight_query` would spare running the query, but lose the terms that a document filter adds to it."""
-        is_run = self.highlight is not None or min_score is not None
-        query: Json = (
-            {"bool": {"must": self.query, "filter": among}} if is_run else {"constant_score": {"filter": among}}
-        )
-        body = {**self.shown, "query": query, "size": size, "seq_no_primary_term": True, "track_total_hits": False}
+        ranked: dict[str, Json] = {"query": {"bool": {"must": self.query, "filter": among}}}
+        if self.highlight is None and min_score is None:
+            ranked = {"query": {"constant_score": {"filter": among}}}
+        elif as_post_filter:
+            ranked = {"query": self.query, "post_filter": among}
+        body = {**self.shown, **ranked, "size": size, "seq_no_primary_term": True, "track_total_hits": False}
         optional = {"highlight": self.highlight, "min_score": min_score}
         return encode(body | {name: value for name, value in optional.items() if value is not None})
 

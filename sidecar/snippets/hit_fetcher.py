@@ -1,6 +1,7 @@
 """Asks the engine for some hits of a ranking, in the very versions that were ranked."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from msgspec import Raw
 
@@ -10,6 +11,7 @@ from sidecar.search.messages import Reply
 from sidecar.search.parts import Parts
 from sidecar.search.ranking import Hit, NotStrictJson, Ranking, Shown, take_apart
 from sidecar.search.strict_json import Json
+from sidecar.snippets import rule
 from sidecar.snippets.stored_hits import StoredHits
 
 
@@ -47,14 +49,16 @@ def take_hits_apart(attempt: Attempt, reply: Reply, stored: StoredHits | None) -
 
 def _request_for(parts: Parts, hits: Sequence[Hit], shards: int) -> bytes:
     versions: Json = {"terms": {"_seq_no": [hit.seq_no for hit in hits]}}
+    # A filter in the query lets the engine skip most matches, but the highlighter may see it.
+    show = partial(parts.showing_alone, as_post_filter=rule.heeds_other_fields(parts.highlight or {}))
     if hits[0].id:
         ids: Json = {"ids": {"values": [Raw(hit.id) for hit in hits]}}
-        return parts.showing_alone({"bool": {"filter": [ids, versions]}}, 2 * len(hits))
+        return show({"bool": {"filter": [ids, versions]}}, 2 * len(hits))
     if shards == 1:
-        return parts.showing_alone(versions, len(hits))
+        return show(versions, len(hits))
     # Other shards have documents of the same numbers, but hardly any that also rank this well.
     floor = Raw(repr(min(float(hit.score) for hit in hits) * (1 - 1e-5)).encode())
-    return parts.showing_alone(versions, 2 * len(hits) + 4, min_score=floor)
+    return show(versions, 2 * len(hits) + 4, min_score=floor)
 
 
 def _version(hit: Hit) -> tuple[str, int, int]:

@@ -27,7 +27,14 @@ def depends_on_document_alone(query: Json, highlight: dict[str, Json]) -> bool:
     text = encode([query, highlight])
     if _FROM_THE_INDEX.search(text) or (b'"fvh"' in text and _EXPANDED.search(text)):
         return False
-    return b'"range":' not in text or not _has_optional_range([query, highlight], optional=False)
+    if b'"range":' not in text:
+        return True
+    return not (heeds_other_fields(highlight) or _has_optional_range([query, highlight], optional=False))
+
+
+def heeds_other_fields(highlight: dict[str, Json]) -> bool:
+    """Then any clause matters. One on numbers makes OpenSearch 3 analyse a text in place of reading its offsets."""
+    return any(options.get("require_field_match", True) is not True for _, options in field_options(highlight))
 
 
 def depends_on_contained_terms_alone(highlight: dict[str, Json]) -> bool:

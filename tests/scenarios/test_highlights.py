@@ -117,7 +117,8 @@ def test_one_stored_document_serves_every_filter_of_its_source_in_the_engines_or
     index = make_index(None, documents, MAPPINGS, analysis=ANALYSIS)
     eventually(lambda: agreed(eager, engine, index, match("river")) and "'loaded'" in str(loads_of(eager, index)))
     for _ in range(40):
-        source = {part: rng.sample(PATTERNS, rng.randrange(3)) for part in ("includes", "excludes")}
+        names = rng.sample(PATTERNS, 4)  # OpenSearch 3 refuses a name that is both included and excluded.
+        source = {"includes": names[: rng.randrange(3)], "excludes": names[2 : 2 + rng.randrange(3)]}
         agreed_until(COMPOSED, eager, engine, index, lambda source=source: match("river", _source=source))
         body = match("river", _source=source)
         ours, engines = (json.loads(each.search(index, body).body, parse_float=str) for each in (eager, engine))
