@@ -1,7 +1,8 @@
+import importlib
 import itertools
 import os
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, chdir
 from functools import partial
 
 import pytest
@@ -9,8 +10,8 @@ from hypothesis import settings
 
 from sidecar.demo.processes import local_sidecar
 from tests.engines.nodes import ENGINES, WITH_REPLICAS, wait_for_segments
-from tests.support import altered as alterations
 from tests.support import library, shop
+from tests.support.forked import forked_sidecar
 from tests.support.gateway import Gateway, running
 from tests.support.http import Client, eventually, ndjson
 
@@ -34,11 +35,7 @@ def pytest_addoption(parser):
 def pytest_sessionstart(session):
     """Once, so that every sidecar finds the kernels compiled."""
     if not hasattr(session.config, "workerinput"):
-        from sidecar.composition import ranking
-        from sidecar.snippets.highlighter import page
-
-        ranking.compile_all()
-        page.compile_all()
+        importlib.import_module("tests.support.preloaded")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -112,9 +109,13 @@ def proxy(node):
 
 @pytest.fixture
 def start_proxy(node):
-    def start(url=node.url, /, altered=(), **config):
-        program = altered and [alterations.program(*altered)]
-        return Proxy(stack.enter_context(local_sidecar(url, _UNVERIFIED | config, *program)))
+    def start(url=node.url, /, altered=(), source=None, **config):
+        """`source` is a folder with another copy of the package, which is then started from scratch."""
+        settings = _UNVERIFIED | config
+        if source is None:
+            return Proxy(stack.enter_context(forked_sidecar(url, settings, altered)))
+        with chdir(source):
+            return Proxy(stack.enter_context(local_sidecar(url, settings)))
 
     with ExitStack() as stack:
         yield start

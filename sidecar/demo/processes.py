@@ -35,7 +35,7 @@ def server_process(command: Sequence[str], log: Path, port: int, path: str = "/"
     ):
         try:
             deadline = time.monotonic() + _START_SECONDS
-            while not _answers(port, path):
+            while not answers(port, path):
                 if child.poll() is not None or time.monotonic() > deadline:
                     raise UserError(f"{command[0]} did not start:\n{log.read_text(errors='replace')[-3000:]}")
                 time.sleep(0.05)
@@ -48,7 +48,7 @@ def server_process(command: Sequence[str], log: Path, port: int, path: str = "/"
                 child.kill()
 
 
-def _answers(port: int, path: str) -> bool:
+def answers(port: int, path: str) -> bool:
     connection = HTTPConnection("127.0.0.1", port, timeout=5)
     try:
         connection.request("GET", path)
@@ -69,15 +69,13 @@ class RunningSidecar:
 
 
 @contextmanager
-def local_sidecar(
-    upstream: str, settings: Mapping[str, object] | None = None, program: Sequence[str] = ("-m", "sidecar")
-) -> Iterator[RunningSidecar]:
-    """`sidecar serve` as its own process, with `settings` as its config file. `program` is given to Python."""
+def local_sidecar(upstream: str, settings: Mapping[str, object] | None = None) -> Iterator[RunningSidecar]:
+    """`sidecar serve` as its own process, with `settings` as its config file."""
     port, admin_port = free_port(), free_port()
     with tempfile.TemporaryDirectory(prefix="sidecar-") as folder:
         config, log = Path(folder, "sidecar.yml"), Path(folder, "sidecar.log")
         config.write_text(yaml.safe_dump(dict(settings or {})))
-        command = [sys.executable, *program, "serve", "--config", str(config), "--upstream", upstream]
+        command = [sys.executable, "-m", "sidecar", "serve", "--config", str(config), "--upstream", upstream]
         command += ["--listen", f"127.0.0.1:{port}", "--admin-listen", f"127.0.0.1:{admin_port}"]
         with server_process(command, log, admin_port, "/healthz") as process:
             yield RunningSidecar(f"http://127.0.0.1:{port}", f"http://127.0.0.1:{admin_port}", process, log, config)

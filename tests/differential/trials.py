@@ -7,12 +7,11 @@ from collections import Counter
 from contextlib import ExitStack, contextmanager
 from urllib.parse import urlencode
 
-from sidecar.demo.processes import local_sidecar
 from tests.conftest import Proxy
 from tests.differential import indices
 from tests.differential.searches import Template
-from tests.support import altered
 from tests.support.composing import approximately
+from tests.support.forked import forked_sidecar
 from tests.support.http import ndjson
 
 _POLL_SECONDS = 0.05
@@ -48,7 +47,7 @@ class Tally:
 def eager_sidecars(engine_url):
     """Every exact technique is forced on. Probation and all other checks are off."""
     with ExitStack() as stack:
-        running = [local_sidecar(engine_url, _ALWAYS | each, altered.program("eager")) for each in _VARIANTS]
+        running = [forked_sidecar(engine_url, _ALWAYS | each, ["eager"]) for each in _VARIANTS]
         proxies = [Proxy(stack.enter_context(each)) for each in running]
         yield [proxy.with_kernels() for proxy in proxies]
         for proxy in proxies:

@@ -3,7 +3,6 @@
 import itertools
 import random
 import shutil
-from contextlib import chdir
 
 import pytest
 
@@ -97,8 +96,7 @@ def test_it_serves_while_kernels_compile_where_nothing_can_be_written(
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     for name in ("HOME", "XDG_CACHE_HOME"):
         monkeypatch.setenv(name, str(blocked))
-    with chdir(tmp_path):
-        proxy = start_proxy()
+    proxy = start_proxy(source=tmp_path)
     assert proxy.warm(index, body := unseen("the river")).answer == engine.search(index, body).answer
     assert not proxy.admin.metric("sidecar_kernels_ready")
     proxy.with_kernels()

@@ -11,10 +11,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from sidecar.cluster import word_terms
-from sidecar.demo.processes import local_sidecar
 from tests.conftest import Proxy
 from tests.support import library
 from tests.support.composing import approximately, composed, match, unseen
+from tests.support.forked import forked_sidecar
 from tests.support.gateway import Hold, refusal
 from tests.support.http import eventually, wait_one_poll
 
@@ -72,7 +72,7 @@ def make_library(engine, make_index):
 
 @pytest.fixture(scope="module")
 def quick(node):
-    with local_sidecar(node.url, {"freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}) as sidecar:
+    with forked_sidecar(node.url, {"freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}) as sidecar:
         yield Proxy(sidecar)
         assert "Traceback" not in sidecar.log.read_text()
 

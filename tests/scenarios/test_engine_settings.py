@@ -5,10 +5,10 @@ import time
 
 import pytest
 
-from sidecar.demo.processes import local_sidecar
 from tests.conftest import Proxy
-from tests.support import altered, library
+from tests.support import library
 from tests.support.composing import COMPOSED, agreed, agreed_until, approximately, match, unseen
+from tests.support.forked import forked_sidecar
 from tests.support.http import eventually, ndjson, wait_one_poll
 
 pytestmark = pytest.mark.differential
@@ -23,7 +23,7 @@ DAYS = {str(n): {"@timestamp": f"2024-01-{n + 1:02}", "n": n, "body": "red" + " 
 def eager(node):
     """With no probation, and no other check that would hide a wrong answer."""
     settings = {"verification": {"share": 0}, "freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}
-    with local_sidecar(node.url, settings, altered.program("eager")) as running:
+    with forked_sidecar(node.url, settings, ["eager"]) as running:
         yield Proxy(running).with_kernels()
         assert "Traceback" not in running.log.read_text()
 
@@ -125,11 +125,14 @@ def test_highlights_follow_the_source_where_the_postings_lack_its_terms(engine, 
     field = change(engine, index)
     engine.ok("PUT", f"/{index}/_doc/new?refresh=true", {"body": "red blue", "note": "red blue"})
     time.sleep(0.5)
-    served = set()
-    for text in itertools.islice(itertools.cycle(["lamp red", "lamp blue"]), 40):
-        query = {"multi_match": {"query": unseen(text), "fields": ["title", field]}}
-        served.add(agreed(eager, engine, index, {"query": query, "highlight": {"fields": {field: {}}}}))
-    assert any("composed" in each for each in served)
+    texts, served = itertools.cycle(["lamp red", "lamp blue"]), []
+
+    def has_composed_enough():
+        query = {"multi_match": {"query": unseen(next(texts)), "fields": ["title", field]}}
+        served.append(agreed(eager, engine, index, {"query": query, "highlight": {"fields": {field: {}}}}))
+        return sum("composed" in each for each in served) >= 20
+
+    eventually(has_composed_enough, 30)
 
 
 @pytest.mark.only_on("elasticsearch-9")

@@ -6,11 +6,11 @@ from collections import Counter
 
 import pytest
 
-from sidecar.demo.processes import local_sidecar
 from tests.conftest import Proxy
 from tests.differential.indices import some_of
-from tests.support import altered, library, prose
+from tests.support import library, prose
 from tests.support.composing import COMPOSED, agreed, agreed_until, match
+from tests.support.forked import forked_sidecar
 from tests.support.http import eventually
 
 pytestmark = [pytest.mark.xdist_group("highlights"), pytest.mark.not_on("elasticsearch")]
@@ -36,7 +36,7 @@ PATTERNS = ["title", "rest", "rest.a", "rest.*", "*.b", "r*", "rest.a.b", "*a", 
 @pytest.fixture(scope="module")
 def eager(node):
     config = {"verification": {"share": 0}, "background": {"share": 1}, "freshness": {"poll_interval": "50ms"}}
-    with local_sidecar(node.url, config, altered.program("eager")) as running:
+    with forked_sidecar(node.url, config, ["eager"]) as running:
         yield Proxy(running).with_kernels()
         assert "Traceback" not in (log := running.log.read_text()), log[:3000]
 

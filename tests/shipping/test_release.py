@@ -4,7 +4,6 @@ import itertools
 import json
 import subprocess
 import sys
-from contextlib import chdir
 
 import pytest
 import redis
@@ -68,8 +67,7 @@ def test_a_state_folder_of_the_release_opens_whole(engine, start_proxy, make_ind
     def entries(proxy):
         return {store: proxy.admin.metric("sidecar_store_entries", store=store) for store in stores}
 
-    with chdir(release):
-        old = start_proxy(state_dir=str(tmp_path))
+    old = start_proxy(source=release, state_dir=str(tmp_path))
     eventually(lambda: old.search(index, unseen()).served == "hit; detail=composed")
     old.warm(index, repeated := unseen())
     held = entries(old)
@@ -90,8 +88,7 @@ def test_a_result_that_the_release_put_into_redis_is_served(engine, start_proxy,
     port = free_port()
     shared = {"url": f"redis://127.0.0.1:{port}", "secret": "the same on all replicas"}
     with redis_server(port), redis.Redis("127.0.0.1", port) as client:
-        with chdir(release):
-            old = start_proxy(redis=shared)
+        old = start_proxy(source=release, redis=shared)
         new = start_proxy(redis=shared)
         eventually(lambda: old.admin.metric("sidecar_redis_up") and new.admin.metric("sidecar_redis_up"))
         before = client.dbsize()

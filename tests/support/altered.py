@@ -1,10 +1,9 @@
-"""`python -m tests.support.altered NAME,NAME serve ...` runs the sidecar with some of its own rules changed."""
-
-import sys
+"""Changes to the sidecar's own rules, which a test names when it starts one."""
 
 
-def program(*names):
-    return "-m", __name__, ",".join(names)
+def apply(names):
+    for name in names:
+        globals()[name]()
 
 
 def eager():
@@ -50,11 +49,3 @@ def _replace(holder, **attributes):
     for name, value in attributes.items():
         assert hasattr(holder, name), name
         setattr(holder, name, value)
-
-
-if __name__ == "__main__":
-    from sidecar.cli import main
-
-    for alteration in sys.argv.pop(1).split(","):
-        globals()[alteration]()
-    main()
