@@ -1,7 +1,7 @@
 """One scene for each technique."""
 
 import json
-from itertools import combinations, islice
+from itertools import combinations, islice, permutations
 
 from sidecar.config.settings import Settings
 from sidecar.demo.stage import INDEX, Stage, console, search_for
@@ -11,6 +11,7 @@ from sidecar.tier.building import build_tier
 _WORDS = """coffee cocoa sugar rice cotton timber copper gold oil gas fishing tourism floods drought desert glaciers
 monarchy parliament colony war""".split()
 _POPULAR = "volcanic islands"
+_FEWEST_USERS = 40
 
 
 def results(stage: Stage) -> None:
@@ -42,11 +43,17 @@ def composition(stage: Stage) -> None:
 
 def prefetch(stage: Stage) -> None:
     stage.scene("Prefetch: after some users have turned pages, the next page comes with the first.")
-    for words in (*_WORDS, *(f"the {word}" for word in _WORDS)):
-        for page in (1, 2, 3):
-            stage.send(stage.proxy, search_for(words, page) | {"sort": ["_score", "region"]})
+    # The depth follows measured costs, which take longer to learn on a busy machine.
+    for users, words in enumerate(permutations(_WORDS, 2), 1):
+        served = [stage.send(stage.proxy, _sorted_page(" ".join(words), page)).served for page in (1, 2, 3)]
+        if users >= _FEWEST_USERS and all(each.endswith("prefetched") for each in served[1:]):
+            break
     for page in (1, 2):
-        stage.show(f"coral reefs, page {page}", search_for("coral reefs", page) | {"sort": ["_score", "region"]})
+        stage.show(f"coral reefs, page {page}", _sorted_page("coral reefs", page))
+
+
+def _sorted_page(words: str, page: int) -> dict[str, object]:
+    return search_for(words, page) | {"sort": ["_score", "region"]}
 
 
 def highlights(stage: Stage) -> None:
