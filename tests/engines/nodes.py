@@ -5,7 +5,6 @@ import re
 import shutil
 import tempfile
 import zipfile
-from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -105,12 +104,6 @@ WITH_REPLICAS = ("two-nodes", "segment-replication")
 
 def wait_for_segments(engine):
     """Until each replica searches its primary's segments, and a poll has seen that."""
-
-    def are_alike():
-        rows = engine.send("GET", "/_cat/segments?format=json&h=index,shard,segment,docs.count,searchable").json
-        copies = Counter(tuple(row.values()) for row in rows if row["searchable"] == "true")
-        return all(count == 2 for (index, *_), count in copies.items() if index in replicated)
-
-    replicated = {row["index"] for row in engine.send("GET", "/_cat/indices?format=json").json if row["rep"] != "0"}
-    eventually(are_alike)
+    path = "/_cat/segment_replication?format=json"
+    eventually(lambda: all(replica["checkpoints_behind"] == "0" for replica in engine.send("GET", path).json))
     wait_one_poll()
