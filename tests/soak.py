@@ -23,7 +23,7 @@ from sidecar.search.comparison import difference
 from sidecar.search.messages import Reply
 from tests.engines.nodes import TwoNodes
 from tests.support import library
-from tests.support.http import Client, ndjson
+from tests.support.http import Client, eventually, ndjson
 from tests.support.redis import redis_server
 
 BUDGET_MB = 16
@@ -97,6 +97,7 @@ def soak(seconds):
         sidecars = [
             stack.enter_context(local_sidecar(f"{first.url},{second.url}", settings | {"workers": n})) for n in (2, 1)
         ]
+        eventually(lambda: all(Client(each.admin_url).metric("sidecar_kernels_ready") for each in sidecars), 120)
         idle, began = list(map(resident_mb, sidecars)), time.monotonic()
         traffic, memory = Traffic(engine, [Client(each.url) for each in sidecars], began + seconds), []
         worker = next(
