@@ -27,6 +27,9 @@ from tests.support.http import Client, eventually, ndjson
 from tests.support.redis import redis_server
 
 BUDGET_MB = 16
+# Its kernels, which each worker loads at its first highlighted search, and so after its idle size is taken.
+HIGHLIGHTER_MB = 18
+WORKERS = (2, 1)
 PAUSE = 0.02
 
 
@@ -95,7 +98,7 @@ def soak(seconds):
         settings = {store: {"memory": f"{BUDGET_MB}MB"} for store in ("results", "composition", "snippets")}
         settings["redis"] = {"url": f"redis://127.0.0.1:{redis_port}", "secret": "the same on all replicas"}
         sidecars = [
-            stack.enter_context(local_sidecar(f"{first.url},{second.url}", settings | {"workers": n})) for n in (2, 1)
+            stack.enter_context(local_sidecar(f"{first.url},{second.url}", settings | {"workers": n})) for n in WORKERS
         ]
         eventually(lambda: all(Client(each.admin_url).metric("sidecar_kernels_ready") for each in sidecars), 120)
         idle, began = list(map(resident_mb, sidecars)), time.monotonic()
@@ -123,7 +126,8 @@ def soak(seconds):
         stored = Counter(hit["_source"]["n"] for hit in engine.search("live", {"size": 10_000}).json["hits"]["hits"])
         faults = sum("Traceback" in each.log.read_text() for each in sidecars)
     lost, doubled = traffic.acknowledged - stored.keys(), [number for number, times in stored.items() if times > 1]
-    bounds, peaks = [round(mb + 1.3 * 3 * BUDGET_MB) for mb in idle], list(map(max, zip(*memory, strict=True)))
+    bounds = [round(mb + n * HIGHLIGHTER_MB + 1.3 * 3 * BUDGET_MB) for mb, n in zip(idle, WORKERS, strict=True)]
+    peaks = list(map(max, zip(*memory, strict=True)))
     print(dict(traffic.counts), *traffic.wrong[:5], sep="\n")
     print(f"{len(traffic.wrong)} wrong answers. Of {len(stored)} writes, {len(lost)} lost and {len(doubled)} doubled.")
     print(f"Memory: idle {idle}, peak {peaks}, bound {bounds} MB. Logs with a fault: {faults}.")
