@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPException
@@ -18,6 +18,9 @@ from sidecar.errors import UserError
 _START_SECONDS = 120
 _STOP_SECONDS = 30
 
+Launch = Callable[[Sequence[str], Path], subprocess.Popen[bytes]]
+"""Starts a command that writes to a log."""
+
 
 def free_port() -> int:
     with socket.socket() as probe:
@@ -25,17 +28,21 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-@contextmanager
-def server_process(command: Sequence[str], log: Path, port: int, path: str = "/") -> Iterator[subprocess.Popen[bytes]]:
-    """Run `command` for the length of the block, which starts once `path` answers 200 on `port`."""
-    with (
-        log.open("wb") as output,
+def _launch(command: Sequence[str], log: Path) -> subprocess.Popen[bytes]:
+    with log.open("wb") as output:
         # Its own session keeps Ctrl-C from reaching it, so that servers stop in order.
-        subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output, stderr=output, start_new_session=True) as child,
-    ):
+        return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output, stderr=output, start_new_session=True)
+
+
+@contextmanager
+def server_process(
+    command: Sequence[str], log: Path, port: int, path: str = "/", launch: Launch = _launch
+) -> Iterator[subprocess.Popen[bytes]]:
+    """Run `command` for the length of the block, which starts once `path` answers 200 on `port`."""
+    with launch(command, log) as child:
         try:
             deadline = time.monotonic() + _START_SECONDS
-            while not answers(port, path):
+            while not _answers(port, path):
                 if child.poll() is not None or time.monotonic() > deadline:
                     raise UserError(f"{command[0]} did not start:\n{log.read_text(errors='replace')[-3000:]}")
                 time.sleep(0.05)
@@ -48,7 +55,7 @@ def server_process(command: Sequence[str], log: Path, port: int, path: str = "/"
                 child.kill()
 
 
-def answers(port: int, path: str) -> bool:
+def _answers(port: int, path: str) -> bool:
     connection = HTTPConnection("127.0.0.1", port, timeout=5)
     try:
         connection.request("GET", path)
@@ -69,7 +76,9 @@ class RunningSidecar:
 
 
 @contextmanager
-def local_sidecar(upstream: str, settings: Mapping[str, object] | None = None) -> Iterator[RunningSidecar]:
+def local_sidecar(
+    upstream: str, settings: Mapping[str, object] | None = None, launch: Launch = _launch
+) -> Iterator[RunningSidecar]:
     """`sidecar serve` as its own process, with `settings` as its config file."""
     port, admin_port = free_port(), free_port()
     with tempfile.TemporaryDirectory(prefix="sidecar-") as folder:
@@ -77,5 +86,5 @@ def local_sidecar(upstream: str, settings: Mapping[str, object] | None = None) -
         config.write_text(yaml.safe_dump(dict(settings or {})))
         command = [sys.executable, "-m", "sidecar", "serve", "--config", str(config), "--upstream", upstream]
         command += ["--listen", f"127.0.0.1:{port}", "--admin-listen", f"127.0.0.1:{admin_port}"]
-        with server_process(command, log, admin_port, "/healthz") as process:
+        with server_process(command, log, admin_port, "/healthz", launch) as process:
             yield RunningSidecar(f"http://127.0.0.1:{port}", f"http://127.0.0.1:{admin_port}", process, log, config)

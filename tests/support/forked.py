@@ -4,15 +4,10 @@ import multiprocessing
 import os
 import subprocess
 import sys
-import tempfile
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from functools import partial
 
-import yaml
-
-from sidecar.demo.processes import RunningSidecar, answers, free_port
+from sidecar.demo.processes import local_sidecar
 from tests.support import altered as alterations
-from tests.support.http import eventually
 
 _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(["tests.support.preloaded"])
@@ -21,10 +16,18 @@ _context.set_forkserver_preload(["tests.support.preloaded"])
 class Forked:
     """As much of `subprocess.Popen` as the tests use."""
 
-    def __init__(self, *arguments):
-        self._process = _context.Process(target=_run, args=arguments)
+    def __init__(self, altered, command, log):
+        log.touch()
+        arguments = command[command.index("serve") :]
+        self._process = _context.Process(target=_run, args=(arguments, altered, log, dict(os.environ)))
         self._process.start()
         self.pid, self.terminate, self.kill = self._process.pid, self._process.terminate, self._process.kill
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.wait()
 
     def poll(self):
         return self._process.exitcode
@@ -53,22 +56,5 @@ def _run(arguments, altered, log, environment):
     main()
 
 
-@contextmanager
 def forked_sidecar(upstream, settings, altered=()):
-    port, admin_port = free_port(), free_port()
-    with tempfile.TemporaryDirectory(prefix="sidecar-") as folder:
-        config, log = Path(folder, "sidecar.yml"), Path(folder, "sidecar.log")
-        config.write_text(yaml.safe_dump(settings))
-        log.touch()
-        arguments = ["serve", "--config", str(config), "--upstream", upstream]
-        arguments += ["--listen", f"127.0.0.1:{port}", "--admin-listen", f"127.0.0.1:{admin_port}"]
-        process = Forked(arguments, altered, log, dict(os.environ))
-        try:
-            eventually(lambda: process.poll() is not None or answers(admin_port, "/healthz"), 120)
-            assert process.poll() is None, log.read_text()
-            yield RunningSidecar(f"http://127.0.0.1:{port}", f"http://127.0.0.1:{admin_port}", process, log, config)
-        finally:
-            process.terminate()
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(30)
-            process.kill()
+    return local_sidecar(upstream, settings, partial(Forked, altered))
