@@ -99,6 +99,8 @@ results:
 composition:
   # Answer new queries from cached term lists.
   enabled: true
+  # Keep term lists through writes and past `max_age`, by reading what has changed.
+  follow: true
   # Also give rankings that truncated lists cannot prove. They are marked.
   approximate: false
   # The budget for term lists, and for the order of the documents in them.

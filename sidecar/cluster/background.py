@@ -60,15 +60,20 @@ class Background:
                 if self._clock() > deadline:
                     raise EngineUnavailable(503, "there is no room for background work")
                 await asyncio.sleep(_STEP)
-            began, reply = self._clock(), None
-            try:
-                reply = await self._engine.ask(request, background=True, limit=limit)
-                if reply.status == 401:  # Going on would pile up failed logins.
-                    raise EngineUnavailable(502, "the caller's credentials are refused")
-                return reply
-            finally:
-                waited = self._clock() - began
-                self._charge(engine_seconds(reply, waited) if reply else waited)
+            return (await self.ask_at_once(request, limit))[0]
+
+    async def ask_at_once(self, request: Request, limit: int) -> tuple[Reply, float]:
+        """Also gives the engine's time."""
+        began, reply = self._clock(), None
+        try:
+            reply = await self._engine.ask(request, background=True, limit=limit)
+        finally:
+            waited = self._clock() - began
+            seconds = engine_seconds(reply, waited) if reply and reply.body.startswith(b'{"took"') else waited
+            self._charge(seconds)
+        if reply.status == 401:  # Going on would pile up failed logins.
+            raise EngineUnavailable(502, "the caller's credentials are refused")
+        return reply, seconds
 
     def _charge(self, seconds: float) -> None:
         """Engine time that has just been spent."""
@@ -92,3 +97,16 @@ class Background:
             log.exception("A fault in background work.")
         finally:
             del self._tasks[key]
+
+
+class Urgent:
+    """For background work that must be over before the next refresh. It is charged, but does not wait its turn."""
+
+    def __init__(self, background: Background) -> None:
+        self.seconds = 0.0
+        self._background = background
+
+    async def ask(self, request: Request, *, background: bool = True, limit: int = 0) -> Reply:
+        reply, seconds = await self._background.ask_at_once(request, limit)
+        self.seconds += seconds
+        return reply

@@ -10,6 +10,7 @@ from msgspec import Raw, Struct
 
 from sidecar.cluster.analyzers import text_field
 from sidecar.cluster.highlight_sources import highlight_sources
+from sidecar.cluster.term_sources import term_sources, unindexed_paths
 from sidecar.freshness.tokens import ClusterSettings, IndexMetadata
 from sidecar.search import strict_json
 from sidecar.search.bypass import Bypass, Reason
@@ -104,6 +105,8 @@ def _schema(index: IndexState, mapping: Mapping[str, Any], fields: Mapping[str, 
         text_fields={name: field for name, field in texts.items() if field},
         field_types={name: field.get("type", "object") for name, field in fields.items()},
         highlight_sources=highlight_sources(fields, settings, is_as_created=is_as_created),
+        term_sources=term_sources(fields, mapping, settings),
+        unindexed=unindexed_paths(fields, mapping),
         max_analyzed_offset=int(settings.get("index.highlight.max_analyzed_offset", 1_000_000)),
         keeps_whole_source="_source" not in mapping and settings.get("index.derived_source.enabled") != "true",
         is_opensearch=created >= _OPENSEARCH,

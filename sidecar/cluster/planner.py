@@ -44,7 +44,7 @@ class Planner:
                 return self.plan_at_once(lookup, schema, shape)
             except _UnknownWords as unknown:
                 analyzer = unknown.analyzer
-                words = tuple(word for word in unknown.words if analyzer.tokens(word, lookup.since) is None)
+                words = tuple(word for word in unknown.words if analyzer.tokens(word, lookup.analysed_since) is None)
             except NotComposable:
                 return None
             if engine is None:
@@ -57,6 +57,6 @@ class Planner:
 
     def _terms_of(self, lookup: Lookup, schema: Schema, field: str, words: Sequence[str]) -> list[str]:
         analyzer = self.analyzer(lookup, schema, field)
-        if (terms := analyzer.terms(words, lookup.since)) is None:
+        if (terms := analyzer.terms(words, lookup.analysed_since)) is None:
             raise _UnknownWords(analyzer, words)
         return terms

@@ -1,6 +1,7 @@
 """RANK, by composition: a search's words become a plan, and the plan's lists are summed."""
 
 import asyncio
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,8 @@ from sidecar.cluster.planner import Planner
 from sidecar.composition import pages
 from sidecar.composition.added_scores import with_added_score
 from sidecar.composition.copies import Copies
+from sidecar.composition.following.demand import start_seconds
+from sidecar.composition.following.follower import Follower
 from sidecar.composition.kernels import Kernels
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
@@ -22,18 +25,15 @@ from sidecar.composition.term_sets import TermSets
 from sidecar.composition.warming import Warmer
 from sidecar.controls.attempts import Attempt
 from sidecar.search.parts import UNTRACKED
-from sidecar.search.plans import Clauses, NotComposable, Plan
+from sidecar.search.plans import Clauses, Leaf, NotComposable, Plan
 from sidecar.search.ranking import Ranking
 from sidecar.search.shapes import texts_in
 from sidecar.telemetry.metrics import Metrics
 
-# What making a snapshot ready costs the engine, as measured: a few requests, and listing each document.
-_START_SECONDS = 0.003
-_SECONDS_A_DOCUMENT = 2e-6
-
 
 class Composed(Struct, frozen=True, gc=False):
     ranking: Ranking
+    snapshot: Snapshot
     is_stale: bool
     is_approximate: bool
     is_from_whole_lists: bool
@@ -46,6 +46,7 @@ class Composer:
         term_sets: TermSets,
         scheduler: Scheduler,
         fetcher: ListFetcher,
+        follower: Follower,
         planner: Planner,
         copies: Copies,
         kernels: Kernels,
@@ -54,6 +55,7 @@ class Composer:
     ) -> None:
         self._lists, self._term_sets, self._scheduler, self._fetcher = lists, term_sets, scheduler, fetcher
         self._planner, self._copies, self._kernels, self._warmer = planner, copies, kernels, warmer
+        self._follower = follower
         self._seconds = metrics.composition_seconds.labels()
 
     def snapshot_for(self, attempt: Attempt) -> Snapshot | None:
@@ -63,20 +65,31 @@ class Composer:
         nodes = None if attempt.token.has_single_copies else self._copies.nodes_for(attempt)
         return self._lists.snapshot_for(attempt, nodes) if nodes or attempt.token.has_single_copies else None
 
-    def note_relayed(self, attempt: Attempt, snapshot: Snapshot, *, may_start: bool) -> None:
-        """A snapshot is made ready once the searches since the last write have cost as much as that will."""
-        snapshot.relayed_seconds += attempt.baseline.cost.engine
-        is_due = snapshot.relayed_seconds >= _START_SECONDS + _SECONDS_A_DOCUMENT * snapshot.token.documents
-        if may_start and (is_due or self._warmer is not None):
+    def note_demand(self, attempt: Attempt, snapshot: Snapshot) -> None:
+        demand, token = snapshot.demand, snapshot.watch.token
+        if token is not demand.token and token is not None:
+            demand.note_change(token, is_followed=not self._follower.obstacle(snapshot, attempt.parts.fields))
+        demand.seconds += attempt.baseline.cost.engine
+
+    def start_if_due(self, snapshot: Snapshot) -> None:
+        """A snapshot is made ready once the searches have cost as much as that will."""
+        is_due = snapshot.demand.seconds >= start_seconds(snapshot.token) or self._warmer is not None
+        if is_due and not snapshot.is_busy:
             self._scheduler.later(snapshot, ())
 
     async def compose(self, attempt: Attempt, snapshot: Snapshot) -> Composed | None:
-        """For a snapshot that is ready."""
+        """For a snapshot that is ready, or is about to be."""
         lookup, parts = attempt.lookup, attempt.parts
-        is_stale = not (lookup.is_current and snapshot.is_current(lookup.at))
-        if not self._kernels.are_ready or (
-            is_stale and lookup.at - snapshot.token.confirmed_at >= lookup.watch.rules.max_stale
-        ):
+        if not self._kernels.are_ready:
+            return None
+        is_current = snapshot.is_ready and snapshot.is_current(lookup.at)
+        if not is_current or lookup.is_due_for_renewal(snapshot.proved_at):
+            snapshot = await self._follower.caught_up(attempt, snapshot)
+            if not (snapshot.is_ready and snapshot.may_serve(lookup.at, lookup.since)):
+                return None
+            is_current = snapshot.is_current(lookup.at)
+        is_stale = not (lookup.is_current and is_current)
+        if is_stale and lookup.at - snapshot.token.confirmed_at >= lookup.watch.rules.max_stale:
             return None
         if snapshot.has_added_scores is None and lookup.caller.authenticated:  # An earlier process saved it.
             self._scheduler.later(snapshot, ())
@@ -89,6 +102,8 @@ class Composer:
         elif parts.highlight is None and snapshot.term_sets:
             plan = self._term_sets.cover(snapshot, plan)
         held = self._lists.get_all(snapshot, plan.leaves)
+        if snapshot.slots is not None and len(held) < len(plan.leaves):
+            held |= await self._lists.score_long(snapshot, {*plan.leaves} - held.keys())
         if missing := [leaf for leaf in plan.leaves if leaf not in held]:
             before = attempt.cost
             held |= await self._scheduler.in_place(attempt, snapshot, list(dict.fromkeys(missing)))
@@ -112,7 +127,7 @@ class Composer:
         elif self._term_sets.is_due(plan):
             asyncio.get_running_loop().call_soon(self._term_sets.count, snapshot, plan.leaves, lists)
         self._seconds.observe(attempt.clock() - began)
-        return Composed(ranking, is_stale, not outcome.is_proved, are_whole)
+        return Composed(ranking, snapshot, is_stale, not outcome.is_proved, are_whole)
 
     def explain(self, attempt: Attempt) -> tuple[bool, str]:
         """Whether it would be composed, and why."""
@@ -125,10 +140,9 @@ class Composer:
         if not self._kernels.are_ready:
             return False, "Composition starts once its kernels are compiled."
         if not snapshot.is_ready:
-            return (
-                False,
-                "Composition starts once the searches since the last write have cost as much as starting will.",
-            )
+            return False, "Composition starts once the searches have cost as much as starting will."
+        if not snapshot.may_serve(attempt.lookup.at, attempt.lookup.since):
+            return False, "The engine answers until the lists have caught up with the index, or are renewed."
         try:
             plan = self._planner.plan_at_once(attempt.lookup, snapshot.schema, shape)
         except NotComposable:
@@ -139,6 +153,17 @@ class Composer:
             True,
             f"Composition would first fetch the lists of: {names}." if lacking else "Composition has all its lists.",
         )
+
+    def explain_following(self, attempt: Attempt) -> list[str]:
+        """Which of its lists would not outlive a write, and why."""
+        if (snapshot := self.snapshot_for(attempt)) is None or (shape := attempt.shape) is None:
+            return []
+        lists: list[tuple[Leaf, TermList | None]] = []
+        with suppress(NotComposable):
+            leaves = self._planner.plan_at_once(attempt.lookup, snapshot.schema, shape).leaves
+            lists = [(leaf, self._lists.peek(snapshot, leaf)) for leaf in leaves]
+        obstacles = self._follower.obstacles(snapshot, attempt.parts.fields, lists)
+        return [f"Lists are dropped at a write: {each}." for each in obstacles] or ["Its lists follow writes."]
 
     async def _plan(self, attempt: Attempt, snapshot: Snapshot) -> Plan | None:
         if (shape := attempt.shape) is None:
@@ -153,7 +178,7 @@ class Composer:
     ) -> Outcome | None:
         """Asks the engine what the truncated lists lack of the contenders, and ranks those alone."""
         contenders = unproved.contenders
-        if contenders is None or not attempt.may_ask or snapshot.is_dead:
+        if contenders is None or not attempt.may_ask or snapshot.point_in_time is None:
             return None
         truncated = [leaf for leaf, listed in zip(plan.leaves, lists, strict=True) if listed.floor is not None]
         if (parts := await self._fetcher.fetch_among(snapshot, truncated, contenders, attempt)) is None:

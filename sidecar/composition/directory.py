@@ -11,7 +11,7 @@ SeqNos = NDArray[np.integer[Any]]
 
 # Its `_seq_no` by `_doc`, and the same the other way round.
 BYTES_A_DOCUMENT = 12
-_LARGEST_SHORT = (1 << 32) - 2
+LARGEST_SHORT = (1 << 32) - 2
 _NO_DOCUMENT = (1 << 32) - 1
 
 
@@ -23,33 +23,34 @@ class _SortedPairs:
     """From `_seq_no` to a document's number, by binary search."""
 
     def __init__(self, seq_nos: SeqNos, docs: Docs) -> None:
-        self._seq_nos, self._docs, self.size = seq_nos, docs, seq_nos.nbytes + docs.nbytes
+        order = seq_nos.argsort(kind="stable")
+        self._seq_nos, self._docs, self.size = seq_nos[order], docs[order], seq_nos.nbytes + docs.nbytes
 
-    def docs_of(self, seq_nos: SeqNos) -> Docs:
-        places = self._seq_nos.searchsorted(seq_nos)
-        if not len(self._docs) or self._seq_nos.take(places, mode="clip").tobytes() != seq_nos.tobytes():
-            raise Unfetchable  # The shard has changed.
-        return self._docs.take(places)
+    def look_up(self, seq_nos: SeqNos) -> Docs:
+        if not len(self._docs):
+            return np.full(len(seq_nos), _NO_DOCUMENT, np.uint32)
+        places = self._seq_nos.searchsorted(seq_nos.astype(np.uint32, copy=False))
+        docs = self._docs.take(places, mode="clip")
+        docs[self._seq_nos.take(places, mode="clip") != seq_nos] = _NO_DOCUMENT
+        return docs
 
 
 class _Table:
     """The same with a cell for each `_seq_no`. That is ten times as quick, and no larger where half are in use."""
 
     def __init__(self, seq_nos: SeqNos, docs: Docs) -> None:
-        self._docs = np.full(int(seq_nos[-1]) + 2, _NO_DOCUMENT, np.uint32)
+        self._docs = np.full(int(seq_nos.max()) + 2, _NO_DOCUMENT, np.uint32)
         self._docs[seq_nos], self.size = docs, self._docs.nbytes
 
-    def docs_of(self, seq_nos: SeqNos) -> Docs:
-        docs = self._docs.take(seq_nos, mode="clip")
-        if docs[docs.argmax()] == _NO_DOCUMENT:
-            raise Unfetchable
-        return docs
+    def look_up(self, seq_nos: SeqNos) -> Docs:
+        return self._docs.take(seq_nos, mode="clip")
 
 
 class Directory:
     """For each shard, from `_doc` to `_seq_no`. A cell holds the number plus one, or 0 while it is unknown.
 
-    Lists that come as hits fill it bit by bit. A script cannot see `_doc`, so packed lists need it complete.
+    Lists that come as hits fill it bit by bit. A script cannot see `_doc`, so packed lists need it complete. Only the
+    order of `_doc` matters, so a complete one may number its documents in any way that keeps that.
     """
 
     def __init__(self, shards: int) -> None:
@@ -68,7 +69,7 @@ class Directory:
     def learn(self, shard: int, docs: NDArray[np.int64], seq_nos: SeqNos, room: int) -> Docs:
         """Gives the documents' numbers. It grows by `room` bytes at most."""
         cells, needed = self.shards[shard], int(docs.max(initial=-1)) + 1
-        if seq_nos.max(initial=0) > _LARGEST_SHORT:
+        if seq_nos.max(initial=0) > LARGEST_SHORT:
             cells = cells.astype(np.int64, copy=False)
         more = needed * 9 // 8 - len(cells) if needed > len(cells) else 0
         if needed > 1 << self.bits or more * cells.itemsize > room or seq_nos.min(initial=0) < 0:
@@ -81,22 +82,41 @@ class Directory:
 
     def complete(self) -> None:
         """Once it has learned every document. A script packs 32 bits, so longer numbers leave it as it is."""
-        by_seq_no: list[_SortedPairs | _Table] = []
-        for shard, cells in enumerate(self.shards):
-            docs = np.flatnonzero(cells)
-            docs = docs[cells[docs].argsort(kind="stable")]
-            seq_nos = cells[docs] - 1
-            if (seq_nos[1:] == seq_nos[:-1]).any():
-                raise Unfetchable
-            kind = _Table if len(docs) and int(seq_nos[-1]) + 2 <= 2 * len(docs) else _SortedPairs
-            by_seq_no.append(kind(seq_nos, (docs + (shard << self.bits)).astype(np.uint32)))
         if all(cells.dtype == np.uint32 for cells in self.shards):
-            self._by_seq_no = by_seq_no
+            self._by_seq_no = [self._by_seq_no_of(shard) for shard in range(len(self.shards))]
+
+    def changed(self, shards: list[SeqNos]) -> "Directory":
+        """Another complete one. Both share what they have of a shard whose cells are the very same."""
+        other = Directory(len(shards))
+        other.shards = shards
+        other._by_seq_no = [
+            self._by_seq_no[shard] if cells is self.shards[shard] else other._by_seq_no_of(shard)
+            for shard, cells in enumerate(shards)
+        ]
+        return other
+
+    def _by_seq_no_of(self, shard: int) -> _SortedPairs | _Table:
+        cells = self.shards[shard]
+        own = np.flatnonzero(cells)
+        seq_nos, docs = cells[own] - 1, (own + (shard << self.bits)).astype(np.uint32)
+        kind = _Table if len(docs) and int(seq_nos.max()) + 2 <= 2 * len(docs) else _SortedPairs
+        by_seq_no = kind(seq_nos, docs)
+        if len(cells) > 1 << self.bits or not np.array_equal(by_seq_no.look_up(seq_nos), docs):
+            raise Unfetchable  # Sequence numbers repeat.
+        return by_seq_no
 
     def docs_of(self, shard: int, seq_nos: SeqNos) -> Docs:
         if not self._by_seq_no:
             raise Unfetchable
-        return self._by_seq_no[shard].docs_of(seq_nos)
+        docs = self._by_seq_no[shard].look_up(seq_nos)
+        if docs[docs.argmax()] == _NO_DOCUMENT:
+            raise Unfetchable  # The shard has changed.
+        return docs
+
+    def find(self, shard: int, seq_nos: SeqNos) -> tuple[Docs, NDArray[np.bool_]]:
+        """The documents' numbers, and which of them it has. It must be complete."""
+        docs = self._by_seq_no[shard].look_up(seq_nos)
+        return docs, docs != _NO_DOCUMENT
 
     def every_nth_seq_no(self, shard: int, step: int) -> list[int]:
         cells = self.shards[shard]

@@ -2,9 +2,15 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from sidecar.compiler import Compiler
-from sidecar.composition.lists import TermList
+from sidecar.composition.following.bm25 import FieldScoring
+from sidecar.composition.following.slots import Postings, Slots
+from sidecar.composition.lists import Docs, TermList
 from sidecar.composition.outcome import Outcome, TooMuchWork
 from sidecar.search.plans import Node
 
@@ -14,11 +20,19 @@ _WORK_IN_A_THREAD = 20_000_000
 _MAX_THREADS = 2
 
 
-def _load() -> Callable[[Node, Sequence[TermList], int, float, int], Outcome | None]:
+class Loaded(NamedTuple):
+    rank: Callable[[Node, Sequence[TermList], int, float, int], Outcome | None]
+    scored: Callable[[Postings, Slots, float, NDArray[np.int64], FieldScoring | None], tuple[TermList, Postings]]
+    decoded: Callable[[TermList, float, Sequence[tuple[int, int]], FieldScoring, Docs | None], Docs | None]
+
+
+def _load() -> Loaded:
     from sidecar.composition import ranking
+    from sidecar.composition.following import scoring
 
     ranking.compile_all()
-    return ranking.rank
+    scoring.compile_all()
+    return Loaded(ranking.rank, scoring.scored, scoring.decoded)
 
 
 class Kernels:
@@ -30,9 +44,13 @@ class Kernels:
     def are_ready(self) -> bool:
         return self.compiler.result is not None
 
+    @property
+    def loaded(self) -> Loaded:
+        assert self.compiler.result is not None
+        return self.compiler.result
+
     async def rank(self, root: Node, lists: Sequence[TermList], depth: int, tracked: float) -> Outcome | None:
-        rank = self.compiler.result
-        assert rank is not None
+        rank = self.loaded.rank
         try:
             return rank(root, lists, depth, tracked, _WORK_ON_THE_LOOP)
         except TooMuchWork:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 
@@ -12,22 +13,22 @@ from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Engine
 from sidecar.composition import added_scores, list_requests
 from sidecar.composition.directory import BYTES_A_DOCUMENT, Directory, Unfetchable
-from sidecar.composition.list_requests import EVERY_DOCUMENT, Postings, Response, postings_in
+from sidecar.composition.document_order import list_documents
+from sidecar.composition.list_requests import EVERY_DOCUMENT, HITS_PAGE, PACKED_PAGE, Postings, Response, postings_in
 from sidecar.composition.list_store import ListStore
 from sidecar.composition.lists import EMPTY, Docs, TermList, term_list
 from sidecar.composition.point_in_time import PointInTime
 from sidecar.composition.shard_reader import Feature, ShardReader
-from sidecar.composition.snapshots import Snapshot
+from sidecar.composition.snapshots import Snapshot, StoredList
 from sidecar.search.plans import Leaf
 from sidecar.telemetry.metrics import Metrics
 
-# The most postings in one answer. Painless stops a longer loop, and so many hits take the engine about 10 ms.
-_PACKED_PAGE = 300_000
-_HITS_PAGE = 5000
 # A list of more postings takes longer to fetch than to leave its search to the engine.
 _LONG = 20_000
 _TRUNCATED_DEPTH = 4000
 _MAX_UNFETCHABLE = 1000
+# For more documents than this, a whole list is cheaper than a filter on them.
+_MOST_NAMED = 2000
 
 Pages = list[tuple[int, Postings]]
 """A list as it came: each page with its shard."""
@@ -72,15 +73,33 @@ class ListFetcher:
     async def fetch_among(
         self, snapshot: Snapshot, leaves: Sequence[Leaf], docs: Docs, engine: Engine
     ) -> list[TermList] | None:
-        """What these lists have of a few documents. It is for one search, and is not kept."""
-        if snapshot.point_in_time is None:
-            return None
+        """What these lists have of a few documents. It is not kept.
+
+        Without a point in time, the caller must confirm it.
+        """
         condition = {"terms": {"_seq_no": [seq_no for _, seq_no in snapshot.directory.versions_of(docs)]}}
         parts = [list_requests.restricted(leaf, condition) for leaf in leaves]
         whole, _, _ = await self._first_pages(snapshot, snapshot.point_in_time, parts, len(docs) + 1, engine)
         if snapshot.is_dead or not whole.keys() >= set(parts):
             return None
         return [self._as_list(snapshot, part, whole[part]) for part in parts]
+
+    async def fetch_frequencies(
+        self, snapshot: Snapshot, term: tuple[str, str], docs: Docs, engine: Engine
+    ) -> TermList | None:
+        """A list whose scores are the term's frequencies, in these documents at least."""
+        if not (self._packs(snapshot) and self._reader.allows(snapshot, Feature.FREQUENCIES)):
+            return None
+        leaf = list_requests.frequencies(*term)
+        if len(docs) <= _MOST_NAMED:
+            seq_nos = [seq_no for _, seq_no in snapshot.directory.versions_of(docs)]
+            leaf = list_requests.restricted(leaf, {"terms": {"_seq_no": seq_nos}})
+        whole, _, _ = await self._first_pages(snapshot, snapshot.point_in_time, [leaf], PACKED_PAGE, engine)
+        if leaf in snapshot.unfetchable:
+            self._reader.note_refusal(snapshot, Feature.FREQUENCIES)
+        with suppress(Unfetchable):
+            return await asyncio.to_thread(self._as_list, snapshot, leaf, whole[leaf]) if whole else None
+        return None
 
     async def fetch_long(self, snapshot: Snapshot, leaf: Leaf) -> None:
         """In the background, a page at a time. Of one that is too long to hold, only the best postings are kept."""
@@ -122,27 +141,28 @@ class ListFetcher:
         totals = [response.hits.total.value for response in responses]
         return [sum(totals[start : start + shards]) for start in range(0, len(totals), shards)]
 
-    async def finds_added_scores(self, snapshot: Snapshot) -> bool:
+    async def finds_added_scores(self, snapshot: Snapshot, engine: Engine) -> bool:
         """Whether a query that scores 1 gives more."""
         searches = [(shard, list_requests.as_hits(EVERY_DOCUMENT, 1)) for shard in range(snapshot.schema.shards)]
-        responses, _ = await self._reader.search(snapshot, None, searches, self._background)
+        responses, _ = await self._reader.search(snapshot, None, searches, engine)
         return any((postings_in(response).scores != 1).any() for response in responses)
 
-    async def prepare_packing(self, snapshot: Snapshot) -> None:
-        """Lists all documents once for their order, if they fit and the engine runs the script."""
-        is_wanted = self.may_run_scripts and not snapshot.directory.is_complete
-        fits = BYTES_A_DOCUMENT * snapshot.token.documents <= self._room_for(snapshot)
-        if not (is_wanted and fits and await self._runs_scripts(snapshot)):
+    async def complete_directory(self, snapshot: Snapshot, *, even_by_hits: bool) -> None:
+        """Lists all documents once for their order, if they fit. Packed lists need that, and so does following."""
+        if BYTES_A_DOCUMENT * snapshot.token.documents > self._room_for(snapshot):
+            return
+        snapshot.runs_scripts = self.may_run_scripts and await self._runs_scripts(snapshot)
+        if snapshot.directory.is_complete or not (snapshot.runs_scripts or even_by_hits):
             return
         through, began, directory = snapshot.point_in_time, self._clock(), Directory(snapshot.schema.shards)
-        for shard in range(snapshot.schema.shards):
-            for page in await self._pages_of_hits(snapshot, through, EVERY_DOCUMENT, shard):
-                assert page.docs is not None
-                directory.learn(shard, page.docs, page.seq_nos, self._room_for(snapshot) - directory.size)
-                await asyncio.sleep(0)
+        by_script = snapshot.runs_scripts and not snapshot.is_ready  # Lists that it has already go by `_doc` itself.
+        directory.shards = [
+            await list_documents(self._reader, snapshot, shard, self._background, by_script=by_script)
+            for shard in range(snapshot.schema.shards)
+        ]
         await asyncio.to_thread(directory.complete)
         is_sound = through is not None or await self._reader.confirm(snapshot, began)
-        if is_sound and not snapshot.is_dead and directory.size <= self._room_for(snapshot):
+        if is_sound and directory.is_complete and not snapshot.is_dead and directory.size <= self._room_for(snapshot):
             snapshot.directory = directory
             self._lists.count_directory(snapshot)
 
@@ -157,14 +177,14 @@ class ListFetcher:
         return self._reader.allows(snapshot, Feature.SCRIPTS)
 
     def _packs(self, snapshot: Snapshot) -> bool:
-        return self.may_run_scripts and snapshot.directory.is_complete
+        return self.may_run_scripts and snapshot.runs_scripts and snapshot.directory.is_complete
 
     async def _first_pages(
         self, snapshot: Snapshot, through: PointInTime | None, leaves: Sequence[Leaf], most: int, engine: Engine
     ) -> tuple[dict[Leaf, Pages], list[Leaf], float]:
         """The lists that have fewer than `most` postings on each shard, the others, and the engine's time."""
         shards, packs = snapshot.schema.shards, self._packs(snapshot)
-        page = _PACKED_PAGE // shards if packs else min(_HITS_PAGE // shards, snapshot.schema.max_window)
+        page = PACKED_PAGE // shards if packs else min(HITS_PAGE // shards, snapshot.schema.max_window)
         request, most = list_requests.packed if packs else list_requests.as_hits, max(min(page, most), 1)
         searches = [(shard, request(_as_asked(snapshot, leaf), most)) for leaf in leaves for shard in range(shards)]
         responses, seconds = await self._reader.search(snapshot, through, searches, engine)
@@ -186,7 +206,7 @@ class ListFetcher:
     async def _pages_of_hits(
         self, snapshot: Snapshot, through: PointInTime | None, leaf: Leaf, shard: int
     ) -> list[Postings]:
-        size, pages, after = min(_HITS_PAGE, snapshot.schema.max_window), [], None
+        size, pages, after = min(HITS_PAGE, snapshot.schema.max_window), [], None
         while True:
             pages.append(
                 postings_in(await self._ask(snapshot, through, shard, list_requests.as_hits(leaf, size, after)))
@@ -200,12 +220,12 @@ class ListFetcher:
         self, snapshot: Snapshot, through: PointInTime | None, leaf: Leaf, shard: int, total: int
     ) -> list[Postings]:
         parts = [leaf]
-        if total >= _PACKED_PAGE:
-            starts = await asyncio.to_thread(snapshot.directory.every_nth_seq_no, shard, _PACKED_PAGE)
+        if total >= PACKED_PAGE:
+            starts = await asyncio.to_thread(snapshot.directory.every_nth_seq_no, shard, PACKED_PAGE)
             ranges = pairwise([0, *starts[1:], 1 << 32])
             parts = [list_requests.restricted(leaf, {"range": {"_seq_no": {"gte": a, "lt": b}}}) for a, b in ranges]
         return [
-            postings_in(await self._ask(snapshot, through, shard, list_requests.packed(part, _PACKED_PAGE)))
+            postings_in(await self._ask(snapshot, through, shard, list_requests.packed(part, PACKED_PAGE)))
             for part in parts
         ]
 
@@ -217,7 +237,7 @@ class ListFetcher:
         return response
 
     def _keep(self, snapshot: Snapshot, leaf: Leaf, listed: TermList) -> TermList:
-        self._lists.put(snapshot, snapshot.key(leaf), listed)
+        self._lists.put(snapshot, snapshot.key(leaf), StoredList(listed, snapshot, leaf))
         (self._complete if listed.floor is None else self._truncated).inc()
         if leaf.term:
             self._note_length(leaf.term[1], listed.total)
@@ -231,7 +251,7 @@ class ListFetcher:
             if not len(page.scores):
                 continue
             scored.append(page.scores)
-            if page.docs is None:
+            if page.docs is None or directory.is_complete:
                 numbered.append(directory.docs_of(shard, page.seq_nos))
             else:
                 numbered.append(directory.learn(shard, page.docs, page.seq_nos, self._lists.directory_room))

@@ -13,6 +13,10 @@ EVERY_DOCUMENT = Leaf(b'{"match_all":{}}', scored=False)
 _WANTED = "hits.hits.sort hits.total.value aggregations _shards.successful timed_out".split()
 SEARCH = "_search?request_cache=false&filter_path=took," + ",".join(_WANTED)
 MSEARCH = "_msearch?filter_path=took,responses.status," + ",".join(f"responses.{path}" for path in _WANTED)
+WHOLE_SEARCH = SEARCH + ",hits.hits._id,hits.hits._source"
+# The most postings in one answer. Painless stops a longer loop, and so many hits take the engine about 10 ms.
+PACKED_PAGE = 300_000
+HITS_PAGE = 5000
 
 _NOT_NUMBERS = b'{}[]":sort'
 _AFTER_ANY_SEQ_NO = 2**62
@@ -38,7 +42,32 @@ _SCRIPT = {
         return Base64.getEncoder().encodeToString(packed);""",
     "reduce_script": "return states;",
 }
-_PACKING = encode({"postings": {"scripted_metric": {name: " ".join(text.split()) for name, text in _SCRIPT.items()}}})
+# It packs each `_seq_no` into four bytes, in the order of its visits, and a block at a time.
+_ORDER_SCRIPT = {
+    "init_script": "state.block = new byte[49152]; state.used = new int[1]; state.blocks = new ArrayList();",
+    "map_script": """
+        byte[] block = state.block; int[] used = state.used; int at = used[0]; long version = doc['_seq_no'].value;
+        if (version >= 4294967295L) { throw new IllegalStateException('too large'); }
+        block[at] = (byte) version; block[at + 1] = (byte) (version >> 8);
+        block[at + 2] = (byte) (version >> 16); block[at + 3] = (byte) (version >> 24);
+        used[0] = (at + 4) % block.length;
+        if (used[0] == 0) { state.blocks.add(Base64.getEncoder().encodeToString(block)); }""",
+    "combine_script": """
+        byte[] rest = new byte[state.used[0]]; System.arraycopy(state.block, 0, rest, 0, rest.length);
+        state.blocks.add(Base64.getEncoder().encodeToString(rest)); return state.blocks;""",
+    "reduce_script": "return states;",
+}
+
+
+def _aggregation(script: dict[str, str]) -> bytes:
+    return encode({"postings": {"scripted_metric": {name: " ".join(text.split()) for name, text in script.items()}}})
+
+
+_PACKING = _aggregation(_SCRIPT)
+# With `terminate_after`, the engine visits the segments one after the other.
+ALL_IN_ORDER = b'{"size":0,"terminate_after":2147483646,"track_total_hits":false,"aggs":%s}' % _aggregation(
+    _ORDER_SCRIPT
+)
 
 
 class Postings(Struct, frozen=True, gc=False):
@@ -84,6 +113,18 @@ class Response(Struct, gc=False):
         return self.status == 200 and not self.timed_out and self.shards.successful == 1
 
 
+class _Blocks(Struct):
+    value: list[list[bytes] | None]
+
+
+class _Order(Struct):
+    aggregations: dict[str, _Blocks]
+
+
+class _Outline(Response, gc=False):
+    aggregations: Raw = Raw()  # type: ignore[assignment]
+
+
 class _Responses(Struct):
     responses: list[Response]
 
@@ -93,6 +134,17 @@ read_response = msgspec.json.Decoder(Response).decode
 
 def read_responses(body: bytes) -> list[Response]:
     return msgspec.json.decode(body, type=_Responses).responses
+
+
+def is_whole(body: bytes) -> bool:
+    """Of an answer with any aggregations."""
+    return msgspec.json.decode(body, type=_Outline).is_whole
+
+
+def order_in(body: bytes) -> SeqNos | None:
+    """None if the engine has searched its segments side by side."""
+    states = [each for each in msgspec.json.decode(body, type=_Order).aggregations["postings"].value if each]
+    return np.frombuffer(b"".join(states[0] if states else ()), _SEQ_NO) if len(states) <= 1 else None
 
 
 def packed(leaf: Leaf, most: int) -> bytes:
@@ -108,6 +160,19 @@ def as_hits(leaf: Leaf, size: int, after: int | None = None) -> bytes:
     """In the order of `_doc`. Asking for `_id` would cost ten times as much as all of this."""
     rest = {} if after is None else {"search_after": [after, _AFTER_ANY_SEQ_NO, 0]}
     return _hits(leaf, size, sort=["_doc", "_seq_no", "_score"], track_total_hits=False, **rest)
+
+
+def identified(leaf: Leaf, size: int, source: object, after: int = -1) -> bytes:
+    """Hits with their ids and a part of their sources, in the order of `_doc`."""
+    asked = {"query": Raw(_query(leaf)), "size": size, "_source": source, "track_total_hits": False}
+    rest = {"search_after": [after, _AFTER_ANY_SEQ_NO, 0]} if after >= 0 else {}
+    return encode(asked | {"sort": ["_doc", "_seq_no", "_score"]} | rest)
+
+
+def frequencies(field: str, term: str) -> Leaf:
+    """Its scores are the term's frequencies. OpenSearch knows the function from 2.11 on."""
+    script = {"source": "termFreq(params.field, params.term)", "params": {"field": field, "term": term}}
+    return Leaf(encode({"script_score": {"query": {"term": {field: term}}, "script": script}}))
 
 
 def with_tiebreaker(body: bytes) -> bytes:

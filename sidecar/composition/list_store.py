@@ -2,101 +2,209 @@
 
 import asyncio
 from collections.abc import Callable, Iterable
+from functools import partial
+from operator import attrgetter
+
+from cachetools import LRUCache
 
 from sidecar.composition.directory import Directory
+from sidecar.composition.following.demand import Demand
+from sidecar.composition.following.followed_lists import FollowedList, FollowedLists, Standing
+from sidecar.composition.following.slots import Postings
+from sidecar.composition.kernels import Kernels
 from sidecar.composition.lists import POSTING_BYTES, TermList
 from sidecar.composition.point_in_time import IDLE_SECONDS
 from sidecar.composition.shard_reader import ShardReader
-from sidecar.composition.snapshots import Snapshot, SnapshotKey, StoredList, is_dead, size_of
+from sidecar.composition.snapshots import Snapshot, SnapshotKey, StoredList
 from sidecar.controls.attempts import Attempt
 from sidecar.eviction import Store, Traits, make_store
+from sidecar.freshness.tokens import ChangeToken
 from sidecar.search.plans import Leaf
 
 _MAX_SNAPSHOTS = 256
-# Shares of the budget: the most for one list, and for all directories together.
+# Shares of the budget: the most for one list, for all directories together, and for the scores of followed lists.
 _LONGEST_SHARE = 1 / 24
 _DIRECTORIES_SHARE = 1 / 4
+_SCORES_SHARE = 1 / 8
 # What a list costs the engine, as measured: one request, and each posting.
-_REQUEST_SECONDS = 5e-4
+REQUEST_SECONDS = 5e-4
 _POSTING_SECONDS = 3e-7
+# A followed list of more postings is scored in a thread.
+_SCORED_ON_THE_LOOP = 300_000
 _SWEEP_EVERY = 1.0
+# An outdated snapshot gives up its directory after so many seconds without a search, if others may need the room.
+_IDLE_WHILE_OUTDATED = 60
+
+
+def fetching_seconds(postings: int) -> float:
+    return REQUEST_SECONDS + _POSTING_SECONDS * postings
 
 
 class ListStore:
-    def __init__(self, policy: str, memory: int, reader: ShardReader, clock: Callable[[], float]) -> None:
-        self.store: Store[bytes, StoredList] = make_store(policy, memory, size_of, is_dead=is_dead)
+    def __init__(
+        self, policy: str, memory: int, reader: ShardReader, kernels: Kernels, clock: Callable[[], float]
+    ) -> None:
+        self.store: Store[bytes, StoredList | FollowedList] = make_store(
+            policy, memory, attrgetter("size"), is_dead=attrgetter("is_dead")
+        )
         self.snapshots: dict[SnapshotKey, Snapshot] = {}
         self.longest = int(memory * _LONGEST_SHARE / POSTING_BYTES)
         """In postings."""
-        self._for_directories = int(memory * _DIRECTORIES_SHARE)
-        self._reader, self._clock = reader, clock
+        self.directory_room = self._for_directories = int(memory * _DIRECTORIES_SHARE)
+        self._scored: LRUCache[bytes, TermList] = LRUCache(int(memory * _SCORES_SHARE), attrgetter("size"))
+        """Followed lists, as they score in a snapshot."""
+        self._demands: LRUCache[SnapshotKey, Demand] = LRUCache(4 * _MAX_SNAPSHOTS)
+        self._reader, self._kernels, self._clock = reader, kernels, clock
 
     def snapshot_for(self, attempt: Attempt, nodes: tuple[str, ...] | None) -> Snapshot:
+        """It may be outdated, if it can catch up."""
         lookup = attempt.lookup
         key = lookup.caller.scope, lookup.watch, nodes
         snapshot = self.snapshots.pop(key, None)
-        if snapshot is not None and not snapshot.may_serve(lookup.at, lookup.since):
+        if snapshot is not None and not (snapshot.may_serve(lookup.at, lookup.since) or snapshot.may_catch_up):
             self.end(snapshot)
             snapshot = None
         if len(self.snapshots) >= _MAX_SNAPSHOTS:
             self.end(next(iter(self.snapshots.values())))
         # The table's order is that of their use.
-        snapshot = self.snapshots[key] = snapshot or Snapshot(key, attempt.token)
+        snapshot = self.snapshots[key] = snapshot or self.new_snapshot(key, attempt.token)
         snapshot.caller, snapshot.payoff = lookup.caller, attempt.baseline.composition
+        snapshot.demand.used_at = lookup.at
         return snapshot
 
+    def new_snapshot(self, key: SnapshotKey, token: ChangeToken) -> Snapshot:
+        demand = self._demands.get(key) or self._demands.setdefault(key, Demand(token, self._clock()))
+        return Snapshot(key, token, demand, FollowedLists())
+
     def get_all(self, snapshot: Snapshot, leaves: Iterable[Leaf]) -> dict[Leaf, TermList]:
-        """Those that are held."""
+        """Those that are held, but for followed ones that are too long to score here."""
         store, held = self.store, {}
         for leaf in leaves:
-            if (stored := store.peek(key := snapshot.key(leaf))) is not None:
+            if isinstance(stored := store.peek(key := snapshot.key(leaf)), StoredList):
                 store.touch(key)
                 held[leaf] = stored.list
+            elif snapshot.slots is not None and (followed := self._followed(snapshot, leaf)) is not None:
+                store.touch(followed.key)
+                followed.upkeep = 0
+                if key in self._scored:
+                    held[leaf] = self._scored[key]
+                elif len(followed.postings) <= _SCORED_ON_THE_LOOP:
+                    held[leaf], followed.postings = self._scoring(snapshot, leaf, followed)()
+                    self._keep_scored(key, held[leaf])
         return held
 
+    async def score_long(self, snapshot: Snapshot, leaves: Iterable[Leaf]) -> dict[Leaf, TermList]:
+        """Those that `get_all` leaves out."""
+        held = {}
+        for leaf in leaves:
+            if (followed := self._followed(snapshot, leaf)) is not None:
+                held[leaf], postings = await asyncio.to_thread(self._scoring(snapshot, leaf, followed))
+                if not snapshot.is_dead:
+                    followed.postings = postings
+                    self._keep_scored(snapshot.key(leaf), held[leaf])
+        return held
+
+    def peek(self, snapshot: Snapshot, leaf: Leaf) -> TermList | None:
+        """One that this snapshot has fetched."""
+        stored = self.store.peek(snapshot.key(leaf))
+        return stored.list if isinstance(stored, StoredList) else None
+
     def has(self, snapshot: Snapshot, leaf: Leaf) -> bool:
-        return snapshot.key(leaf) in self.store
+        return snapshot.key(leaf) in self.store or self._followed(snapshot, leaf) is not None
 
-    def put(self, snapshot: Snapshot, key: bytes, listed: TermList, cost: float | None = None) -> None:
+    def put(self, snapshot: Snapshot, key: bytes, stored: StoredList, cost: float | None = None) -> None:
         """`cost` is what having to get it again would take, in seconds."""
-        cost = _REQUEST_SECONDS + _POSTING_SECONDS * len(listed.docs) if cost is None else cost
-        self.store.put(key, StoredList(listed, snapshot), Traits(cost))
+        self.store.put(key, stored, Traits(fetching_seconds(len(stored.list.docs)) if cost is None else cost))
+        snapshot.fetched[key] = stored
+        if stored.statistics is None:
+            snapshot.without_statistics[key] = stored
 
-    @property
-    def directory_room(self) -> int:
-        return self._for_directories - self.store.reserved
+    def put_followed(self, followed: FollowedList) -> None:
+        self.store.put(followed.key, followed, Traits(fetching_seconds(len(followed.postings))))
+
+    def drop(self, followed: FollowedList) -> None:
+        if self.store.peek(followed.key) is followed:
+            del self.store[followed.key]
 
     def count_directory(self, snapshot: Snapshot) -> None:
         """After it has changed."""
-        size = 0 if snapshot.is_dead else snapshot.directory.size
+        size = 0 if snapshot.is_dead else snapshot.directory.size + (snapshot.slots.size if snapshot.slots else 0)
         self.store.reserve(size - snapshot.reserved)
+        self.directory_room -= size - snapshot.reserved
         snapshot.reserved = size
 
-    def end(self, snapshot: Snapshot) -> None:
+    def hand_over(self, old: Snapshot, new: Snapshot) -> None:
+        """The new one takes the old one's place, but is not ready yet."""
+        self.snapshots[new.key_in_store], new.queued = new, dict(old.queued)
+        new.unfetchable = {leaf for leaf in old.unfetchable if not leaf.scored}
+        self._retire(old)
+
+    def make_ready(self, new: Snapshot) -> None:
+        new.is_busy, new.is_ready = False, not new.is_dead
+        self.count_directory(new)
+        if self.directory_room < 0:
+            self.end(new)
+
+    def end(self, snapshot: Snapshot, *, with_followed: bool = True) -> None:
         """Its lists stay until their room is needed. A search that is using its directory keeps that."""
-        key = snapshot.scope, snapshot.watch, snapshot.nodes
-        if self.snapshots.get(key) is snapshot:
-            del self.snapshots[key]
-        if not snapshot.is_dead and hasattr(snapshot, "payoff") and snapshot.began_at <= self._clock():
-            snapshot.payoff.write_off()
-        snapshot.is_dead, snapshot.directory = True, Directory(snapshot.schema.shards)
-        for table in (snapshot.queued, snapshot.unfetchable, snapshot.term_sets):
-            table.clear()
-        self.count_directory(snapshot)
-        self._reader.unpin(snapshot)
+        if self.snapshots.get(snapshot.key_in_store) is snapshot:
+            del self.snapshots[snapshot.key_in_store]
+        if with_followed and not snapshot.is_dead:
+            snapshot.followed.is_dead = True
+            if hasattr(snapshot, "payoff") and snapshot.began_at <= self._clock():
+                snapshot.demand.seconds = min(snapshot.demand.seconds, 0)
+                snapshot.payoff.write_off()
+        self._retire(snapshot)
+        if not snapshot.is_busy:
+            snapshot.directory, snapshot.slots = Directory(snapshot.schema.shards), None
 
     async def keep_sweeping(self) -> None:
         """Closes each point in time that is outdated or idle, and at the end all."""
         try:
             while True:
                 await asyncio.sleep(_SWEEP_EVERY)
-                now = self._clock()
                 for snapshot in list(self.snapshots.values()):
-                    if not snapshot.may_serve(now, snapshot.watch.purged_at):
-                        self.end(snapshot)
-                    elif snapshot.point_in_time and now - snapshot.point_in_time.used_at > IDLE_SECONDS:
-                        self._reader.unpin(snapshot)
+                    self._sweep(snapshot, self._clock())
         finally:
             for snapshot in self.snapshots.values():
                 self._reader.unpin(snapshot)
             await self._reader.closed()
+
+    def _sweep(self, snapshot: Snapshot, now: float) -> None:
+        if snapshot.is_busy:
+            return
+        if not snapshot.may_serve(now, snapshot.watch.purged_at):
+            is_idle = now - snapshot.demand.used_at > _IDLE_WHILE_OUTDATED
+            if not snapshot.may_catch_up or (is_idle and self.directory_room < self._for_directories / 2):
+                self.end(snapshot)
+            elif now - snapshot.token.read_at > _SWEEP_EVERY:
+                self._reader.unpin(snapshot)
+        elif snapshot.point_in_time and now - snapshot.point_in_time.used_at > IDLE_SECONDS:
+            self._reader.unpin(snapshot)
+
+    def _retire(self, snapshot: Snapshot) -> None:
+        snapshot.is_dead = True
+        for table in (snapshot.queued, snapshot.unfetchable, snapshot.term_sets, snapshot.without_statistics):
+            table.clear()
+        self.count_directory(snapshot)
+        self._reader.unpin(snapshot)
+
+    def _followed(self, snapshot: Snapshot, leaf: Leaf) -> FollowedList | None:
+        followed = self.store.peek(snapshot.followed.key(leaf))
+        if not isinstance(followed, FollowedList) or followed.standing is Standing.SUSPENDED:
+            return None
+        return followed if snapshot.is_ready and not snapshot.is_dead else None
+
+    def _scoring(
+        self, snapshot: Snapshot, leaf: Leaf, followed: FollowedList
+    ) -> Callable[[], tuple[TermList, Postings]]:
+        assert snapshot.slots is not None
+        boost = leaf.boost * (snapshot.followed.factor or 1)
+        field = snapshot.scorings[leaf.term[0]] if leaf.term else None
+        return partial(self._kernels.loaded.scored, followed.whole(), snapshot.slots, boost, followed.doc_freqs, field)
+
+    def _keep_scored(self, key: bytes, listed: TermList) -> None:
+        if listed.size <= self._scored.maxsize:
+            before = self._scored.currsize
+            self._scored[key] = listed
+            self.store.reserve(int(self._scored.currsize - before))

@@ -13,7 +13,7 @@ Scores: TypeAlias = NDArray[np.floating[Any]]
 
 POSTING_BYTES = 8
 # What Python spends on a list and on its place in the store, beside the postings.
-_OVERHEAD = 900
+_OVERHEAD = 1400
 
 # A kernel finds a list through a row of doubles. Passing the arrays themselves would cost more than most rankings.
 DOCS_ADDRESS, SCORES_ADDRESS, LENGTH, TOP, FLOOR, SCORE_BYTES = range(6)

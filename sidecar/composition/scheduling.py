@@ -15,7 +15,7 @@ from sidecar.composition.directory import Unfetchable
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
 from sidecar.composition.lists import TermList
-from sidecar.composition.shard_reader import ShardReader
+from sidecar.composition.shard_reader import Feature, ShardReader
 from sidecar.composition.snapshots import Snapshot
 from sidecar.controls.attempts import Attempt
 from sidecar.search.plans import Leaf
@@ -59,6 +59,11 @@ class Scheduler:
                 snapshot.queued[leaf] = are_long or snapshot.queued.get(leaf, False)
         self._background.start(snapshot, partial(self._work_off_queue, snapshot))
 
+    def resume(self, snapshot: Snapshot) -> None:
+        """With what it has inherited."""
+        if snapshot.queued or not snapshot.is_prepared:
+            self.later(snapshot, ())
+
     async def _fetch_now(self, attempt: Attempt, snapshot: Snapshot, leaves: list[Leaf]) -> dict[Leaf, TermList]:
         over = asyncio.Event()
         for leaf in leaves:
@@ -90,24 +95,45 @@ class Scheduler:
                 await (self._fetch_long(snapshot, long) if long else self._fetch_short(snapshot))
 
     async def _prepare(self, snapshot: Snapshot) -> None:
-        snapshot.began_at, snapshot.relayed_seconds = min(snapshot.began_at, self._clock()), 0
-        if snapshot.token is not snapshot.watch.token:
+        if snapshot.token is not snapshot.watch.token or snapshot.is_dead:
             return None
+        snapshot.began_at = min(snapshot.began_at, self._clock())
+        snapshot.proved_at = min(snapshot.proved_at, snapshot.began_at)
         if snapshot.has_added_scores is None:
             try:
-                snapshot.has_added_scores = await self._fetcher.finds_added_scores(snapshot)
+                snapshot.has_added_scores = await self._fetcher.finds_added_scores(snapshot, self._background)
             except Unfetchable:
                 snapshot.payoff.note_failure("the engine fails one caller's requests for lists")
                 raise
             if snapshot.has_added_scores and snapshot.is_ready:  # Its saved lists have them in every score.
                 return self._lists.end(snapshot)
-        if snapshot.point_in_time is None:
+        if not snapshot.is_prepared:
+            await self._prepare_directory(snapshot)
+        elif snapshot.point_in_time is None:
             await self._reader.pin(snapshot, self._background)
-        if not snapshot.has_tried_packing:
-            with suppress(Unfetchable):
-                await self._fetcher.prepare_packing(snapshot)
-        snapshot.is_ready = snapshot.has_tried_packing = True
+        snapshot.is_ready = snapshot.is_prepared = True
         return None
+
+    async def _prepare_directory(self, snapshot: Snapshot) -> None:
+        reader = self._reader
+        may_follow = snapshot.watch.rules.follow and reader.allows(snapshot, Feature.SEGMENTS)
+        segments = await reader.segments(snapshot) if may_follow else None
+        if snapshot.point_in_time is None:
+            await reader.pin(snapshot, self._background)
+        if segments is not None and await reader.segments(snapshot) == segments:
+            snapshot.segments = segments if await self._is_of_its_token(snapshot) else None
+        will_be_needed = snapshot.demand.has_seen_writes or snapshot.caller.authenticated
+        # With a point in time a write does not disturb the listing, and is followed afterwards.
+        was_busy, snapshot.is_busy = snapshot.is_busy, snapshot.is_busy or (may_follow and bool(snapshot.point_in_time))
+        try:
+            with suppress(Unfetchable):
+                await self._fetcher.complete_directory(snapshot, even_by_hits=may_follow and will_be_needed)
+        finally:
+            snapshot.is_busy = was_busy
+        snapshot.is_followable = may_follow and snapshot.directory.is_complete
+
+    async def _is_of_its_token(self, snapshot: Snapshot) -> bool:
+        return snapshot.point_in_time is not None or await self._reader.confirm(snapshot, snapshot.began_at)
 
     async def _fetch_short(self, snapshot: Snapshot) -> None:
         batch = list(islice(snapshot.queued, batch_size(snapshot)))
@@ -120,7 +146,8 @@ class Scheduler:
 
     async def _fetch_long(self, snapshot: Snapshot, leaf: Leaf) -> None:
         with suppress(Unfetchable):
-            await self._fetcher.fetch_long(snapshot, leaf)
+            if not self._lists.has(snapshot, leaf):
+                await self._fetcher.fetch_long(snapshot, leaf)
         snapshot.queued.pop(leaf, None)
 
 

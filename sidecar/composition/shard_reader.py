@@ -2,18 +2,22 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from enum import Enum
 from urllib.parse import quote
 
 from cachetools import TTLCache
 
+from sidecar.cluster import segments, term_vectors
+from sidecar.cluster.client import Control, Refused
 from sidecar.cluster.engine import Engine, Oversized, engine_seconds, request_as
 from sidecar.composition import list_requests
 from sidecar.composition.list_requests import Response
 from sidecar.composition.point_in_time import PointInTime
 from sidecar.composition.snapshots import Snapshot
 from sidecar.freshness.poller import Poller
+from sidecar.freshness.tokens import Unreadable
 from sidecar.search.messages import Reply, Request, warnings_in
 from sidecar.search.strict_json import encode
 
@@ -31,11 +35,14 @@ class Feature(Enum):
     POINT_IN_TIME = "opens no point in time, so new words are composed only after a poll"
     MSEARCH = "refuses _msearch, so lists take a request each"
     SCRIPTS = "does not run the script, so lists are fetched as hits"
+    SEGMENTS = f"refuses the sidecar's own user {segments.PERMISSION}, so lists die at a write"
+    TERM_VECTORS = f"gives no term vectors ({term_vectors.PERMISSIONS}), so lists die at a write"
+    FREQUENCIES = "does not run termFreq, so lists with ambiguous scores die at a write"
 
 
 class ShardReader:
-    def __init__(self, engine: Engine, poller: Poller, clock: Callable[[], float]) -> None:
-        self._engine, self._poller, self._clock = engine, poller, clock
+    def __init__(self, engine: Engine, control: Control, poller: Poller, clock: Callable[[], float]) -> None:
+        self._engine, self._control, self._poller, self._clock = engine, control, poller, clock
         self._refused: TTLCache[tuple[bytes, str, Feature], bool] = TTLCache(4096, _RETRY_REFUSED_AFTER, clock)
         self._closing: set[asyncio.Task[None]] = set()
         self._open_shards = 0
@@ -47,7 +54,25 @@ class ShardReader:
         self._refused[snapshot.scope, snapshot.expression, feature] = True
         log.info("For one caller on %r, the engine %s.", snapshot.expression, feature.value)
 
-    async def pin(self, snapshot: Snapshot, engine: Engine) -> None:
+    @contextmanager
+    def noting_refused_vectors(self, snapshot: Snapshot) -> Iterator[None]:
+        try:
+            yield
+        except term_vectors.NoTermVectors as failure:
+            if failure.is_refused:
+                self.note_refusal(snapshot, Feature.TERM_VECTORS)
+
+    async def segments(self, snapshot: Snapshot) -> list[segments.Segments] | None:
+        """Those that its copies search now."""
+        try:
+            return await segments.read_segments(self._control, snapshot.index, snapshot.schema.shards, snapshot.nodes)
+        except Refused:
+            self.note_refusal(snapshot, Feature.SEGMENTS)
+        except Unreadable as failure:
+            log.debug("The segments of %r cannot be read. %s", snapshot.index, failure)
+        return None
+
+    async def pin(self, snapshot: Snapshot, engine: Engine, *, confirms: bool = True) -> None:
         """Gives it a point in time if the caller may have one, and a later reading shows that to be of its token."""
         shards, began = snapshot.schema.shards, self._clock()
         if not self.allows(snapshot, Feature.POINT_IN_TIME) or self._open_shards + shards > _MAX_OPEN_SHARDS:
@@ -57,7 +82,7 @@ class ShardReader:
             status = await opened.open(engine, snapshot.expression, map(snapshot.preference, range(shards)))
             if status != 200:
                 self.note_refusal(snapshot, Feature.POINT_IN_TIME)
-            elif await self.confirm(snapshot, began, at_once=True):
+            elif not snapshot.is_dead and (not confirms or await self.confirm(snapshot, began, at_once=True)):
                 snapshot.point_in_time = opened
                 self._open_shards += shards
         finally:
@@ -104,6 +129,16 @@ class ShardReader:
             self._note_use(snapshot, through, responses)
         return responses, seconds
 
+    async def search_whole(
+        self, snapshot: Snapshot, through: PointInTime | None, shard: int, body: bytes, engine: Engine
+    ) -> bytes | None:
+        """For an answer that is no list. None unless it is whole."""
+        reply, _ = await self._ask(engine, _search(snapshot, through, shard, body, list_requests.WHOLE_SEARCH))
+        is_whole = reply.status == 200 and list_requests.is_whole(reply.body)
+        if through is not None and is_whole:
+            through.used_at, through.has_answered = self._clock(), True
+        return reply.body if is_whole else None
+
     async def _ask(self, engine: Engine, request: Request) -> tuple[Reply, float]:
         began = self._clock()
         try:
@@ -132,10 +167,12 @@ class ShardReader:
         task.add_done_callback(self._closing.discard)
 
 
-def _search(snapshot: Snapshot, through: PointInTime | None, shard: int, body: bytes) -> Request:
+def _search(
+    snapshot: Snapshot, through: PointInTime | None, shard: int, body: bytes, endpoint: str = list_requests.SEARCH
+) -> Request:
     if through is not None:
-        return request_as(snapshot.caller, "", list_requests.SEARCH, through.through(shard, body))
-    endpoint = f"{list_requests.SEARCH}&preference={quote(snapshot.preference(shard), safe='')}"
+        return request_as(snapshot.caller, "", endpoint, through.through(shard, body))
+    endpoint += f"&preference={quote(snapshot.preference(shard), safe='')}"
     return request_as(snapshot.caller, snapshot.expression, endpoint, body)
 
 

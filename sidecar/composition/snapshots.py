@@ -1,26 +1,32 @@
 """Term lists are held by snapshot: one caller, one change token, and one copy of each shard. Snapshots never mix."""
 
-from hashlib import blake2b
+from collections.abc import Sequence
 from itertools import count
 from math import inf
+from weakref import WeakValueDictionary
 
 from msgspec import Struct
 
+from sidecar.cluster.segments import Segments
+from sidecar.cluster.term_vectors import FieldStatistics
 from sidecar.composition.directory import Directory
+from sidecar.composition.following.bm25 import FieldScoring, scoring_of
+from sidecar.composition.following.demand import Demand
+from sidecar.composition.following.followed_lists import FollowedLists
+from sidecar.composition.following.slots import Slots
 from sidecar.composition.lists import TermList
 from sidecar.composition.point_in_time import PointInTime
 from sidecar.controls.payoff import Payoff
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
 from sidecar.search.callers import Caller
+from sidecar.search.parts import digest
 from sidecar.search.plans import Leaf
 
 SnapshotKey = tuple[bytes, Watch, tuple[str, ...] | None]
 """The caller's scope, the target, and the node to ask for each shard, or None where each has only one copy."""
 
 _numbers = count()
-# A longer clause, such as a filter on many ids, is known by its hash.
-_LONG_CLAUSE = 100
 
 
 class Snapshot:
@@ -28,8 +34,9 @@ class Snapshot:
     payoff: Payoff
     """Both from its latest search. One that an earlier process saved has neither until its caller comes."""
 
-    def __init__(self, key: SnapshotKey, token: ChangeToken) -> None:
-        (self.scope, self.watch, self.nodes), self.token = key, token
+    def __init__(self, key: SnapshotKey, token: ChangeToken, demand: Demand, followed: FollowedLists) -> None:
+        self.key_in_store, self.token, self.demand, self.followed = key, token, demand, followed
+        self.scope, self.watch, self.nodes = key
         ((self.index, self.schema),) = token.schemas.items()
         self.prefix = next(_numbers).to_bytes(6)
         self.directory = Directory(self.schema.shards)
@@ -39,26 +46,36 @@ class Snapshot:
         self.queued: dict[Leaf, bool] = {}
         """Lists to fetch in the background, and whether each is known to be long."""
         self.unfetchable: set[Leaf] = set()
-        self.relayed_seconds = 0.0
-        """What its searches have cost the engine while it was not ready."""
-        self.began_at = inf
-        """When the engine was first asked for it."""
+        self.fetched: WeakValueDictionary[bytes, StoredList] = WeakValueDictionary()
+        self.without_statistics: WeakValueDictionary[bytes, StoredList] = WeakValueDictionary()
+        """Its own lists in the store, and those of them whose statistics are still to be read."""
+        self.began_at = self.proved_at = inf
+        """When the engine was first asked for it, and when its caller's rights were last shown to be its lists'."""
+        self.writes, self.state = token.writes, self.watch.state
+        self.segments: list[Segments] | None = None
+        self.slots: Slots | None = None
+        self.fields: dict[str, Sequence[FieldStatistics]] = {}
+        self.scorings: dict[str, FieldScoring] = {}
         self.reserved = 0
-        """What its directory takes of the store's budget."""
+        """What its directory and its slots take of the store's budget."""
         self.has_added_scores: bool | None = None
         """Whether the engine adds to this caller's scores. None until it has been asked."""
-        self.is_ready = self.is_dead = self.has_tried_packing = False
+        self.is_ready = self.is_dead = self.is_prepared = self.runs_scripts = self.is_followable = False
+        self.is_busy = False
+        """Whether it is being prepared or caught up, and so must not be ended by a write."""
 
     @property
     def expression(self) -> str:
         return self.watch.target.expression
 
     def key(self, leaf: Leaf) -> bytes:
-        clause = leaf.clause if len(leaf.clause) < _LONG_CLAUSE else blake2b(leaf.clause, digest_size=20).digest()
-        return b"%s%d%s" % (self.prefix, leaf.scored, clause)
+        return self.prefix + leaf.key
 
     def preference(self, shard: int) -> str:
         return f"_shards:{shard}" + (f"|_only_nodes:{self.nodes[shard]}" if self.nodes else "")
+
+    def note_field(self, field: str, by_shard: Sequence[FieldStatistics]) -> None:
+        self.fields[field], self.scorings[field] = by_shard, scoring_of(by_shard)
 
     def is_current(self, now: float) -> bool:
         """As of the latest reading."""
@@ -66,22 +83,51 @@ class Snapshot:
 
     def may_serve(self, now: float, since: float) -> bool:
         """As it is, or as stale where `max_stale` allows."""
-        if self.is_dead or self.began_at < since:
+        if self.is_dead or self.proved_at < since:
             return False
         if self.is_current(now):
             return True
         is_alike = self.watch.token is not None and self.watch.token.resolution == self.token.resolution
         return self.is_ready and is_alike and now - self.token.confirmed_at < self.watch.rules.max_stale
 
+    @property
+    def may_catch_up(self) -> bool:
+        """Whether only documents have changed since, and a `_seq_no` still names the same version."""
+        if self.is_dead or self.proved_at < self.watch.purged_at or not (self.is_followable or self.is_busy):
+            return False
+        token = self.watch.token
+        return token is not None and (token is self.token or basis_of(token) == basis_of(self.token))
 
-class StoredList(Struct, frozen=True, gc=False):
+    def successor(self, token: ChangeToken, now: float, *, renews: bool) -> "Snapshot":
+        new = Snapshot(self.key_in_store, token, self.demand, self.followed)
+        new.caller, new.payoff, new.has_added_scores = self.caller, self.payoff, self.has_added_scores
+        new.began_at, new.proved_at = now, now if renews else self.proved_at
+        new.runs_scripts, new.is_prepared = self.runs_scripts, self.is_prepared
+        new.is_followable = new.is_busy = True
+        return new
+
+
+def basis_of(token: ChangeToken) -> bytes:
+    """All that shapes a list, beside the documents."""
+    resolution = token.resolution
+    indices = [(index.name, index.is_open, index.schema.generation) for index in resolution.indices]
+    return digest(indices, len(resolution.schemas), resolution.alias_definitions, token.settings)
+
+
+class StoredList(Struct, weakref=True):
+    """One with the scores of its snapshot's reader."""
+
     list: TermList
     snapshot: Snapshot
+    leaf: Leaf | None
+    """None for a set of terms, and for one that was saved without it."""
+    statistics: Sequence[tuple[int, int]] | None = None
+    """The term's `doc_freq` and `ttf` on each shard, once they have been read."""
 
+    @property
+    def size(self) -> int:
+        return self.list.size + (len(self.leaf.clause) if self.leaf else 0)
 
-def size_of(stored: StoredList) -> int:
-    return stored.list.size
-
-
-def is_dead(stored: StoredList) -> bool:
-    return stored.snapshot.is_dead
+    @property
+    def is_dead(self) -> bool:
+        return self.snapshot.is_dead

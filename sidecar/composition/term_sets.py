@@ -7,7 +7,7 @@ from cachetools import LRUCache
 from sidecar.composition.cover import greedy_cover
 from sidecar.composition.list_store import ListStore
 from sidecar.composition.lists import TermList, sum_of
-from sidecar.composition.snapshots import Snapshot
+from sidecar.composition.snapshots import Snapshot, StoredList
 from sidecar.search.plans import Leaf, Plan, is_plain_sum, plain_sum
 
 _LARGEST = 3
@@ -59,7 +59,9 @@ class TermSets:
         return None
 
     def _build(self, snapshot: Snapshot, clauses: frozenset[bytes], parts: Sequence[TermList]) -> None:
-        self._lists.put(snapshot, snapshot.key(_leaf_for(clauses)), sum_of(parts), _SECONDS_SAVED)
+        self._lists.put(
+            snapshot, snapshot.key(_leaf_for(clauses)), StoredList(sum_of(parts), snapshot, None), _SECONDS_SAVED
+        )
         for clause in clauses:
             sets = snapshot.term_sets.get(clause, set())
             snapshot.term_sets[clause] = {each for each in sets if self._lists.has(snapshot, _leaf_for(each))} | {

@@ -119,6 +119,7 @@ class Results(IndexResults):
 
 class IndexComposition(Section):
     enabled: bool = setting(True, "Answer new queries from cached term lists.")
+    follow: bool = setting(True, "Keep term lists through writes and past `max_age`, by reading what has changed.")
     approximate: bool = setting(False, "Also give rankings that truncated lists cannot prove. They are marked.")
 
 

@@ -120,9 +120,9 @@ class Attempt(Struct):
         headers = rewritable(lookup.request.headers, lookup.caller)
         return await ask_rewritten(self, Request("POST", lookup.search.template.url, headers, body))
 
-    def note_wait(self, waited: float, engine_time: float) -> None:
+    def note_wait(self, waited: float, engine_time: float, *, requests: int = 1) -> None:
         """For a request that other searches may share, and that so goes past it."""
-        self.requests += 1
+        self.requests += requests
         self.waited += waited
         self.engine_time += engine_time
 

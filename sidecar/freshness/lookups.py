@@ -17,6 +17,8 @@ from sidecar.search.templates import Search
 
 # A miss needs no reading after a write, but is stored in vain without one. So many may wait for one in a burst.
 _SPARE_READINGS = 32
+# What is held is renewed after this share of `max_age`, so that it need not stop serving.
+_RENEW_AFTER = 0.8
 
 
 class Lookup(Struct, gc=False):
@@ -52,6 +54,14 @@ class Lookup(Struct, gc=False):
     def since(self) -> float:
         """Nothing fetched before this may shape the answer."""
         return max(self.watch.purged_at, self.at - self.max_age)
+
+    @property
+    def analysed_since(self) -> float:
+        """The same for what words become. That does not depend on rights, so only a reload can outdate it unseen."""
+        return self.since if self.watch.rules.may_reload else self.watch.purged_at
+
+    def is_due_for_renewal(self, proved_at: float) -> bool:
+        return self.at - proved_at > _RENEW_AFTER * self.max_age
 
     @property
     def has_stable_ties(self) -> bool:

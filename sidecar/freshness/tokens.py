@@ -137,6 +137,12 @@ class ChangeToken:
     def documents(self) -> int:
         return sum(each.documents for each in self.counters)
 
+    @property
+    def writes(self) -> int:
+        """How many its shards have taken, shown or not. It is for estimates."""
+        latest = ({shard: taken for shard, _, taken, _ in sorted(each.writes)} for each in self.counters)
+        return sum(taken for each in latest for taken in each.values())
+
     def still_holds(self, settings: ClusterSettings, resolution: Resolution, counters: list[Counters]) -> bool:
         return (
             (settings is self.settings or settings == self.settings)

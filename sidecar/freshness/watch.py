@@ -38,11 +38,13 @@ class Rules:
         self.highlighter = self.snippets and all(own.snippets.highlighter for own in self.indices)
         self.supersnippets = self.snippets and all(own.snippets.supersnippets for own in self.indices)
         self.composition = all(own.composition.enabled for own in self.indices)
+        self.follow = all(own.composition.follow for own in self.indices)
         self.approximate = all(own.composition.approximate for own in self.indices)
         self.salt = b"c" * (self.composition and self.approximate) + b"s" * self.supersnippets
         """Part of each result's key, so that an approximate answer is found only while it is allowed."""
         self.prefetch = self.results and all(own.prefetch.enabled for own in self.indices)
         self.tier = all(own.tier.enabled for own in self.indices)
+        self.may_reload = any(index.bypass is Reason.RELOADABLE for index in indices)
         self.splits = self.snippets or self.composition
         reasons = [None if self.results or self.splits or self.tier else Reason.DISABLED]
         reasons += [

@@ -46,10 +46,12 @@ class Assembler:
         load = self._loader.load_for(attempt, whole=view is not None)
         if load is not None and load.documents is None:
             self._loader.note_missed(attempt, load, attempt.baseline.cost.engine)
-        if not snapshot.is_ready:
+        self._composer.note_demand(attempt, snapshot)
+        if not (snapshot.is_ready or snapshot.is_followable):
             # A ranking saves little while its documents must be fetched, so it waits for those that are coming.
             are_coming = self._loader.is_coming(load) if load else self._renderer.is_view_coming(attempt)
-            self._composer.note_relayed(attempt, snapshot, may_start=not are_coming)
+            if not are_coming:
+                self._composer.start_if_due(snapshot)
             return None
         composed = await self._composer.compose(attempt, snapshot)
         found = await self._renderer.render(attempt, composed.ranking, load, view) if composed else None
@@ -62,7 +64,7 @@ class Assembler:
         else:
             found.served = PARTLY_COMPOSED if attempt.requests else COMPOSED
         found.is_cheap_to_repeat &= composed.is_from_whole_lists
-        found.oldest, found.ranked_at = min(found.oldest, snapshot.began_at), snapshot.began_at
+        found.oldest, found.ranked_at = min(found.oldest, composed.snapshot.proved_at), composed.snapshot.began_at
         found.copies = snapshot.nodes
         return found
 

@@ -79,7 +79,7 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
         unproven = "The engine must first answer a search of this template for this identity."
         return Explanation(lookup.forwarded.header, [*why, unproven])
     is_composed, about_lists = wiring.composer.explain(attempt)
-    is_highlighted_here, why = False, [*why, about_lists]
+    is_highlighted_here, why = False, [*why, about_lists, *wiring.composer.explain_following(attempt)]
     if attempt.parts.highlight is not None:
         is_highlighted_here, about_highlights = wiring.renderer.explain(attempt)
         why.append(about_highlights)

@@ -74,7 +74,9 @@ class Sidecar:
         self.poller = Poller(Readings(self._control), settings, post.signals, metrics, clock)
         self._tier_home = home = Upstream(tier, metrics, clock) if tier else None
         tier_home = (home, Control(home.get_as_itself)) if home else None
-        self.wiring = Wiring(settings, self._upstream, self.poller, tier_home, post.secret, metrics, clock)
+        self.wiring = Wiring(
+            settings, self._upstream, self._control, self.poller, tier_home, post.secret, metrics, clock
+        )
         self._query_log = None
         if settings.state_dir and settings.query_log.enabled:
             self._query_log = QueryLogWriter(settings.state_dir, settings.query_log.max_size, post.secret, metrics)

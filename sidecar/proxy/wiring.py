@@ -14,6 +14,8 @@ from sidecar.cluster.planner import Planner
 from sidecar.cluster.word_terms import WordTerms
 from sidecar.composition.composer import Composer
 from sidecar.composition.copies import Copies
+from sidecar.composition.following.follower import Follower
+from sidecar.composition.following.proofs import Proofs
 from sidecar.composition.kernels import Kernels
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
@@ -75,6 +77,7 @@ class Wiring:
         self,
         settings: Settings,
         engine: LoadedEngine,
+        control: Control,
         poller: Poller,
         tier_home: tuple[Engine, Control] | None,
         secret: bytes,
@@ -87,7 +90,7 @@ class Wiring:
         self.parser = Parser(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
         self.results = results = ResultCache(settings, poller, payoffs, clock)
         self._wire_snippets(settings)
-        self._wire_composition(settings)
+        self._wire_composition(settings, control)
         self.assembler = assembler = Assembler(self.composer, self.renderer, self._loader)
         self._verifier = verifier = Verifier(settings, poller, background, self._switch_off, metrics, random.random)
         self.controls = controls = Controls(payoffs, verifier, engine, background)
@@ -116,7 +119,7 @@ class Wiring:
             engine=engine,
             background=background,
         )
-        self.saved = Stores(results.store, self._hits.store, self._words.store, self._lists, self._loader)
+        self.saved = Stores(results.store, self._hits.store, self._words.store, self._lists, self._proofs, self._loader)
         self._stores: dict[str, _Budgeted] = {
             "results": results.store,
             "parsed": self.parser,
@@ -154,7 +157,11 @@ class Wiring:
 
     def standing_work(self) -> list[Coroutine[Any, Any, None]]:
         optional = (self.tiers.keeper if self.tiers else None, self.sharing)
-        return [self._lists.keep_sweeping(), *(part.run() for part in optional if part)]
+        return [
+            self._lists.keep_sweeping(),
+            self._proofs.keep_reading_statistics(),
+            *(part.run() for part in optional if part),
+        ]
 
     def note_write(self, effect: Effect) -> None:
         self._poller.signals.note(effect)
@@ -206,23 +213,29 @@ class Wiring:
         self._planner, self._viewer = Planner(self._words), Viewer(self._words, self.background)
         self.renderer = HitRenderer(self._hits, self._loader, self._viewer, self._planner, self._metrics)
 
-    def _wire_composition(self, settings: Settings) -> None:
+    def _wire_composition(self, settings: Settings, control: Control) -> None:
         composition, background, clock = settings.composition, self.background, self._clock
-        for_sets, reader = int(composition.memory * _TERM_SETS_SHARE), ShardReader(self.engine, self._poller, clock)
-        self._lists = lists = ListStore(settings.results.policy, composition.memory - for_sets, reader, clock)
+        for_sets, self.kernels = int(composition.memory * _TERM_SETS_SHARE), Kernels()
+        reader = ShardReader(self.engine, control, self._poller, clock)
+        self._lists = lists = ListStore(
+            settings.results.policy, composition.memory - for_sets, reader, self.kernels, clock
+        )
         self._fetcher = fetcher = ListFetcher(
             lists, reader, background, self.results.traits.note_list_length, self._metrics, clock
         )
-        self._term_sets, self.kernels, warmer = TermSets(lists, for_sets), Kernels(), None
+        self._term_sets, warmer = TermSets(lists, for_sets), None
         if composition.warm_from:
             queries = frequent_queries(composition.warm_from)
             warmer = Warmer(queries, composition.warm_strategy, lists, fetcher, self._words, background)
         scheduler = Scheduler(lists, fetcher, reader, background, clock)
+        self._proofs = proofs = Proofs(lists, fetcher, reader, background, clock)
+        follower = Follower(lists, fetcher, reader, scheduler, proofs, self.kernels, background, self._metrics, clock)
         self.composer = Composer(
             lists,
             self._term_sets,
             scheduler,
             fetcher,
+            follower,
             self._planner,
             Copies(background),
             self.kernels,

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
+from hashlib import blake2b
 from typing import TypeAlias
 
 import numpy as np
@@ -12,6 +13,8 @@ from sidecar.search.shapes import Across, Bonus, Shape, Words
 from sidecar.search.strict_json import encode
 
 _MAX_LEAVES = 128
+# A longer clause, such as a filter on many ids, is known by its hash.
+_LONG_CLAUSE = 100
 
 
 class Leaf(Struct, frozen=True, gc=False, cache_hash=True):
@@ -23,6 +26,11 @@ class Leaf(Struct, frozen=True, gc=False, cache_hash=True):
     boost: float = 1.0
     is_added_score: bool = False
     """Whether its scores are what the engine adds to those of any query."""
+
+    @property
+    def key(self) -> bytes:
+        clause = self.clause if len(self.clause) < _LONG_CLAUSE else blake2b(self.clause, digest_size=20).digest()
+        return b"%d%s" % (self.scored, clause)
 
 
 class Clauses(Struct, frozen=True):

@@ -29,6 +29,16 @@ class HighlightSource(Struct, frozen=True):
     is_keyword: bool = False
 
 
+class TermSource(Struct, frozen=True):
+    """A field that has term vectors."""
+
+    path: str
+    """Of its values in a document's source."""
+    obstacle: str
+    """Why its lists cannot follow writes. Empty if they can."""
+    may_stack_tokens: bool
+
+
 class Schema(Struct, frozen=True):
     generation: bytes
     """Moves with whatever changes how a stored document shows: uuid, primary terms, mapping and analysis."""
@@ -41,6 +51,9 @@ class Schema(Struct, frozen=True):
     text_fields: Mapping[str, TextField]
     field_types: Mapping[str, str]
     highlight_sources: Mapping[str, HighlightSource]
+    term_sources: Mapping[str, TermSource]
+    unindexed: frozenset[str]
+    """The paths under which a source may have text that no index shows. The empty one stands for all."""
     max_analyzed_offset: int
     keeps_whole_source: bool
     is_opensearch: bool

@@ -1,25 +1,26 @@
 """Loads an index's documents in bulk. One costs the engine 10 µs that way, and a request for a few costs 700.
 
 A load starts once the searches that it would have helped have cost about as much as it will. So an index that is
-seldom searched, or always written to, is never loaded, and no load costs more than the traffic already has.
+seldom searched, or being written in bulk, is never loaded, and no load costs more than the traffic already has.
 """
 
 import asyncio
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from math import inf
-from urllib.parse import quote
 
 from sidecar.cluster.background import Background
-from sidecar.cluster.engine import Oversized, ask_rewritten, engine_seconds, is_sound, request_as
+from sidecar.cluster.engine import Oversized
 from sidecar.controls.attempts import Attempt
 from sidecar.controls.payoff import Payoffs
 from sidecar.eviction import Store
+from sidecar.freshness.lookups import Lookup
 from sidecar.search.ranking import Unfamiliar
-from sidecar.search.strict_json import decode_object
-from sidecar.snippets import documents
-from sidecar.snippets.documents import INDEX_BYTES, DocumentPacker, Documents, Page
+from sidecar.snippets.documents import INDEX_BYTES, DocumentPacker, Documents
+from sidecar.snippets.load_follower import LoadFollower
+from sidecar.snippets.load_renewal import LoadRenewal, provable_fields
+from sidecar.snippets.loads import Abandoned, Load, Pages, schema_of
 from sidecar.snippets.store import Piece
 from sidecar.telemetry.status import LoadState
 
@@ -35,42 +36,22 @@ _SECONDS_A_DOCUMENT = 2e-6
 _SHARE_OF_STORE = 0.75
 # No text compresses to less than this, so a load that would not fit even then is not tried.
 _BEST_COMPRESSION = 0.25
-# Reading one page holds the GIL for about a millisecond.
-_PAGE_BYTES = 600_000
-_MAX_PAGE = 1000
 _SAMPLE = 30
-_MAX_REPLY = 64 << 20
+# Searches must have been worth so many of the engine's seconds before a load is followed or renewed again.
+_UPKEEP_SECONDS = 0.01
 _MAX_LOADS = 256
 _IDLE_SECONDS = 600
 _RETRY_AFTER = 600
-
-
-class _Abandoned(Exception):
-    """Its message is for the status page."""
-
-
-class Load:
-    def __init__(self, shown: bytes) -> None:
-        self.shown = decode_object(shown)
-        self.hit_bytes = 0.0
-        """The mean on the last page. 0 before the first."""
-        self.documents: Documents | None = None
-        self.fetched_at = inf
-        self.used_at = self.failed_at = -inf
-        self.failure = ""
-        self.packer: DocumentPacker | None = None
-        self.expected = self.reserved = 0
-        """How many documents there are, and how much of the budget it holds."""
-        self.missed_seconds = 0.0
-        """The engine's time that having all documents would have spared, since the last write or load."""
-        self.token: object = None
 
 
 class DocumentLoader:
     def __init__(self, store: Store[bytes, Piece], background: Background, payoffs: Payoffs) -> None:
         self.loads: dict[LoadKey, Load] = {}
         self.maxsize = int(store.maxsize * _SHARE_OF_STORE)
-        self._store, self._background, self._payoffs = store, background, payoffs
+        self._store, self._background = store, background
+        self._pages = Pages(background, payoffs)
+        self._follower = LoadFollower(self._pages, self._replace_documents)
+        self._renewal = LoadRenewal(self._pages, background)
         self._clock: Callable[[], float] = payoffs.clock
 
     @property
@@ -87,10 +68,9 @@ class DocumentLoader:
     def whole_load(self, attempt: Attempt) -> Load | None:
         """The whole documents of its index, if they are here."""
         load = self.loads.get(_key(attempt, attempt.parts.whole_json)) if len(attempt.token.schemas) == 1 else None
-        if load is None or load.documents is None or load.fetched_at < attempt.lookup.since:
+        if load is None or load.documents is None or not attempt.lookup.watch.rules.bulk_load:
             return None
-        load.used_at = attempt.lookup.at
-        return load if attempt.lookup.watch.rules.bulk_load else None
+        return self._used(attempt, load) if _is_worth_holding(load, attempt.lookup) else None
 
     def load_for(self, attempt: Attempt, *, whole: bool) -> Load | None:
         """For a search of one index. None where documents are not loaded, or would not spare its highlights."""
@@ -99,35 +79,37 @@ class DocumentLoader:
             return None
         key = _key(attempt, parts.whole_json if whole else parts.shown_json)
         load = self.loads.get(key)
-        if load is None or load.fetched_at < lookup.since:
-            load = self._replace(key)
-        load.used_at = lookup.at
-        return load
+        return self._used(attempt, load if load and _is_worth_holding(load, lookup) else self._replace(key))
+
+    def _used(self, attempt: Attempt, load: Load) -> Load | None:
+        """None while it waits to be renewed."""
+        load.note_use(attempt.token, attempt.lookup.at)
+        if load.documents is not None:
+            self._keep_up(attempt, load)
+        return load if load.fetched_at >= attempt.lookup.since else None
 
     def is_coming(self, load: Load) -> bool:
         return load.documents is None and self._clock() - load.failed_at > _RETRY_AFTER
 
     def note_missed(self, attempt: Attempt, load: Load, seconds: float) -> None:
         """The engine has spent this time on a search that the documents would have spared."""
-        if load.packer is not None or self._clock() - load.failed_at <= _RETRY_AFTER:
+        if load.packer is not None or load.is_busy or self._clock() - load.failed_at <= _RETRY_AFTER:
             return
-        if load.documents is None and load.token is not attempt.token:
-            load.token, load.missed_seconds = attempt.token, 0
+        if load.is_written_in_bulk(attempt.lookup.at):
+            load.missed_seconds = 0
         load.missed_seconds += seconds
         load.expected = attempt.token.documents
         if self._is_due(load, load.hit_bytes or attempt.baseline.hit_bytes):
             self._background.start(load, partial(self._load, attempt, load))
 
-    def restore(self, key: LoadKey, loaded: Documents, fetched_at: float) -> None:
-        if self.currsize + loaded.size <= self.maxsize:
-            load = self._replace(key)
-            load.documents, load.fetched_at, load.expected, load.used_at = (
-                loaded,
-                fetched_at,
-                len(loaded),
-                self._clock(),
-            )
-            self._reserve(load, loaded.size)
+    def restore(self, key: LoadKey, loaded: Documents, fetched_at: float) -> Load | None:
+        if self.currsize + loaded.size > self.maxsize:
+            return None
+        load = self._replace(key)
+        load.documents, load.expected = loaded, len(loaded)
+        load.fetched_at, load.used_at = fetched_at, self._clock()
+        self._reserve(load, loaded.size)
+        return load
 
     def states(self) -> list[LoadState]:
         return [
@@ -158,53 +140,70 @@ class DocumentLoader:
     async def _load(self, attempt: Attempt, load: Load) -> None:
         try:
             if not load.hit_bytes:  # The searches' own hits may show far less than a whole document.
-                await self._page(attempt, load, 0, min(_SAMPLE, attempt.token.max_window), None)
+                await self._pages.page(attempt, load, 0, min(_SAMPLE, attempt.token.max_window))
             if not self._is_due(load, load.hit_bytes):
                 return
             load.documents, load.missed_seconds, load.packer = None, 0, DocumentPacker()
-            load.fetched_at, packer = self._clock(), load.packer
-            for shard in range(attempt.token.resolution.indices[0].schema.shards):
-                await self._load_shard(attempt, load, packer, shard)
+            load.fetched_at, packer, schema = self._clock(), load.packer, schema_of(attempt)
+            load.followed = attempt.token
+            is_renewed = attempt.lookup.caller.authenticated and attempt.lookup.watch.rules.follow
+            load.unseen_fields = provable_fields(load.shown, schema) if is_renewed else None
+            for shard in range(schema.shards):
+                async for page in self._pages.of_shard(attempt, load, shard):
+                    await asyncio.to_thread(packer.add, shard, page)
+                    if load.packer is not packer:
+                        raise Abandoned("they were dropped")
+                    self._make_room(load, packer)
             loaded = await asyncio.to_thread(packer.finish)
-            load.documents = loaded if load.packer is packer else None
-        except (_Abandoned, Unfamiliar, Oversized) as error:
+            load.documents, load.added, load.proved_up_to = loaded if load.packer is packer else None, 0, []
+        except (Abandoned, Unfamiliar, Oversized) as error:
             self._fail(load, str(error) or "they are too large")
             log.info("The documents of %r are not loaded: %s.", attempt.lookup.search.target.expression, load.failure)
         finally:
             load.packer = None
             self._reserve(load, load.documents.size if load.documents is not None else 0)
+        if load.unseen_fields is not None and not load.proved_up_to:  # No later proof would show a mask of today.
+            with suppress(Abandoned, Unfamiliar, Oversized):
+                await self._renewal.holds(attempt, load)
 
-    async def _load_shard(self, attempt: Attempt, load: Load, packer: DocumentPacker, shard: int) -> None:
-        """A write in between may hide some from it. Those are fetched when a search needs them."""
-        after = None
-        while True:
-            size = int(min(_PAGE_BYTES / load.hit_bytes + 1, _MAX_PAGE, attempt.token.max_window))
-            page = await self._page(attempt, load, shard, size, after)
-            await asyncio.to_thread(packer.add, shard, page)
-            if load.packer is not packer:
-                raise _Abandoned("they were dropped")
-            self._make_room(load, packer)
-            if len(page.records) < size:
-                return
-            after = page.last_doc
+    def _keep_up(self, attempt: Attempt, load: Load) -> None:
+        """Starts to follow or to renew one that is loaded, once its searches are worth that."""
+        lookup = attempt.lookup
+        load.served_seconds += attempt.baseline.cost.engine
+        renews = bool(load.proved_up_to) and lookup.is_due_for_renewal(load.fetched_at)
+        if load.is_busy or not (renews or load.followed is not attempt.token) or load.served_seconds < _UPKEEP_SECONDS:
+            return
+        if renews or (lookup.watch.rules.follow and not load.is_written_in_bulk(lookup.at)):
+            load.is_busy = self._background.start(load, partial(self._update, attempt, load, renews=renews))
 
-    async def _page(self, attempt: Attempt, load: Load, shard: int, size: int, after: int | None) -> Page:
-        lookup, shown, began = attempt.lookup, load.shown, self._clock()
-        # All pages must come from one copy, since each has its own order of documents.
-        node = min(node for number, node, _ in attempt.token.counters[0].refreshes if number == shard)
-        endpoint = "_search?preference=" + quote(f"_shards:{shard}|_prefer_nodes:{node}", safe="")
-        body = documents.page_request(shown, size, after)
-        request = request_as(lookup.caller, lookup.search.target.expression, endpoint, body)
-        reply = await ask_rewritten(self._background, request, _MAX_REPLY)
-        self._payoffs.spent["snippets"] += engine_seconds(reply, self._clock() - began)
-        if not is_sound(reply):
-            raise _Abandoned(f"the engine gives no whole page of them ({reply.status})")
-        index = attempt.token.resolution.indices[0].name
-        page = await asyncio.to_thread(
-            documents.read_page, reply.body, index, shows_versions=bool(shown.get("seq_no_primary_term"))
-        )
-        load.hit_bytes = len(reply.body) / len(page.records) if page.records else load.hit_bytes or len(reply.body)
-        return page
+    async def _update(self, attempt: Attempt, load: Load, *, renews: bool) -> None:
+        try:
+            if renews:
+                await self._renew(attempt, load)
+            else:
+                load.followed = attempt.token
+                await self._follower.follow(attempt, load)
+        except (Abandoned, Unfamiliar, Oversized) as error:
+            log.debug("The documents of %r are not kept up: %s.", attempt.lookup.search.target.expression, error)
+        finally:
+            load.is_busy, load.served_seconds = False, 0
+
+    async def _renew(self, attempt: Attempt, load: Load) -> None:
+        began, holds = self._clock(), False
+        with suppress(Abandoned, Unfamiliar, Oversized):
+            holds = await self._renewal.holds(attempt, load)
+        if holds and load.fetched_at >= attempt.lookup.watch.purged_at:
+            load.fetched_at = began
+        else:
+            load.unseen_fields, load.proved_up_to = None, []
+
+    def _replace_documents(self, load: Load, old: Documents, new: Documents) -> None:
+        if load.documents is not old:
+            raise Abandoned("they were dropped")
+        if self.currsize - load.reserved + new.size > self.maxsize:
+            raise Abandoned("the new ones do not fit into `snippets.memory`")
+        load.documents, load.expected = new, len(new)
+        self._reserve(load, new.size)
 
     def _make_room(self, load: Load, packer: DocumentPacker) -> None:
         """Gives up as soon as the pages so far show that all would not fit."""
@@ -216,7 +215,7 @@ class DocumentLoader:
         ]
         while self.currsize - load.reserved + needed > self.maxsize:
             if not idle:
-                raise _Abandoned("they do not fit into `snippets.memory`")
+                raise Abandoned("they do not fit into `snippets.memory`")
             self._drop(idle.pop())
         self._reserve(load, packer.size)
 
@@ -241,6 +240,10 @@ class DocumentLoader:
     def _reserve(self, load: Load, size: int) -> None:
         self._store.reserve(size - load.reserved)
         load.reserved = size
+
+
+def _is_worth_holding(load: Load, lookup: Lookup) -> bool:
+    return load.fetched_at >= (lookup.watch.purged_at if load.proved_up_to else lookup.since)
 
 
 def _key(attempt: Attempt, shown: bytes) -> LoadKey:

@@ -1,7 +1,7 @@
 """An index's documents, as one template shows them: compressed one by one, in a few flat blocks."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 import zstandard
 from msgspec import Raw
+from numpy.typing import NDArray
 
 from sidecar.search.ranking import Hit, Shown, Unfamiliar, around_hits
 from sidecar.search.strict_json import Json, encode
@@ -18,7 +19,13 @@ _LEVEL = 1
 _DICTIONARY_BYTES = 64 << 10
 # Its version, its block, and where it starts and ends there.
 INDEX_BYTES = 8 + 3 * 4
+_PLACE = np.dtype("V12")
 _SEQ_NO_BITS = 48
+# What Python spends on a block beside its bytes.
+_BLOCK_BYTES = 48
+_SMALL_BLOCK = 32 << 10
+# While they are repacked, so many bytes are held twice.
+_REPACKED_AT_ONCE = 4 << 20
 # It stands where the score goes. JSON never has this byte.
 _SCORE = b"\0"
 
@@ -35,7 +42,7 @@ class Page(NamedTuple):
     last_doc: int
 
 
-def page_request(shown: dict[str, Json], size: int, after: int | None) -> bytes:
+def page_request(shown: dict[str, Json], size: int, after: int | None, query: Json = None) -> bytes:
     """For one shard. In the order of `_doc`, the engine unpacks each of its blocks of documents only once."""
     body: dict[str, Json] = {
         **shown,
@@ -44,6 +51,7 @@ def page_request(shown: dict[str, Json], size: int, after: int | None) -> bytes:
         "seq_no_primary_term": True,
         "track_total_hits": False,
     }
+    body |= {} if query is None else {"query": query}
     return encode(body if after is None else body | {"search_after": [after]})
 
 
@@ -66,14 +74,69 @@ class Documents:
         """`versions` ascend. For each, `places` has its block, start and end."""
         self.dictionary, self.blocks, self.versions, self.places = dictionary, blocks, versions, places
         self._versions, self._places = np.frombuffer(versions, "<i8"), np.frombuffer(places, "<u4").reshape(-1, 3)
-        self._unpack = zstandard.ZstdDecompressor(zstandard.ZstdCompressionDict(dictionary)).decompress
+        self._unpack = _unpacker(dictionary)
 
     def __len__(self) -> int:
         return len(self._versions)
 
     @property
     def size(self) -> int:
-        return len(self.dictionary) + sum(map(len, self.blocks)) + INDEX_BYTES * len(self)
+        return (
+            len(self.dictionary)
+            + sum(map(len, self.blocks))
+            + _BLOCK_BYTES * len(self.blocks)
+            + INDEX_BYTES * len(self)
+        )
+
+    def last_seq_no(self, shard: int) -> int:
+        """-1 if it has nothing of that shard."""
+        end = int(self._versions.searchsorted(shard + 1 << _SEQ_NO_BITS))
+        return max(int(self._versions[end - 1]) - (shard << _SEQ_NO_BITS), -1) if end else -1
+
+    def agreement_with(self, shard: int, page: Page) -> set[bool]:
+        """For those of the page's documents that it has on that shard, whether they are held as they stand there."""
+        rows = self._versions.searchsorted(wanted := [shard << _SEQ_NO_BITS | seq_no for seq_no in page.seq_nos])
+        unpack, verdicts = _unpacker(self.dictionary), set()
+        for row, version, record in zip(rows.tolist(), wanted, page.records, strict=True):
+            if row < len(self) and self._versions[row] == version:
+                block, start, end = self._places[row].tolist()
+                held = unpack(self.blocks[block][start:end])
+                if held.partition(_SCORE)[0] == record.partition(_SCORE)[0]:  # Else it is another shard's.
+                    verdicts.add(held == record)
+        return verdicts
+
+    def with_page(self, shard: int, page: Page) -> "Documents":
+        """Of versions that it does not have yet."""
+        block, places = _packed(_packer(self.dictionary), page.records, len(self.blocks))
+        versions = np.array(page.seq_nos, "<i8") | shard << _SEQ_NO_BITS
+        order = versions.argsort()
+        rows = self._versions.searchsorted(versions[order])
+        all_versions = np.insert(self._versions, rows, versions[order])
+        all_places = np.insert(self._places.view(_PLACE).ravel(), rows, places[order].view(_PLACE).ravel())
+        return Documents(self.dictionary, [*self.blocks, block], all_versions.tobytes(), all_places.tobytes())
+
+    def with_only(self, live: Sequence[NDArray[np.int64]]) -> "Documents":
+        """`live` has each shard's sequence numbers. The others keep their room until it is repacked."""
+        kept = np.isin(
+            self._versions, np.concatenate([each | shard << _SEQ_NO_BITS for shard, each in enumerate(live)])
+        )
+        return Documents(self.dictionary, self.blocks, self._versions[kept].tobytes(), self._places[kept].tobytes())
+
+    def partly_repacked(self) -> "Documents | None":
+        """Some blocks that are small or have gaps become one. None if there are no more."""
+        places, lengths = self._places.copy(), np.array([len(block) for block in self.blocks], np.int64)
+        used = np.bincount(places[:, 0], places[:, 2] - places[:, 1], len(lengths))
+        chosen = np.flatnonzero((used < lengths) | (lengths < _SMALL_BLOCK))
+        chosen = chosen[lengths[chosen].cumsum() - lengths[chosen] < _REPACKED_AT_ONCE]
+        if len(chosen) < 2 and (used == lengths).all():
+            return None
+        moves = np.isin(places[:, 0], chosen)
+        frames = [self.blocks[block][start:end] for block, start, end in places[moves].tolist()]
+        blocks = np.delete(np.arange(len(lengths)), chosen)
+        places[:, 0] = blocks.searchsorted(places[:, 0])
+        places[moves] = _places_of(frames, len(blocks))
+        joined = [*(self.blocks[block] for block in blocks.tolist()), b"".join(frames)]
+        return Documents(self.dictionary, joined, self.versions, places.tobytes())
 
     def shown(self, hits: Sequence[Hit]) -> list[Shown | None]:
         if not len(self._versions):
@@ -107,18 +170,13 @@ class DocumentPacker:
             return
         if self._compressor is None:
             self._dictionary = _dictionary_for(page.records)
-            self._compressor = zstandard.ZstdCompressor(
-                _LEVEL, zstandard.ZstdCompressionDict(self._dictionary), write_dict_id=False
-            )
-        # One call for all, since each return of the GIL may have to wait for the event loop.
-        packed = self._compressor.multi_compress_to_buffer([*page.records])
-        frames = [packed[number].tobytes() for number in range(len(page.records))]
-        spans = pairwise(accumulate(map(len, frames), initial=0))
-        self._places.append(np.array([(len(self._blocks), start, end) for start, end in spans], "<u4"))
+            self._compressor = _packer(self._dictionary)
+        block, places = _packed(self._compressor, page.records, len(self._blocks))
+        self._places.append(places)
         self._versions.append(np.array(page.seq_nos, "<i8") | shard << _SEQ_NO_BITS)
-        self._blocks.append(b"".join(frames))
-        self.size += len(self._blocks[-1]) + INDEX_BYTES * len(frames)
-        self.count += len(frames)
+        self._blocks.append(block)
+        self.size += len(block) + _BLOCK_BYTES + INDEX_BYTES * len(places)
+        self.count += len(places)
 
     def finish(self) -> Documents:
         versions = np.concatenate(self._versions)
@@ -126,6 +184,27 @@ class DocumentPacker:
         return Documents(
             self._dictionary, self._blocks, versions[order].tobytes(), np.concatenate(self._places)[order].tobytes()
         )
+
+
+def _packer(dictionary: bytes) -> zstandard.ZstdCompressor:
+    return zstandard.ZstdCompressor(_LEVEL, zstandard.ZstdCompressionDict(dictionary), write_dict_id=False)
+
+
+def _unpacker(dictionary: bytes) -> Callable[[bytes], bytes]:
+    """For one thread."""
+    return zstandard.ZstdDecompressor(zstandard.ZstdCompressionDict(dictionary)).decompress
+
+
+def _packed(packer: zstandard.ZstdCompressor, records: list[bytes], block: int) -> tuple[bytes, NDArray[np.uint32]]:
+    # One call for all, since each return of the GIL may have to wait for the event loop.
+    packed = packer.multi_compress_to_buffer([*records])
+    frames = [packed[number].tobytes() for number in range(len(records))]
+    return b"".join(frames), _places_of(frames, block)
+
+
+def _places_of(frames: list[bytes], block: int) -> NDArray[np.uint32]:
+    spans = pairwise(accumulate(map(len, frames), initial=0))
+    return np.array([(block, start, end) for start, end in spans], "<u4").reshape(-1, 3)
 
 
 def _dictionary_for(records: list[bytes]) -> bytes:

@@ -8,8 +8,8 @@ from sidecar.search.cache_status import WITH_SNIPPETS, Found
 from sidecar.search.messages import Reply, approximate
 from sidecar.search.parts import Parts
 from sidecar.search.ranking import Hit, Ranking, Shown, put_together
-from sidecar.snippets.document_loader import Load
 from sidecar.snippets.hit_fetcher import fetch_hits
+from sidecar.snippets.loads import Load
 from sidecar.snippets.stored_hits import StoredHits
 
 

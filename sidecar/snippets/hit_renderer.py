@@ -11,9 +11,10 @@ from sidecar.search import completeness
 from sidecar.search.cache_status import Found
 from sidecar.search.parts import Parts
 from sidecar.search.ranking import Ranking, Terms, Unfamiliar, put_together
-from sidecar.snippets.document_loader import DocumentLoader, Load
+from sidecar.snippets.document_loader import DocumentLoader
 from sidecar.snippets.gathering import Gathering
 from sidecar.snippets.hit_fetcher import take_hits_apart
+from sidecar.snippets.loads import Load
 from sidecar.snippets.stored_hits import HitStores, StoredHits
 from sidecar.snippets.viewer import NOT_YET, Viewer
 from sidecar.snippets.views import View

@@ -94,7 +94,7 @@ class StoredHits:
         (schema,) = self._schemas.values()
         if field not in schema.text_fields:
             return None
-        analyzer, since = self._analyzer(field, of_queries=True), self._lookup.since
+        analyzer, since = self._analyzer(field, of_queries=True), self._lookup.analysed_since
         if (terms := analyzer.terms(text.words, since)) is None:
             self._words.analyse_later(analyzer, [word for word in text.words if analyzer.tokens(word, since) is None])
             return None
@@ -118,7 +118,9 @@ class StoredHits:
                 bins = b"b" + digest(self._lookup.caller.scope, schema.generation, name, style.cut)
                 analyzer = self._analyzer(name, of_queries=False)
                 fields.append(
-                    Highlighted(name, style, analyzer, partial(analyzer.tokens, since=self._lookup.since), terms, bins)
+                    Highlighted(
+                        name, style, analyzer, partial(analyzer.tokens, since=self._lookup.analysed_since), terms, bins
+                    )
                 )
         return fields
 

@@ -40,7 +40,7 @@ class Vocabularies:
 
         key = attempt.lookup.caller.scope, generation, analyzer
         held = self._held.pop(key, None)
-        if held is None or held[1] < attempt.lookup.since:
+        if held is None or held[1] < attempt.lookup.analysed_since:
             self._held[key] = Vocabulary(), attempt.lookup.at
             self._count()
         else:

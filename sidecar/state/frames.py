@@ -20,6 +20,10 @@ _READABLE = (b"search-sidecar state 1\n", _FIRST_LINE)
 _FRAME = Struct("<II")
 
 
+class Record(msgspec.Struct, tag=True, array_like=True):
+    """Of the stores' entries. All times are by the wall clock."""
+
+
 def write_records(path: Path, records: Iterable[object]) -> None:
     def pieces() -> Iterator[bytes]:
         yield _FIRST_LINE

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 from sidecar.freshness.poller import Poller
@@ -24,6 +24,9 @@ class SavedCache:
         restore_learned(self._learned, self._stores.by_name)
         await restore_entries(self._entries, self._stores, poller)
         yield
+        with suppress(TimeoutError):
+            async with asyncio.timeout(READING_SECONDS):
+                await self._stores.proofs.read_last_statistics()
         # Only what a later reading has confirmed is saved.
         await asyncio.gather(*(poller.read_now(watch, READING_SECONDS) for watch in poller.watches() if watch.token))
         self._save_learned()

@@ -74,6 +74,11 @@ class Metrics:
             "by",
         )
         self.lists_fetched = self._counter("lists_fetched_total", "Term lists: `complete` or `truncated`.", "kind")
+        self.catch_ups = self._counter(
+            "catch_ups_total",
+            "How often a caller's lists were `followed`, `renewed`, `overtaken` by a change on the way, or `dropped`.",
+            "result",
+        )
         self.kernels_ready = self._gauge("kernels_ready", "1 once the ranking kernels are compiled.")
         self.composition_seconds = self._histogram(
             "composition_duration_seconds", "Making one ranking from term lists."

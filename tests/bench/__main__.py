@@ -21,9 +21,8 @@ parser.add_argument(
 )
 parser.add_argument("--without", action="append", default=[], choices=TECHNIQUES, help="add the sidecar without this")
 parser.add_argument("--limit", type=int, default=32_000, help="requests from the start of each log; 0 for all")
-parser.add_argument("--seconds", type=int, default=10, help="how long to measure under writes")
 parser.add_argument("--concurrency", type=int, default=1, help="requests in flight")
-parser.add_argument("--rate", type=float, help="measure reads at this many a second")
+parser.add_argument("--rate", type=float, help="measure the second half at this many a second")
 parser.add_argument("--resume", action="store_true", help="show the cells that are kept already, and run the rest")
 parser.add_argument("--plot", type=Path, metavar="FILE.svg", help="plot engine CPU along the whole log, from cold")
 arguments = parser.parse_args()
@@ -41,7 +40,7 @@ async def run_cell(name, session, engine_url, index):
         return {"table": await OVERHEADS[name](session, engine_url, index, arguments.data)}
     cell, load = Cell(*name.split("/")), Load(arguments.concurrency, arguments.rate)
     requests = cell.requests(arguments.data, index, arguments.limit or None)
-    run = CellRun(session, engine_url, index, cell, requests, load, arguments.seconds)
+    run = CellRun(session, engine_url, index, cell, requests, load)
     return {"rows": await run.run(contenders)}
 
 

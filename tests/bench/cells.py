@@ -17,13 +17,15 @@ from sidecar.replay.measures import Phase
 from sidecar.replay.verdicts import Verdicts
 from sidecar.search.messages import Request
 from tests.bench.contenders import started
-from tests.bench.writer import SEARCHES_A_SECOND, Writer
+from tests.bench.workloads import WRITES_A_SECOND
+from tests.bench.writer import SEARCHES_A_SECOND, STALE_AFTER, Writer
 
 SLICE = 1000
 SLICES_A_QUARTER = 4
 PARTS = ("first quarter", "second quarter", "second half")
 # For a request that the engine was still working on when its sender was suspended.
 _SETTLE_SECONDS = 0.1
+_CHECKED = 400
 
 
 class Part:
@@ -49,7 +51,8 @@ class Entrant:
     def __init__(self, name, contender, session):
         self.name, self.contender, self.server = name, contender, Server(contender.url, session)
         self.parts, self.verdicts = {}, Verdicts()
-        self.stale = self.sent = self.most_memory_mb = 0
+        self.last_requests = []
+        self.stale = self.checked = self.sent = self.most_memory_mb = 0
         self.slices = []
         """How many requests it had been sent by the end of each, and the engine's CPU in it."""
 
@@ -61,7 +64,7 @@ class Entrant:
         self.contender.suspend()
         part.phase.seconds += time.monotonic() - began
         part.proxy_seconds += self.contender.cpu_seconds() - cpu
-        self.sent += len(requests)
+        self.sent, self.last_requests = self.sent + len(requests), requests
         self.most_memory_mb = max(self.most_memory_mb, self.contender.memory_mb())
         for answer in answers.values():
             part.add(answer)
@@ -86,20 +89,23 @@ class Entrant:
             "metrics": self.contender.metrics(),
             "slices": self.slices,
             "approximate": self.verdicts.approximate,
-            **({"stale": self.stale} if mode == "writes" else {"wrong": self.verdicts.mismatches}),
+            "wrong": self.verdicts.mismatches,
+            **({"stale": self.stale, "checked": self.checked} if mode in WRITES_A_SECOND else {}),
         }
 
 
 class CellRun:
-    def __init__(self, session, engine_url, index, cell, requests, load, seconds):
+    def __init__(self, session, engine_url, index, cell, requests, load):
         self._session, self._engine, self._index, self._mode = session, Server(engine_url, session), index, cell.mode
-        self._stats, self._writer = EngineStats(self._engine), Writer(self._engine, index)
+        self._stats, self._writer = (
+            EngineStats(self._engine),
+            Writer(self._engine, index, WRITES_A_SECOND.get(cell.mode, 1)),
+        )
         quarter, half = len(requests) // 4, len(requests) // 2
         self._parts = dict(zip(PARTS, (requests[:quarter], requests[quarter:half], requests[half:]), strict=True))
         self._slice = max(SLICE, -(-quarter // SLICES_A_QUARTER))
         self._load, self._turns = load, 0
-        if cell.mode == "writes":  # The pace is fixed, so time limits how much of the log can be measured.
-            del self._parts["second half"][seconds * SEARCHES_A_SECOND :]
+        self._is_written = cell.mode in WRITES_A_SECOND
 
     async def run(self, names):
         """The first name is `direct`, whose answers are the expected ones."""
@@ -116,21 +122,27 @@ class CellRun:
                 self._work = await self._stats.read()
                 for start in range(0, len(requests), self._slice):
                     await self._take_turns(entrants, part, requests[start : start + self._slice], load)
+            await self._writer.clear_up()
             return [entrant.row(self._mode) for entrant in entrants]
 
     async def _settle(self):
         """A merge that ended in the middle of the cell would move the engine's own scores and ties."""
         for action in ("_flush", "_forcemerge"):
             await self._engine.exchange(Request("POST", f"/{self._index}/{action}", (), b""))
-        merges = Request("GET", f"/{self._index}/_stats/merge?filter_path=_all.total.merges.current", (), b"")
-        while b'"current":0' not in (await self._engine.exchange(merges)).reply.body:  # noqa: ASYNC110
-            await asyncio.sleep(1)
+        await self._settle_merges()
         for action in ("_flush", "_refresh", "_cache/clear?request=true"):
             await self._engine.exchange(Request("POST", f"/{self._index}/{action}", (), b""))
 
+    async def _settle_merges(self):
+        merges = Request("GET", f"/{self._index}/_stats/merge?filter_path=_all.total.merges.current", (), b"")
+        for _ in range(2):  # A refresh may start another.
+            while b'"current":0' not in (await self._engine.exchange(merges)).reply.body:  # noqa: ASYNC110
+                await asyncio.sleep(0.2)
+            await self._engine.exchange(Request("POST", f"/{self._index}/_refresh", (), b""))
+
     async def _load_for_second_half(self):
-        if self._mode == "writes":
-            return Load(self._load.concurrency, SEARCHES_A_SECOND)
+        if self._is_written:
+            return Load(self._load.concurrency, self._load.rate or SEARCHES_A_SECOND)
         if self._mode == "paced":
             requests, began = self._parts["second quarter"][-2 * SLICE :], time.monotonic()
             await self._engine.drive(iter(requests), Load(8), lambda *_: None)
@@ -140,11 +152,12 @@ class CellRun:
     async def _take_turns(self, entrants, part_name, requests, load):
         answers, first = {}, self._turns % len(entrants)
         self._turns += 1
-        documents = await self._writer.choose_documents(requests) if self._mode == "writes" else []
-        if documents:
-            self._work = await self._stats.read()
+        documents = await self._writer.choose_documents(requests) if self._is_written else []
         for entrant in entrants[first:] + entrants[:first]:
             part = entrant.parts.setdefault(part_name, Part())
+            if self._is_written:
+                await self._check(entrant)
+                self._work = await self._stats.read()
             async with self._writes(documents):
                 answers[entrant] = await entrant.take_turn(part, requests, load)
             await asyncio.sleep(_SETTLE_SECONDS)
@@ -153,10 +166,28 @@ class CellRun:
             entrant.slices.append((entrant.sent, self._work.cpu_ms - before.cpu_ms))
         for entrant in entrants:
             for number, answer in answers[entrant].items():
-                if self._mode == "writes":
+                if self._is_written:
                     entrant.stale += self._writer.is_stale(answer)
                 else:
                     entrant.verdicts.judge(answers[entrants[0]][number], answer)
+
+    async def _check(self, entrant):
+        """Under writes two turns see different indices. So some of its last searches are compared while none is made.
+
+        That also lets it catch up with the writes of the others' turns, which are no part of its own traffic.
+        """
+        if not entrant.contender.pid or not entrant.last_requests:
+            return
+        await self._settle_merges()
+        entrant.contender.resume()
+        await asyncio.sleep(STALE_AFTER)
+        for request in entrant.last_requests[-_CHECKED:]:
+            # The same words in a request that no cache has seen.
+            unseen = replace(request, body=request.body.replace(b'"body":"', b'"body":" ', 1))
+            answer = await entrant.server.exchange(unseen)
+            entrant.verdicts.judge(await self._engine.exchange(unseen), answer)
+            entrant.checked += answer.served.startswith(("hit", "fwd=partial"))
+        entrant.contender.suspend()
 
     @asynccontextmanager
     async def _writes(self, documents):

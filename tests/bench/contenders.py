@@ -13,6 +13,7 @@ import yaml
 
 from sidecar.demo.processes import free_port, local_sidecar, server_process
 from sidecar.errors import UserError
+from tests.bench.workloads import WRITES_A_SECOND
 from tests.support.http import Client
 
 PEERS = ("direct", "request-cache", "nginx", "varnish")
@@ -23,7 +24,9 @@ TECHNIQUES = ("results", "composition", "snippets", "prefetch", "tier")
 # The peers get as much memory as all the sidecar's stores have together by default.
 PEER_MEMORY_MB = 768
 # They cannot see writes, so they need a time to live: long where nothing changes, and else a minute.
-TTL_SECONDS = {"reads": 3600, "paced": 3600, "writes": 60}
+TTL_SECONDS = {"reads": 3600, "paced": 3600} | dict.fromkeys(WRITES_A_SECOND, 60)
+# What every sidecar is given, such as its credentials.
+common_settings = {}
 
 _NGINX = """
 {user} worker_processes auto; daemon off; pid {folder}/nginx.pid; error_log stderr;
@@ -110,6 +113,8 @@ class Contender:
             "lists_fetched_total",
             "composition_duration",
             "faults_total",
+            "catch_ups_total",
+            "background_seconds",
             "searches_total",
             "verifications_total",
             "hits_shown_total",
@@ -162,7 +167,7 @@ def started(name, engine_url, mode, index=None):
         with tempfile.TemporaryDirectory() as work, server_process(command, Path(work, "log"), port) as process:
             yield Contender(f"http://127.0.0.1:{port}", process.pid)
     else:
-        with local_sidecar(engine_url, sidecar_settings(name)) as sidecar:
+        with local_sidecar(engine_url, common_settings | sidecar_settings(name)) as sidecar:
             _wait_until_idle(psutil.Process(sidecar.process.pid))
             yield Contender(sidecar.url, sidecar.process.pid, admin_url=sidecar.admin_url)
 

@@ -13,6 +13,7 @@ from sidecar.replay.driver import Load, Server, open_session
 from tests.bench import contenders
 from tests.bench.corpus import ensure_index
 from tests.bench.workloads import warm_up_requests
+from tests.engines.secured import PASSWORD, add_user, as_user, documented_roles, secured_node, signed_in_admin
 
 ROOT = Path(__file__).parents[2]
 KEPT = ROOT / ".bench"
@@ -23,6 +24,7 @@ def parser_for(description):
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared/data", help="holds wikipedia/ and queries/")
     parser.add_argument("--yardstick", type=Path, default=ROOT.parent / "shared/prototypes/yardstick.py")
     parser.add_argument("--engine", metavar="URL", help="a node of your own to use, which will be written to")
+    parser.add_argument("--secured", action="store_true", help="a node with the security plugin, which is not kept")
     parser.add_argument("--shards", type=int, default=1)
     parser.add_argument("--copies", type=int, default=1, help="index the corpus this many times over")
     parser.add_argument("--joined", type=int, default=1, help="make each document of this many articles")
@@ -41,9 +43,25 @@ def check_data(data):
 def _engine(arguments):
     if arguments.engine:
         yield arguments.engine
+    elif arguments.secured:
+        with secured_node(heap="3g") as node:
+            _add_users(node.url)
+            yield node.url
     else:
         with local_node(KEPT / "node", "3g", {"indices.requests.cache.size": "768mb"}) as node:
             yield node.url
+
+
+def _add_users(url):
+    """The searches come from a user with the documented role, who may also read statistics and settle the index."""
+    admin, roles = signed_in_admin(url), documented_roles()
+    for role in roles.values():
+        role["index_permissions"][0]["index_patterns"] = ["wiki*"]
+    upkeep = [{"index_patterns": ["wiki*"], "allowed_actions": ["indices:admin/*", "indices:monitor/*"]}]
+    measuring = {"cluster_permissions": ["cluster_monitor"], "index_permissions": upkeep}
+    add_user(admin, "sidecar", roles["search_sidecar"])
+    add_user(admin, "reader", roles["catalog_reader"], measuring)
+    contenders.common_settings = {"credentials": {"username": "sidecar", "password": PASSWORD}}
 
 
 def run_on_stage(arguments, benchmark):
@@ -56,6 +74,7 @@ def run_on_stage(arguments, benchmark):
 
     async def run(url):
         async with open_session() as session:
+            session.headers.update(as_user("reader") if arguments.secured else {})
             requests = warm_up_requests(arguments.data, index, arguments.jvm_warm_up)
             # A node in use has long since compiled its code for the sidecar's requests too.
             with contenders.started("sidecar", url, "reads") as sidecar:
@@ -66,7 +85,8 @@ def run_on_stage(arguments, benchmark):
     try:
         check_data(arguments.data)
         with _engine(arguments) as url:
-            ensure_index(url, arguments.data, index, arguments.shards, arguments.copies, arguments.joined)
+            as_admin = url.replace("//", f"//admin:{PASSWORD}@") if arguments.secured else url
+            ensure_index(as_admin, arguments.data, index, arguments.shards, arguments.copies, arguments.joined)
             uvloop.run(run(url))
     except UserError as error:
         sys.exit(str(error))

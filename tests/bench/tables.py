@@ -26,12 +26,13 @@ def cell_plot(kept):
 def cell_table(kept):
     """The columns without a unit are shares of direct."""
     rows, is_paged = kept["rows"], kept["cell"].startswith(("excite", "sessions"))
-    verdict, lines = "stale" if "stale" in rows[0] else "wrong", []
+    verdict, lines = "wrong of those checked, and stale" if "stale" in rows[0] else "wrong", []
     for name in filter(rows[0]["parts"].__contains__, ("first quarter", "second half")):
         for row in rows:
             part, errors = row["parts"][name], sum(each["errors"] for each in row["parts"].values())
             line = [row["contender"], name, *_figures(part, rows[0]["parts"][name]), row["memory_mb"]]
-            line.append(f"{row[verdict]}" + (f" (and {errors} errors)" if errors else ""))
+            stale = f" of {row['checked']:,}, {row['stale']}" if "stale" in row else ""
+            line.append(f"{row['wrong']}{stale}" + (f" (and {errors} errors)" if errors else ""))
             lines.append(line + [f"{part['later_page_hits']:.0%}", f"{part['first_page_p50_ms']:.2f}"] * is_paged)
     header = (*_HEADER, f"{verdict}, in all parts", *("later pages hit", "page one p50") * is_paged)
     parts = rows[0]["parts"]

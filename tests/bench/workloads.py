@@ -20,7 +20,8 @@ SHAPES = {
     # `revision` is what the writer changes. Documents that it has not touched do not have it.
     "highlights": _MATCH | {"_source": ["title", "revision"], "highlight": {"fields": {"body": {}}}},
 }
-MODES = ("reads", "paced", "writes")
+WRITES_A_SECOND = {"writes": 1, "writes-50": 50, "bulk": float("inf")}
+MODES = ("reads", "paced", *WRITES_A_SECOND)
 MATRIX = [f"{log}/{shape}/{mode}" for mode in MODES for log in LOGS for shape in SHAPES]
 PAGING = [f"sessions-{p}/{shape}/reads" for p in (0.3, 0.5, 0.7) for shape in SHAPES]
 

@@ -1,5 +1,6 @@
 """OpenSearch with its security plugin. Callers use basic authentication, over plain HTTP."""
 
+import re
 import tempfile
 import zipfile
 from base64 import b64encode
@@ -12,11 +13,13 @@ import yaml
 
 from sidecar.demo.jars import OPENSEARCH_2, Distribution, engine_jars
 from sidecar.demo.node import local_node
+from tests.support.http import Client, eventually
 
 _LAUNCHER = Path(__file__).with_name("SecuredNode.java")
 _PLUGIN = Distribution(
     "opensearch-security", (("org.opensearch.plugin", "opensearch-security", "2.19.4.0", "zip"),), _LAUNCHER
 )
+API = "/_plugins/_security/api"
 PASSWORD = "Only-for-tests-7431"
 _BASIC = {"http_enabled": True, "order": 0, "http_authenticator": {"type": "basic", "challenge": True}}
 _EMPTY = (
@@ -30,6 +33,24 @@ def as_user(name, password=PASSWORD):
 
 def hashed_password():
     return bcrypt.hashpw(PASSWORD.encode(), bcrypt.gensalt(4)).decode()
+
+
+def documented_roles():
+    operations = (Path(__file__).parents[2] / "docs/operations.md").read_text()
+    return yaml.safe_load(re.search(r"(?s)```yaml\n(search_sidecar:.*?)```", operations)[1])
+
+
+def signed_in_admin(url):
+    admin = Client(url, as_user("admin"))
+    eventually(lambda: admin.send("GET", "/").status == 200, 60)
+    return admin
+
+
+def add_user(admin, name, *roles):
+    names = [f"{name}-{number}" for number in range(len(roles))]
+    for role_name, role in zip(names, roles, strict=True):
+        admin.ok("PUT", f"{API}/roles/{role_name}", role)
+    admin.ok("PUT", f"{API}/internalusers/{name}", {"hash": hashed_password(), "opendistro_security_roles": names})
 
 
 def _write_config(folder, dynamic):
@@ -51,7 +72,7 @@ def _write_config(folder, dynamic):
 
 
 @contextmanager
-def secured_node(dynamic=None):
+def secured_node(dynamic=None, heap="1g"):
     """`dynamic` goes into the plugin's `config.yml`. The user `admin` may do anything."""
     settings = {
         "ssl.transport.pemcert_filepath": "node.pem",
@@ -68,6 +89,7 @@ def secured_node(dynamic=None):
             plugin.extractall(home / "security")
         with local_node(
             home,
+            heap,
             more_settings={f"plugins.security.{name}": value for name, value in settings.items()},
             distribution=OPENSEARCH_2._replace(launcher=_LAUNCHER),
             class_path=f"{engine_jars(OPENSEARCH_2)}/*:{home}/security/*",

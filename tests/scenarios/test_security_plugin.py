@@ -3,14 +3,11 @@
 import itertools
 import json
 import random
-import re
 import time
-from pathlib import Path
 
 import pytest
-import yaml
 
-from tests.engines.secured import PASSWORD, as_user, hashed_password, secured_node
+from tests.engines.secured import API, PASSWORD, add_user, as_user, documented_roles, secured_node, signed_in_admin
 from tests.support import library
 from tests.support.command import sidecar
 from tests.support.composing import COMPOSED, agreed, agreed_until, approximately, match, unseen
@@ -19,12 +16,7 @@ from tests.support.http import Client, eventually, ndjson
 pytestmark = pytest.mark.xdist_group("secured")
 
 INDEX, SHARDED = "catalog-1", "catalog-3"
-API = "/_plugins/_security/api"
-ROLES = yaml.safe_load(
-    re.search(r"(?s)```yaml\n(search_sidecar:.*?)```", (Path(__file__).parents[2] / "docs/operations.md").read_text())[
-        1
-    ]
-)
+ROLES = documented_roles()
 OWN = {"username": "sidecar", "password": PASSWORD}
 SHELF_A = {"term": {"shelf": "a"}}
 LOOKED_UP = {"terms": {"shelf": {"index": "catalog-rights", "id": "1", "path": "shelves"}}}
@@ -41,8 +33,7 @@ def node():
 
 @pytest.fixture(scope="module")
 def admin(node):
-    admin = Client(node.url, as_user("admin"))
-    eventually(lambda: admin.send("GET", "/").status == 200, 60)
+    admin = signed_in_admin(node.url)
     for index, shards in ((INDEX, 1), (SHARDED, 3)):
         settings = {"number_of_shards": shards, "number_of_replicas": 0}
         admin.ok("PUT", f"/{index}", {"settings": settings, "mappings": library.MAPPINGS})
@@ -62,13 +53,6 @@ def reader(dls=None, without=(), **restrictions):
     actions = allowed(permission["allowed_actions"]) + ["indices:data/read/get"] * (dls is LOOKED_UP)
     permission = permission | restrictions | {"allowed_actions": actions} | ({"dls": json.dumps(dls)} if dls else {})
     return {"cluster_permissions": allowed(role["cluster_permissions"]), "index_permissions": [permission]}
-
-
-def add_user(admin, name, *roles):
-    names = [f"{name}-{number}" for number in range(len(roles))]
-    for role_name, role in zip(names, roles, strict=True):
-        admin.ok("PUT", f"{API}/roles/{role_name}", role)
-    admin.ok("PUT", f"{API}/internalusers/{name}", {"hash": hashed_password(), "opendistro_security_roles": names})
 
 
 @pytest.fixture

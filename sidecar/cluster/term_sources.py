@@ -1,0 +1,57 @@
+"""Which fields have term vectors that show just what the index holds of a document. No I/O."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sidecar.cluster.analyzers import text_field
+from sidecar.cluster.field_paths import Fields, copy_targets, holders_of, source_path
+from sidecar.search.schema import TermSource
+
+# A mask changes every value of these alike, or none.
+_UNIFORM_TYPES = frozenset(
+    """long integer short byte double float half_float scaled_float unsigned_long boolean date date_nanos ip geo_point
+    rank_feature knn_vector dense_vector token_count alias""".split()
+)
+
+
+def term_sources(fields: Fields, mapping: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, TermSource]:
+    """Of every indexed text and keyword field."""
+    copied_to, sources = copy_targets(fields), {}
+    for name, field in fields.items():
+        if field.get("type") not in ("text", "keyword") or field.get("index") is False:
+            continue
+        path, text = source_path(name, fields), text_field(field, settings)
+        may_stack = text is None or text.index_analyzer is None
+        if copied_to & {name, path}:
+            obstacle = "is a `copy_to` target"
+        elif any(each.get("type") == "nested" for each in holders_of(name, fields)):
+            obstacle = "is nested"
+        elif "_source" in mapping or settings.get("index.derived_source.enabled") == "true":
+            obstacle = "may not be kept whole in `_source`"
+        elif (path != name and fields[path].get("type") not in ("text", "keyword")) or "null_value" in fields[path]:
+            obstacle = "belongs to a field that is not plain text"
+        else:
+            obstacle = _scoring_obstacle(field, settings, may_stack=may_stack)
+        sources[name] = TermSource(path, obstacle, may_stack)
+    return sources
+
+
+def unindexed_paths(fields: Fields, mapping: Mapping[str, Any]) -> frozenset[str]:
+    def hides_text(field: Mapping[str, Any]) -> bool:
+        kind = field.get("type", "object")
+        if kind == "object":
+            return str(field.get("dynamic", "true")).lower() not in ("true", "strict") or field.get("enabled") is False
+        return field.get("index") is False or kind not in _UNIFORM_TYPES | {"text", "keyword"}
+
+    own = (name for name, field in fields.items() if source_path(name, fields) == name and hides_text(field))
+    return frozenset([*own, *[""] * hides_text(mapping)])
+
+
+def _scoring_obstacle(field: Mapping[str, Any], settings: Mapping[str, Any], *, may_stack: bool) -> str:
+    has_own_default = any(key.startswith("index.similarity.default.") for key in settings)
+    if field.get("similarity", "default" if has_own_default else "BM25") != "BM25":
+        return "has another similarity"
+    if field.get("norms") is False or field.get("index_options") == "docs":
+        return "has no norms or no frequencies"
+    lacks_positions = field.get("index_options") == "freqs" or field.get("term_vector") in ("yes", "with_offsets")
+    return "may stack tokens, and keeps no positions" if may_stack and lacks_positions else ""

@@ -1,0 +1,133 @@
+"""What a shard copy says of terms: those of some documents, and the statistics of others.
+
+Term vectors cannot be read through a point in time, so whoever asks must check that the reader has not changed.
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import count
+from urllib.parse import quote
+
+import msgspec
+from msgspec import Struct
+
+from sidecar.cluster.engine import Engine, ask_rewritten, request_as
+from sidecar.search.callers import Caller
+from sidecar.search.schema import Schema
+
+PERMISSIONS = "indices:data/read/mtv and indices:data/read/tv"
+# Reading a larger answer would hold the event loop.
+_TERMS_AT_ONCE = 2000
+_DOCUMENTS_AT_ONCE = 50
+_MAX_REPLY = 32 << 20
+# No index has this term. Where a field is hidden, the engine gives the request's own statistics, which do.
+_ABSENT_TERM = "\x01 search-sidecar \x01"
+
+
+class NoTermVectors(Exception):
+    def __init__(self, *, is_refused: bool) -> None:
+        super().__init__()
+        self.is_refused = is_refused
+
+
+class FieldStatistics(Struct, frozen=True, gc=False):
+    """Like a term's, they count deleted documents until those are merged away."""
+
+    doc_count: int = 0
+    sum_doc_freq: int = 0
+    sum_ttf: int = 0
+
+
+class _Token(Struct, gc=False):
+    position: int
+
+
+class Term(Struct, gc=False):
+    term_freq: int = 0
+    doc_freq: int = 0
+    ttf: int = 0
+    tokens: list[_Token] | None = None
+
+
+class Vector(Struct, gc=False):
+    field_statistics: FieldStatistics = FieldStatistics()
+    terms: dict[str, Term] = {}
+
+
+class _Document(Struct, gc=False):
+    found: bool = False
+    term_vectors: dict[str, Vector] = {}
+    error: msgspec.Raw = msgspec.Raw()
+
+
+class _Documents(Struct):
+    docs: list[_Document]
+
+
+_read_documents = msgspec.json.Decoder(_Documents).decode
+
+
+class TermVectors:
+    """Of one copy of one shard, as one caller may see them."""
+
+    def __init__(
+        self, engine: Engine, caller: Caller, expression: str, index: str, schema: Schema, shard: int, node: str | None
+    ) -> None:
+        self._engine, self._caller, self._schema = engine, caller, schema
+        self._name = index if "*" in expression or "," in expression or expression == "_all" else expression
+        self._routing = next(each for each in map(str, count()) if schema.shard_of(each) == shard)
+        self._endpoint = "_mtermvectors?realtime=false&offsets=false&payloads=false"
+        self._endpoint += f"&preference={quote(f'_only_nodes:{node}', safe='')}" if node else ""
+
+    async def of_documents(self, ids: Sequence[str], fields: Sequence[str]) -> list[dict[str, Vector]]:
+        positions = any(self._schema.term_sources[field].may_stack_tokens for field in fields)
+        shared = {"routing": self._routing, "fields": fields, "positions": positions, "field_statistics": False}
+        found: list[_Document] = []
+        for start in range(0, len(ids), _DOCUMENTS_AT_ONCE):
+            found += await self._ask(shared | {"_id": each} for each in ids[start : start + _DOCUMENTS_AT_ONCE])
+        if not all(each.found for each in found):
+            raise NoTermVectors(is_refused=False)
+        return [each.term_vectors for each in found]
+
+    async def statistics(self, field: str, terms: Sequence[str]) -> Vector:
+        """They are all zero where the field is empty, hidden or masked."""
+        whole = Vector()
+        for start in range(0, len(terms) or 1, _TERMS_AT_ONCE):
+            (document,) = await self._ask([self._artificial(field, terms[start : start + _TERMS_AT_ONCE])])
+            vector = _visible(document, field)
+            whole.field_statistics = vector.field_statistics
+            whole.terms |= vector.terms
+        return whole
+
+    async def with_postings(self, fields: Sequence[str]) -> set[str]:
+        """Those of these fields in which the caller can find a term."""
+        documents = await self._ask(self._artificial(field, ()) for field in fields) if fields else []
+        return {field for field, each in zip(fields, documents, strict=True) if _visible(each, field).terms}
+
+    def _artificial(self, field: str, terms: Sequence[str]) -> dict[str, object]:
+        return {
+            "routing": self._routing,
+            "doc": {self._schema.term_sources[field].path: [*terms, _ABSENT_TERM]},
+            "fields": [field],
+            "per_field_analyzer": {field: "keyword"},
+            "term_statistics": True,
+            "positions": False,
+        }
+
+    async def _ask(self, documents: Iterable[dict[str, object]]) -> list[_Document]:
+        request = request_as(self._caller, self._name, self._endpoint, msgspec.json.encode({"docs": list(documents)}))
+        reply = await ask_rewritten(self._engine, request, _MAX_REPLY)
+        if reply.status != 200:
+            raise NoTermVectors(is_refused=reply.status in (400, 403, 404, 405))
+        try:
+            found = _read_documents(reply.body).docs
+        except ValueError:  # A filter has cut a token inside a surrogate pair.
+            raise NoTermVectors(is_refused=False) from None
+        if errors := [bytes(each.error) for each in found if each.error]:
+            raise NoTermVectors(is_refused=any(b'"security_exception"' in each for each in errors))
+        return found
+
+
+def _visible(document: _Document, field: str) -> Vector:
+    vector = document.term_vectors.get(field, Vector())
+    is_hidden = vector.terms.get(_ABSENT_TERM, Term(doc_freq=1)).doc_freq or vector.field_statistics.doc_count <= 0
+    return Vector() if is_hidden else vector

@@ -1,0 +1,157 @@
+"""Reads what has changed between two snapshots: documents, the terms of the new ones, statistics and filters."""
+
+import asyncio
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec import Struct
+
+from sidecar.cluster.engine import Engine
+from sidecar.cluster.segments import Segments
+from sidecar.cluster.term_vectors import TermVectors, Vector
+from sidecar.composition.following.clauses import can_be_followed
+from sidecar.composition.following.document_changes import DocumentChanges, ShardChanges
+from sidecar.composition.following.term_changes import TermChanges, Verdict, is_plain
+from sidecar.composition.list_fetcher import ListFetcher
+from sidecar.composition.list_store import REQUEST_SECONDS, ListStore, fetching_seconds
+from sidecar.composition.lists import EMPTY, Docs, TermList
+from sidecar.composition.shard_reader import ShardReader
+from sidecar.composition.snapshots import Snapshot, StoredList
+from sidecar.search.plans import Leaf
+
+# What reading one term's statistics costs the engine, as measured.
+_TERM_SECONDS = 1e-5
+# Each filter takes a search of each shard at every refresh.
+_MAX_CLAUSE_SEARCHES = 32
+# An unused filter is followed until that has cost so many times what fetching it again would.
+_CLAUSE_PATIENCE = 4
+
+
+class Changes(Struct):
+    fetched: list[StoredList]
+    """The lists that the old snapshot has as scores, and that can be followed."""
+    documents: list[DocumentChanges] = []
+    new_docs: list[Docs] = []
+    """For each shard, the numbers of its new documents."""
+    fields: dict[str, list[TermChanges]] = {}
+    """For each shard. The lists of any other field are lost."""
+    obstacles: dict[str, str] = {}
+    clauses: dict[Leaf, TermList] = {}
+    """What each has of the new documents. The lists of any other clause are lost."""
+
+
+def term_vectors(snapshot: Snapshot, shard: int, engine: Engine) -> TermVectors:
+    node = snapshot.nodes[shard] if snapshot.nodes else None
+    return TermVectors(engine, snapshot.caller, snapshot.expression, snapshot.index, snapshot.schema, shard, node)
+
+
+def can_follow(snapshot: Snapshot, stored: StoredList) -> bool:
+    leaf = stored.leaf
+    if leaf is None or stored.list.floor is not None:
+        return False
+    return not snapshot.schema.term_sources[leaf.term[0]].obstacle if leaf.term else can_be_followed(leaf)
+
+
+class ChangeReader:
+    """What it reads counts only if the new snapshot's segments are the same before and after."""
+
+    def __init__(
+        self, lists: ListStore, fetcher: ListFetcher, reader: ShardReader, engine: Engine, old: Snapshot, new: Snapshot
+    ) -> None:
+        self._lists, self._fetcher, self._reader, self._engine = lists, fetcher, reader, engine
+        self._old, self._new = old, new
+        self._changes = Changes([each for each in list(old.fetched.values()) if can_follow(old, each)])
+        self._fetched_terms: dict[str, dict[str, bool]] = {
+            field: {} for field, held in old.followed.terms.items() if held
+        }
+        """By field, with whether the old reader's statistics of each are known."""
+        for each in self._changes.fetched:
+            if each.leaf and (term := each.leaf.term):
+                known = self._fetched_terms.setdefault(term[0], {})
+                known[term[1]] = known.get(term[1], True) and each.statistics is not None
+
+    async def read(self, before: Sequence[Segments] | None, now: Sequence[Segments], *, renews: bool) -> Changes:
+        """It gives the new snapshot its directory."""
+        changes, new, shards = self._changes, self._new, range(self._new.schema.shards)
+        paths = sorted({new.schema.term_sources[field].path for field in self._fetched_terms})
+        for shard in shards:
+            reading = ShardChanges(self._reader, self._engine, self._old, new, shard, paths)
+            changes.documents.append(
+                await reading.read(before[shard] if before else None, now[shard], lists_all=renews)
+            )
+        new.directory = await asyncio.to_thread(self._old.directory.changed, [each.cells for each in changes.documents])
+        for shard, each in enumerate(changes.documents):
+            changes.new_docs.append(new.directory.find(shard, np.array([d.seq_no for d in each.new], np.int64))[0])
+        await self._read_terms()
+        if not renews:  # Nothing would show that a filter was fetched with today's rights.
+            await self._read_clauses()
+        return changes
+
+    async def _read_terms(self) -> None:
+        changes, sources = self._changes, self._new.schema.term_sources
+        for field in self._fetched_terms:
+            path = sources[field].path.split(".")
+            if all(is_plain(new.source, path) for each in changes.documents for new in each.new):
+                changes.fields[field] = []
+            else:
+                changes.obstacles[field] = "has a number for a value, or a key with a dot, in a new document"
+        for shard, documents in enumerate(changes.documents):
+            reading, fields = term_vectors(self._new, shard, self._engine), list(changes.fields)
+            vectors = await reading.of_documents([each.id for each in documents.new], fields) if fields else []
+            for field in fields:
+                terms = await self._read_field(reading, shard, field, vectors)
+                changes.fields[field].append(terms)
+                if terms.verdict is Verdict.CONTRADICTED:
+                    changes.obstacles[field] = "has term vectors that do not agree with its statistics"
+                    del changes.fields[field]
+        for field, by_shard in list(changes.fields.items()):
+            if not any(each.field.doc_count for each in by_shard):
+                changes.obstacles[field] = "is empty, hidden or masked"
+                del changes.fields[field]
+
+    async def _read_field(
+        self, reading: TermVectors, shard: int, field: str, vectors: Sequence[dict[str, Vector]]
+    ) -> TermChanges:
+        documents, terms, fetched = self._changes.documents[shard], TermChanges(), self._fetched_terms[field]
+        for place, each in enumerate(vectors):
+            terms.add(place, each.get(field) or Vector())
+            if place % 8 == 7:
+                await asyncio.sleep(0)
+        before = self._old.fields[field][shard] if field in self._old.fields else None
+        unknown = [term for term, is_known in fetched.items() if not is_known]
+        if before is not None and not unknown and documents.cells is self._old.directory.shards[shard]:
+            terms.field, terms.verdict = before, Verdict.EXPLAINED
+            return terms
+        found = await reading.statistics(field, unknown)
+        terms.field, terms.terms = found.field_statistics, found.terms
+        terms.verdict = terms.judge(before, documents)
+        if terms.verdict is Verdict.UNEXPLAINED:
+            others = {*self._terms_worth_a_reading(field), *fetched}.difference(unknown)
+            terms.terms |= (await reading.statistics(field, list(others))).terms
+        return terms
+
+    def _terms_worth_a_reading(self, field: str) -> list[str]:
+        """An unused list is dropped once following it has cost as much as fetching it again would."""
+        terms = []
+        for term, each in list(self._old.followed.terms.get(field, {}).items()):
+            each.upkeep += _TERM_SECONDS
+            if each.upkeep <= self._new.schema.shards * fetching_seconds(len(each.postings)):
+                terms.append(term)
+            else:
+                self._lists.drop(each)
+        return terms
+
+    async def _read_clauses(self) -> None:
+        changes, held = self._changes, dict(self._old.followed.clauses)
+        leaves = [each.leaf for each in changes.fetched if each.leaf and not each.leaf.term]
+        docs = np.sort(np.concatenate(changes.new_docs))
+        for leaf, each in sorted(held.items(), key=lambda pair: pair[1].upkeep):
+            each.upkeep += REQUEST_SECONDS * bool(len(docs))
+            if each.upkeep <= _CLAUSE_PATIENCE * fetching_seconds(len(each.postings)):
+                leaves.append(leaf)
+        leaves = list(dict.fromkeys(leaves))[: max(_MAX_CLAUSE_SEARCHES // self._new.schema.shards, 1)]
+        if leaves and len(docs):
+            parts = await self._fetcher.fetch_among(self._new, leaves, docs, self._engine)
+            changes.clauses = dict(zip(leaves, parts, strict=True)) if parts else {}
+        else:
+            changes.clauses = dict.fromkeys(leaves, EMPTY)

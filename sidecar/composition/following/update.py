@@ -1,0 +1,207 @@
+"""Hands the lists of one snapshot on to the next, with what has changed. Neither snapshot serves meanwhile."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from functools import partial
+from struct import Struct as Packer
+
+import numpy as np
+from msgspec import Struct
+
+from sidecar.cluster.engine import Engine
+from sidecar.cluster.term_vectors import FieldStatistics
+from sidecar.composition.following.bm25 import AMBIGUOUS, FACTORS, MAX_FREQUENCY, FieldScoring, scoring_of
+from sidecar.composition.following.changes import Changes
+from sidecar.composition.following.followed_lists import FollowedList, Standing
+from sidecar.composition.following.slots import DEAD, Postings, Slots, first_slots, postings_of
+from sidecar.composition.following.term_changes import TermChanges, Verdict
+from sidecar.composition.kernels import Kernels
+from sidecar.composition.list_fetcher import ListFetcher
+from sidecar.composition.list_store import ListStore
+from sidecar.composition.lists import Docs, TermList
+from sidecar.composition.snapshots import Snapshot
+from sidecar.search.plans import Leaf
+
+# The longest that the event loop is held, in seconds.
+_TURN = 0.001
+# A list of more postings is worked on in a thread.
+_ON_THE_LOOP = 30_000
+_NO_TERM = np.empty(0, np.int64)
+_pack_posting = Packer("<II").pack
+
+
+class _Scores(Struct, frozen=True):
+    """A term's list as it was fetched, with the statistics that gave its scores."""
+
+    leaf: Leaf
+    listed: TermList
+    statistics: Sequence[tuple[int, int]]
+    field: FieldScoring
+
+
+class Update:
+    def __init__(
+        self, lists: ListStore, fetcher: ListFetcher, kernels: Kernels, engine: Engine, clock: Callable[[], float]
+    ) -> None:
+        self._lists, self._fetcher, self._kernels, self._engine, self._clock = lists, fetcher, kernels, engine, clock
+        self._turn_began = clock()
+
+    async def apply(self, old: Snapshot, new: Snapshot, changes: Changes) -> None:
+        self._new, self._changes, self._followed = new, changes, new.followed
+        self._before = old.slots or await asyncio.to_thread(first_slots, old.directory)
+        self._after = new.slots = await asyncio.to_thread(self._before.moved, old.directory, new.directory)
+        await self._drop_lost(old)
+        await self._adopt_fetched(old)
+        for field, by_shard in changes.fields.items():
+            new.note_field(field, [each.field for each in by_shard])
+            self._followed.obstacles.pop(field, None)
+            for shard, terms in enumerate(by_shard):
+                await self._add_terms(field, shard, terms)
+        await self._add_clauses()
+        if self._after.dead > len(self._after.docs) / 2:
+            await self._renumber()
+
+    async def _drop_lost(self, old: Snapshot) -> None:
+        for key in list(old.fetched):
+            self._lists.store.pop(key, None)
+            await self._take_turns()
+        followed, changes = self._followed, self._changes
+        followed.obstacles |= changes.obstacles
+        lost = [each for leaf, each in followed.clauses.items() if leaf not in changes.clauses]
+        for field in followed.terms.keys() - changes.fields.keys():
+            lost += followed.terms.pop(field).values()
+        for each in lost:
+            self._lists.drop(each)
+            await self._take_turns()
+
+    async def _adopt_fetched(self, old: Snapshot) -> None:
+        fields = {name: _earlier_scoring(old.fields.get(name), each) for name, each in self._changes.fields.items()}
+        terms = []
+        for stored in self._changes.fetched:
+            leaf, listed = stored.leaf, stored.list
+            if leaf in self._changes.clauses:
+                postings = postings_of(self._before.of(listed.docs), listed.scores.view(np.uint32))
+                self._lists.put_followed(self._followed.add(leaf, postings, _NO_TERM))
+            elif leaf and leaf.term and (field := fields.get(leaf.term[0])):
+                statistics = stored.statistics or _earlier_term(leaf.term[1], self._changes.fields[leaf.term[0]])
+                terms += [_Scores(leaf, listed, statistics, field)] if statistics else []
+            await self._take_turns()
+        self._followed.factor = self._followed.factor or self._factor_of(terms)
+        for each in terms if self._followed.factor else ():
+            if (frequencies := await self._as_frequencies(each)) is not None:
+                doc_freqs = np.array([doc_freq for doc_freq, _ in each.statistics], np.int64)
+                followed = self._followed.add(each.leaf, frequencies, doc_freqs)
+                followed.standing = self._standing_of(each)
+                self._lists.put_followed(followed)
+            await self._take_turns()
+
+    def _factor_of(self, terms: Sequence[_Scores]) -> float | None:
+        for each in sorted((each for each in terms if each.listed.total), key=lambda each: each.listed.total)[:8]:
+            fitting = [factor for factor in FACTORS if self._decoded(each, factor, None) is not None]
+            if len(fitting) == 1:
+                return fitting[0]
+        return None
+
+    def _standing_of(self, scores: _Scores) -> Standing:
+        """Rights may have been narrowed for a while between two proofs, and the list fetched just then.
+
+        It was not, if it has all the term's documents. Nor, on OpenSearch, if it has any and its scores are BM25's:
+        a mask leaves no postings, and a new document filter adds to the scores.
+        """
+        new, count = self._new, scores.listed.total
+        would_show = count and new.schema.is_opensearch and not new.has_added_scores
+        is_whole = count == sum(doc_freq for doc_freq, _ in scores.statistics)
+        return Standing.PROVED if is_whole or would_show or not new.caller.authenticated else Standing.UNPROVED
+
+    async def _as_frequencies(self, scores: _Scores) -> Postings | None:
+        docs, factor = scores.listed.docs, self._followed.factor
+        assert factor is not None and scores.leaf.term
+        decode = partial(self._decoded, scores, factor)
+        codes = await asyncio.to_thread(decode, None) if len(docs) > _ON_THE_LOOP else decode(None)
+        if codes is None:
+            return None
+        slots = self._before.of(docs)
+        if not codes.all():
+            now = self._after.docs.take(slots)
+            wanted = (codes == AMBIGUOUS) & (now != DEAD)
+            if wanted.any():
+                if (known := await self._ask_frequencies(scores.leaf, now, wanted)) is None:
+                    return None
+                codes = await asyncio.to_thread(decode, known)
+            if codes is None or not codes[now != DEAD].all():
+                return None
+        return postings_of(slots, codes)
+
+    def _decoded(self, scores: _Scores, factor: float, known: Docs | None) -> Docs | None:
+        boost = scores.leaf.boost * factor
+        return self._kernels.loaded.decoded(scores.listed, boost, scores.statistics, scores.field, known)
+
+    async def _ask_frequencies(self, leaf: Leaf, docs: Docs, wanted: np.typing.NDArray[np.bool_]) -> Docs | None:
+        """A version's frequencies are the same in every reader, so the new one can tell them."""
+        assert leaf.term is not None
+        told = await self._fetcher.fetch_frequencies(self._new, leaf.term, docs[wanted], self._engine)
+        if told is None or not told.total or told.scores.max() > MAX_FREQUENCY:
+            self._followed.obstacles[leaf.term[0]] = "has ambiguous scores, and the engine does not tell frequencies"
+            return None
+        places = told.docs.searchsorted(docs)
+        is_told = told.docs.take(places, mode="clip") == docs
+        return np.where(is_told, told.scores.take(places, mode="clip"), 0).astype(np.uint32)
+
+    async def _add_terms(self, field: str, shard: int, changes: TermChanges) -> None:
+        if (held := self._followed.terms.get(field)) is None:
+            return
+        slots = self._after.of(self._changes.new_docs[shard]).tolist()
+        for term, postings in changes.postings.items():
+            if (followed := held.get(term)) is not None:
+                followed.doc_freqs[shard] += len(postings)
+                for place, code in postings:
+                    followed.added += _pack_posting(code, slots[place])
+                if followed.has_outgrown_its_size:
+                    await self._compact(followed, self._after)
+                await self._take_turns()
+        for term, followed in list(held.items()) if changes.verdict is Verdict.UNEXPLAINED else ():
+            if (read := changes.terms.get(term)) is not None:
+                followed.doc_freqs[shard] = read.doc_freq
+            elif changes.field.doc_count or followed.doc_freqs[shard]:
+                self._lists.drop(followed)
+            await self._take_turns()
+
+    async def _add_clauses(self) -> None:
+        new_docs = np.concatenate(self._changes.new_docs)
+        for leaf, part in self._changes.clauses.items():
+            if (followed := self._followed.clauses.get(leaf)) is not None and part.total:
+                is_new = np.isin(part.docs, new_docs)  # Another shard's old document may have the same `_seq_no`.
+                postings = postings_of(self._after.of(part.docs[is_new]), part.scores[is_new].view(np.uint32))
+                followed.added += postings.astype("<u8").tobytes()
+                if followed.has_outgrown_its_size:
+                    await self._compact(followed, self._after)
+
+    async def _renumber(self) -> None:
+        """Once most slots are dead."""
+        slots = await asyncio.to_thread(first_slots, self._new.directory)
+        for followed in self._followed.all():
+            await self._compact(followed, slots)
+            await self._take_turns()
+        self._new.slots = slots
+
+    async def _compact(self, followed: FollowedList, into: Slots) -> None:
+        compact = partial(self._after.compacted, followed.whole(), into)
+        followed.replace(await asyncio.to_thread(compact) if len(followed.postings) > _ON_THE_LOOP else compact())
+        if self._lists.store.peek(followed.key) is followed:
+            self._lists.put_followed(followed)
+
+    async def _take_turns(self) -> None:
+        if self._clock() - self._turn_began > _TURN:
+            await asyncio.sleep(0)
+            self._turn_began = self._clock()
+
+
+def _earlier_scoring(known: Sequence[FieldStatistics] | None, by_shard: Sequence[TermChanges]) -> FieldScoring | None:
+    if known is None and all(each.verdict is Verdict.EXPLAINED for each in by_shard):
+        known = [each.earlier_field for each in by_shard]
+    return scoring_of(known) if known else None
+
+
+def _earlier_term(term: str, by_shard: Sequence[TermChanges]) -> list[tuple[int, int]] | None:
+    is_explained = all(each.verdict is Verdict.EXPLAINED for each in by_shard)
+    return [each.earlier_term(term) for each in by_shard] if is_explained else None

@@ -1,0 +1,84 @@
+"""Adds new versions to a load, and takes the dead ones out.
+
+Documents are held by version, so a load that lags behind is never wrong. It only makes searches fetch what it lacks.
+"""
+
+import asyncio
+from collections.abc import Callable
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from sidecar.controls.attempts import Attempt
+from sidecar.search.strict_json import Json, encode
+from sidecar.snippets.documents import Documents
+from sidecar.snippets.loads import Abandoned, Load, Pages, schema_of
+
+# The dead are taken out once a load has gained this share of new versions, and these few.
+_GROWTH = 1 / 8
+_FEW = 50
+_LISTED_AT_ONCE = 5000
+
+
+class _Hit(Struct, gc=False):
+    sort: tuple[int, int]
+
+
+class _Hits(Struct):
+    hits: list[_Hit]
+
+
+class _Listing(Struct):
+    hits: _Hits
+
+
+class LoadFollower:
+    def __init__(self, pages: Pages, replace: Callable[[Load, Documents, Documents], None]) -> None:
+        """`replace` gives a load other documents, or raises `Abandoned`."""
+        self._pages, self._replace = pages, replace
+
+    async def follow(self, attempt: Attempt, load: Load) -> None:
+        if load.added > _GROWTH * len(_held(load)) + _FEW:
+            await self._compact(attempt, load)
+        for shard, taken in enumerate(_last_taken(attempt)):
+            if taken <= (last := _held(load).last_seq_no(shard)):
+                continue
+            async for page in self._pages.of_shard(attempt, load, shard, {"range": {"_seq_no": {"gt": last}}}):
+                if page.records:
+                    held = _held(load)
+                    self._replace(load, held, await asyncio.to_thread(held.with_page, shard, page))
+                    load.added += len(page.records)
+
+    async def _compact(self, attempt: Attempt, load: Load) -> None:
+        live = [await self._list(attempt, shard) for shard in range(schema_of(attempt).shards)]
+        held = _held(load)
+        smaller: Documents | None = await asyncio.to_thread(held.with_only, live)
+        while smaller is not None:
+            self._replace(load, held, smaller)
+            held, smaller = smaller, await asyncio.to_thread(smaller.partly_repacked)
+        load.added = 0
+
+    async def _list(self, attempt: Attempt, shard: int) -> np.typing.NDArray[np.int64]:
+        size, pages = min(_LISTED_AT_ONCE, attempt.token.max_window), []
+        body: dict[str, Json] = {"size": size, "stored_fields": "_none_", "sort": ["_doc", "_seq_no"]}
+        while True:
+            answer = await self._pages.search(attempt, shard, encode(body | {"track_total_hits": False}))
+            hits = msgspec.json.decode(answer, type=_Listing).hits.hits
+            pages.append(np.array([hit.sort[1] for hit in hits], np.int64))
+            if len(hits) < size:
+                return np.concatenate(pages)
+            body["search_after"] = list(hits[-1].sort)
+
+
+def _held(load: Load) -> Documents:
+    if load.documents is None:
+        raise Abandoned("they were dropped")
+    return load.documents
+
+
+def _last_taken(attempt: Attempt) -> list[int]:
+    taken = [-1] * schema_of(attempt).shards
+    for shard, _, seq_no, _ in attempt.token.counters[0].writes:
+        taken[shard] = max(taken[shard], seq_no)
+    return taken

@@ -1,0 +1,121 @@
+"""A load is all documents of one index, as one template shows them to one caller. They are read a page at a time."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from math import inf
+from urllib.parse import quote
+
+from sidecar.cluster.background import Background
+from sidecar.cluster.engine import ask_rewritten, engine_seconds, is_sound, request_as
+from sidecar.controls.attempts import Attempt
+from sidecar.controls.payoff import Payoffs
+from sidecar.freshness.tokens import ChangeToken
+from sidecar.search.schema import Schema
+from sidecar.search.strict_json import Json, decode_object
+from sidecar.snippets import documents
+from sidecar.snippets.documents import DocumentPacker, Documents, Page
+
+# Reading one page holds the GIL for about a millisecond.
+_PAGE_BYTES = 600_000
+_MAX_PAGE = 1000
+_MAX_REPLY = 64 << 20
+# After more writes than this between two refreshes, nothing is read for so many seconds.
+_BULK_WRITES = 1000
+_CALM_SECONDS = 2.0
+
+
+class Abandoned(Exception):
+    """Its message is for the status page."""
+
+
+class Load:
+    def __init__(self, shown: bytes) -> None:
+        self.shown = decode_object(shown)
+        self.hit_bytes = 0.0
+        """The mean on the last page. 0 before the first."""
+        self.documents: Documents | None = None
+        self.fetched_at = inf
+        """Or when it was last renewed."""
+        self.used_at = self.failed_at = -inf
+        self.failure = ""
+        self.packer: DocumentPacker | None = None
+        self.expected = self.reserved = 0
+        """How many documents there are, and how much of the budget it holds."""
+        self.missed_seconds = 0.0
+        """The engine's time that having all documents would have spared, since the last load."""
+        self.served_seconds = 0.0
+        """What the searches that used it would have cost the engine, since it last read anything."""
+        self.followed: ChangeToken | None = None
+        """Under which it last read new versions."""
+        self.added = 0
+        """How many versions it has gained since the dead ones were last taken out."""
+        self.unseen_fields: set[str] | None = None
+        """The mapped fields that none of its documents has. None if it cannot be renewed."""
+        self.proved_up_to: list[int] = []
+        """For each shard, the last `_seq_no` that it held at its last proof. Empty if it has had none."""
+        self.is_busy = False
+        self._token: ChangeToken | None = None
+        self._writes, self._bulk_at = 0, -inf
+
+    def note_use(self, token: ChangeToken, now: float) -> None:
+        self.used_at = now
+        if token is not self._token:
+            if self._token is not None and abs(token.writes - self._writes) > _BULK_WRITES:
+                self._bulk_at = now
+            self._token, self._writes = token, token.writes
+
+    def is_written_in_bulk(self, now: float) -> bool:
+        return now - self._bulk_at < _CALM_SECONDS
+
+
+class Pages:
+    def __init__(self, background: Background, payoffs: Payoffs) -> None:
+        self._background, self._payoffs = background, payoffs
+
+    async def of_shard(self, attempt: Attempt, load: Load, shard: int, query: Json = None) -> AsyncIterator[Page]:
+        """A write in between may hide some from it. Those are fetched when a search needs them."""
+        after = None
+        while True:
+            size = int(min(_PAGE_BYTES / (load.hit_bytes or _PAGE_BYTES / 10) + 1, _MAX_PAGE, attempt.token.max_window))
+            page = await self.page(attempt, load, shard, size, after, query)
+            yield page
+            if len(page.records) < size:
+                return
+            after = page.last_doc
+
+    async def page(
+        self, attempt: Attempt, load: Load, shard: int, size: int, after: int | None = None, query: Json = None
+    ) -> Page:
+        answer = await self.search(attempt, shard, documents.page_request(load.shown, size, after, query))
+        page = await asyncio.to_thread(read_page, answer, load, attempt.token.resolution.indices[0].name)
+        load.hit_bytes = len(answer) / len(page.records) if page.records else load.hit_bytes or len(answer)
+        return page
+
+    async def search(self, attempt: Attempt, shard: int, body: bytes, parameters: str = "") -> bytes:
+        lookup, began = attempt.lookup, self._payoffs.clock()
+        # All pages must come from one copy, since each has its own order of documents.
+        node = min(node for number, node, _ in attempt.token.counters[0].refreshes if number == shard)
+        endpoint = f"_search?preference={quote(f'_shards:{shard}|_prefer_nodes:{node}', safe='')}{parameters}"
+        request = request_as(lookup.caller, lookup.search.target.expression, endpoint, body)
+        reply = await ask_rewritten(self._background, request, _MAX_REPLY)
+        self._payoffs.spent["snippets"] += engine_seconds(reply, self._payoffs.clock() - began)
+        if not is_sound(reply):
+            raise Abandoned(f"the engine gives no whole page of them ({reply.status})")
+        return reply.body
+
+
+def read_page(answer: bytes, load: Load, index: str) -> Page:
+    page = documents.read_page(answer, index, shows_versions=bool(load.shown.get("seq_no_primary_term")))
+    if load.unseen_fields:
+        load.unseen_fields = {name for name in load.unseen_fields if not _may_name(answer, name)}
+    return page
+
+
+def schema_of(attempt: Attempt) -> Schema:
+    return attempt.token.resolution.indices[0].schema
+
+
+def _may_name(answer: bytes, field: str) -> bool:
+    """A key may be dotted, and letters other than ASCII may be escaped."""
+    key = field.rpartition(".")[2]
+    return not (key.isascii() and key.replace("-", "_").isidentifier()) or b'%s"' % key.encode() in answer
