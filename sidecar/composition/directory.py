@@ -1,6 +1,8 @@
 """Which version of a document each number in a snapshot's lists stands for."""
 
-from typing import Any
+from collections.abc import Sequence
+from copy import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +21,12 @@ class Unfetchable(Exception):
     """The engine's answer gives no sound list."""
 
 
+class Tail(NamedTuple):
+    """A shard's cells are the earlier ones with the new documents after them, and 0 at these places."""
+
+    dead: Docs
+
+
 class _SortedPairs:
     """From `_seq_no` to a document's number, by binary search."""
 
@@ -34,6 +42,11 @@ class _SortedPairs:
         docs[self._seq_nos.take(places, mode="clip") != seq_nos] = _NO_DOCUMENT
         return docs
 
+    def changed(self, dead: SeqNos, seq_nos: SeqNos, docs: Docs) -> "_SortedPairs":
+        places = self._seq_nos.searchsorted(dead)
+        kept = np.delete(self._seq_nos, places), np.delete(self._docs, places)
+        return _SortedPairs(np.concatenate((kept[0], seq_nos)), np.concatenate((kept[1], docs)))
+
 
 class _Table:
     """The same with a cell for each `_seq_no`. That is ten times as quick, and no larger where half are in use."""
@@ -44,6 +57,16 @@ class _Table:
 
     def look_up(self, seq_nos: SeqNos) -> Docs:
         return self._docs.take(seq_nos, mode="clip")
+
+    def changed(self, dead: SeqNos, seq_nos: SeqNos, docs: Docs) -> "_Table | None":
+        """None if it would grow by too much. The next merge brings it back to the size that it should have."""
+        more = max(int(seq_nos.max(initial=0)) + 2 - len(self._docs), 0)
+        if more > len(self._docs) // 8:
+            return None
+        other = copy(self)
+        other._docs = np.concatenate((self._docs, np.full(more, _NO_DOCUMENT, np.uint32)))
+        other._docs[dead], other._docs[seq_nos], other.size = _NO_DOCUMENT, docs, other._docs.nbytes
+        return other
 
 
 class Directory:
@@ -85,14 +108,19 @@ class Directory:
         if all(cells.dtype == np.uint32 for cells in self.shards):
             self._by_seq_no = [self._by_seq_no_of(shard) for shard in range(len(self.shards))]
 
-    def changed(self, shards: list[SeqNos]) -> "Directory":
-        """Another complete one. Both share what they have of a shard whose cells are the very same."""
+    def changed(self, shards: list[SeqNos], tails: Sequence[Tail | None]) -> "Directory":
+        """Another complete one, with these cells. Both share what they have of a shard whose cells are the same."""
         other = Directory(len(shards))
         other.shards = shards
-        other._by_seq_no = [
-            self._by_seq_no[shard] if cells is self.shards[shard] else other._by_seq_no_of(shard)
-            for shard, cells in enumerate(shards)
-        ]
+        for shard, (cells, before, tail) in enumerate(zip(shards, self.shards, tails, strict=True)):
+            by_seq_no = self._by_seq_no[shard]
+            if tail is not None:
+                docs = np.arange(len(before), len(cells), dtype=np.uint32) + np.uint32(shard << self.bits)
+                changed = by_seq_no.changed(before[tail.dead] - 1, cells[len(before) :] - 1, docs)
+                by_seq_no = changed if changed and len(cells) <= 1 << self.bits else other._by_seq_no_of(shard)
+            elif cells is not before:
+                by_seq_no = other._by_seq_no_of(shard)
+            other._by_seq_no.append(by_seq_no)
         return other
 
     def _by_seq_no_of(self, shard: int) -> _SortedPairs | _Table:

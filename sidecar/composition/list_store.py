@@ -9,7 +9,7 @@ from cachetools import LRUCache
 
 from sidecar.composition.directory import Directory
 from sidecar.composition.following.demand import Demand
-from sidecar.composition.following.followed_lists import FollowedList, FollowedLists, Standing
+from sidecar.composition.following.followed_lists import FollowedList, FollowedLists
 from sidecar.composition.following.slots import Postings
 from sidecar.composition.kernels import Kernels
 from sidecar.composition.lists import POSTING_BYTES, TermList
@@ -191,7 +191,7 @@ class ListStore:
 
     def _followed(self, snapshot: Snapshot, leaf: Leaf) -> FollowedList | None:
         followed = self.store.peek(snapshot.followed.key(leaf))
-        if not isinstance(followed, FollowedList) or followed.standing is Standing.SUSPENDED:
+        if not isinstance(followed, FollowedList) or not followed.may_serve:
             return None
         return followed if snapshot.is_ready and not snapshot.is_dead else None
 

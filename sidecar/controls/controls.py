@@ -101,7 +101,12 @@ class Controls:
     def answer_too(self, lookup: Lookup, engines: Found, assemble: Assemble) -> None:
         """The local half of a control search, once the client has the engine's answer."""
         if engines.complete:
-            self._background.start(object(), partial(self.compare, lookup, engines.reply, assemble, self._engine))
+            self._background.start(object(), partial(self._compare_unless_written, lookup, engines.reply, assemble))
+
+    async def _compare_unless_written(self, lookup: Lookup, engines: Reply, assemble: Assemble) -> None:
+        """The engine shows a write up to a poll sooner. That difference would put the template back on probation."""
+        if await self._verifier.is_unchanged(lookup):
+            await self.compare(lookup, engines, assemble, self._engine)
 
     async def compare(self, lookup: Lookup, engines: Reply, assemble: Assemble, engine: Engine) -> Served | None:
         """Gives how the search would have been served, or None if by the engine."""

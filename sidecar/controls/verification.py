@@ -30,6 +30,7 @@ _SETTLE_SECONDS = 0.05
 # Each copy of a shard refreshes in its own time, so even their totals differ for a while after a write.
 _REPLICAS_AGREE_AFTER = 60.0
 _MAX_AT_ONCE = 8
+_LATELY = 60.0
 # These speak of the caller or of the engine's state, and not of the search.
 _NO_VERDICT = frozenset({401, 403, 404, 429, 500, 502, 503, 504})
 _NO_ANSWER = Reply(503, (), b"")
@@ -82,6 +83,13 @@ class Verifier:
             self._start(lookup, answer)
         else:
             self._start(lookup, answer, control, control.probation.suspend())
+
+    async def is_unchanged(self, lookup: Lookup) -> bool:
+        """Since the search began. On an index that has lately been written to, that takes a reading."""
+        watch = lookup.watch
+        if lookup.at - watch.changed_at < _LATELY and not await self._poller.read_now(watch):
+            return False
+        return watch.token is lookup.token
 
     def _note_agreement(self, engines: Reply, control: Control | None) -> None:
         self._results["agreed"].inc()

@@ -116,7 +116,7 @@ def _followed_records(lists: ListStore, snapshot: Snapshot, fetched_at: float) -
     held: list[tuple[Leaf, FollowedList]] = list(followed.clauses.items())
     held += [(term_leaf(field, term), each) for field, terms in followed.terms.items() for term, each in terms.items()]
     for leaf, each in held:
-        if lists.store.peek(each.key) is each and each.standing is not Standing.SUSPENDED:
+        if lists.store.peek(each.key) is each and each.may_serve:
             postings = snapshot.slots.compacted(each.whole(), slots).astype("<u8").tobytes()
             yield _FollowedList(leaf, postings, each.doc_freqs.tolist(), each.standing is Standing.PROVED, fetched_at)
 

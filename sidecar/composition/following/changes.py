@@ -13,14 +13,14 @@ from sidecar.composition.following.clauses import can_be_followed
 from sidecar.composition.following.document_changes import DocumentChanges, ShardChanges
 from sidecar.composition.following.term_changes import TermChanges, Verdict, is_plain
 from sidecar.composition.list_fetcher import ListFetcher
-from sidecar.composition.list_store import REQUEST_SECONDS, ListStore, fetching_seconds
+from sidecar.composition.list_store import REQUEST_SECONDS, fetching_seconds
 from sidecar.composition.lists import EMPTY, Docs, TermList
 from sidecar.composition.shard_reader import ShardReader
 from sidecar.composition.snapshots import Snapshot, StoredList
 from sidecar.search.plans import Leaf
 
-# What reading one term's statistics costs the engine, as measured.
-_TERM_SECONDS = 1e-5
+# After a merge, searches wait only for the statistics of lists this long. `proofs.py` reads the others afterwards.
+_LONG = 1000
 # Each filter takes a search of each shard at every refresh.
 _MAX_CLAUSE_SEARCHES = 32
 # An unused filter is followed until that has cost so many times what fetching it again would.
@@ -55,10 +55,8 @@ def can_follow(snapshot: Snapshot, stored: StoredList) -> bool:
 class ChangeReader:
     """What it reads counts only if the new snapshot's segments are the same before and after."""
 
-    def __init__(
-        self, lists: ListStore, fetcher: ListFetcher, reader: ShardReader, engine: Engine, old: Snapshot, new: Snapshot
-    ) -> None:
-        self._lists, self._fetcher, self._reader, self._engine = lists, fetcher, reader, engine
+    def __init__(self, fetcher: ListFetcher, reader: ShardReader, engine: Engine, old: Snapshot, new: Snapshot) -> None:
+        self._fetcher, self._reader, self._engine = fetcher, reader, engine
         self._old, self._new = old, new
         self._changes = Changes([each for each in list(old.fetched.values()) if can_follow(old, each)])
         self._fetched_terms: dict[str, dict[str, bool]] = {
@@ -79,7 +77,8 @@ class ChangeReader:
             changes.documents.append(
                 await reading.read(before[shard] if before else None, now[shard], lists_all=renews)
             )
-        new.directory = await asyncio.to_thread(self._old.directory.changed, [each.cells for each in changes.documents])
+        cells, tails = [each.cells for each in changes.documents], [each.tail for each in changes.documents]
+        new.directory = await asyncio.to_thread(self._old.directory.changed, cells, tails)
         for shard, each in enumerate(changes.documents):
             changes.new_docs.append(new.directory.find(shard, np.array([d.seq_no for d in each.new], np.int64))[0])
         await self._read_terms()
@@ -126,20 +125,13 @@ class ChangeReader:
         terms.field, terms.terms = found.field_statistics, found.terms
         terms.verdict = terms.judge(before, documents)
         if terms.verdict is Verdict.UNEXPLAINED:
-            others = {*self._terms_worth_a_reading(field), *fetched}.difference(unknown)
+            others = {*self._long_terms(field), *fetched}.difference(unknown)
             terms.terms |= (await reading.statistics(field, list(others))).terms
         return terms
 
-    def _terms_worth_a_reading(self, field: str) -> list[str]:
-        """An unused list is dropped once following it has cost as much as fetching it again would."""
-        terms = []
-        for term, each in list(self._old.followed.terms.get(field, {}).items()):
-            each.upkeep += _TERM_SECONDS
-            if each.upkeep <= self._new.schema.shards * fetching_seconds(len(each.postings)):
-                terms.append(term)
-            else:
-                self._lists.drop(each)
-        return terms
+    def _long_terms(self, field: str) -> list[str]:
+        held = self._old.followed.terms.get(field)
+        return [term for term, each in held.items() if each.room >= _LONG] if held else []
 
     async def _read_clauses(self) -> None:
         changes, held = self._changes, dict(self._old.followed.clauses)

@@ -10,7 +10,7 @@ from msgspec import Struct, field
 from sidecar.cluster.engine import Engine
 from sidecar.cluster.segments import Segments
 from sidecar.composition import list_requests
-from sidecar.composition.directory import LARGEST_SHORT, SeqNos, Unfetchable
+from sidecar.composition.directory import LARGEST_SHORT, SeqNos, Tail, Unfetchable
 from sidecar.composition.document_order import list_documents
 from sidecar.composition.list_requests import EVERY_DOCUMENT, HITS_PAGE, PACKED_PAGE
 from sidecar.composition.shard_reader import ShardReader
@@ -44,6 +44,7 @@ class DocumentChanges(Struct, frozen=True):
     """Whether deleted documents may have left the statistics."""
     may_hide_versions: bool
     """Whether the statistics may count a new version that no search shows: one that is replaced already, for one."""
+    tail: Tail | None = None
 
 
 class _Hits(Struct):
@@ -100,6 +101,7 @@ class ShardChanges:
         if seq_nos.max(initial=0) > LARGEST_SHORT:
             raise Unfetchable
         cells = np.concatenate((self._cells, (seq_nos + 1).astype(np.uint32)))
+        docs = np.empty(0, np.uint32)
         if died:
             replaced = await self._replaced_by(new)
             dead = replaced if len(replaced) == died else await self._missing_from(cells)
@@ -108,8 +110,9 @@ class ShardChanges:
             docs, is_known = self._old.directory.find(self._shard, dead)
             if not is_known.all():
                 return None
-            cells[docs & (1 << self._old.directory.bits) - 1] = 0
-        return DocumentChanges(cells, new, False, any(segment.deleted_docs for segment in added))
+        tail = Tail(docs & np.uint32((1 << self._old.directory.bits) - 1))
+        cells[tail.dead] = 0
+        return DocumentChanges(cells, new, False, any(segment.deleted_docs for segment in added), tail)
 
     async def _replaced_by(self, new: list[NewDocument]) -> SeqNos:
         """The earlier reader, while it is open, still has the versions that these have replaced."""

@@ -33,7 +33,19 @@ class Standing(Enum):
 
 
 class FollowedList:
-    __slots__ = ("__weakref__", "added", "doc_freqs", "key", "owner", "postings", "room", "size", "standing", "upkeep")
+    __slots__ = (
+        "__weakref__",
+        "added",
+        "doc_freqs",
+        "key",
+        "lacks_statistics",
+        "owner",
+        "postings",
+        "room",
+        "size",
+        "standing",
+        "upkeep",
+    )
 
     def __init__(self, owner: "FollowedLists", leaf: Leaf, postings: Postings, doc_freqs: NDArray[np.int64]) -> None:
         self.owner, self.key = owner, owner.key(leaf)
@@ -41,7 +53,7 @@ class FollowedList:
         """For each shard. Empty unless it is a term's list."""
         self.upkeep = 0.0
         """What following it has cost the engine since its last use, in seconds."""
-        self.standing = Standing.PROVED
+        self.standing, self.lacks_statistics = Standing.PROVED, False
         self.postings, self.added = postings, bytearray()
         """The second has those that have come since the first was last read."""
         self.replace(postings)
@@ -49,6 +61,10 @@ class FollowedList:
     @property
     def is_dead(self) -> bool:
         return self.owner.is_dead
+
+    @property
+    def may_serve(self) -> bool:
+        return self.standing is not Standing.SUSPENDED and not self.lacks_statistics
 
     @property
     def has_outgrown_its_size(self) -> bool:
@@ -78,7 +94,7 @@ class FollowedLists:
         """Which of `bm25.FACTORS` the engine has. None until a list has shown it."""
         self.obstacles: dict[str, str] = {}
         """Why a field is not followed, where only trying has shown that."""
-        self.is_dead = self.has_suspended = False
+        self.is_dead = self.has_suspended = self.lacks_statistics = False
         self.catching_up: Task[None] | None = None
         self.usual_seconds, self.due_at = _FIRST_GUESS, 0.0
         """How long catching up takes, and when it should be over this time."""

@@ -147,7 +147,7 @@ class Follower:
                 return self._lists.end(old)
         # After a restart or a move, a segment's name may stand for other documents.
         before = old.segments if old.state == new.state else None
-        reading = ChangeReader(self._lists, self._fetcher, reader, engine, old, new)
+        reading = ChangeReader(self._fetcher, reader, engine, old, new)
         changes = await reading.read(before, segments, renews=renews)
         after, is_confirmed = await asyncio.gather(
             reader.segments(new), reader.confirm(new, new.began_at, at_once=True)
@@ -163,6 +163,6 @@ class Follower:
         if len(new.followed) < held / 2:
             new.payoff.write_off()
         if new.is_ready:
-            self._proofs.count_suspended(new)
+            self._proofs.complete(new)
             self._scheduler.resume(new)
         return None

@@ -19,10 +19,12 @@ Integers = NDArray[np.int64]
 
 # How far the roundings on the way to a score may have moved it, as a share of the term's weight.
 _ROUNDING = 4e-7
-# Where a score is so near its limit that more frequencies than this fit one norm, they are not tried one by one.
-_MAX_TRIED = 8
-_REMEMBERED = 4096
-_NO_RIVAL = 1 << 40
+# A score that is near its limit fits very many pairs. After so many frequencies it counts as ambiguous.
+_MAX_TRIED = 1000
+_STRIDE = 8
+# A list of more than a few postings has few distinct scores, so those are remembered.
+_FEW = 32
+_CELL_BITS = 12
 
 
 @kernel
@@ -70,48 +72,60 @@ def decode_scores(
     `known` has each frequency that the engine has told, and else 0.
     """
     weight, left = _weight(boost, doc_freq, doc_count), ttf - (doc_freq - len(scores))
-    most, size = min(left - len(scores) + 1, MAX_FREQUENCY), min(len(scores), _REMEMBERED)
-    seen, found, rivals = np.full(size, -1, np.int64), np.zeros((size, 2), np.int64), np.empty(len(scores), np.int64)
+    most, seen = min(left - len(scores) + 1, MAX_FREQUENCY), np.full(1 << _CELL_BITS if len(scores) > _FEW else 1, -1)
+    found = np.empty(len(seen), np.int64)
     for place in range(len(scores)):
         told = int(np.int64(known[place]))
-        key = told << 32 | np.int64(np.float32(scores[place]).view(np.uint32))
-        cell = key % size
+        key = told << 32 | int(np.int64(np.float32(scores[place]).view(np.uint32)))
+        cell = _cell_of(key, len(seen))
         if seen[cell] != key:
-            seen[cell] = key
-            found[cell, 0], found[cell, 1] = _two_least(scores[place], weight, inverses, max(told, 1), told or most)
-        if not found[cell, 0]:
+            seen[cell], found[cell] = key, _least(scores[place], weight, inverses, max(told, 1), told or most)
+        if not found[cell]:
             return False
-        codes[place], rivals[place] = found[cell, 0], found[cell, 1]
-        left -= found[cell, 0] >> NORM_BITS
-    for place in range(len(scores)):
-        if rivals[place] - (codes[place] >> NORM_BITS) <= left:
+        codes[place] = max(found[cell], AMBIGUOUS)
+        left -= abs(found[cell]) >> NORM_BITS
+    seen[:] = -1
+    for place in range(len(scores) if left > 0 else 0):
+        key = int(np.int64(codes[place]))
+        cell, frequency = _cell_of(key, len(seen)), key >> NORM_BITS
+        if seen[cell] != key and key != AMBIGUOUS:
+            seen[cell], found[cell] = key, _least(scores[place], weight, inverses, frequency + 1, frequency + left)
+        if key != AMBIGUOUS and found[cell] and not known[place]:
             codes[place] = AMBIGUOUS
     return left >= 0 and doc_freq >= len(scores)
 
 
 @inlined
-def _two_least(score: np.float32, weight: np.float32, inverses: Floats, fewest: int, most: int) -> tuple[int, int]:
-    """The code with the least frequency that gives this score, or 0, and the next such frequency."""
+def _cell_of(key: int, cells: int) -> int:
+    return (key * 0x2545F4914F6CDD1D >> 40) & cells - 1
+
+
+@inlined
+def _least(score: np.float32, weight: np.float32, inverses: Floats, fewest: int, most: int) -> int:
+    """The code with the least frequency that gives this score, or 0. It is negated if its norm is not certain."""
     rest = 1 - np.float64(score) / np.float64(weight)
     if not 0 <= rest <= 1:
-        return 0, _NO_RIVAL
+        return 0
+    # The product of the frequency and the norm's inverse lies between these. Inverses fall as norms rise.
     low = (1 / (rest + _ROUNDING) - 1) * (1 - _ROUNDING)
     high = (1 / max(rest - _ROUNDING, 1e-30) - 1) * (1 + _ROUNDING)
-    code, rival = 0, _NO_RIVAL
-    for norm in range(len(inverses)):
-        if low / inverses[norm] > min(most, rival):
-            break
-        first, last = max(math.ceil(low / inverses[norm]), fewest), int(min(high / inverses[norm], most))
-        for frequency in range(first, min(last, first + _MAX_TRIED) + 1):
-            is_untried = frequency == first + _MAX_TRIED
-            if not (is_untried or _score(weight, frequency, inverses[norm]) == score):
-                continue
-            if code and frequency >= code >> NORM_BITS:
-                rival = min(rival, frequency)
-            else:
-                rival = frequency if is_untried else code >> NORM_BITS if code else rival
-                code = frequency << NORM_BITS | norm
-    return code, rival
+    frequency, first = fewest, 0
+    for _ in range(_MAX_TRIED):
+        while first + _STRIDE < len(inverses) and frequency * np.float64(inverses[first + _STRIDE]) > high:
+            first += _STRIDE
+        while first < len(inverses) and frequency * np.float64(inverses[first]) > high:
+            first += 1
+        if frequency > most or first == len(inverses):
+            return 0
+        code, norm = 0, first
+        while norm < len(inverses) and frequency * np.float64(inverses[norm]) >= low:
+            if _score(weight, frequency, inverses[norm]) == score:
+                code = -abs(code) if code else frequency << NORM_BITS | norm
+            norm += 1
+        if code:
+            return code
+        frequency = max(frequency + 1, math.ceil(min(low / inverses[first], MAX_FREQUENCY + 1)))
+    return -(frequency << NORM_BITS)
 
 
 @inlined

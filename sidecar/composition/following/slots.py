@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar.composition.directory import Directory
+from sidecar.composition.directory import Directory, Tail
 from sidecar.composition.lists import Docs
 
 Postings = NDArray[np.uint64]
@@ -37,11 +37,17 @@ class Slots:
         mask = (1 << self.bits) - 1
         return np.concatenate([slots.take(part & mask) for slots, part in zip(self._by_shard, parts, strict=True)])
 
-    def moved(self, old: Directory, new: Directory) -> "Slots":
+    def moved(self, old: Directory, new: Directory, tails: Sequence[Tail | None]) -> "Slots":
         """Those of the next snapshot."""
         docs, by_shard = self.docs.copy(), list(self._by_shard)
         for shard, (before, cells) in enumerate(zip(old.shards, new.shards, strict=True)):
             if cells is before:
+                continue
+            if (tail := tails[shard]) is not None:
+                docs[by_shard[shard][tail.dead]] = DEAD
+                added = np.arange(len(cells) - len(before), dtype=np.uint32)
+                by_shard[shard] = np.concatenate((by_shard[shard], added + len(docs)))
+                docs = np.concatenate((docs, added + (len(before) + (shard << self.bits))))
                 continue
             docs[by_shard[shard][before > 0]] = DEAD
             live = np.flatnonzero(cells)

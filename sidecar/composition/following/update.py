@@ -49,7 +49,8 @@ class Update:
     async def apply(self, old: Snapshot, new: Snapshot, changes: Changes) -> None:
         self._new, self._changes, self._followed = new, changes, new.followed
         self._before = old.slots or await asyncio.to_thread(first_slots, old.directory)
-        self._after = new.slots = await asyncio.to_thread(self._before.moved, old.directory, new.directory)
+        tails = [each.tail for each in changes.documents]
+        self._after = new.slots = await asyncio.to_thread(self._before.moved, old.directory, new.directory, tails)
         await self._drop_lost(old)
         await self._adopt_fetched(old)
         for field, by_shard in changes.fields.items():
@@ -162,8 +163,10 @@ class Update:
         for term, followed in list(held.items()) if changes.verdict is Verdict.UNEXPLAINED else ():
             if (read := changes.terms.get(term)) is not None:
                 followed.doc_freqs[shard] = read.doc_freq
-            elif changes.field.doc_count or followed.doc_freqs[shard]:
-                self._lists.drop(followed)
+            elif changes.field.doc_count:
+                followed.lacks_statistics = self._followed.lacks_statistics = True
+            else:
+                followed.doc_freqs[shard] = 0
             await self._take_turns()
 
     async def _add_clauses(self) -> None:
