@@ -7,7 +7,18 @@ from numba import carray, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from sidecar.composition.lists import DOCS_ADDRESS, LENGTH, SCORES_ADDRESS, Docs
+from sidecar.composition.lists import (
+    DEAD,
+    DOC_BITS,
+    DOCS_ADDRESS,
+    INVERSES_ADDRESS,
+    LENGTH,
+    NORM_BITS,
+    SCORES_ADDRESS,
+    SLOTS_ADDRESS,
+    WEIGHTS_ADDRESS,
+    Docs,
+)
 from sidecar.jit import inlined
 
 Doubles = NDArray[np.float64]
@@ -43,6 +54,34 @@ def floats_in(row: Doubles) -> NDArray[np.float32]:
 def doubles_in(row: Doubles) -> Doubles:
     array: Doubles = carray(_pointer(int(row[SCORES_ADDRESS])), int(row[LENGTH]), np.float64)
     return array
+
+
+@inlined
+def array_at(address: float, length: int, kind: Any) -> NDArray[Any]:
+    array: NDArray[Any] = carray(_pointer(int(address)), length, kind)
+    return array
+
+
+@inlined
+def bm25(weight: np.float32, frequency: int, inverse: np.float32) -> np.float32:
+    """Lucene's own operations, in its order."""
+    return weight - weight / (np.float32(1) + np.float32(frequency) * inverse)
+
+
+@inlined
+def score_of_code(row: Doubles, place: np.uint64) -> np.float32:
+    code, shard = array_at(row[SCORES_ADDRESS], END, np.uint32)[place], np.uint64(0)
+    if row[DOC_BITS] < 32:
+        doc = array_at(row[SLOTS_ADDRESS], END, np.uint32)[array_at(row[DOCS_ADDRESS], END, np.uint32)[place]]
+        shard = np.uint64(0 if doc == DEAD else int(np.int64(doc)) >> int(row[DOC_BITS]))
+    inverse = array_at(row[INVERSES_ADDRESS], END, np.float32)[shard << np.uint64(NORM_BITS) | np.uint8(code)]
+    return bm25(array_at(row[WEIGHTS_ADDRESS], END, np.float32)[shard], int(np.int64(code)) >> NORM_BITS, inverse)
+
+
+@inlined
+def doc_in(docs_by_slot: Docs, slot: int) -> int:
+    """Without slots, lists have the documents themselves."""
+    return int(np.int64(docs_by_slot[np.uint64(slot)])) if len(docs_by_slot) else slot
 
 
 @inlined

@@ -14,6 +14,7 @@ from sidecar.composition.added_scores import with_added_score
 from sidecar.composition.copies import Copies
 from sidecar.composition.following.demand import start_seconds
 from sidecar.composition.following.follower import Follower
+from sidecar.composition.following.slots import NO_SLOTS
 from sidecar.composition.kernels import Kernels
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
@@ -29,6 +30,8 @@ from sidecar.search.plans import Clauses, Leaf, NotComposable, Plan
 from sidecar.search.ranking import Ranking
 from sidecar.search.shapes import texts_in
 from sidecar.telemetry.metrics import Metrics
+
+_MOST_SAVED_UP = 30
 
 
 class Composed(Struct, frozen=True, gc=False):
@@ -88,6 +91,7 @@ class Composer:
             if not (snapshot.is_ready and snapshot.may_serve(lookup.at, lookup.since)):
                 return None
             is_current = snapshot.is_current(lookup.at)
+        lookup.watch.composable_searches = min(lookup.watch.composable_searches + is_current, _MOST_SAVED_UP)
         is_stale = not (lookup.is_current and is_current)
         if is_stale and lookup.at - snapshot.token.confirmed_at >= lookup.watch.rules.max_stale:
             return None
@@ -102,29 +106,27 @@ class Composer:
         elif parts.highlight is None and snapshot.term_sets:
             plan = self._term_sets.cover(snapshot, plan)
         held = self._lists.get_all(snapshot, plan.leaves)
-        if snapshot.slots is not None and len(held) < len(plan.leaves):
-            held |= await self._lists.score_long(snapshot, {*plan.leaves} - held.keys())
         if missing := [leaf for leaf in plan.leaves if leaf not in held]:
             before = attempt.cost
             held |= await self._scheduler.in_place(attempt, snapshot, list(dict.fromkeys(missing)))
             attempt.count_as_investment(before)
-            if not all(map(held.__contains__, missing)):
+            if snapshot.is_dead or not all(map(held.__contains__, missing)):
                 return None
         lists = list(map(held.__getitem__, plan.leaves))
         began, are_whole = attempt.clock(), {each.floor for each in lists} == {None}
         assert parts.tracked is not None
-        outcome = await self._kernels.rank(plan.root, lists, attempt.window.end, parts.tracked)
+        outcome = await self._kernels.rank(plan.root, lists, attempt.window.end, parts.tracked, snapshot.slots)
         if outcome and outcome.contenders is not None and not lookup.watch.rules.approximate:
             outcome = await self._settle(attempt, snapshot, plan, lists, outcome)
         if outcome is None or snapshot.is_dead or not (outcome.is_proved or lookup.watch.rules.approximate):
             return None
         ranking = pages.page_of(outcome, attempt.window.start, snapshot.directory, snapshot.index, parts)
         if parts.highlight is not None:
-            ranking.terms, docs = plan.terms, outcome.docs[attempt.window.start :]
+            ranking.terms, docs = plan.terms, snapshot.slots.of(outcome.docs[attempt.window.start :])
             ranking.note_terms_of_hits = partial(
                 pages.note_terms, ranking.hits, docs, plan.leaves, lists, snapshot.schema
             )
-        elif self._term_sets.is_due(plan):
+        elif snapshot.slots is NO_SLOTS and self._term_sets.is_due(plan):
             asyncio.get_running_loop().call_soon(self._term_sets.count, snapshot, plan.leaves, lists)
         self._seconds.observe(attempt.clock() - began)
         return Composed(ranking, snapshot, is_stale, not outcome.is_proved, are_whole)
@@ -181,12 +183,13 @@ class Composer:
         if contenders is None or not attempt.may_ask or snapshot.point_in_time is None:
             return None
         truncated = [leaf for leaf, listed in zip(plan.leaves, lists, strict=True) if listed.floor is not None]
-        if (parts := await self._fetcher.fetch_among(snapshot, truncated, contenders, attempt)) is None:
+        docs = snapshot.slots.docs.take(contenders) if snapshot.slots is not NO_SLOTS else contenders
+        if (parts := await self._fetcher.fetch_among(snapshot, truncated, docs, attempt)) is None:
             return None
         complete = [listed if listed.floor is None else parts.pop(0) for listed in lists]
         complete.append(term_list(contenders, np.zeros(len(contenders), np.float32)))
         root = Clauses((plan.root,), filters=(len(lists),))
-        settled = await self._kernels.rank(root, complete, attempt.window.end, UNTRACKED)
+        settled = await self._kernels.rank(root, complete, attempt.window.end, UNTRACKED, snapshot.slots)
         return settled and replace(settled, total=unproved.total)
 
 

@@ -4,12 +4,9 @@ import asyncio
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from sidecar.compiler import Compiler
 from sidecar.composition.following.bm25 import FieldScoring
-from sidecar.composition.following.slots import Postings, Slots
+from sidecar.composition.following.slots import Slots
 from sidecar.composition.lists import Docs, TermList
 from sidecar.composition.outcome import Outcome, TooMuchWork
 from sidecar.search.plans import Node
@@ -21,18 +18,15 @@ _MAX_THREADS = 2
 
 
 class Loaded(NamedTuple):
-    rank: Callable[[Node, Sequence[TermList], int, float, int], Outcome | None]
-    scored: Callable[[Postings, Slots, float, NDArray[np.int64], FieldScoring | None], tuple[TermList, Postings]]
-    decoded: Callable[[TermList, float, Sequence[tuple[int, int]], FieldScoring, Docs | None], Docs | None]
+    rank: Callable[[Node, Sequence[TermList], int, float, int, Slots], Outcome | None]
+    decoded: Callable[[TermList, Docs, float, Sequence[tuple[int, int]], FieldScoring, Docs | None], Docs | None]
 
 
 def _load() -> Loaded:
-    from sidecar.composition import ranking
-    from sidecar.composition.following import scoring
+    from sidecar.composition import frequency_kernel, ranking
 
     ranking.compile_all()
-    scoring.compile_all()
-    return Loaded(ranking.rank, scoring.scored, scoring.decoded)
+    return Loaded(ranking.rank, frequency_kernel.decoded)
 
 
 class Kernels:
@@ -49,16 +43,18 @@ class Kernels:
         assert self.compiler.result is not None
         return self.compiler.result
 
-    async def rank(self, root: Node, lists: Sequence[TermList], depth: int, tracked: float) -> Outcome | None:
+    async def rank(
+        self, root: Node, lists: Sequence[TermList], depth: int, tracked: float, slots: Slots
+    ) -> Outcome | None:
         rank = self.loaded.rank
         try:
-            return rank(root, lists, depth, tracked, _WORK_ON_THE_LOOP)
+            return rank(root, lists, depth, tracked, _WORK_ON_THE_LOOP, slots)
         except TooMuchWork:
             if self._threads == _MAX_THREADS:
                 return None
         self._threads += 1
         try:
-            return await asyncio.to_thread(rank, root, lists, depth, tracked, _WORK_IN_A_THREAD)
+            return await asyncio.to_thread(rank, root, lists, depth, tracked, _WORK_IN_A_THREAD, slots)
         except TooMuchWork:
             return None
         finally:

@@ -261,6 +261,7 @@ class ListFetcher:
         docs, scores = (
             (numbered[0], scored[0]) if len(scored) == 1 else (np.concatenate(numbered), np.concatenate(scored))
         )
+        docs = snapshot.slots.of(docs)
         if np.count_nonzero(docs[1:] <= docs[:-1]):
             order = docs.argsort(kind="stable")
             docs, scores = docs[order], scores[order]

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable, Iterable
-from functools import partial
 from operator import attrgetter
 
 from cachetools import LRUCache
@@ -10,8 +9,7 @@ from cachetools import LRUCache
 from sidecar.composition.directory import Directory
 from sidecar.composition.following.demand import Demand
 from sidecar.composition.following.followed_lists import FollowedList, FollowedLists
-from sidecar.composition.following.slots import Postings
-from sidecar.composition.kernels import Kernels
+from sidecar.composition.following.slots import NO_SLOTS
 from sidecar.composition.lists import POSTING_BYTES, TermList
 from sidecar.composition.point_in_time import IDLE_SECONDS
 from sidecar.composition.shard_reader import ShardReader
@@ -22,15 +20,12 @@ from sidecar.freshness.tokens import ChangeToken
 from sidecar.search.plans import Leaf
 
 _MAX_SNAPSHOTS = 256
-# Shares of the budget: the most for one list, for all directories together, and for the scores of followed lists.
+# Shares of the budget: the most for one list, and for all directories together.
 _LONGEST_SHARE = 1 / 24
 _DIRECTORIES_SHARE = 1 / 4
-_SCORES_SHARE = 1 / 8
 # What a list costs the engine, as measured: one request, and each posting.
 REQUEST_SECONDS = 5e-4
 _POSTING_SECONDS = 3e-7
-# A followed list of more postings is scored in a thread.
-_SCORED_ON_THE_LOOP = 300_000
 _SWEEP_EVERY = 1.0
 # An outdated snapshot gives up its directory after so many seconds without a search, if others may need the room.
 _IDLE_WHILE_OUTDATED = 60
@@ -41,9 +36,7 @@ def fetching_seconds(postings: int) -> float:
 
 
 class ListStore:
-    def __init__(
-        self, policy: str, memory: int, reader: ShardReader, kernels: Kernels, clock: Callable[[], float]
-    ) -> None:
+    def __init__(self, policy: str, memory: int, reader: ShardReader, clock: Callable[[], float]) -> None:
         self.store: Store[bytes, StoredList | FollowedList] = make_store(
             policy, memory, attrgetter("size"), is_dead=attrgetter("is_dead")
         )
@@ -51,10 +44,8 @@ class ListStore:
         self.longest = int(memory * _LONGEST_SHARE / POSTING_BYTES)
         """In postings."""
         self.directory_room = self._for_directories = int(memory * _DIRECTORIES_SHARE)
-        self._scored: LRUCache[bytes, TermList] = LRUCache(int(memory * _SCORES_SHARE), attrgetter("size"))
-        """Followed lists, as they score in a snapshot."""
         self._demands: LRUCache[SnapshotKey, Demand] = LRUCache(4 * _MAX_SNAPSHOTS)
-        self._reader, self._kernels, self._clock = reader, kernels, clock
+        self._reader, self._clock = reader, clock
 
     def snapshot_for(self, attempt: Attempt, nodes: tuple[str, ...] | None) -> Snapshot:
         """It may be outdated, if it can catch up."""
@@ -77,31 +68,16 @@ class ListStore:
         return Snapshot(key, token, demand, FollowedLists())
 
     def get_all(self, snapshot: Snapshot, leaves: Iterable[Leaf]) -> dict[Leaf, TermList]:
-        """Those that are held, but for followed ones that are too long to score here."""
+        """Those that are held."""
         store, held = self.store, {}
         for leaf in leaves:
-            if isinstance(stored := store.peek(key := snapshot.key(leaf)), StoredList):
+            if snapshot.slots is not NO_SLOTS and (followed := self._followed(snapshot, leaf)) is not None:
+                store.touch(followed.key)
+                field, followed.upkeep = snapshot.scorings[leaf.term[0]] if leaf.term else None, 0
+                held[leaf] = followed.as_list(leaf.boost * (snapshot.followed.factor or 1), field)
+            elif isinstance(stored := store.peek(key := snapshot.key(leaf)), StoredList):
                 store.touch(key)
                 held[leaf] = stored.list
-            elif snapshot.slots is not None and (followed := self._followed(snapshot, leaf)) is not None:
-                store.touch(followed.key)
-                followed.upkeep = 0
-                if key in self._scored:
-                    held[leaf] = self._scored[key]
-                elif len(followed.postings) <= _SCORED_ON_THE_LOOP:
-                    held[leaf], followed.postings = self._scoring(snapshot, leaf, followed)()
-                    self._keep_scored(key, held[leaf])
-        return held
-
-    async def score_long(self, snapshot: Snapshot, leaves: Iterable[Leaf]) -> dict[Leaf, TermList]:
-        """Those that `get_all` leaves out."""
-        held = {}
-        for leaf in leaves:
-            if (followed := self._followed(snapshot, leaf)) is not None:
-                held[leaf], postings = await asyncio.to_thread(self._scoring(snapshot, leaf, followed))
-                if not snapshot.is_dead:
-                    followed.postings = postings
-                    self._keep_scored(snapshot.key(leaf), held[leaf])
         return held
 
     def peek(self, snapshot: Snapshot, leaf: Leaf) -> TermList | None:
@@ -120,7 +96,7 @@ class ListStore:
             snapshot.without_statistics[key] = stored
 
     def put_followed(self, followed: FollowedList) -> None:
-        self.store.put(followed.key, followed, Traits(fetching_seconds(len(followed.postings))))
+        self.store.put(followed.key, followed, Traits(fetching_seconds(followed.length)))
 
     def drop(self, followed: FollowedList) -> None:
         if self.store.peek(followed.key) is followed:
@@ -128,7 +104,7 @@ class ListStore:
 
     def count_directory(self, snapshot: Snapshot) -> None:
         """After it has changed."""
-        size = 0 if snapshot.is_dead else snapshot.directory.size + (snapshot.slots.size if snapshot.slots else 0)
+        size = 0 if snapshot.is_dead else snapshot.directory.size + snapshot.slots.size
         self.store.reserve(size - snapshot.reserved)
         self.directory_room -= size - snapshot.reserved
         snapshot.reserved = size
@@ -156,7 +132,7 @@ class ListStore:
                 snapshot.payoff.write_off()
         self._retire(snapshot)
         if not snapshot.is_busy:
-            snapshot.directory, snapshot.slots = Directory(snapshot.schema.shards), None
+            snapshot.directory, snapshot.slots = Directory(snapshot.schema.shards), NO_SLOTS
 
     async def keep_sweeping(self) -> None:
         """Closes each point in time that is outdated or idle, and at the end all."""
@@ -194,17 +170,3 @@ class ListStore:
         if not isinstance(followed, FollowedList) or not followed.may_serve:
             return None
         return followed if snapshot.is_ready and not snapshot.is_dead else None
-
-    def _scoring(
-        self, snapshot: Snapshot, leaf: Leaf, followed: FollowedList
-    ) -> Callable[[], tuple[TermList, Postings]]:
-        assert snapshot.slots is not None
-        boost = leaf.boost * (snapshot.followed.factor or 1)
-        field = snapshot.scorings[leaf.term[0]] if leaf.term else None
-        return partial(self._kernels.loaded.scored, followed.whole(), snapshot.slots, boost, followed.doc_freqs, field)
-
-    def _keep_scored(self, key: bytes, listed: TermList) -> None:
-        if listed.size <= self._scored.maxsize:
-            before = self._scored.currsize
-            self._scored[key] = listed
-            self.store.reserve(int(self._scored.currsize - before))

@@ -9,8 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from sidecar.composition import sum_kernel, tree_kernel
+from sidecar.composition import frequency_kernel, sum_kernel, tree_kernel
 from sidecar.composition.arrays import TOO_MUCH_WORK, Doubles
+from sidecar.composition.following.bm25 import FieldScoring
+from sidecar.composition.following.slots import NO_SLOTS, Slots
 from sidecar.composition.lists import ROW, TermList, term_list
 from sidecar.composition.outcome import Outcome, TooMuchWork
 from sidecar.composition.programs import is_union, program_of
@@ -32,23 +34,29 @@ class _Accumulators(threading.local):
 _own = _Accumulators()
 
 
-def rank(root: Node, lists: Sequence[TermList], depth: int, tracked: float, max_work: int) -> Outcome | None:
+def rank(
+    root: Node, lists: Sequence[TermList], depth: int, tracked: float, max_work: int, slots: Slots = NO_SLOTS
+) -> Outcome | None:
     """The best `depth`. None if the lists cannot give the total. Filters' lists must be complete."""
-    table = np.ndarray((len(lists), ROW), np.float64, b"".join([each.row for each in lists]))
+    table = np.ndarray((len(lists), ROW), np.float64, bytearray().join([each.row for each in lists]))
+    if slots is not NO_SLOTS:
+        weights = np.empty((len(lists), slots.shards), np.float32)
+        frequency_kernel.weigh(table, slots.docs, slots.bits, weights)
     docs, scores = np.empty(depth, np.uint32), np.empty(depth, np.float32)
     is_complete = all([each.floor is None for each in lists])  # noqa: C419 (a list is quicker for so few)
     if is_complete and root == plain_sum(len(lists)):
-        total = _size_of_union(table, lists, tracked, max_work)
-        count = sum_kernel.best_of_sum(table, _own.sums, _own.candidates, max_work, docs, scores)
+        total = _size_of_union(table, lists, slots, tracked, max_work)
+        count = sum_kernel.best_of_sum(table, slots.docs, _own.sums, _own.candidates, max_work, docs, scores)
         if count == TOO_MUCH_WORK:
             raise TooMuchWork
         return Outcome(docs[:count], scores[:count], total, True)
 
-    known = _size_of_union(table, lists, tracked, max_work) if is_union(root) else 0
+    known = _size_of_union(table, lists, slots, tracked, max_work) if is_union(root) else 0
     is_counted = known > tracked or (is_complete and is_union(root))
     slack, contenders = 0.0 if rounds_alike(root) else ROUNDING, np.empty((2 * (depth + _MAX_CONTENDERS), 4))
     count, matches, left, is_open = tree_kernel.best_of_tree(
         table,
+        slots.docs,
         program_of(root, len(lists)),
         slack,
         float(UNTRACKED if is_counted else tracked),
@@ -70,17 +78,19 @@ def rank(root: Node, lists: Sequence[TermList], depth: int, tracked: float, max_
 def compile_all() -> None:
     one = term_list(np.zeros(1, np.uint32), np.ones(1, np.float32))
     for root in (plain_sum(2), Clauses((0, 1))):
-        rank(root, [one, one], 1, 1, 100)
+        rank(root, [one, one], 1, 1, 100, Slots(one.docs, [one.docs], 32))
+    frequency_kernel.decoded(one, np.zeros(1, np.uint32), 1.0, [(1, 1)], FieldScoring([1], [1]), None)
 
 
-def _size_of_union(table: Doubles, lists: Sequence[TermList], tracked: float, max_work: int) -> int:
+def _size_of_union(table: Doubles, lists: Sequence[TermList], slots: Slots, tracked: float, max_work: int) -> int:
     """Or any number above `tracked`. With truncated lists it may be too low."""
     totals = [each.total for each in lists]
-    if max(totals) > tracked or len(lists) == 1:
-        return max(totals)
+    at_least = max([each.total - slots.dead * (each.floor is None) for each in lists]) if slots.dead else max(totals)
+    if at_least > tracked or (len(lists) == 1 and at_least == totals[0]):
+        return at_least
     if min(sum(totals), 2 * tracked) > max_work:
         raise TooMuchWork
-    return sum_kernel.count_union(table, float(tracked))
+    return sum_kernel.count_union(table, slots.dead_bits, float(tracked))
 
 
 def _judged(outcome: Outcome, contenders: Doubles, slack: float) -> Outcome:

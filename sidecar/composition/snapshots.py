@@ -13,7 +13,7 @@ from sidecar.composition.directory import Directory
 from sidecar.composition.following.bm25 import FieldScoring, scoring_of
 from sidecar.composition.following.demand import Demand
 from sidecar.composition.following.followed_lists import FollowedLists
-from sidecar.composition.following.slots import Slots
+from sidecar.composition.following.slots import NO_SLOTS
 from sidecar.composition.lists import TermList
 from sidecar.composition.point_in_time import PointInTime
 from sidecar.controls.payoff import Payoff
@@ -53,7 +53,7 @@ class Snapshot:
         """When the engine was first asked for it, and when its caller's rights were last shown to be its lists'."""
         self.writes, self.state = token.writes, self.watch.state
         self.segments: list[Segments] | None = None
-        self.slots: Slots | None = None
+        self.slots = NO_SLOTS
         self.fields: dict[str, Sequence[FieldStatistics]] = {}
         self.scorings: dict[str, FieldScoring] = {}
         self.reserved = 0

@@ -15,6 +15,7 @@ from sidecar.composition.arrays import (
     Heap,
     advance,
     copy,
+    doc_in,
     docs_in,
     doubles_in,
     falling_order,
@@ -22,9 +23,10 @@ from sidecar.composition.arrays import (
     offer,
     rank_key,
     score_of,
+    score_of_code,
     take_best,
 )
-from sidecar.composition.lists import SCORE_BYTES, TOP, Docs, Scores
+from sidecar.composition.lists import CODES, DEAD, SCORE_BYTES, TOP, Docs, Scores
 from sidecar.jit import inlined, kernel
 
 UNSEEN = -np.inf
@@ -42,7 +44,13 @@ _COUNTING_WINDOW = 1 << 18
 
 @kernel
 def best_of_sum(
-    rows: Doubles, sums: Doubles, candidates: Docs, max_work: int, docs: Docs, scores: NDArray[np.float32]
+    rows: Doubles,
+    docs_by_slot: Docs,
+    sums: Doubles,
+    candidates: Docs,
+    max_work: int,
+    docs: Docs,
+    scores: NDArray[np.float32],
 ) -> int:
     """Fills `docs` and `scores` with the best, and gives how many there are.
 
@@ -71,13 +79,15 @@ def best_of_sum(
             needed = threshold - to_come if is_essential else np.inf
             if row[SCORE_BYTES] == 4:
                 count = _add(listed[start:end], floats_in(row)[start:end], base, needed, sums, candidates, count)
+            elif row[SCORE_BYTES] == CODES:
+                count = _add_codes(row, start, end, base, needed, sums, candidates, count)
             else:
                 count = _add(listed[start:end], doubles_in(row)[start:end], base, needed, sums, candidates, count)
             if not best[0]:  # Until one window has filled the heap, partial scores are the only threshold.
                 copy(best, trial)
-                _offer_all(trial, base, threshold, sums, candidates, count)
+                _offer_all(trial, docs_by_slot, base, threshold, sums, candidates, count)
                 threshold = max(threshold, score_of(trial[0]) * _MARGIN)
-        _offer_all(best, base, threshold, sums, candidates, count)
+        _offer_all(best, docs_by_slot, base, threshold, sums, candidates, count)
         threshold = max(threshold, score_of(best[0]) * _MARGIN)
         _keep_hopeful(sums, candidates, count, np.inf)
         base = _next_document(rows, cursors)
@@ -85,12 +95,13 @@ def best_of_sum(
 
 
 @kernel
-def count_union(rows: Doubles, limit: float) -> int:
-    """How many documents are in any of the lists. Above `limit`, only some larger number."""
+def count_union(rows: Doubles, dead: NDArray[np.uint64], limit: float) -> int:
+    """How many documents are in any of the lists. Above `limit`, only some larger number. `dead` has a bit a slot."""
     cursors, count = np.zeros(len(rows), np.int64), 0
-    base = _next_document(rows, cursors)
+    base = _next_document(rows, cursors) & -64
     while base < END:
         bits = np.zeros(_COUNTING_WINDOW // 64, np.uint64)
+        copy(dead[base >> 6 : (base >> 6) + len(bits)], bits)
         for each in range(len(rows)):
             listed, start = docs_in(rows[each]), cursors[each]
             cursors[each] = advance(listed, start, base + _COUNTING_WINDOW)
@@ -100,7 +111,7 @@ def count_union(rows: Doubles, limit: float) -> int:
                 bits[word] |= bit
             if count > limit:
                 return count
-        base = _next_document(rows, cursors)
+        base = _next_document(rows, cursors) & -64
     return count
 
 
@@ -122,12 +133,7 @@ def _add(docs: Docs, scores: Scores, base: int, needed: float, sums: Doubles, ca
     """
     if needed < np.inf:
         for place in range(np.uint64(len(docs))):
-            slot = np.uint64(docs[place] - base)
-            known, score = sums[slot], np.float64(scores[place])
-            is_new = (known < 0) & (score >= needed)
-            candidates[np.uint64(count)] = slot
-            count += is_new
-            sums[slot] = max(known + score, _UNLESS_CANDIDATE[np.uint64(is_new)] + score)
+            count = _bring(np.uint64(docs[place] - base), np.float64(scores[place]), needed, sums, candidates, count)
     elif _POSTINGS_A_LOOKUP * count >= len(docs):
         for place in range(np.uint64(len(docs))):
             sums[np.uint64(docs[place] - base)] += scores[place]
@@ -136,6 +142,38 @@ def _add(docs: Docs, scores: Scores, base: int, needed: float, sums: Doubles, ca
             found = _place_of(docs, base + slot)
             sums[slot] += scores[found] * (docs[found] == base + slot)
     return count
+
+
+@inlined
+def _add_codes(
+    row: Doubles, start: int, end: int, base: int, needed: float, sums: Doubles, candidates: Docs, count: int
+) -> int:
+    """The same for a followed list. Only those of its postings are scored that count."""
+    docs = docs_in(row)
+    if needed < np.inf:
+        for place in range(np.uint64(start), np.uint64(end)):
+            slot = np.uint64(docs[place] - base)
+            count = _bring(slot, np.float64(score_of_code(row, np.uint64(place))), needed, sums, candidates, count)
+    elif _POSTINGS_A_LOOKUP * count >= end - start:
+        for place in range(np.uint64(start), np.uint64(end)):
+            slot = np.uint64(docs[place] - base)
+            if sums[slot] >= 0:
+                sums[slot] += score_of_code(row, np.uint64(place))
+    else:
+        for slot in candidates[:count]:
+            found = np.uint64(start) + _place_of(docs[start:end], base + int(np.int64(slot)))
+            if docs[found] == base + np.int64(slot):
+                sums[slot] += score_of_code(row, found)
+    return count
+
+
+@inlined
+def _bring(slot: np.uint64, score: np.float64, needed: float, sums: Doubles, candidates: Docs, count: int) -> int:
+    known = sums[slot]
+    is_new = (known < 0) & (score >= needed)
+    candidates[np.uint64(count)] = slot
+    sums[slot] = max(known + score, _UNLESS_CANDIDATE[np.uint64(is_new)] + score)
+    return count + int(is_new)
 
 
 @inlined
@@ -161,8 +199,10 @@ def _keep_hopeful(sums: Doubles, candidates: Docs, count: int, needed: float) ->
 
 
 @inlined
-def _offer_all(heap: Heap, base: int, threshold: float, sums: Doubles, candidates: Docs, count: int) -> None:
+def _offer_all(
+    heap: Heap, docs_by_slot: Docs, base: int, threshold: float, sums: Doubles, candidates: Docs, count: int
+) -> None:
     for slot in candidates[:count]:
-        if sums[slot] >= threshold:
-            offer(heap, rank_key(sums[slot], base + slot))
+        if sums[slot] >= threshold and doc_in(docs_by_slot, base + slot) != DEAD:
+            offer(heap, rank_key(sums[slot], doc_in(docs_by_slot, base + slot)))
             threshold = max(threshold, score_of(heap[0]) * _MARGIN)

@@ -13,15 +13,17 @@ from sidecar.composition.arrays import (
     Doubles,
     advance,
     copy,
+    doc_in,
     docs_in,
     falling_order,
     floats_in,
     offer,
     rank_key,
     score_of,
+    score_of_code,
     take_best,
 )
-from sidecar.composition.lists import FLOOR, LENGTH, TOP, Docs
+from sidecar.composition.lists import CODES, DEAD, FLOOR, LENGTH, SCORE_BYTES, TOP, Docs
 from sidecar.composition.programs import BEST, EXCLUDED, FILTER, ITS_LEAVES, ITSELF, MUST, NODE_HEAD, SHOULD
 from sidecar.jit import inlined, kernel
 
@@ -39,6 +41,7 @@ _HASH_BITS = (1 << 52) - 1
 @kernel
 def best_of_tree(
     rows: Doubles,
+    docs_by_slot: Docs,
     program: Doubles,
     slack: float,
     tracked: float,
@@ -62,7 +65,7 @@ def best_of_tree(
     is_essential, cursors, best = np.ones(leaves, np.bool_), np.zeros(leaves, np.int64), np.zeros(len(docs), np.uint64)
     matches, count, reviewed = 0, 0, NO_MATCH
     by_length = falling_order(rows[:, LENGTH])
-    last_tie, last_summands = NO_MATCH, 0.0
+    last_tie, last_summands, last_key = NO_MATCH, 0.0, np.uint64(0)
     copy(rows[:, FLOOR], bounds)
     _demote(rows, by_length, program, bounds, is_essential, 0.0)
     doc = -1
@@ -73,6 +76,8 @@ def best_of_tree(
         max_work -= _POSTINGS_A_LEAF * leaves
         if max_work < 0:
             return TOO_MUCH_WORK, 0, 0, False
+        if doc_in(docs_by_slot, doc) == DEAD:
+            continue
         needed = max(threshold * (1 - slack), 0.0) if matches > tracked else 0.0
         if needed > reviewed * 1.02:
             reviewed = needed
@@ -93,12 +98,13 @@ def best_of_tree(
         if upper < max(threshold * (1 - slack), 0.0):
             continue
         summands = _hash_of_summands(program, sure, leaves) if slack else 0.0
-        if lower == upper == threshold:
-            if (lower, summands) == (last_tie, last_summands):
-                continue  # An earlier contender is made of the same parts, and wins the tie.
-            last_tie, last_summands = lower, summands
+        key = rank_key(lower, doc_in(docs_by_slot, doc))
+        if lower == upper == threshold and key < best[0]:
+            if (lower, summands) == (last_tie, last_summands) and key < last_key:
+                continue  # Another contender is made of the same parts, and wins the tie.
+            last_tie, last_summands, last_key = lower, summands, key
         if lower >= 0:
-            offer(best, rank_key(lower, doc))
+            offer(best, key)
             threshold = score_of(best[0]) if best[0] else NO_MATCH
         if count == len(contenders):
             count = _keep_contenders(contenders, count, threshold * (1 - slack))
@@ -177,7 +183,9 @@ def _next_document(rows: Doubles, is_essential: NDArray[np.bool_], cursors: NDAr
 def _look_up(row: Doubles, cursors: NDArray[np.int64], leaf: int, doc: int) -> float:
     listed = docs_in(row)
     place = cursors[leaf] = advance(listed, cursors[leaf], doc)
-    return floats_in(row)[place] if place < len(listed) and listed[place] == doc else NO_MATCH
+    if place == len(listed) or listed[place] != doc:
+        return NO_MATCH
+    return float(score_of_code(row, np.uint64(place)) if row[SCORE_BYTES] == CODES else floats_in(row)[place])
 
 
 @inlined

@@ -20,6 +20,7 @@ from sidecar.cluster.word_terms import Analyzer, WordTerms
 from sidecar.composition.directory import Unfetchable
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
+from sidecar.composition.lists import EMPTY, POSTING_BYTES
 from sidecar.composition.scheduling import batch_size
 from sidecar.composition.snapshots import Snapshot
 from sidecar.composition.streams import NEEDS_SIZES, STRATEGIES, Query
@@ -85,7 +86,10 @@ class Warmer:
             fetched = await self._fetcher.fetch(snapshot, missing, self._background)
             for leaf in fetched.long:
                 await self._fetcher.fetch_long(snapshot, leaf)
-            room -= sum(listed.size for listed in self._lists.get_all(snapshot, missing).values())
+            room -= sum(
+                POSTING_BYTES * len(listed.docs) + EMPTY.size
+                for listed in self._lists.get_all(snapshot, missing).values()
+            )
 
     async def _sizes(self, snapshot: Snapshot, leaves: Mapping[str, tuple[Leaf, ...]]) -> dict[Query, int]:
         """An answer is taken to be as long as its lists."""

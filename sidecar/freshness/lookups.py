@@ -17,6 +17,8 @@ from sidecar.search.templates import Search
 
 # A miss needs no reading after a write, but is stored in vain without one. So many may wait for one in a burst.
 _SPARE_READINGS = 32
+# A reading costs half as much as a search. Lists that follow writes repay it, if it serves so many searches.
+_SEARCHES_A_READING = 3
 # What is held is renewed after this share of `max_age`, so that it need not stop serving.
 _RENEW_AFTER = 0.8
 
@@ -102,7 +104,7 @@ class Lookups:
         current = readable = poller.is_current(watch, now)
         if not current and watch.rules.bypass is not Reason.DISABLED:
             readable = poller.is_recent(watch, now)
-            if not readable or self._is_worth_a_reading(_key(search, caller, watch), now):
+            if not readable or self._is_worth_a_reading(_key(search, caller, watch), watch, now):
                 current = readable = await poller.read_now(watch)
                 now = self._clock()
         return self._lookup(search, request, caller, via, watch, now, readable, current)
@@ -141,9 +143,12 @@ class Lookups:
             forwarded=MISS if readable or rules.max_stale else UNWATCHED,
         )
 
-    def _is_worth_a_reading(self, key: bytes, now: float) -> bool:
+    def _is_worth_a_reading(self, key: bytes, watch: Watch, now: float) -> bool:
         """After a write through the sidecar. A stream of writes must not make each miss cost a reading too."""
         if key in self._stored:
+            return True
+        if watch.composable_searches >= _SEARCHES_A_READING:
+            watch.composable_searches -= _SEARCHES_A_READING
             return True
         spent_until = max(self._spare_readings_spent_until, now) + self._interval
         if spent_until > now + _SPARE_READINGS * self._interval:

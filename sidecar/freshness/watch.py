@@ -66,6 +66,8 @@ class Watch:
         self.logged_failure: str | None = None
         self.retry_after = 0.0
         self.slow_readings = 0
+        self.composable_searches = 0
+        """How many have lately found their lists caught up, and have not been spent on a reading."""
         self.used_at = self.changed_at = -inf
         self.read_at = -inf
         """When the last reading, or attempt at one, began."""

@@ -217,9 +217,7 @@ class Wiring:
         composition, background, clock = settings.composition, self.background, self._clock
         for_sets, self.kernels = int(composition.memory * _TERM_SETS_SHARE), Kernels()
         reader = ShardReader(self.engine, control, self._poller, clock)
-        self._lists = lists = ListStore(
-            settings.results.policy, composition.memory - for_sets, reader, self.kernels, clock
-        )
+        self._lists = lists = ListStore(settings.results.policy, composition.memory - for_sets, reader, clock)
         self._fetcher = fetcher = ListFetcher(
             lists, reader, background, self.results.traits.note_list_length, self._metrics, clock
         )

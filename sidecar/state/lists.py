@@ -9,7 +9,7 @@ import numpy as np
 from sidecar.cluster.term_vectors import FieldStatistics
 from sidecar.composition.directory import Unfetchable
 from sidecar.composition.following.followed_lists import FollowedList, Standing
-from sidecar.composition.following.slots import first_slots
+from sidecar.composition.following.slots import NO_SLOTS, Slots, first_slots
 from sidecar.composition.list_store import ListStore
 from sidecar.composition.lists import term_list
 from sidecar.composition.snapshots import Snapshot, StoredList, basis_of
@@ -37,6 +37,8 @@ class _Snapshot(Record):
     writes: int = 0
     fields: dict[str, list[FieldStatistics]] | None = None
     factor: float | None = None
+    has_slots: bool = False
+    """If so, its lists name a document by its place among all that the directory has."""
 
 
 class _List(Record):
@@ -54,8 +56,8 @@ class _List(Record):
 
 class _FollowedList(Record):
     leaf: Leaf
-    postings: bytes
-    """A slot is a document's place among all that the directory has."""
+    slots: bytes
+    codes: bytes
     doc_freqs: list[int]
     is_proved: bool
     fetched_at: float
@@ -81,9 +83,10 @@ def list_records(lists: ListStore, snapshots: Sequence[Snapshot], offset: float)
             fetched.setdefault(stored.snapshot, []).append((key, stored))
     for snapshot in snapshots:
         yield _snapshot_record(snapshot)
+        slots = NO_SLOTS if snapshot.slots is NO_SLOTS else first_slots(snapshot.directory)
         for key, stored in fetched.get(snapshot, ()):
-            yield _list_record(key.removeprefix(snapshot.prefix), stored, snapshot.proved_at + offset)
-        yield from _followed_records(lists, snapshot, snapshot.proved_at + offset)
+            yield _list_record(key.removeprefix(snapshot.prefix), stored, slots, snapshot.proved_at + offset)
+        yield from _followed_records(lists, snapshot, slots, snapshot.proved_at + offset)
 
 
 def _snapshot_record(snapshot: Snapshot) -> _Snapshot:
@@ -100,25 +103,28 @@ def _snapshot_record(snapshot: Snapshot) -> _Snapshot:
         writes=snapshot.writes,
         fields={field: list(by_shard) for field, by_shard in snapshot.fields.items()},
         factor=snapshot.followed.factor,
+        has_slots=snapshot.slots is not NO_SLOTS,
     )
 
 
-def _list_record(key: bytes, stored: StoredList, fetched_at: float) -> _List:
+def _list_record(key: bytes, stored: StoredList, slots: Slots, fetched_at: float) -> _List:
     each, statistics = stored.list, list(stored.statistics) if stored.statistics else None
-    docs, scores = each.docs.astype("<u4").tobytes(), each.scores.astype("<f4").tobytes()
+    named, places = (
+        (each.docs, slice(None)) if slots is NO_SLOTS else stored.snapshot.slots.renumbered(each.docs, slots)
+    )
+    docs, scores = named.astype("<u4").tobytes(), each.scores[places].astype("<f4").tobytes()
     return _List(key, docs, None, scores, each.total, each.floor, fetched_at, stored.leaf, statistics)
 
 
-def _followed_records(lists: ListStore, snapshot: Snapshot, fetched_at: float) -> Iterator[_FollowedList]:
-    if snapshot.slots is None:
-        return
-    slots, followed = first_slots(snapshot.directory), snapshot.followed
+def _followed_records(lists: ListStore, snapshot: Snapshot, slots: Slots, fetched_at: float) -> Iterator[_FollowedList]:
+    followed = snapshot.followed
     held: list[tuple[Leaf, FollowedList]] = list(followed.clauses.items())
     held += [(term_leaf(field, term), each) for field, terms in followed.terms.items() for term, each in terms.items()]
     for leaf, each in held:
         if lists.store.peek(each.key) is each and each.may_serve:
-            postings = snapshot.slots.compacted(each.whole(), slots).astype("<u8").tobytes()
-            yield _FollowedList(leaf, postings, each.doc_freqs.tolist(), each.standing is Standing.PROVED, fetched_at)
+            live, places = snapshot.slots.renumbered(each.slots, slots)
+            cells = live.astype("<u4").tobytes(), each.codes[places].astype("<u4").tobytes()
+            yield _FollowedList(leaf, *cells, each.doc_freqs.tolist(), each.standing is Standing.PROVED, fetched_at)
 
 
 class ListRestorer:
@@ -158,10 +164,10 @@ class ListRestorer:
             snapshot.directory.complete()
         if snapshot.directory.size > self._lists.directory_room:
             return None
-        if self._may_follow:
-            snapshot.writes, snapshot.followed.factor = record.writes, record.factor
-            for field, by_shard in (record.fields or {}).items():
-                snapshot.note_field(field, by_shard)
+        snapshot.slots = first_slots(snapshot.directory) if record.has_slots else NO_SLOTS
+        snapshot.writes, snapshot.followed.factor = record.writes, record.factor
+        for field, by_shard in (record.fields or {}).items():
+            snapshot.note_field(field, by_shard)
         self._lists.snapshots[snapshot.key_in_store] = snapshot
         self._lists.count_directory(snapshot)
         return snapshot
@@ -180,12 +186,7 @@ class ListRestorer:
         lists.put(snapshot, snapshot.prefix + record.key, StoredList(listed, snapshot, record.leaf, record.statistics))
 
     def _restore_followed(self, record: _FollowedList, snapshot: Snapshot) -> None:
-        if not self._may_follow:
-            raise Unfetchable
-        if snapshot.slots is None:
-            snapshot.slots = first_slots(snapshot.directory)
-            self._lists.count_directory(snapshot)
-        postings = np.frombuffer(record.postings, "<u8").copy()
-        followed = snapshot.followed.add(record.leaf, postings, np.array(record.doc_freqs, np.int64))
+        slots, codes = np.frombuffer(record.slots, "<u4"), np.frombuffer(record.codes, "<u4")
+        followed = snapshot.followed.add(record.leaf, slots, codes, record.doc_freqs)
         followed.standing = Standing.PROVED if record.is_proved else Standing.UNPROVED
         self._lists.put_followed(followed)

@@ -5,10 +5,8 @@ import gc
 import sidecar.cli
 import sidecar.proxy.server  # noqa: F401
 from sidecar.composition import ranking
-from sidecar.composition.following import scoring
 from sidecar.snippets.highlighter import page
 
 ranking.compile_all()
-scoring.compile_all()
 page.compile_all()
 gc.freeze()

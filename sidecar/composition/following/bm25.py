@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from sidecar.cluster.term_vectors import FieldStatistics
+from sidecar.composition.lists import address_of
 
 _K1 = np.float32(1.2)
 _B = np.float32(0.75)
 FACTORS = (float(np.float32(1) + _K1), 1.0)
 """Every score is multiplied by one of these: the first until OpenSearch 2, and the second from 3 on."""
-NORM_BITS = 8
 AMBIGUOUS = 0
 """In place of a posting's frequency and norm."""
 MAX_FREQUENCY = (1 << 24) - 1
@@ -29,6 +29,7 @@ class FieldScoring:
         self.doc_counts = np.array(doc_counts, np.int64)
         mean_lengths = (np.maximum(tokens, 1) / np.maximum(self.doc_counts, 1)).astype(np.float32)
         self.inverses = np.float32(1) / (_K1 * (1 - _B + _B * _LENGTHS.astype(np.float32) / mean_lengths[:, None]))
+        self.addresses = address_of(self.doc_counts), address_of(self.inverses)
 
 
 def scoring_of(by_shard: Sequence[FieldStatistics]) -> FieldScoring:

@@ -11,6 +11,7 @@ from sidecar.cluster.segments import Segments
 from sidecar.cluster.term_vectors import TermVectors, Vector
 from sidecar.composition.following.clauses import can_be_followed
 from sidecar.composition.following.document_changes import DocumentChanges, ShardChanges
+from sidecar.composition.following.slots import NO_SLOTS, Slots, first_slots
 from sidecar.composition.following.term_changes import TermChanges, Verdict, is_plain
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import REQUEST_SECONDS, fetching_seconds
@@ -21,6 +22,8 @@ from sidecar.search.plans import Leaf
 
 # After a merge, searches wait only for the statistics of lists this long. `proofs.py` reads the others afterwards.
 _LONG = 1000
+# So many statistics take one request anyway.
+_FEW = 1000
 # Each filter takes a search of each shard at every refresh.
 _MAX_CLAUSE_SEARCHES = 32
 # An unused filter is followed until that has cost so many times what fetching it again would.
@@ -30,6 +33,8 @@ _CLAUSE_PATIENCE = 4
 class Changes(Struct):
     fetched: list[StoredList]
     """The lists that the old snapshot has as scores, and that can be followed."""
+    earlier: Slots = NO_SLOTS
+    """The old snapshot's slots, also if it has had none."""
     documents: list[DocumentChanges] = []
     new_docs: list[Docs] = []
     """For each shard, the numbers of its new documents."""
@@ -69,7 +74,7 @@ class ChangeReader:
                 known[term[1]] = known.get(term[1], True) and each.statistics is not None
 
     async def read(self, before: Sequence[Segments] | None, now: Sequence[Segments], *, renews: bool) -> Changes:
-        """It gives the new snapshot its directory."""
+        """It gives the new snapshot its directory and its slots."""
         changes, new, shards = self._changes, self._new, range(self._new.schema.shards)
         paths = sorted({new.schema.term_sources[field].path for field in self._fetched_terms})
         for shard in shards:
@@ -79,6 +84,9 @@ class ChangeReader:
             )
         cells, tails = [each.cells for each in changes.documents], [each.tail for each in changes.documents]
         new.directory = await asyncio.to_thread(self._old.directory.changed, cells, tails)
+        old = self._old
+        changes.earlier = await asyncio.to_thread(first_slots, old.directory) if old.slots is NO_SLOTS else old.slots
+        new.slots = await asyncio.to_thread(changes.earlier.moved, old.directory, new.directory, tails)
         for shard, each in enumerate(changes.documents):
             changes.new_docs.append(new.directory.find(shard, np.array([d.seq_no for d in each.new], np.int64))[0])
         await self._read_terms()
@@ -131,7 +139,7 @@ class ChangeReader:
 
     def _long_terms(self, field: str) -> list[str]:
         held = self._old.followed.terms.get(field)
-        return [term for term, each in held.items() if each.room >= _LONG] if held else []
+        return [term for term, each in held.items() if each.length >= _LONG or len(held) <= _FEW] if held else []
 
     async def _read_clauses(self) -> None:
         changes, held = self._changes, dict(self._old.followed.clauses)
@@ -139,7 +147,7 @@ class ChangeReader:
         docs = np.sort(np.concatenate(changes.new_docs))
         for leaf, each in sorted(held.items(), key=lambda pair: pair[1].upkeep):
             each.upkeep += REQUEST_SECONDS * bool(len(docs))
-            if each.upkeep <= _CLAUSE_PATIENCE * fetching_seconds(len(each.postings)):
+            if each.upkeep <= _CLAUSE_PATIENCE * fetching_seconds(each.length):
                 leaves.append(leaf)
         leaves = list(dict.fromkeys(leaves))[: max(_MAX_CLAUSE_SEARCHES // self._new.schema.shards, 1)]
         if leaves and len(docs):

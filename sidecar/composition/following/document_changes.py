@@ -40,6 +40,7 @@ class DocumentChanges(Struct, frozen=True):
     cells: SeqNos
     """The new directory's. They are the very same array as the old ones if nothing has changed."""
     new: list[NewDocument]
+    """In the order of `_doc`, which their slots take too."""
     is_merged: bool
     """Whether deleted documents may have left the statistics."""
     may_hide_versions: bool
@@ -161,6 +162,7 @@ class ShardChanges:
             found += (await self._ask(list_requests.identified(wanted, self._page, self._source))).hits.hits
         if len(found) != len(seq_nos):
             raise Unfetchable
+        found.sort(key=lambda each: each.sort[0])
         return DocumentChanges(cells, found, is_merged, may_hide_versions)
 
     def _unknown_among(self, cells: SeqNos) -> list[int]:

@@ -1,22 +1,22 @@
 """The lists that one caller's snapshots of an index hand on to each other."""
 
 from asyncio import Task
+from collections.abc import Sequence
 from enum import Enum, auto
 from itertools import count
 from weakref import WeakValueDictionary
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sidecar.composition.following.slots import Postings
-from sidecar.composition.lists import POSTING_BYTES
+from sidecar.composition.following.bm25 import FieldScoring
+from sidecar.composition.lists import CODES, COMPLETE, EMPTY, Docs, TermList, address_of, pack_row_of_codes
 from sidecar.search.plans import Leaf
 
 # What Python spends on a list, and on its places in the store and in its index, beside the postings.
-_OVERHEAD = 1000
+_OVERHEAD = 1200
 # A list may grow by this share, and by these few, before its dead postings are taken out and it is counted anew.
 _GROWTH = 1 / 16
-_FEW = 16
+_FEW = 8
 # In seconds.
 _FIRST_GUESS = 0.02
 _SMOOTHING = 0.3
@@ -33,30 +33,50 @@ class Standing(Enum):
 
 
 class FollowedList:
+    """A term's has codes, and any other clause's the bits of its scores."""
+
     __slots__ = (
-        "__weakref__",
-        "added",
-        "doc_freqs",
-        "key",
-        "lacks_statistics",
-        "owner",
-        "postings",
-        "room",
-        "size",
-        "standing",
-        "upkeep",
+        *("__weakref__", "_addresses", "_cells", "_top", "doc_freqs", "key"),
+        *("lacks_statistics", "length", "owner", "standing", "upkeep"),
     )
 
-    def __init__(self, owner: "FollowedLists", leaf: Leaf, postings: Postings, doc_freqs: NDArray[np.int64]) -> None:
+    def __init__(self, owner: "FollowedLists", leaf: Leaf, slots: Docs, codes: Docs, doc_freqs: Sequence[int]) -> None:
         self.owner, self.key = owner, owner.key(leaf)
-        self.doc_freqs = doc_freqs
+        self.doc_freqs = np.array(doc_freqs, np.int64)
         """For each shard. Empty unless it is a term's list."""
         self.upkeep = 0.0
         """What following it has cost the engine since its last use, in seconds."""
         self.standing, self.lacks_statistics = Standing.PROVED, False
-        self.postings, self.added = postings, bytearray()
-        """The second has those that have come since the first was last read."""
-        self.replace(postings)
+        self.replace(slots, codes)
+
+    def replace(self, slots: Docs, codes: Docs) -> None:
+        """Its size changes, so it must then be stored again."""
+        cells = self._cells = np.empty((2, int(len(slots) * (1 + _GROWTH)) + _FEW), np.uint32)
+        self.length, self._top = 0, 0.0
+        self._addresses = (start := address_of(cells)), start + cells.nbytes // 2, address_of(self.doc_freqs)
+        self.append(slots, codes)
+
+    def append(self, slots: Docs | Sequence[int], codes: Docs | Sequence[int]) -> bool:
+        """False if there is no room. The slots must ascend, from after its last."""
+        start, end = self.length, self.length + len(slots)
+        if end > self._cells.shape[1]:
+            return False
+        self._cells[0, start:end], self._cells[1, start:end], self.length = slots, codes, end
+        if not len(self.doc_freqs):
+            self._top = float(self._cells[1, start:end].view(np.float32).max(initial=self._top))
+        return True
+
+    @property
+    def slots(self) -> Docs:
+        return self._cells[0, : self.length]
+
+    @property
+    def codes(self) -> Docs:
+        return self._cells[1, : self.length]
+
+    @property
+    def size(self) -> int:
+        return _OVERHEAD + self._cells.nbytes
 
     @property
     def is_dead(self) -> bool:
@@ -66,21 +86,12 @@ class FollowedList:
     def may_serve(self) -> bool:
         return self.standing is not Standing.SUSPENDED and not self.lacks_statistics
 
-    @property
-    def has_outgrown_its_size(self) -> bool:
-        return len(self.postings) + len(self.added) // POSTING_BYTES > self.room
-
-    def whole(self) -> Postings:
-        if self.added:
-            self.postings = np.concatenate((self.postings, np.frombuffer(self.added, "<u8")))
-            self.added = bytearray()
-        return self.postings
-
-    def replace(self, postings: Postings) -> None:
-        """Its size changes, so it must then be stored again."""
-        self.postings, self.added = postings, bytearray()
-        self.room = int(len(postings) * (1 + _GROWTH)) + _FEW
-        self.size = _OVERHEAD + POSTING_BYTES * self.room
+    def as_list(self, boost: float, field: FieldScoring | None) -> TermList:
+        """For one ranking. Nothing is copied, and nothing scored until that needs it."""
+        slots, codes, doc_freqs = self._addresses
+        kind, statistics = (CODES, field.addresses) if field else (4, (0, 0))
+        row = pack_row_of_codes(slots, codes, self.length, self._top, COMPLETE, kind, boost, doc_freqs, *statistics)
+        return TermList(self.slots, EMPTY.scores, self.length, None, row, (self.doc_freqs, field))
 
 
 class FollowedLists:
@@ -122,8 +133,8 @@ class FollowedLists:
             if each.standing is Standing.UNPROVED:
                 each.standing, self.has_suspended = Standing.SUSPENDED, True
 
-    def add(self, leaf: Leaf, postings: Postings, doc_freqs: NDArray[np.int64]) -> FollowedList:
-        followed = FollowedList(self, leaf, postings, doc_freqs)
+    def add(self, leaf: Leaf, slots: Docs, codes: Docs, doc_freqs: Sequence[int]) -> FollowedList:
+        followed = FollowedList(self, leaf, slots, codes, doc_freqs)
         if leaf.term:
             self.terms.setdefault(leaf.term[0], WeakValueDictionary())[leaf.term[1]] = followed
         else:

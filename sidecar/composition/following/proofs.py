@@ -102,7 +102,7 @@ class Proofs:
                     for shard, vector in enumerate(vectors):
                         each.doc_freqs[shard] = (vector.terms.get(term) or _ABSENT).doc_freq
                     each.lacks_statistics, each.upkeep = False, each.upkeep + _TERM_SECONDS
-                    if each.upkeep > fetching_seconds(each.room):
+                    if each.upkeep > fetching_seconds(each.length):
                         self._lists.drop(each)
         snapshot.followed.lacks_statistics = False
 
@@ -132,10 +132,10 @@ class Proofs:
             through, began = snapshot.point_in_time, self._clock()
             lengths = await self._fetcher.lengths(snapshot, [leaf for leaf, _ in batch])
             is_sound = through is not None or await self._reader.confirm(snapshot, began, at_once=True)
-            if not is_sound or snapshot.is_dead or snapshot.slots is None:
+            if not is_sound or snapshot.is_dead:
                 return
             for (_, each), length in zip(batch, lengths, strict=True):
-                if snapshot.slots.count_live(each.whole()) == length:
+                if snapshot.slots.count_live(each.slots) == length:
                     each.standing = Standing.PROVED
                 else:
                     self._lists.drop(each)

@@ -6,36 +6,46 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar.composition.directory import Directory, Tail
-from sidecar.composition.lists import Docs
-
-Postings = NDArray[np.uint64]
-
-DEAD = (1 << 32) - 1
-"""In place of a document, or of a slot."""
-_CODE_BITS = np.uint64(32)
-_CODE = np.uint64(DEAD)
+from sidecar.composition.lists import DEAD, Docs
 
 
 class Slots:
-    """For one snapshot. A new version of a document takes a new slot, and the old one is dead."""
+    """For one snapshot. A new version of a document takes a new slot, and the old one is dead.
+
+    So a list only ever grows at its end, and a ranking looks up just its best documents, for their ties.
+    """
 
     def __init__(self, docs: Docs, by_shard: Sequence[Docs], bits: int) -> None:
         self.docs, self.bits = docs, bits
         """The document in each slot."""
-        self._by_shard = by_shard
-        self.dead = int(np.count_nonzero(docs == DEAD))
+        self._by_shard, self.shards = by_shard, len(by_shard)
+        is_dead = docs == DEAD
+        self.dead, bytes_ = int(np.count_nonzero(is_dead)), np.packbits(is_dead, bitorder="little")
+        self.dead_bits = np.pad(bytes_, (0, -len(bytes_) % 8)).view("<u8")
 
     @property
     def size(self) -> int:
-        return self.docs.nbytes + sum(each.nbytes for each in self._by_shard)
+        return self.docs.nbytes + self.dead_bits.nbytes + sum(each.nbytes for each in self._by_shard)
 
     def of(self, docs: Docs) -> Docs:
-        """`docs` must be in the order of their shards."""
-        if len(self._by_shard) == 1:
-            return self._by_shard[0].take(docs)
-        parts = np.split(docs, shard_starts(docs, len(self._by_shard), self.bits)[1:-1])
-        mask = (1 << self.bits) - 1
-        return np.concatenate([slots.take(part & mask) for slots, part in zip(self._by_shard, parts, strict=True)])
+        if self.shards <= 1:
+            return self._by_shard[0].take(docs) if self.shards else docs
+        slots, shards, own = np.empty(len(docs), np.uint32), docs >> self.bits, docs & (1 << self.bits) - 1
+        for shard, by_doc in enumerate(self._by_shard):
+            slots[shards == shard] = by_doc.take(own[shards == shard])
+        return slots
+
+    def count_live(self, slots: Docs) -> int:
+        return int(np.count_nonzero(self.docs.take(slots) != DEAD))
+
+    def renumbered(self, slots: Docs, into: "Slots") -> tuple[Docs, NDArray[np.intp]]:
+        """The slots that the live ones have in `into`, ascending, and the place that each comes from."""
+        docs = self.docs.take(slots)
+        live = np.flatnonzero(docs != DEAD)
+        if into is self:
+            return slots[live], live
+        order = (moved := into.of(docs[live])).argsort(kind="stable")
+        return moved[order], live[order]
 
     def moved(self, old: Directory, new: Directory, tails: Sequence[Tail | None]) -> "Slots":
         """Those of the next snapshot."""
@@ -62,16 +72,6 @@ class Slots:
             by_shard[shard][live] = slots
         return Slots(docs, by_shard, self.bits)
 
-    def count_live(self, postings: Postings) -> int:
-        return int(np.count_nonzero(self.docs.take(postings >> _CODE_BITS) != DEAD))
-
-    def compacted(self, postings: Postings, into: "Slots") -> Postings:
-        """Without the dead, in the order of their documents, and with the slots that those have in `into`."""
-        docs = self.docs.take(postings >> _CODE_BITS)
-        order = docs.argsort(kind="stable")[: np.count_nonzero(docs != DEAD)]
-        live = postings.take(order)
-        return live if into is self else postings_of(into.of(docs.take(order)), live & _CODE)
-
 
 def first_slots(directory: Directory) -> Slots:
     docs, by_shard, used = [], [], 0
@@ -84,10 +84,5 @@ def first_slots(directory: Directory) -> Slots:
     return Slots(np.concatenate(docs), by_shard, directory.bits)
 
 
-def postings_of(slots: Docs, codes: NDArray[np.unsignedinteger]) -> Postings:
-    return slots.astype(np.uint64) << _CODE_BITS | codes
-
-
-def shard_starts(docs: Docs, shards: int, bits: int) -> list[int]:
-    """Where each shard's documents start among ascending ones, and then where the last ends."""
-    return [0, *(int(docs.searchsorted(np.uint32(shard << bits))) for shard in range(1, shards)), len(docs)]
+NO_SLOTS = Slots(np.empty(0, np.uint32), (), 32)
+"""Of a snapshot that has followed no write. Its lists have the documents themselves."""

@@ -6,8 +6,9 @@ from enum import Enum, auto
 from msgspec.structs import astuple
 
 from sidecar.cluster.term_vectors import FieldStatistics, Term, Vector
-from sidecar.composition.following.bm25 import MAX_FREQUENCY, NORM_BITS, norm_of
+from sidecar.composition.following.bm25 import MAX_FREQUENCY, norm_of
 from sidecar.composition.following.document_changes import DocumentChanges
+from sidecar.composition.lists import NORM_BITS
 
 
 class Verdict(Enum):
@@ -21,8 +22,8 @@ class Verdict(Enum):
 
 class TermChanges:
     def __init__(self) -> None:
-        self.postings: dict[str, list[tuple[int, int]]] = {}
-        """For each term: the place among the new documents, and the code, of each that has it."""
+        self.postings: dict[str, tuple[list[int], list[int]]] = {}
+        """For each term: the places of the new documents that have it, and their codes."""
         self.added = FieldStatistics()
         self.field = FieldStatistics()
         """The new reader's, like those of `terms`."""
@@ -36,7 +37,9 @@ class TermChanges:
         positions = {token.position for term in terms.values() for token in term.tokens or ()}
         norm = norm_of(len(positions) or tokens)
         for name, term in terms.items():
-            postings.setdefault(name, []).append((place, min(term.term_freq, MAX_FREQUENCY) << NORM_BITS | norm))
+            places, codes = postings.get(name) or postings.setdefault(name, ([], []))
+            places.append(place)
+            codes.append(min(term.term_freq, MAX_FREQUENCY) << NORM_BITS | norm)
         doc_count, sum_doc_freq, sum_ttf = astuple(self.added)
         self.added = FieldStatistics(doc_count + bool(terms), sum_doc_freq + len(terms), sum_ttf + tokens)
 
@@ -49,8 +52,8 @@ class TermChanges:
 
     def earlier_term(self, term: str) -> tuple[int, int]:
         """Its `doc_freq` and `ttf`, if the change is explained."""
-        now, added = self.terms.get(term) or Term(), self.postings.get(term, ())
-        return now.doc_freq - len(added), now.ttf - sum([code >> NORM_BITS for _, code in added])
+        now, (_, added) = self.terms.get(term) or Term(), self.postings.get(term, ((), ()))
+        return now.doc_freq - len(added), now.ttf - sum([code >> NORM_BITS for code in added])
 
     def judge(self, before: FieldStatistics | None, documents: DocumentChanges) -> Verdict:
         earlier = self.earlier_field

@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from functools import partial
-from struct import Struct as Packer
 
 import numpy as np
 from msgspec import Struct
@@ -13,21 +12,19 @@ from sidecar.cluster.term_vectors import FieldStatistics
 from sidecar.composition.following.bm25 import AMBIGUOUS, FACTORS, MAX_FREQUENCY, FieldScoring, scoring_of
 from sidecar.composition.following.changes import Changes
 from sidecar.composition.following.followed_lists import FollowedList, Standing
-from sidecar.composition.following.slots import DEAD, Postings, Slots, first_slots, postings_of
+from sidecar.composition.following.slots import NO_SLOTS, Slots, first_slots
 from sidecar.composition.following.term_changes import TermChanges, Verdict
 from sidecar.composition.kernels import Kernels
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
-from sidecar.composition.lists import Docs, TermList
+from sidecar.composition.lists import DEAD, Docs, TermList
 from sidecar.composition.snapshots import Snapshot
 from sidecar.search.plans import Leaf
 
 # The longest that the event loop is held, in seconds.
-_TURN = 0.001
+_TURN = 0.0003
 # A list of more postings is worked on in a thread.
 _ON_THE_LOOP = 30_000
-_NO_TERM = np.empty(0, np.int64)
-_pack_posting = Packer("<II").pack
 
 
 class _Scores(Struct, frozen=True):
@@ -35,6 +32,7 @@ class _Scores(Struct, frozen=True):
 
     leaf: Leaf
     listed: TermList
+    slots: Docs
     statistics: Sequence[tuple[int, int]]
     field: FieldScoring
 
@@ -48,9 +46,7 @@ class Update:
 
     async def apply(self, old: Snapshot, new: Snapshot, changes: Changes) -> None:
         self._new, self._changes, self._followed = new, changes, new.followed
-        self._before = old.slots or await asyncio.to_thread(first_slots, old.directory)
-        tails = [each.tail for each in changes.documents]
-        self._after = new.slots = await asyncio.to_thread(self._before.moved, old.directory, new.directory, tails)
+        self._old, self._after = old, new.slots
         await self._drop_lost(old)
         await self._adopt_fetched(old)
         for field, by_shard in changes.fields.items():
@@ -81,20 +77,22 @@ class Update:
         for stored in self._changes.fetched:
             leaf, listed = stored.leaf, stored.list
             if leaf in self._changes.clauses:
-                postings = postings_of(self._before.of(listed.docs), listed.scores.view(np.uint32))
-                self._lists.put_followed(self._followed.add(leaf, postings, _NO_TERM))
+                bits = listed.scores.view(np.uint32)
+                self._lists.put_followed(self._followed.add(leaf, self._slots_in(listed), bits, ()))
             elif leaf and leaf.term and (field := fields.get(leaf.term[0])):
                 statistics = stored.statistics or _earlier_term(leaf.term[1], self._changes.fields[leaf.term[0]])
-                terms += [_Scores(leaf, listed, statistics, field)] if statistics else []
+                terms += [_Scores(leaf, listed, self._slots_in(listed), statistics, field)] if statistics else []
             await self._take_turns()
         self._followed.factor = self._followed.factor or self._factor_of(terms)
         for each in terms if self._followed.factor else ():
-            if (frequencies := await self._as_frequencies(each)) is not None:
-                doc_freqs = np.array([doc_freq for doc_freq, _ in each.statistics], np.int64)
-                followed = self._followed.add(each.leaf, frequencies, doc_freqs)
+            if (codes := await self._codes_of(each)) is not None:
+                followed = self._followed.add(each.leaf, each.slots, codes, [count for count, _ in each.statistics])
                 followed.standing = self._standing_of(each)
                 self._lists.put_followed(followed)
             await self._take_turns()
+
+    def _slots_in(self, listed: TermList) -> Docs:
+        return self._changes.earlier.of(listed.docs) if self._old.slots is NO_SLOTS else listed.docs
 
     def _factor_of(self, terms: Sequence[_Scores]) -> float | None:
         for each in sorted((each for each in terms if each.listed.total), key=lambda each: each.listed.total)[:8]:
@@ -114,51 +112,45 @@ class Update:
         is_whole = count == sum(doc_freq for doc_freq, _ in scores.statistics)
         return Standing.PROVED if is_whole or would_show or not new.caller.authenticated else Standing.UNPROVED
 
-    async def _as_frequencies(self, scores: _Scores) -> Postings | None:
-        docs, factor = scores.listed.docs, self._followed.factor
-        assert factor is not None and scores.leaf.term
+    async def _codes_of(self, scores: _Scores) -> Docs | None:
+        slots, factor = scores.slots, self._followed.factor
+        assert factor is not None
         decode = partial(self._decoded, scores, factor)
-        codes = await asyncio.to_thread(decode, None) if len(docs) > _ON_THE_LOOP else decode(None)
-        if codes is None:
-            return None
-        slots = self._before.of(docs)
-        if not codes.all():
-            now = self._after.docs.take(slots)
-            wanted = (codes == AMBIGUOUS) & (now != DEAD)
-            if wanted.any():
-                if (known := await self._ask_frequencies(scores.leaf, now, wanted)) is None:
-                    return None
-                codes = await asyncio.to_thread(decode, known)
-            if codes is None or not codes[now != DEAD].all():
-                return None
-        return postings_of(slots, codes)
+        codes = await asyncio.to_thread(decode, None) if len(slots) > _ON_THE_LOOP else decode(None)
+        if codes is None or codes.all():
+            return codes
+        is_live = self._after.docs.take(slots) != DEAD
+        if (wanted := (codes == AMBIGUOUS) & is_live).any():
+            known = await self._ask_frequencies(scores, wanted)
+            codes = None if known is None else await asyncio.to_thread(decode, known)
+        return codes if codes is not None and codes[is_live].all() else None
 
     def _decoded(self, scores: _Scores, factor: float, known: Docs | None) -> Docs | None:
-        boost = scores.leaf.boost * factor
-        return self._kernels.loaded.decoded(scores.listed, boost, scores.statistics, scores.field, known)
+        earlier, boost = self._changes.earlier, scores.leaf.boost * factor
+        shards = earlier.docs.take(scores.slots) >> np.uint32(earlier.bits) if earlier.shards > 1 else scores.slots
+        return self._kernels.loaded.decoded(scores.listed, shards, boost, scores.statistics, scores.field, known)
 
-    async def _ask_frequencies(self, leaf: Leaf, docs: Docs, wanted: np.typing.NDArray[np.bool_]) -> Docs | None:
+    async def _ask_frequencies(self, scores: _Scores, wanted: np.typing.NDArray[np.bool_]) -> Docs | None:
         """A version's frequencies are the same in every reader, so the new one can tell them."""
-        assert leaf.term is not None
-        told = await self._fetcher.fetch_frequencies(self._new, leaf.term, docs[wanted], self._engine)
+        term, docs = scores.leaf.term, self._after.docs.take(scores.slots[wanted])
+        assert term is not None
+        told = await self._fetcher.fetch_frequencies(self._new, term, docs, self._engine)
         if told is None or not told.total or told.scores.max() > MAX_FREQUENCY:
-            self._followed.obstacles[leaf.term[0]] = "has ambiguous scores, and the engine does not tell frequencies"
+            self._followed.obstacles[term[0]] = "has ambiguous scores, and the engine does not tell frequencies"
             return None
-        places = told.docs.searchsorted(docs)
-        is_told = told.docs.take(places, mode="clip") == docs
+        places = told.docs.searchsorted(scores.slots)
+        is_told = told.docs.take(places, mode="clip") == scores.slots
         return np.where(is_told, told.scores.take(places, mode="clip"), 0).astype(np.uint32)
 
     async def _add_terms(self, field: str, shard: int, changes: TermChanges) -> None:
         if (held := self._followed.terms.get(field)) is None:
             return
         slots = self._after.of(self._changes.new_docs[shard]).tolist()
-        for term, postings in changes.postings.items():
+        for term, (places, codes) in changes.postings.items():
             if (followed := held.get(term)) is not None:
-                followed.doc_freqs[shard] += len(postings)
-                for place, code in postings:
-                    followed.added += _pack_posting(code, slots[place])
-                if followed.has_outgrown_its_size:
-                    await self._compact(followed, self._after)
+                followed.doc_freqs[shard] += len(places)
+                if not followed.append(own := [slots[place] for place in places], codes):
+                    await self._compact(followed, self._after, own, codes)
                 await self._take_turns()
         for term, followed in list(held.items()) if changes.verdict is Verdict.UNEXPLAINED else ():
             if (read := changes.terms.get(term)) is not None:
@@ -170,14 +162,12 @@ class Update:
             await self._take_turns()
 
     async def _add_clauses(self) -> None:
-        new_docs = np.concatenate(self._changes.new_docs)
         for leaf, part in self._changes.clauses.items():
             if (followed := self._followed.clauses.get(leaf)) is not None and part.total:
-                is_new = np.isin(part.docs, new_docs)  # Another shard's old document may have the same `_seq_no`.
-                postings = postings_of(self._after.of(part.docs[is_new]), part.scores[is_new].view(np.uint32))
-                followed.added += postings.astype("<u8").tobytes()
-                if followed.has_outgrown_its_size:
-                    await self._compact(followed, self._after)
+                is_new = part.docs >= len(self._changes.earlier.docs)  # Another shard may have the same `_seq_no`.
+                slots, bits = part.docs[is_new], part.scores[is_new].view(np.uint32)
+                if not followed.append(slots, bits):
+                    await self._compact(followed, self._after, slots.tolist(), bits.tolist())
 
     async def _renumber(self) -> None:
         """Once most slots are dead."""
@@ -187,9 +177,18 @@ class Update:
             await self._take_turns()
         self._new.slots = slots
 
-    async def _compact(self, followed: FollowedList, into: Slots) -> None:
-        compact = partial(self._after.compacted, followed.whole(), into)
-        followed.replace(await asyncio.to_thread(compact) if len(followed.postings) > _ON_THE_LOOP else compact())
+    async def _compact(
+        self, followed: FollowedList, into: Slots, slots: Sequence[int] = (), codes: Sequence[int] = ()
+    ) -> None:
+        """Takes its dead postings out, and adds these."""
+
+        def compacted() -> tuple[Docs, Docs]:
+            live, places = self._after.renumbered(followed.slots, into)
+            return np.append(live, np.array(slots, np.uint32)), np.append(
+                followed.codes[places], np.array(codes, np.uint32)
+            )
+
+        followed.replace(*await asyncio.to_thread(compacted) if followed.length > _ON_THE_LOOP else compacted())
         if self._lists.store.peek(followed.key) is followed:
             self._lists.put_followed(followed)
 

@@ -1,21 +1,31 @@
-"""From term frequencies to scores, and back. Importing this takes numba, which is slow to load.
-
-A posting has 64 bits: its document's slot, and then a code. A term's code is its frequency and its norm byte. That of
-any other clause is the bits of its score.
-"""
+"""BM25 for lists of codes: their weights, and the codes that some scores were made from."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar.composition.following.bm25 import AMBIGUOUS, MAX_FREQUENCY, NORM_BITS
-from sidecar.composition.following.slots import DEAD
+from sidecar.composition.arrays import Doubles, array_at, bm25
+from sidecar.composition.following.bm25 import AMBIGUOUS, MAX_FREQUENCY, FieldScoring
+from sidecar.composition.lists import (
+    BOOST,
+    CODES,
+    DOC_BITS,
+    DOC_COUNTS_ADDRESS,
+    DOC_FREQS_ADDRESS,
+    NORM_BITS,
+    SCORE_BYTES,
+    SLOTS_ADDRESS,
+    TOP,
+    WEIGHTS_ADDRESS,
+    Docs,
+    TermList,
+)
 from sidecar.jit import inlined, kernel
 
 Codes = NDArray[np.uint32]
 Floats = NDArray[np.float32]
-Integers = NDArray[np.int64]
 
 # How far the roundings on the way to a score may have moved it, as a share of the term's weight.
 _ROUNDING = 4e-7
@@ -27,42 +37,52 @@ _FEW = 32
 _CELL_BITS = 12
 
 
-@kernel
-def score_postings(
-    postings: NDArray[np.uint64],
-    docs_by_slot: Codes,
-    doc_bits: int,
+def decoded(
+    listed: TermList,
+    shards: Docs,
     boost: float,
-    doc_freqs: Integers,
-    doc_counts: Integers,
-    inverses: Floats,
-    docs: Codes,
-    scores: Floats,
-) -> tuple[int, bool]:
-    """Fills `docs` and `scores` for the live postings. Gives their number, and whether they ascend.
+    statistics: Sequence[tuple[int, int]],
+    field: FieldScoring,
+    known: Docs | None,
+) -> Docs | None:
+    """A term's codes. None if BM25 cannot have given its scores.
 
-    Without `doc_freqs`, the codes are scores already.
+    `shards` has the shard of each posting, and `statistics` the term's `doc_freq` and `ttf` on each shard.
     """
-    weights = np.empty(len(doc_freqs), np.float32)
-    for shard in range(len(doc_freqs)):
-        weights[shard] = _weight(boost, doc_freqs[shard], doc_counts[shard])
-    count, last, ascend = 0, -1, True
-    for posting in postings:
-        doc, code = int(np.int64(docs_by_slot[posting >> np.uint64(32)])), np.uint32(posting)
-        if doc == DEAD:
-            continue
-        if len(weights):
-            own = np.uint64(doc >> doc_bits)
-            score = _score(weights[own], int(np.int64(code)) >> NORM_BITS, inverses[own, np.uint8(code)])
-        else:
-            score = code.view(np.float32)
-        docs[np.uint64(count)], scores[np.uint64(count)] = doc, score
-        count, last, ascend = count + 1, doc, ascend & (doc > last)
-    return count, ascend
+    codes, known = (
+        np.empty(len(listed.docs), np.uint32),
+        np.zeros(len(listed.docs), np.uint32) if known is None else known,
+    )
+    for shard, (doc_freq, ttf) in enumerate(statistics):
+        own = np.flatnonzero(shards == shard) if len(statistics) > 1 else slice(None)
+        scores, found = listed.scores[own].copy(), codes[own]
+        if len(scores) and not _decode_scores(
+            scores, known[own], boost, doc_freq, ttf, field.doc_counts[shard], field.inverses[shard], found
+        ):
+            return None
+        codes[own] = found
+    return codes
 
 
 @kernel
-def decode_scores(
+def weigh(rows: Doubles, docs_by_slot: Docs, doc_bits: int, weights: Floats) -> None:
+    """Completes the rows of the lists of codes. `weights` gets each list's on each shard."""
+    shards = weights.shape[1]
+    for each in range(len(rows)):
+        row = rows[each]
+        if row[SCORE_BYTES] != CODES:
+            continue
+        doc_freqs = array_at(row[DOC_FREQS_ADDRESS], shards, np.int64)
+        doc_counts = array_at(row[DOC_COUNTS_ADDRESS], shards, np.int64)
+        for shard in range(shards):
+            weights[each, shard] = _weight(row[BOOST], doc_freqs[shard], doc_counts[shard])
+            row[TOP] = max(row[TOP], weights[each, shard] if doc_freqs[shard] else 0)
+        row[WEIGHTS_ADDRESS], row[SLOTS_ADDRESS] = weights[each].ctypes.data, docs_by_slot.ctypes.data
+        row[DOC_BITS] = doc_bits
+
+
+@kernel
+def _decode_scores(
     scores: Floats, known: Codes, boost: float, doc_freq: int, ttf: int, doc_count: int, inverses: Floats, codes: Codes
 ) -> bool:
     """Fills `codes` for one shard's postings. False if BM25 cannot have given these scores.
@@ -119,7 +139,7 @@ def _least(score: np.float32, weight: np.float32, inverses: Floats, fewest: int,
             return 0
         code, norm = 0, first
         while norm < len(inverses) and frequency * np.float64(inverses[norm]) >= low:
-            if _score(weight, frequency, inverses[norm]) == score:
+            if bm25(weight, frequency, inverses[norm]) == score:
                 code = -abs(code) if code else frequency << NORM_BITS | norm
             norm += 1
         if code:
@@ -131,8 +151,3 @@ def _least(score: np.float32, weight: np.float32, inverses: Floats, fewest: int,
 @inlined
 def _weight(boost: float, doc_freq: int, doc_count: int) -> np.float32:
     return np.float32(boost) * np.float32(math.log(1 + (doc_count - doc_freq + 0.5) / (doc_freq + 0.5)))
-
-
-@inlined
-def _score(weight: np.float32, frequency: int, inverse: np.float32) -> np.float32:
-    return weight - weight / (np.float32(1) + np.float32(frequency) * inverse)
