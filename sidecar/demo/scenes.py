@@ -45,15 +45,16 @@ def prefetch(stage: Stage) -> None:
     stage.scene("Prefetch: after some users have turned pages, the next page comes with the first.")
     # The depth follows measured costs, which take longer to learn on a busy machine.
     for users, words in enumerate(permutations(_WORDS, 2), 1):
-        served = [stage.send(stage.proxy, _sorted_page(" ".join(words), page)).served for page in (1, 2, 3)]
+        served = [stage.send(stage.proxy, _fuzzy_page(" ".join(words), page)).served for page in (1, 2, 3)]
         if users >= _FEWEST_USERS and all(each.endswith("prefetched") for each in served[1:]):
             break
     for page in (1, 2):
-        stage.show(f"coral reefs, page {page}", _sorted_page("coral reefs", page))
+        stage.show(f"coral reefs, page {page}", _fuzzy_page("coral reefs", page))
 
 
-def _sorted_page(words: str, page: int) -> dict[str, object]:
-    return search_for(words, page) | {"sort": ["_score", "region"]}
+def _fuzzy_page(words: str, page: int) -> dict[str, object]:
+    """A fuzzy search, which is dear to rank, so that later pages are clearly worth fetching with it."""
+    return search_for(words, page) | {"query": {"match": {"body": {"query": words, "fuzziness": 2}}}}
 
 
 def highlights(stage: Stage) -> None:
