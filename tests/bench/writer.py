@@ -16,6 +16,8 @@ SEARCHES_A_SECOND = 200
 STALE_AFTER = 0.5
 _POOL = 10_000
 _BULK = 500
+# Inserts are copies of articles, and deletes take those away again. So many are there from the start.
+_COPIES = 2000
 # Of a steady stream: updates, inserts and deletes.
 _MIX = (3, 1, 1)
 
@@ -33,6 +35,8 @@ class Writer:
         if self._more and not self._pool:
             sample = {"function_score": {"random_score": {"seed": 1, "field": "_seq_no"}}}
             self._pool = (await self._send("_search", json.dumps({"query": sample, "size": _POOL})))["hits"]["hits"]
+            for _ in range(_COPIES // _BULK):
+                await self._send("_bulk", ndjson(line for _ in range(_BULK) for line in self._insert()))
         documents, popularity = [], Counter(request.body for request in requests)
         for start in range(0, len(requests), SEARCHES_A_SECOND):
             soon = requests[start + 2 * SEARCHES_A_SECOND :][:SEARCHES_A_SECOND] or requests[start:]
@@ -88,8 +92,6 @@ class Writer:
         return [{"index": {"_id": self._copies[-1]}}, self._rng.choice(self._pool)["_source"]]
 
     def _delete(self):
-        if not self._copies:
-            return self._insert()
         return [{"delete": {"_id": self._copies.pop(self._rng.randrange(len(self._copies)))}}]
 
     async def _send(self, endpoint, body):
