@@ -73,7 +73,7 @@ freshness:
   max_stale: 0s
   # While the engine is down or overloaded, serve answers outdated by up to this long, labelled.
   stale_if_error: 0s
-  # No entry is older than this. By default 5m for a caller with credentials, else 24h.
+  # What is older than this is renewed or dropped. By default 5m for a caller with credentials, else 24h.
   max_age: null
   # Cache indices with updateable analyzers. Set it if every reload goes through the sidecar, or purges it.
   reloads_via_sidecar: false
@@ -99,7 +99,7 @@ results:
 composition:
   # Answer new queries from cached term lists.
   enabled: true
-  # Keep term lists through writes and past `max_age`, by reading what has changed.
+  # Keep lists and documents through writes and past `max_age`, by reading what changed.
   follow: true
   # Also give rankings that truncated lists cannot prove. They are marked.
   approximate: false

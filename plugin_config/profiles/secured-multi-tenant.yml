@@ -3,5 +3,3 @@
 credentials: {username: sidecar}
 identity: {recheck: 2s}
 freshness: {max_age: 1m}
-# Lists are fetched for each identity, and would seldom pay within that minute.
-composition: {enabled: false}

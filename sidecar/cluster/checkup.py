@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+from sidecar.cluster import segments, term_vectors
 from sidecar.cluster.client import Control, Refused, in_path
 from sidecar.cluster.readings import Readings, decode
 from sidecar.config.settings import Settings
@@ -57,11 +58,28 @@ async def check_cluster(control: Control, settings: Settings, expression: str) -
         yield Finding("failed", f"cannot read change tokens. {failure}")
         return
     yield Finding("ok", f"can read the change tokens of {len(resolution.indices)} indices")
+    async for finding in _check_following(control, resolution):
+        yield finding
     for index in resolution.indices:
         if reason := Rules(settings, Target(index.name), Resolution((index,), b"", None)).bypass:
             yield Finding("note", f"searches of {index.name} will bypass ({reason}). {reason.remedy}")
         elif index.schema.obstacle:
             yield Finding("note", f"only whole answers of {index.name} will be cached, as {index.schema.obstacle}")
+
+
+async def _check_following(control: Control, resolution: Resolution) -> AsyncIterator[Finding]:
+    for index in [each for each in resolution.indices if each.is_open][:1]:
+        finding = await _try(
+            f"the segments of {index.name}",
+            control.get(f"/{in_path(index.name)}/_segments", segments.PERMISSION, {"filter_path": "_shards"}),
+        )
+        if finding.verdict == "ok":
+            yield finding
+        else:
+            yield Finding("note", f"{finding.text} Term lists will be dropped at each write, and at `max_age`.")
+        yield Finding(
+            "note", f"for their lists to outlive writes and `max_age`, callers need {term_vectors.PERMISSION}"
+        )
 
 
 async def _try(what: str, reading: Awaitable[object]) -> Finding:

@@ -14,7 +14,7 @@ from sidecar.cluster.engine import Engine, ask_rewritten, request_as
 from sidecar.search.callers import Caller
 from sidecar.search.schema import Schema
 
-PERMISSIONS = "indices:data/read/mtv and indices:data/read/tv"
+PERMISSION = "indices:data/read/mtv*"
 # Reading a larger answer would hold the event loop.
 _TERMS_AT_ONCE = 2000
 _DOCUMENTS_AT_ONCE = 50

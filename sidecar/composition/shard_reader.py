@@ -36,7 +36,7 @@ class Feature(Enum):
     MSEARCH = "refuses _msearch, so lists take a request each"
     SCRIPTS = "does not run the script, so lists are fetched as hits"
     SEGMENTS = f"refuses the sidecar's own user {segments.PERMISSION}, so lists die at a write"
-    TERM_VECTORS = f"gives no term vectors ({term_vectors.PERMISSIONS}), so lists die at a write"
+    TERM_VECTORS = f"gives no term vectors ({term_vectors.PERMISSION}), so lists die at a write"
     FREQUENCIES = "does not run termFreq, so lists with ambiguous scores die at a write"
 
 

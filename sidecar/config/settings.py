@@ -82,7 +82,7 @@ class IndexFreshness(Section):
         "0s", "While the engine is down or overloaded, serve answers outdated by up to this long, labelled."
     )
     max_age: Duration | None = setting(
-        None, "No entry is older than this. By default 5m for a caller with credentials, else 24h."
+        None, "What is older than this is renewed or dropped. By default 5m for a caller with credentials, else 24h."
     )
     reloads_via_sidecar: bool = setting(
         False, "Cache indices with updateable analyzers. Set it if every reload goes through the sidecar, or purges it."
@@ -119,7 +119,7 @@ class Results(IndexResults):
 
 class IndexComposition(Section):
     enabled: bool = setting(True, "Answer new queries from cached term lists.")
-    follow: bool = setting(True, "Keep term lists through writes and past `max_age`, by reading what has changed.")
+    follow: bool = setting(True, "Keep lists and documents through writes and past `max_age`, by reading what changed.")
     approximate: bool = setting(False, "Also give rankings that truncated lists cannot prove. They are marked.")
 
 

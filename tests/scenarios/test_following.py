@@ -96,9 +96,10 @@ def test_new_versions_join_the_loaded_documents_and_memory_stays_flat(engine, bo
         write(proxy, books, [(f"é{rng.randrange(300)}", library.document(rng)) for _ in range(150)])
         agreed_until(COMPOSED, proxy, engine, books, lambda: match("the river"))
         eventually(lambda: not proxy.admin.metric("sidecar_background_tasks"))
-        sizes.append(proxy.admin.metric("sidecar_store_bytes", store="documents"))
+        sizes.append([proxy.admin.metric("sidecar_store_bytes", store=each) for each in ("documents", "lists")])
     assert proxy.admin.metric("sidecar_store_entries", store="documents") < 600
-    assert max(sizes[12:]) < 1.2 * max(sizes[:6])
+    for of_one_store in zip(*sizes, strict=True):
+        assert max(of_one_store[12:]) < 1.2 * max(of_one_store[:12])
     before = proxy.admin.metric("sidecar_hits_shown_total", source="engine")
     agreed_until(COMPOSED, proxy, engine, books, lambda: match("river", size=100))
     assert proxy.admin.metric("sidecar_hits_shown_total", source="engine") == before
@@ -221,6 +222,27 @@ def test_saved_lists_and_documents_catch_up_after_a_restart(engine, books, start
     assert second.admin.metric("sidecar_store_entries", store="documents") >= 300
     agreed_until(COMPOSED, second, engine, books, lambda: filtered("river stone glass"))
     assert fetched(second) == 0
+
+
+@pytest.mark.only_on("two-nodes")
+def test_lists_follow_a_shard_that_moves_and_gains_a_replica(engine, make_index, start):
+    index = make_index(documents=library.documents(), mappings=library.MAPPINGS, number_of_replicas=0, **CALM)
+    proxy, rng, nodes = start(), random.Random(1), list(engine.ok("GET", "/_nodes").json["nodes"])
+    hold(proxy, engine, index, lambda: match("the river"))
+    before = fetched(proxy)
+
+    def settle_and_compare(settings):
+        write(proxy, index, [(f"é{rng.randrange(300)}", library.document(rng)) for _ in range(20)])
+        proxy.ok("PUT", f"/{index}/_settings", settings)
+        engine.ok("GET", f"/_cluster/health/{index}?wait_for_status=green&wait_for_no_relocating_shards=true")
+        proxy.ok("POST", f"/{index}/_refresh")
+        agreed_until(COMPOSED, proxy, engine, index, lambda: match("the river"))
+
+    for node in nodes * 2:
+        settle_and_compare({"routing.allocation.require._id": node})
+    assert fetched(proxy) == before
+    settle_and_compare({"routing.allocation.require._id": None, "number_of_replicas": 1})
+    settle_and_compare({"number_of_replicas": 0})
 
 
 class Events:

@@ -34,14 +34,18 @@ def node():
 @pytest.fixture(scope="module")
 def admin(node):
     admin = signed_in_admin(node.url)
-    for index, shards in ((INDEX, 1), (SHARDED, 3)):
-        settings = {"number_of_shards": shards, "number_of_replicas": 0}
-        admin.ok("PUT", f"/{index}", {"settings": settings, "mappings": library.MAPPINGS})
-        lines = (line for key, each in library.documents().items() for line in ({"index": {"_id": key}}, each))
-        admin.ok("POST", f"/{index}/_bulk?refresh=true", ndjson(lines))
+    make_catalog(admin, INDEX, 1)
+    make_catalog(admin, SHARDED, 3)
     admin.ok("PUT", "/catalog-rights/_doc/1?refresh=true", {"shelves": ["a", "c"]})
     add_user(admin, "sidecar", ROLES["search_sidecar"])
     return admin
+
+
+def make_catalog(admin, index, shards):
+    settings = {"number_of_shards": shards, "number_of_replicas": 0}
+    admin.ok("PUT", f"/{index}", {"settings": settings, "mappings": library.MAPPINGS})
+    lines = (line for key, each in library.documents().items() for line in ({"index": {"_id": key}}, each))
+    admin.ok("POST", f"/{index}/_bulk?refresh=true", ndjson(lines))
 
 
 def reader(dls=None, without=(), **restrictions):
@@ -70,9 +74,9 @@ def caller(node, admin):
 
 @pytest.fixture
 def start(admin, start_proxy):
-    def started(*altered, **config):
+    def started(*url, altered=(), **config):
         defaults = {"credentials": OWN, "freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}
-        return start_proxy(altered=("eager", *altered), **defaults | config).with_kernels()
+        return start_proxy(*url, altered=("eager", *altered), **defaults | config).with_kernels()
 
     return started
 
@@ -173,22 +177,109 @@ def test_a_filter_that_looks_up_terms_is_exact_and_slows_nobody_else(caller, sta
     assert agreed(*free, INDEX, match("falcons embers", "prose")) == "fwd=partial; detail=composed"
 
 
-@pytest.mark.parametrize("narrowed", [reader(SHELF_A), reader(fls=["~title"]), reader(masked_fields=["body"])])
-def test_narrowed_rights_take_effect_within_max_age(admin, caller, start, narrowed):
-    proxy = start(freshness={"poll_interval": "50ms", "max_age": "2s"})
-    through, direct = caller(proxy, reader())
-    repeated = match("river stone", **HIGHLIGHT)
-    agreed_until(COMPOSED, through, direct, INDEX, lambda: match("river stone"))
-    before = proxy.warm(INDEX, repeated, headers=through.headers).answer
-    admin.ok("PUT", f"{API}/roles/{through.name}-0", narrowed)
+RENEWING = {"poll_interval": "50ms", "max_age": "1s"}
+
+
+def renewals(proxy):
+    return proxy.admin.metric("sidecar_catch_ups_total", result="renewed")
+
+
+def search_until_renewed(proxy, through, direct, index, make):
+    enough = renewals(proxy) + 2
+    eventually(lambda: agreed(through, direct, index, make()) == COMPOSED and renewals(proxy) >= enough, 30)
+
+
+@pytest.mark.parametrize("role", [reader(), reader(SHELF_A), reader(fls=["~title", "~year"])])
+def test_what_is_held_outlives_max_age_while_the_rights_stay(caller, start, gateway, role):
+    proxy = start(gateway.url, freshness=RENEWING)
+    through, direct = caller(proxy, role)
+    search_until_renewed(proxy, through, direct, SHARDED, lambda: match("running rivers", "prose"))
+    fetched, _ = proxy.admin.metric("sidecar_lists_fetched_total"), gateway.seen.clear()
+    search_until_renewed(proxy, through, direct, SHARDED, lambda: match("running rivers", "prose"))
+    # Only the list of what a document filter adds to the scores is fetched again, at each renewal.
+    assert proxy.admin.metric("sidecar_lists_fetched_total") - fetched <= (3 if "dls" in str(role) else 0)
+    assert not [seen for seen in gateway.seen if "_prefer_nodes" in seen.url or seen.endpoint == "query"]
+
+
+CHANGED = {
+    "a document filter": (reader(), reader(SHELF_A)),
+    "another document filter": (reader(SHELF_A), reader({"term": {"shelf": "b"}})),
+    "no document filter": (reader(SHELF_A), reader()),
+    "a field filter": (reader(), reader(fls=["~title"])),
+    "a filter on the searched field": (reader(), reader(fls=["~body"])),
+    "no field filter": (reader(fls=["~year"]), reader()),
+    "a mask": (reader(), reader(masked_fields=["body"])),
+    "a mask on rare values": (reader(), reader(masked_fields=["title::/falcon/::*"])),
+    "no mask on rare values": (reader(masked_fields=["title::/falcon/::*"]), reader()),
+}
+
+
+@pytest.mark.parametrize(("before", "after"), CHANGED.values(), ids=CHANGED)
+def test_changed_rights_take_effect_within_max_age(admin, caller, start, before, after):
+    proxy = start(freshness=RENEWING)
+    through, direct = caller(proxy, before)
+    repeated = match("river stone", size=200, **HIGHLIGHT)
+    search_until_renewed(proxy, through, direct, INDEX, lambda: match("river stone", size=200))
+    old = proxy.warm(INDEX, repeated, headers=through.headers).answer
+    admin.ok("PUT", f"{API}/roles/{through.name}-0", after)
+    deadline = time.monotonic() + 1
+    while time.monotonic() < deadline:  # So that it tries to renew in time.
+        through.search(INDEX, match("river stone", size=200))
+    assert through.search(INDEX, repeated).answer == approximately(direct.search(INDEX, repeated).answer) != old
+    agreed_until(COMPOSED, through, direct, INDEX, lambda: match("river stone", size=200))
+
+
+@pytest.mark.parametrize("usual", [reader(), reader(SHELF_A)])
+@pytest.mark.parametrize("passing", [reader({"range": {"year": {"gte": 2007}}}), reader(masked_fields=["body"])])
+def test_a_list_that_was_fetched_under_passing_rights_is_not_renewed(admin, caller, start, usual, passing):
+    proxy = start(freshness=RENEWING | {"max_age": "2s"})
+    through, direct = caller(proxy, usual)
+    agreed_until(COMPOSED, through, direct, INDEX, lambda: match("river"))
+    admin.ok("PUT", f"{API}/roles/{through.name}-0", passing)
+    through.search(INDEX, match("glass"))
+    admin.ok("PUT", f"{API}/roles/{through.name}-0", usual)
     time.sleep(2)
-    assert through.search(INDEX, repeated).answer == direct.search(INDEX, repeated).answer != before
-    agreed_until(COMPOSED, through, direct, INDEX, lambda: match("river stone"))
+    agreed_until(COMPOSED, through, direct, INDEX, lambda: match("river glass"))
+
+
+@pytest.mark.parametrize("role", [reader(), reader(SHELF_A), reader(fls=["~title"]), reader(masked_fields=["title"])])
+def test_lists_follow_writes_with_the_documented_roles(admin, caller, start, role):
+    proxy, rng, index = start(), random.Random(1), f"catalog-written-{next(_numbers)}"
+    make_catalog(admin, index, 2)
+    through, direct = caller(proxy, role)
+    agreed_until(COMPOSED, through, direct, index, lambda: match("the river"))
+    for number in range(4):
+        admin.ok(
+            "PUT", f"/{index}/_doc/%C3%A9{number}?refresh=true", library.document(rng) | {"shelf": "ab"[number % 2]}
+        )
+        time.sleep(0.06)
+        eventually(lambda: share_composed(through, direct, index, 1) > 0.7)
+    assert proxy.admin.metric("sidecar_catch_ups_total", result="followed") >= 4
+    fetched = proxy.admin.metric("sidecar_lists_fetched_total")
+    assert agreed(through, direct, index, match("the river")) == COMPOSED
+    assert proxy.admin.metric("sidecar_lists_fetched_total") == fetched
+
+
+def test_without_the_new_rights_answers_are_composed_as_before_and_check_names_them(node, admin, caller, start):
+    (permission,) = ROLES["search_sidecar"]["index_permissions"]
+    actions = [action for action in permission["allowed_actions"] if "segments" not in action]
+    add_user(
+        admin, "older", ROLES["search_sidecar"] | {"index_permissions": [permission | {"allowed_actions": actions}]}
+    )
+    for user, role, why in (("sidecar", reader(without=["mtv"]), "read/mtv"), ("older", reader(), "monitor/segments")):
+        proxy = start(credentials=OWN | {"username": user}, freshness=RENEWING)
+        through, direct = caller(proxy, role)
+        for _ in range(3):
+            agreed_until(COMPOSED, through, direct, INDEX, lambda: match("river stone"))
+            time.sleep(0.6)
+        assert why in proxy.log.read_text() and not renewals(proxy)
+    checked = sidecar("check", "--upstream", node.url, "--config", proxy.config, "--index", "catalog-*")
+    assert checked.returncode == 0 and "monitor/segments" in checked.stdout and "read/mtv" in checked.stdout
 
 
 @pytest.mark.parametrize("probation", [0, 10])
 def test_probation_alone_catches_a_document_filter(caller, start, probation):
-    proxy = start("blind_to_added_scores", verification={"share": 1e-9, "probation": probation})
+    proxy = start(altered=["blind_to_added_scores"], verification={"share": 1e-9, "probation": probation})
     through, direct = caller(proxy, reader(SHELF_A))
     rng, wrong = random.Random(1), []
 
@@ -211,9 +302,9 @@ def test_an_identitys_first_repeat_is_a_hit_while_it_is_on_probation(caller, sta
 
 
 def test_a_revoked_user_is_turned_away_within_the_recheck(admin, caller, start):
-    proxy = start(identity={"recheck": "1s"})
+    proxy = start(identity={"recheck": "1s"}, freshness=RENEWING)
     through, direct = caller(proxy, reader())
-    agreed_until(COMPOSED, through, direct, INDEX, lambda: match("river stone"))
+    search_until_renewed(proxy, through, direct, INDEX, lambda: match("river stone"))
     proxy.warm(INDEX, repeated := match("river"), headers=through.headers)
     admin.ok("DELETE", f"{API}/internalusers/{through.name}")
     time.sleep(1)
