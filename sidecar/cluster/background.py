@@ -47,6 +47,9 @@ class Background:
     def has_room(self) -> bool:
         return self.is_calm and self.share > 0 and self._paid_until <= self._clock()
 
+    def is_running(self, key: Hashable) -> bool:
+        return key in self._tasks
+
     def start(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, object]]) -> bool:
         """Whether it runs, now or from before. It does not if too much else does."""
         if key not in self._tasks and len(self._tasks) < _MAX_TASKS:

@@ -116,7 +116,7 @@ class ListStore:
         self._retire(old)
 
     def make_ready(self, new: Snapshot) -> None:
-        new.is_busy, new.is_ready = False, not new.is_dead
+        new.is_catching_up, new.is_ready = False, not new.is_dead
         self.count_directory(new)
         if self.directory_room < 0:
             self.end(new)

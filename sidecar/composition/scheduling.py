@@ -124,12 +124,12 @@ class Scheduler:
             snapshot.segments = segments if await self._is_of_its_token(snapshot) else None
         will_be_needed = snapshot.demand.has_seen_writes or snapshot.caller.authenticated
         # With a point in time a write does not disturb the listing, and is followed afterwards.
-        was_busy, snapshot.is_busy = snapshot.is_busy, snapshot.is_busy or (may_follow and bool(snapshot.point_in_time))
+        snapshot.is_being_listed = may_follow and snapshot.point_in_time is not None
         try:
             with suppress(Unfetchable):
                 await self._fetcher.complete_directory(snapshot, even_by_hits=may_follow and will_be_needed)
         finally:
-            snapshot.is_busy = was_busy
+            snapshot.is_being_listed = False
         snapshot.is_followable = may_follow and snapshot.directory.is_complete
 
     async def _is_of_its_token(self, snapshot: Snapshot) -> bool:

@@ -61,12 +61,16 @@ class Snapshot:
         self.has_added_scores: bool | None = None
         """Whether the engine adds to this caller's scores. None until it has been asked."""
         self.is_ready = self.is_dead = self.is_prepared = self.runs_scripts = self.is_followable = False
-        self.is_busy = False
-        """Whether it is being prepared or caught up, and so must not be ended by a write."""
+        self.is_being_listed = self.is_catching_up = False
 
     @property
     def expression(self) -> str:
         return self.watch.target.expression
+
+    @property
+    def is_busy(self) -> bool:
+        """If so, a write must not end it."""
+        return self.is_being_listed or self.is_catching_up
 
     def key(self, leaf: Leaf) -> bytes:
         return self.prefix + leaf.key
@@ -103,7 +107,7 @@ class Snapshot:
         new.caller, new.payoff, new.has_added_scores = self.caller, self.payoff, self.has_added_scores
         new.began_at, new.proved_at = now, now if renews else self.proved_at
         new.runs_scripts, new.is_prepared = self.runs_scripts, self.is_prepared
-        new.is_followable = new.is_busy = True
+        new.is_followable = new.is_catching_up = True
         return new
 
 

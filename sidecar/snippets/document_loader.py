@@ -93,7 +93,7 @@ class DocumentLoader:
 
     def note_missed(self, attempt: Attempt, load: Load, seconds: float) -> None:
         """The engine has spent this time on a search that the documents would have spared."""
-        if load.packer is not None or load.is_busy or self._clock() - load.failed_at <= _RETRY_AFTER:
+        if self._background.is_running(load) or self._clock() - load.failed_at <= _RETRY_AFTER:
             return
         if load.is_written_in_bulk(attempt.lookup.at):
             load.missed_seconds = 0
@@ -171,10 +171,10 @@ class DocumentLoader:
         lookup = attempt.lookup
         load.served_seconds += attempt.baseline.cost.engine
         renews = bool(load.proved_up_to) and lookup.is_due_for_renewal(load.fetched_at)
-        if load.is_busy or not (renews or load.followed is not attempt.token) or load.served_seconds < _UPKEEP_SECONDS:
+        if not (renews or load.followed is not attempt.token) or load.served_seconds < _UPKEEP_SECONDS:
             return
         if renews or (lookup.watch.rules.follow and not load.is_written_in_bulk(lookup.at)):
-            load.is_busy = self._background.start(load, partial(self._update, attempt, load, renews=renews))
+            self._background.start(load, partial(self._update, attempt, load, renews=renews))
 
     async def _update(self, attempt: Attempt, load: Load, *, renews: bool) -> None:
         try:
@@ -186,7 +186,7 @@ class DocumentLoader:
         except (Abandoned, Unfamiliar, Oversized) as error:
             log.debug("The documents of %r are not kept up: %s.", attempt.lookup.search.target.expression, error)
         finally:
-            load.is_busy, load.served_seconds = False, 0
+            load.served_seconds = 0
 
     async def _renew(self, attempt: Attempt, load: Load) -> None:
         began, holds = self._clock(), False

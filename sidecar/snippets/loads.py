@@ -53,7 +53,6 @@ class Load:
         """The mapped fields that none of its documents has. None if it cannot be renewed."""
         self.proved_up_to: list[int] = []
         """For each shard, the last `_seq_no` that it held at its last proof. Empty if it has had none."""
-        self.is_busy = False
         self._token: ChangeToken | None = None
         self._writes, self._bulk_at = 0, -inf
 

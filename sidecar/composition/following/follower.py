@@ -105,7 +105,7 @@ class Follower:
         cost = following_seconds(writes) + renews * start_seconds(token)
         if snapshot.demand.seconds >= cost and self._background.is_calm:
             work = partial(self._catch_up, snapshot, cost, renews=renews)
-            snapshot.is_busy = self._background.start((self, snapshot), work)
+            snapshot.is_catching_up = self._background.start((self, snapshot), work)
         return None
 
     def _give_up(self, snapshot: Snapshot) -> None:
@@ -123,7 +123,7 @@ class Follower:
                 with old.payoff, suppress(Unfetchable), self._reader.noting_refused_vectors(old):
                     await self._succeed(old, new, engine, renews=renews)
         finally:
-            old.is_busy, followed.catching_up = False, None
+            old.is_catching_up, followed.catching_up = False, None
             old.payoff.invest(engine.seconds)
             if old.is_dead:
                 self._lists.end(old)
@@ -131,7 +131,7 @@ class Follower:
                 followed.note_caught_up(self._clock() - began)
                 self._results["renewed" if renews else "followed"].inc()
             elif new is not None:
-                new.is_busy = False
+                new.is_catching_up = False
                 self._lists.end(new, with_followed=old.is_dead)
                 self._results["overtaken"].inc()
             old.demand.seconds -= cost * (renews or followed.failures > 0)

@@ -184,9 +184,8 @@ class Update:
 
         def compacted() -> tuple[Docs, Docs]:
             live, places = self._after.renumbered(followed.slots, into)
-            return np.append(live, np.array(slots, np.uint32)), np.append(
-                followed.codes[places], np.array(codes, np.uint32)
-            )
+            more_slots, more_codes = np.array(slots, np.uint32), np.array(codes, np.uint32)
+            return np.append(live, more_slots), np.append(followed.codes[places], more_codes)
 
         followed.replace(*await asyncio.to_thread(compacted) if followed.length > _ON_THE_LOOP else compacted())
         if self._lists.store.peek(followed.key) is followed:
