@@ -20,7 +20,8 @@ def highlight_sources(
         is_indexed = is_as_created and all(
             each.get("type") != "nested" and each.get("enabled", True) for each in parents
         )
-        if copied_to & {name, path} or (is_read_from_index and not is_indexed):
+        is_sub_sub_field = sum("fields" in each for each in parents) > 1
+        if is_sub_sub_field or copied_to & {name, path} or (is_read_from_index and not is_indexed):
             continue
         analyzer, steps = field.get("analyzer", "default"), tuple(path.split("."))
         if field.get("type") == "keyword" and field.keys().isdisjoint({"normalizer", "null_value"}):

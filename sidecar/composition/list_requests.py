@@ -1,5 +1,7 @@
 """The searches that fetch a list from one shard, and what their answers hold."""
 
+import re
+
 import msgspec
 import numpy as np
 from msgspec import Raw, Struct, field
@@ -20,6 +22,7 @@ HITS_PAGE = 5000
 
 _NOT_NUMBERS = b'{}[]":sort'
 _AFTER_ANY_SEQ_NO = 2**62
+_ESCAPE = re.compile(rb"\\\\|\\ud[89ab]..\\ud[c-f]..|(\\ud[89a-f]..)", re.IGNORECASE)
 
 # It packs each posting's `_seq_no` and score into eight bytes, for a seventh of what a hit costs the engine.
 # The first cell holds the place of the next free one.
@@ -136,9 +139,14 @@ def read_responses(body: bytes) -> list[Response]:
     return msgspec.json.decode(body, type=_Responses).responses
 
 
-def is_whole(body: bytes) -> bool:
-    """Of an answer with any aggregations."""
-    return msgspec.json.decode(body, type=_Outline).is_whole
+def if_whole(body: bytes) -> bytes | None:
+    """An answer with any aggregations and sources. Half a surrogate pair, as of a cut emoji, is replaced."""
+    if b"\\ud" in body or b"\\uD" in body:
+        body = _ESCAPE.sub(lambda found: b"\\ufffd" if found[1] else found[0], body)
+    try:
+        return body if msgspec.json.decode(body, type=_Outline).is_whole else None
+    except (ValueError, RecursionError):  # A source need not be strict JSON.
+        return None
 
 
 def order_in(body: bytes) -> SeqNos | None:

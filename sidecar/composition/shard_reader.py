@@ -134,10 +134,10 @@ class ShardReader:
     ) -> bytes | None:
         """For an answer that is no list. None unless it is whole."""
         reply, _ = await self._ask(engine, _search(snapshot, through, shard, body, list_requests.WHOLE_SEARCH))
-        is_whole = reply.status == 200 and list_requests.is_whole(reply.body)
-        if through is not None and is_whole:
+        answer = list_requests.if_whole(reply.body) if reply.status == 200 else None
+        if through is not None and answer is not None:
             through.used_at, through.has_answered = self._clock(), True
-        return reply.body if is_whole else None
+        return answer
 
     async def _ask(self, engine: Engine, request: Request) -> tuple[Reply, float]:
         began = self._clock()

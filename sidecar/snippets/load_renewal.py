@@ -36,6 +36,8 @@ class _Responses(Struct):
 
 def provable_fields(shown: dict[str, Json], schema: Schema) -> set[str] | None:
     """The fields whose values a load may hold. None if no proof would cover all that it holds."""
+    if not shown.keys() <= {"_source", "version", "seq_no_primary_term"}:  # The others may show sub-fields.
+        return None
     types, names = schema.field_types, _plain_names(shown)
     own = {name for name in types if types.get(name.rpartition(".")[0], "object") == "object"}
     fields = {name for name in own if types[name] not in ("object", "alias")}
@@ -55,7 +57,7 @@ def _plain_names(shown: dict[str, Json]) -> list[str] | None:
     source = shown.get("_source")
     source = source.get("includes") if isinstance(source, dict) else source
     names = [source] if isinstance(source, str) else source
-    if not isinstance(names, list) or not names or not shown.keys() <= {"_source", "version", "seq_no_primary_term"}:
+    if not isinstance(names, list) or not names:
         return None
     plain = [name for name in names if isinstance(name, str) and "*" not in name]
     return plain if len(plain) == len(names) else None

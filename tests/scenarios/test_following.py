@@ -130,6 +130,16 @@ def test_a_number_is_not_followed_since_term_vectors_spell_it_differently(engine
     assert "has a number for a value" in explained(proxy, books, match("river"))
 
 
+@pytest.mark.parametrize("source", ['{"body.": "river"}', '{"body": "river \\ud83d"}', '{"body": "river" /* c */}'])
+def test_an_odd_source_is_followed_or_dropped_without_a_fault(engine, books, start, source):
+    proxy = start()
+    hold(proxy, engine, books, lambda: match("river", _source=False))
+    lines = f'{{"index":{{"_id":"odd"}}}}\n{{"body":"oak"}}\n{{"index":{{"_id":"odd"}}}}\n{source}\n'
+    proxy.ok("POST", f"/{books}/_bulk?refresh=true", lines)
+    agreed_until(COMPOSED, proxy, engine, books, lambda: match("river", _source=False))
+    assert "Traceback" not in proxy.log.read_text()
+
+
 def test_a_fuzzy_filter_is_not_followed_since_other_documents_change_it(engine, make_index, start):
     documents = {"0": {"body": "river", "title": "stonz"}, "1": {"body": "river", "title": "glass"}}
     index, proxy = make_index(documents=documents, mappings=library.MAPPINGS, **CALM), start()

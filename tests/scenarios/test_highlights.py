@@ -193,7 +193,7 @@ def test_probation_catches_a_highlighter_that_cuts_differently(engine, start_pro
 
 
 UNLIKE_THEIR_SOURCE = {
-    "body": TEXT | {"index_prefixes": {}},
+    "body": TEXT | {"index_prefixes": {}, "fields": {"a": TEXT | {"fields": {"b": TEXT}}}},
     "off": {"enabled": False, "properties": {"a": TEXT | {"index_options": "offsets"}, "b": TEXT | {"store": True}}},
     "copy": TEXT,
     "note": TEXT | {"copy_to": "copy"},
@@ -204,7 +204,7 @@ UNLIKE_THEIR_SOURCE = {
 @pytest.mark.parametrize(
     ("field", "more"),
     [
-        *((field, {}) for field in ("off.a", "off.b", "copy", "body._index_prefix")),
+        *((field, {}) for field in ("off.a", "off.b", "copy", "body._index_prefix", "body.a.b")),
         ("body", {"filter": {"exists": {"field": "price"}}}),
     ],
 )

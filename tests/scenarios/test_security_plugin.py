@@ -229,6 +229,35 @@ def test_changed_rights_take_effect_within_max_age(admin, caller, start, before,
     agreed_until(COMPOSED, through, direct, INDEX, lambda: match("river stone", size=200))
 
 
+def test_a_mask_on_a_sub_field_reaches_its_doc_values(admin, caller, start):
+    index, shown = "catalog-raw", {"docvalue_fields": ["title.raw"]}
+    title = {"type": "text", "fields": {"raw": {"type": "keyword"}}}
+    admin.ok("PUT", f"/{index}", {"mappings": {"properties": {"title": title, "body": {"type": "text"}}}})
+    for number in range(6):
+        document = {"title": "secret" if number == 5 else "open", "body": "river"}
+        admin.ok("PUT", f"/{index}/_doc/{number}?refresh=true", document)
+    through, direct = caller(proxy := start(freshness=RENEWING), reader())
+    search_until_renewed(proxy, through, direct, index, lambda: match("river", **shown))
+    admin.ok("PUT", f"{API}/roles/{through.name}-0", reader(masked_fields=["title.raw::/secret/::*"]))
+    time.sleep(1)
+    search_until_renewed(proxy, through, direct, index, lambda: match("river", **shown))
+
+
+def test_an_old_document_that_wider_rights_show_is_not_counted_twice(admin, caller, start):
+    """A hidden new one moves the field's statistics by just as much as that would."""
+    index, settings = "catalog-wider", {"refresh_interval": -1}
+    admin.ok("PUT", f"/{index}", {"mappings": library.MAPPINGS, "settings": settings})
+    for number, shelf in enumerate("aaab"):
+        admin.ok("PUT", f"/{index}/_doc/{number}", {"shelf": shelf, "body": "river stone" if number else "oak elm"})
+    admin.ok("POST", f"/{index}/_refresh")
+    through, direct = caller(proxy := start(freshness=RENEWING), reader(SHELF_A))
+    search_until_renewed(proxy, through, direct, index, lambda: match("river"))
+    admin.ok("PUT", f"{API}/roles/{through.name}-0", reader({"terms": {"shelf": ["a", "b"]}}))
+    admin.ok("PUT", f"/{index}/_doc/hidden?refresh=true", {"shelf": "c", "body": "paper copper"})
+    time.sleep(1)
+    search_until_renewed(proxy, through, direct, index, lambda: match("river"))
+
+
 @pytest.mark.parametrize("usual", [reader(), reader(SHELF_A)])
 @pytest.mark.parametrize("passing", [reader({"range": {"year": {"gte": 2007}}}), reader(masked_fields=["body"])])
 def test_a_list_that_was_fetched_under_passing_rights_is_not_renewed(admin, caller, start, usual, passing):

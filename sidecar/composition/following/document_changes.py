@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 from msgspec import Struct, field
+from msgspec.structs import replace
 
 from sidecar.cluster.engine import Engine
 from sidecar.cluster.segments import Segments
@@ -42,7 +43,7 @@ class DocumentChanges(Struct, frozen=True):
     new: list[NewDocument]
     """In the order of `_doc`, which their slots take too."""
     is_merged: bool
-    """Whether deleted documents may have left the statistics."""
+    """Whether deleted documents may have left the statistics, or new ones been in them before."""
     may_hide_versions: bool
     """Whether the statistics may count a new version that no search shows: one that is replaced already, for one."""
     tail: Tail | None = None
@@ -82,7 +83,13 @@ class ShardChanges:
         if not lists_all and before == now:
             return DocumentChanges(self._cells, [], False, False)
         changes = None if lists_all else await self._by_the_tail(before, now)
-        return changes or await self._by_listing_all(is_merged=False, may_hide_versions=before != now)
+        if changes is not None:
+            return changes
+        changes = await self._by_listing_all(is_merged=False, may_hide_versions=before != now)
+        # Wider rights may show an old document, which the statistics have counted all along.
+        saw_all = np.count_nonzero(self._cells) == sum(segment.num_docs for segment in before.values())
+        are_new = saw_all or all(each.sort[0] > _last_doc(before) for each in changes.new)
+        return changes if are_new else replace(changes, is_merged=True)
 
     async def _by_the_tail(self, before: Segments, now: Segments) -> DocumentChanges | None:
         """Without a merge the old documents keep their `_doc`, and the new ones come after them.
@@ -94,7 +101,7 @@ class ShardChanges:
         died = sum(segment.num_docs - now[name].num_docs for name, segment in before.items())
         if born >= self._page:
             return None
-        last = sum(segment.num_docs + segment.deleted_docs for segment in before.values()) - 1
+        last = _last_doc(before)
         new = (await self._ask(list_requests.identified(EVERY_DOCUMENT, born + 1, self._source, last))).hits.hits
         seq_nos = np.array([each.seq_no for each in new], np.int64)
         if len(new) != born or self._old.directory.find(self._shard, seq_nos)[1].any():
@@ -175,6 +182,10 @@ class ShardChanges:
         if answer is None:
             raise Unfetchable
         return _read_answer(answer)
+
+
+def _last_doc(segments: Segments) -> int:
+    return sum(segment.num_docs + segment.deleted_docs for segment in segments.values()) - 1
 
 
 def _read_answer(body: bytes) -> _Answer:

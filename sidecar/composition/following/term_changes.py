@@ -80,5 +80,5 @@ def is_plain(value: object, path: Sequence[str]) -> bool:
         return isinstance(value, str | bool | None) or (isinstance(value, int) and value != 0)
     if not isinstance(value, dict):
         return True
-    is_dotted = len(path) > 1 and any(key.startswith(f"{path[0]}.") for key in value)
+    is_dotted = any(key != path[0] and key.strip(".").partition(".")[0] == path[0] for key in value)
     return not is_dotted and is_plain(value.get(path[0]), path[1:])
