@@ -138,6 +138,15 @@ class DocumentLoader:
         return load.missed_seconds >= _SECONDS_A_BYTE * volume + _SECONDS_A_DOCUMENT * load.expected
 
     async def _load(self, attempt: Attempt, load: Load) -> None:
+        load.is_being_read = True
+        try:
+            await self._read(attempt, load)
+            if load.unseen_fields is not None and not load.proved_up_to:  # No later proof would show a mask of today.
+                await self._renew(attempt, load)
+        finally:
+            load.is_being_read = False
+
+    async def _read(self, attempt: Attempt, load: Load) -> None:
         try:
             if not load.hit_bytes:  # The searches' own hits may show far less than a whole document.
                 await self._pages.page(attempt, load, 0, min(_SAMPLE, attempt.token.max_window))
@@ -162,14 +171,12 @@ class DocumentLoader:
         finally:
             load.packer = None
             self._reserve(load, load.documents.size if load.documents is not None else 0)
-        if load.unseen_fields is not None and not load.proved_up_to:  # No later proof would show a mask of today.
-            with suppress(Abandoned, Unfamiliar, Oversized):
-                await self._renewal.holds(attempt, load)
 
     def _keep_up(self, attempt: Attempt, load: Load) -> None:
         """Starts to follow or to renew one that is loaded, once its searches are worth that."""
         lookup = attempt.lookup
-        load.served_seconds += attempt.baseline.cost.engine
+        if load.fetched_at < lookup.since:  # It would have served.
+            load.served_seconds += attempt.baseline.cost.engine
         renews = bool(load.proved_up_to) and lookup.is_due_for_renewal(load.fetched_at)
         if not (renews or load.followed is not attempt.token) or load.served_seconds < _UPKEEP_SECONDS:
             return
@@ -243,7 +250,9 @@ class DocumentLoader:
 
 
 def _is_worth_holding(load: Load, lookup: Lookup) -> bool:
-    return load.fetched_at >= (lookup.watch.purged_at if load.proved_up_to else lookup.since)
+    """One that is still being read may be older than `max_age` before its first proof."""
+    may_be_proved = load.unseen_fields is not None and (load.proved_up_to or load.is_being_read)
+    return load.fetched_at >= (lookup.watch.purged_at if may_be_proved else lookup.since)
 
 
 def _key(attempt: Attempt, shown: bytes) -> LoadKey:

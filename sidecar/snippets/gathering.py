@@ -23,6 +23,7 @@ class Gathering:
         if load and load.documents:
             self.shown, self.found.oldest = load.documents.shown(ranking.hits), load.fetched_at
             self.found.is_cheap_to_repeat = all(self.shown)
+            load.served_seconds += attempt.baseline.cost.engine
 
     @property
     def missing(self) -> list[int]:

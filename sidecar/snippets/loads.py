@@ -1,6 +1,7 @@
 """A load is all documents of one index, as one template shows them to one caller. They are read a page at a time."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator
 from math import inf
 from urllib.parse import quote
@@ -20,7 +21,7 @@ _PAGE_BYTES = 600_000
 _MAX_PAGE = 1000
 _MAX_REPLY = 64 << 20
 # After more writes than this between two refreshes, nothing is read for so many seconds.
-_BULK_WRITES = 1000
+_BULK_WRITES = 500
 _CALM_SECONDS = 2.0
 
 
@@ -44,7 +45,7 @@ class Load:
         self.missed_seconds = 0.0
         """The engine's time that having all documents would have spared, since the last load."""
         self.served_seconds = 0.0
-        """What the searches that used it would have cost the engine, since it last read anything."""
+        """What the searches that it has served would have cost the engine, since it last read anything."""
         self.followed: ChangeToken | None = None
         """Under which it last read new versions."""
         self.added = 0
@@ -53,6 +54,7 @@ class Load:
         """The mapped fields that none of its documents has. None if it cannot be renewed."""
         self.proved_up_to: list[int] = []
         """For each shard, the last `_seq_no` that it held at its last proof. Empty if it has had none."""
+        self.is_being_read = False
         self._token: ChangeToken | None = None
         self._writes, self._bulk_at = 0, -inf
 
@@ -117,4 +119,5 @@ def schema_of(attempt: Attempt) -> Schema:
 def _may_name(answer: bytes, field: str) -> bool:
     """A key may be dotted, and letters other than ASCII may be escaped."""
     key = field.rpartition(".")[2]
-    return not (key.isascii() and key.replace("-", "_").isidentifier()) or b'%s"' % key.encode() in answer
+    is_plain = key.isascii() and key.replace("-", "_").isidentifier()
+    return not is_plain or re.search(rb'%s"\s*:' % key.encode(), answer) is not None

@@ -44,7 +44,9 @@ def admin(node):
 def make_catalog(admin, index, shards):
     settings = {"number_of_shards": shards, "number_of_replicas": 0}
     admin.ok("PUT", f"/{index}", {"settings": settings, "mappings": library.MAPPINGS})
-    lines = (line for key, each in library.documents().items() for line in ({"index": {"_id": key}}, each))
+    documents = library.documents() | {"odd": {"prose": "A text may end in the name of a field that is unused"}}
+    admin.ok("PUT", f"/{index}/_mapping", {"properties": {"unused": {"type": "long"}}})
+    lines = (line for key, each in documents.items() for line in ({"index": {"_id": key}}, each))
     admin.ok("POST", f"/{index}/_bulk?refresh=true", ndjson(lines))
 
 
