@@ -17,6 +17,8 @@ _BURST_SECONDS = 4.0
 # With this many searches waiting for the engine, or just after it has refused one, nothing else is sent.
 _BUSY = 16
 _QUIET_AFTER_TROUBLE = 2.0
+# An answer without `took` counts as long as it was waited for, but a stall of the sidecar must not count.
+_LONGEST_UNTIMED = 0.1
 _PATIENCE, _STEP = 10.0, 0.02
 
 
@@ -72,7 +74,9 @@ class Background:
             reply = await self._engine.ask(request, background=True, limit=limit)
         finally:
             waited = self._clock() - began
-            seconds = engine_seconds(reply, waited) if reply and reply.body.startswith(b'{"took"') else waited
+            seconds = engine_seconds(reply, waited) if reply else waited
+            if reply and not reply.body.startswith(b'{"took"'):
+                seconds = min(waited, _LONGEST_UNTIMED)
             self._charge(seconds)
         if reply.status == 401:  # Going on would pile up failed logins.
             raise EngineUnavailable(502, "the caller's credentials are refused")

@@ -13,7 +13,7 @@ import asyncio
 import msgspec
 from msgspec import Raw, Struct
 
-from sidecar.cluster.background import Background
+from sidecar.cluster.background import Background, Urgent
 from sidecar.cluster.engine import ask_rewritten, is_sound, request_as
 from sidecar.cluster.term_vectors import NoTermVectors, TermVectors
 from sidecar.controls.attempts import Attempt
@@ -69,7 +69,7 @@ def _overlap(one: str, other: str) -> bool:
 
 class LoadRenewal:
     def __init__(self, pages: Pages, background: Background) -> None:
-        self._pages, self._background = pages, background
+        self._pages, self._engine = pages, Urgent(background)
 
     async def holds(self, attempt: Attempt, load: Load) -> bool:
         schema, held, unseen = schema_of(attempt), load.documents, load.unseen_fields
@@ -90,7 +90,7 @@ class LoadRenewal:
         bodies = (documents.page_request(load.shown, _WITNESSES, None, {"exists": {"field": each}}) for each in fields)
         lines = b"".join(b"{}\n%s\n" % body for body in bodies)
         request = request_as(lookup.caller, lookup.search.target.expression, "_msearch", lines)
-        reply = await ask_rewritten(self._background, request, _MAX_REPLY)
+        reply = await ask_rewritten(self._engine, request, _MAX_REPLY)
         if reply.status != 200:
             return None
         found = set()
@@ -108,7 +108,7 @@ class LoadRenewal:
         lookup, index = attempt.lookup, attempt.token.resolution.indices[0]
         for shard in range(index.schema.shards):
             vectors = TermVectors(
-                self._background, lookup.caller, lookup.search.target.expression, index.name, index.schema, shard, None
+                self._engine, lookup.caller, lookup.search.target.expression, index.name, index.schema, shard, None
             )
             try:
                 fields = fields - await vectors.with_postings(sorted(fields))
