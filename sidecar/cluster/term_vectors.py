@@ -16,7 +16,7 @@ from sidecar.search.schema import Schema
 
 PERMISSION = "indices:data/read/mtv*"
 # Reading a larger answer would hold the event loop.
-_TERMS_AT_ONCE = 2000
+TERMS_AT_ONCE = 2000
 _DOCUMENTS_AT_ONCE = 50
 _MAX_REPLY = 32 << 20
 # No index has this term. Where a field is hidden, the engine gives the request's own statistics, which do.
@@ -91,8 +91,8 @@ class TermVectors:
     async def statistics(self, field: str, terms: Sequence[str]) -> Vector:
         """They are all zero where the field is empty, hidden or masked."""
         whole = Vector()
-        for start in range(0, len(terms) or 1, _TERMS_AT_ONCE):
-            (document,) = await self._ask([self._artificial(field, terms[start : start + _TERMS_AT_ONCE])])
+        for start in range(0, len(terms) or 1, TERMS_AT_ONCE):
+            (document,) = await self._ask([self._artificial(field, terms[start : start + TERMS_AT_ONCE])])
             vector = _visible(document, field)
             whole.field_statistics = vector.field_statistics
             whole.terms |= vector.terms

@@ -39,27 +39,24 @@ def _pointer(context: Any, address: Any) -> Any:
 
 
 @inlined
-def docs_in(row: Doubles) -> Docs:
-    array: Docs = carray(_pointer(int(row[DOCS_ADDRESS])), int(row[LENGTH]), np.uint32)
+def array_at(address: float, length: int, kind: Any) -> NDArray[Any]:
+    array: NDArray[Any] = carray(_pointer(int(address)), length, kind)
     return array
+
+
+@inlined
+def docs_in(row: Doubles) -> Docs:
+    return array_at(row[DOCS_ADDRESS], int(row[LENGTH]), np.uint32)
 
 
 @inlined
 def floats_in(row: Doubles) -> NDArray[np.float32]:
-    array: NDArray[np.float32] = carray(_pointer(int(row[SCORES_ADDRESS])), int(row[LENGTH]), np.float32)
-    return array
+    return array_at(row[SCORES_ADDRESS], int(row[LENGTH]), np.float32)
 
 
 @inlined
 def doubles_in(row: Doubles) -> Doubles:
-    array: Doubles = carray(_pointer(int(row[SCORES_ADDRESS])), int(row[LENGTH]), np.float64)
-    return array
-
-
-@inlined
-def array_at(address: float, length: int, kind: Any) -> NDArray[Any]:
-    array: NDArray[Any] = carray(_pointer(int(address)), length, kind)
-    return array
+    return array_at(row[SCORES_ADDRESS], int(row[LENGTH]), np.float64)
 
 
 @inlined

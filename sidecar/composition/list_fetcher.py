@@ -77,7 +77,7 @@ class ListFetcher:
 
         Without a point in time, the caller must confirm it.
         """
-        condition = {"terms": {"_seq_no": [seq_no for _, seq_no in snapshot.directory.versions_of(docs)]}}
+        condition = _among(snapshot, docs)
         parts = [list_requests.restricted(leaf, condition) for leaf in leaves]
         whole, _, _ = await self._first_pages(snapshot, snapshot.point_in_time, parts, len(docs) + 1, engine)
         if snapshot.is_dead or not whole.keys() >= set(parts):
@@ -92,8 +92,7 @@ class ListFetcher:
             return None
         leaf = list_requests.frequencies(*term)
         if len(docs) <= _MOST_NAMED:
-            seq_nos = [seq_no for _, seq_no in snapshot.directory.versions_of(docs)]
-            leaf = list_requests.restricted(leaf, {"terms": {"_seq_no": seq_nos}})
+            leaf = list_requests.restricted(leaf, _among(snapshot, docs))
         whole, _, _ = await self._first_pages(snapshot, snapshot.point_in_time, [leaf], PACKED_PAGE, engine)
         if leaf in snapshot.unfetchable:
             self._reader.note_refusal(snapshot, Feature.FREQUENCIES)
@@ -237,7 +236,7 @@ class ListFetcher:
         return response
 
     def _keep(self, snapshot: Snapshot, leaf: Leaf, listed: TermList) -> TermList:
-        self._lists.put(snapshot, snapshot.key(leaf), StoredList(listed, snapshot, leaf))
+        self._lists.put(snapshot.key(leaf), StoredList(listed, snapshot, leaf))
         (self._complete if listed.floor is None else self._truncated).inc()
         if leaf.term:
             self._note_length(leaf.term[1], listed.total)
@@ -268,6 +267,10 @@ class ListFetcher:
         if snapshot.has_added_scores and added_scores.needs_boost(leaf):
             scores, floor = scores / np.float32(added_scores.BOOST), floor and floor / added_scores.BOOST
         return term_list(docs, scores, total, floor)
+
+
+def _among(snapshot: Snapshot, docs: Docs) -> object:
+    return {"terms": {"_seq_no": [seq_no for _, seq_no in snapshot.directory.versions_of(docs)]}}
 
 
 def _as_asked(snapshot: Snapshot, leaf: Leaf) -> Leaf:

@@ -43,7 +43,7 @@ class ListStore:
         self.snapshots: dict[SnapshotKey, Snapshot] = {}
         self.longest = int(memory * _LONGEST_SHARE / POSTING_BYTES)
         """In postings."""
-        self.directory_room = self._for_directories = int(memory * _DIRECTORIES_SHARE)
+        self._for_directories = int(memory * _DIRECTORIES_SHARE)
         self._demands: LRUCache[SnapshotKey, Demand] = LRUCache(4 * _MAX_SNAPSHOTS)
         self._reader, self._clock = reader, clock
 
@@ -88,12 +88,12 @@ class ListStore:
     def has(self, snapshot: Snapshot, leaf: Leaf) -> bool:
         return snapshot.key(leaf) in self.store or self._followed(snapshot, leaf) is not None
 
-    def put(self, snapshot: Snapshot, key: bytes, stored: StoredList, cost: float | None = None) -> None:
+    def put(self, key: bytes, stored: StoredList, cost: float | None = None) -> None:
         """`cost` is what having to get it again would take, in seconds."""
         self.store.put(key, stored, Traits(fetching_seconds(len(stored.list.docs)) if cost is None else cost))
-        snapshot.fetched[key] = stored
+        stored.snapshot.fetched[key] = stored
         if stored.statistics is None:
-            snapshot.without_statistics[key] = stored
+            stored.snapshot.without_statistics[key] = stored
 
     def put_followed(self, followed: FollowedList) -> None:
         self.store.put(followed.key, followed, Traits(fetching_seconds(followed.length)))
@@ -102,11 +102,14 @@ class ListStore:
         if self.store.peek(followed.key) is followed:
             del self.store[followed.key]
 
+    @property
+    def directory_room(self) -> int:
+        return self._for_directories - self.store.reserved
+
     def count_directory(self, snapshot: Snapshot) -> None:
         """After it has changed."""
         size = 0 if snapshot.is_dead else snapshot.directory.size + snapshot.slots.size
         self.store.reserve(size - snapshot.reserved)
-        self.directory_room -= size - snapshot.reserved
         snapshot.reserved = size
 
     def hand_over(self, old: Snapshot, new: Snapshot) -> None:

@@ -91,6 +91,14 @@ class Counters(Struct, frozen=True):
     documents: int
     """About how many there are, for estimates."""
 
+    @property
+    def last_seq_nos(self) -> dict[int, int]:
+        """By shard, the highest that any of its copies has given out."""
+        last: dict[int, int] = {}
+        for shard, _, seq_no, _ in sorted(self.writes):
+            last[shard] = max(last.get(shard, seq_no), seq_no)
+        return last
+
 
 class Source(Protocol):
     """Each method raises `Unreadable` rather than give a partial reading."""
@@ -140,8 +148,7 @@ class ChangeToken:
     @property
     def writes(self) -> int:
         """How many its shards have taken, shown or not. It is for estimates."""
-        latest = ({shard: taken for shard, _, taken, _ in sorted(each.writes)} for each in self.counters)
-        return sum(taken for each in latest for taken in each.values())
+        return sum(sum(each.last_seq_nos.values()) for each in self.counters)
 
     def still_holds(self, settings: ClusterSettings, resolution: Resolution, counters: list[Counters]) -> bool:
         return (

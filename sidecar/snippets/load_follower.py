@@ -41,7 +41,7 @@ class LoadFollower:
     async def follow(self, attempt: Attempt, load: Load) -> None:
         if load.added > _GROWTH * len(_held(load)) + _FEW:
             await self._compact(attempt, load)
-        for shard, taken in enumerate(_last_taken(attempt)):
+        for shard, taken in attempt.token.counters[0].last_seq_nos.items():
             if taken <= (last := _held(load).last_seq_no(shard)):
                 continue
             async for page in self._pages.of_shard(attempt, load, shard, {"range": {"_seq_no": {"gt": last}}}):
@@ -75,10 +75,3 @@ def _held(load: Load) -> Documents:
     if load.documents is None:
         raise Abandoned("they were dropped")
     return load.documents
-
-
-def _last_taken(attempt: Attempt) -> list[int]:
-    taken = [-1] * schema_of(attempt).shards
-    for shard, _, seq_no, _ in attempt.token.counters[0].writes:
-        taken[shard] = max(taken[shard], seq_no)
-    return taken

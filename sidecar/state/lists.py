@@ -183,7 +183,7 @@ class ListRestorer:
                 directory.learn(shard, own, seq_nos[shards == shard], lists.directory_room)
                 lists.count_directory(snapshot)
         listed = term_list(docs, np.frombuffer(record.scores, "<f4"), record.total, record.floor)
-        lists.put(snapshot, snapshot.prefix + record.key, StoredList(listed, snapshot, record.leaf, record.statistics))
+        lists.put(snapshot.prefix + record.key, StoredList(listed, snapshot, record.leaf, record.statistics))
 
     def _restore_followed(self, record: _FollowedList, snapshot: Snapshot) -> None:
         slots, codes = np.frombuffer(record.slots, "<u4"), np.frombuffer(record.codes, "<u4")

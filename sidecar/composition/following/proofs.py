@@ -7,7 +7,7 @@ from functools import partial
 
 from sidecar.cluster.background import Background, Urgent
 from sidecar.cluster.engine import Engine, EngineUnavailable, Oversized
-from sidecar.cluster.term_vectors import Term, Vector
+from sidecar.cluster.term_vectors import TERMS_AT_ONCE, Term, Vector
 from sidecar.composition.directory import Unfetchable
 from sidecar.composition.following.changes import can_follow, term_vectors
 from sidecar.composition.following.followed_lists import Standing
@@ -22,7 +22,6 @@ from sidecar.search.plans import term_leaf
 _READ_EVERY = 2.0
 # What reading one term's statistics costs the engine, as measured.
 _TERM_SECONDS = 1e-5
-_TERMS_AT_ONCE = 2000
 _ABSENT = Term()
 
 
@@ -94,8 +93,8 @@ class Proofs:
         for field, held in list(snapshot.followed.terms.items()):
             lacking = [(term, each) for term, each in held.items() if each.lacks_statistics]
             lacking.sort(key=lambda pair: pair[1].upkeep)
-            for start in range(0, len(lacking), _TERMS_AT_ONCE):
-                batch, engine = lacking[start : start + _TERMS_AT_ONCE], Urgent(self._background)
+            for start in range(0, len(lacking), TERMS_AT_ONCE):
+                batch, engine = lacking[start : start + TERMS_AT_ONCE], Urgent(self._background)
                 vectors = await self._statistics(snapshot, field, [term for term, _ in batch], engine)
                 snapshot.payoff.invest(engine.seconds)
                 for term, each in batch:
