@@ -196,10 +196,13 @@ def test_what_is_held_outlives_max_age_while_the_rights_stay(caller, start, gate
     proxy = start(gateway.url, freshness=RENEWING)
     through, direct = caller(proxy, role)
     search_until_renewed(proxy, through, direct, SHARDED, lambda: match("running rivers", "prose"))
-    fetched, _ = proxy.admin.metric("sidecar_lists_fetched_total"), gateway.seen.clear()
+    renewed = renewals(proxy)
+    fetched = proxy.admin.metric("sidecar_lists_fetched_total")
+    gateway.seen.clear()
     search_until_renewed(proxy, through, direct, SHARDED, lambda: match("running rivers", "prose"))
     # Only the list of what a document filter adds to the scores is fetched again, at each renewal.
-    assert proxy.admin.metric("sidecar_lists_fetched_total") - fetched <= (3 if "dls" in str(role) else 0)
+    fetched_again = proxy.admin.metric("sidecar_lists_fetched_total") - fetched
+    assert fetched_again <= (renewals(proxy) - renewed + 1 if "dls" in str(role) else 0)
     assert not [seen for seen in gateway.seen if "_prefer_nodes" in seen.url or seen.endpoint == "query"]
 
 
