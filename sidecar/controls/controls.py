@@ -53,7 +53,7 @@ class Controls:
         token, parts = lookup.token, lookup.search.template.parts
         if parts is None or token is None or not token.schemas or not lookup.knows_mappings:
             return None
-        if not lookup.watch.rules.splits or window.end > token.max_window:
+        if not lookup.watch.rules.splits or lookup.reads_clock or window.end > token.max_window:
             return None
         baseline = self._baseline(lookup, parts)
         if baseline.resolution is not token.resolution:

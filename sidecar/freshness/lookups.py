@@ -1,5 +1,6 @@
 """What holds at the moment that a search arrives: its change token, its rules, and whether its caller is let in."""
 
+import time
 from collections.abc import Callable, Container, Hashable
 
 from msgspec import Struct
@@ -12,6 +13,7 @@ from sidecar.freshness.watch import Watch
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.cache_status import MISS, UNWATCHED, Answer, Served
 from sidecar.search.callers import Caller
+from sidecar.search.date_math import period_number
 from sidecar.search.messages import Request
 from sidecar.search.templates import Search
 
@@ -39,7 +41,8 @@ class Lookup(Struct, gc=False):
     """Whether the engine has lately accepted this caller here."""
     knows_mappings: bool
     is_current: bool
-    """Whether the token was read after the last write through the sidecar."""
+    """Whether the token was read after the last write through the sidecar, and the answer depends on nothing else."""
+    reads_clock: bool
     is_public: bool
     """Whether neither the caller nor the polls have credentials, so that a poll shows the caller to be accepted."""
     answer: Answer | None = None
@@ -121,24 +124,30 @@ class Lookups:
         current: bool,
     ) -> Lookup:
         rules, access = watch.rules, (caller.identity, via, search.target)
-        if rules.bypass:
+        if rules.bypass and rules.bypass is not Reason.CLOCK:
             raise Bypass(rules.bypass)
-        if search.clock_fields and watch.reads_clock(search.clock_fields):
+        key, max_age = _key(search, caller, watch), rules.max_age[caller.authenticated]
+        moves_with_clock = bool(rules.bypass or (search.clock_fields and watch.reads_clock(search.clock_fields)))
+        if search.period:
+            number = period_number(search.period, time.time())
+            key, moves_with_clock = key + b"%d" % (number or 0), moves_with_clock or number is None
+        if moves_with_clock and not rules.max_stale:
             raise Bypass(Reason.CLOCK)
         is_public = self._polls_anonymously and not caller.authenticated
         return Lookup(
             search=search,
             request=request,
             caller=caller,
-            key=_key(search, caller, watch),
+            key=key,
             access=access,
             watch=watch,
             at=now,
             token=watch.token if readable else None,
-            max_age=rules.max_age[caller.authenticated],
+            max_age=min(max_age, rules.max_stale) if moves_with_clock else max_age,
             accepted=(readable and is_public) or self.acceptance.was_accepted(access, now - self._recheck),
             knows_mappings=self._poller.knows_mappings(watch),
-            is_current=current,
+            is_current=current and not moves_with_clock,
+            reads_clock=moves_with_clock or bool(search.period),
             is_public=is_public,
             forwarded=MISS if readable or rules.max_stale else UNWATCHED,
         )

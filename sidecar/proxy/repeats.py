@@ -61,7 +61,7 @@ class Repeats:
         if raw in self._known or len(raw) > _LONGEST_REQUEST:
             return
         search = self._pipeline.parser.parse(head.route, request, head.caller)
-        if not isinstance(search, Search) or search.clock_fields:
+        if not isinstance(search, Search) or search.clock_fields or search.period:
             return
         lookup = self._look_up(example := _Example(search, request, head))
         if lookup is None or lookup.watch.rules.tier:

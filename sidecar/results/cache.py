@@ -138,10 +138,9 @@ class ResultCache:
             and lookup.at - page.born_at < lookup.max_age
         ):
             reply, used, served = page.reply, [page], STALE_HIT
-            # With no token nothing is ever known to be fresh, and renewing on every request would save nothing.
-            lookup.needs_renewal = (
-                lookup.token is not None or lookup.at - page.fetched_at > lookup.watch.rules.max_stale / 2
-            )
+            # Where nothing is ever known to be fresh, renewing on every request would save nothing.
+            can_be_fresh = lookup.token is not None and not lookup.reads_clock
+            lookup.needs_renewal = can_be_fresh or lookup.at - page.fetched_at > lookup.watch.rules.max_stale / 2
         else:
             lookup.forwarded, lookup.outdated_bytes = OUTDATED, len(page.reply.body)
             return

@@ -2,6 +2,7 @@
 
 from sidecar.search.queries import HIT_OPTIONS, query, sort
 from sidecar.search.rules import Rule, data, many, members, named, one_of, options
+from sidecar.search.scripts import script
 from sidecar.search.strict_json import Json
 
 _VALUES = "field missing format value_type "
@@ -26,8 +27,10 @@ _SIGNIFICANT = options(
 )
 _KINDS: dict[str, Rule] = {
     # Metrics
-    **dict.fromkeys(("min", "max", "sum", "avg", "stats", "value_count", "missing", "geo_centroid"), options(_VALUES)),
-    "extended_stats": options(_VALUES + "sigma"),
+    **dict.fromkeys(
+        ("min", "max", "sum", "avg", "stats", "value_count", "missing", "geo_centroid"), options(_VALUES, script=script)
+    ),
+    "extended_stats": options(_VALUES + "sigma", script=script),
     "cardinality": options(_VALUES + "precision_threshold execution_hint"),
     "percentiles": options(_VALUES + "percents keyed", tdigest=data, hdr=data),
     "percentile_ranks": options(_VALUES + "values keyed", tdigest=data, hdr=data),
@@ -38,6 +41,7 @@ _KINDS: dict[str, Rule] = {
     # Buckets
     "terms": options(
         _VALUES + _COUNTS + "show_term_doc_count_error execution_hint collect_mode",
+        script=script,
         order=data,
         include=data,
         exclude=data,
@@ -72,6 +76,9 @@ _KINDS: dict[str, Rule] = {
     # Over other aggregations
     **dict.fromkeys(
         ("avg_bucket", "sum_bucket", "min_bucket", "max_bucket", "stats_bucket", "cumulative_sum"), options(_SIBLING)
+    ),
+    **dict.fromkeys(
+        ("bucket_script", "bucket_selector"), options("gap_policy format", buckets_path=data, script=script)
     ),
     "derivative": options(_SIBLING + "unit"),
     "serial_diff": options(_SIBLING + "lag"),

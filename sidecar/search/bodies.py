@@ -41,6 +41,7 @@ BODIES: dict[str, Rule] = {
         rescore=many(_RESCORE),
         collapse=options("field max_concurrent_group_searches", inner_hits=many(inner_hits)),
         search_after=text,
+        stats=text,
         indices_boost=data,
         profile=switched_off("profile"),
         **HIT_OPTIONS,

@@ -12,12 +12,12 @@ class Reason(StrEnum):
         reason.remedy = remedy
         return reason
 
-    CLOCK = "clock", "The search, or its alias's filter, reads the clock. Send a rounded date in place of `now`."
-    SCRIPT = "script", "The search runs a script, or the index has scripted fields or a scripted similarity."
+    CLOCK = "clock", "The search, or its alias's filter, reads the clock. Round it, as in `now/h`, or set `max_stale`."
+    SCRIPT = "script", "A script is stored or does more than arithmetic, or the index has scripts of its own."
     RANDOM = "random", "`random_score` has no `seed`. Give it one."
     LOOKUP = "lookup", "The search reads another document, index or cluster. Send the values themselves."
     STATEFUL = "stateful", "Scroll, point in time, slices and async search keep state in the engine."
-    DIAGNOSTIC = "diagnostic", "`profile`, `explain` and `stats` are about the engine's own work."
+    DIAGNOSTIC = "diagnostic", "`profile` and `explain` are about the engine's own work."
     PIPELINE = "pipeline", "A search pipeline, named or the index's default, may do anything."
     TEMPLATE = "template", "Templates and `wrapper` hide the query. Send it rendered."
     PREFERENCE = "preference", "`preference` names nodes. A custom string and `_shards:` are cached."

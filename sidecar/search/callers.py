@@ -14,11 +14,24 @@ from sidecar.search.messages import Headers
 _HARMLESS = frozenset(
     """host connection keep-alive te transfer-encoding content-length expect user-agent accept-language
     accept-charset date referer dnt priority sec-fetch-mode sec-fetch-site sec-fetch-dest sec-ch-ua sec-ch-ua-mobile
-    sec-ch-ua-platform x-opaque-id x-request-id x-correlation-id x-elastic-client-meta opensearch-client-meta
+    sec-ch-ua-platform x-opaque-id x-elastic-client-meta opensearch-client-meta
     traceparent tracestate elastic-apm-traceparent b3 x-b3-traceid x-b3-spanid x-b3-parentspanid x-b3-sampled
     x-amzn-trace-id x-cloud-trace-context sentry-trace uber-trace-id x-datadog-trace-id x-datadog-parent-id
-    x-datadog-sampling-priority x-datadog-tags newrelic postman-token""".split()
+    x-datadog-sampling-priority x-datadog-tags newrelic postman-token baggage grpc-trace-bin x-b3-flags
+    x-ot-span-context x-datadog-origin x-newrelic-id x-newrelic-transaction x-dynatrace x-instana-t x-instana-s
+    x-instana-l sw8 sw8-correlation sw8-x request-context x-request-start x-queue-start cf-ray cdn-loop x-amz-cf-id
+    x-azure-ref x-arr-log-id x-appgw-trace-id x-varnish x-timer x-vercel-id rndr-id x-envoy-attempt-count
+    x-envoy-expected-rq-timeout-ms amz-sdk-invocation-id amz-sdk-request""".split()
 )
+# Clients and proxies put their own names before these.
+_names_a_request = re.compile(r"(.+-)?(request|correlation|trace|span)-?id").fullmatch
+# These are meant to tell callers apart.
+_IDENTIFYING = re.compile(
+    r"auth|cookie|token|key|jwt|secret|session|user|role|tenant|imperson|forwarded|real-ip|connecting-ip|client-ip|cert"
+)
+# A header with so many values is said to split the cache.
+_SPLITTING_VALUES = 30
+_MAX_HEADERS_WATCHED = 100
 _TRANSPORT = frozenset({"accept", "content-type", "accept-encoding", "content-encoding", "cache-control", "pragma"})
 _PLAIN_JSON = re.compile(r"application/(json|x-ndjson)(; ?charset=utf-8)?", re.IGNORECASE)
 _VENDOR_JSON = re.compile(r"application/vnd\.(elasticsearch|opensearch)\+(json|x-ndjson)(; ?[\w-]+=[\w-]+)*")
@@ -49,10 +62,16 @@ class Callers:
         # What was stored under other rules of identity must not be found under these.
         self._secret = hmac.digest(secret, ascii((sorted(self._harmless - _HARMLESS), lent)).encode(), "sha256")
         self._known: FIFOCache[Headers, Caller] = FIFOCache(_REMEMBERED_BYTES, _size)
+        self._values: FIFOCache[str, set[int]] = FIFOCache(_MAX_HEADERS_WATCHED)
+
+    def splitting_headers(self) -> list[str]:
+        """Those that make ever new identities, and do not look like credentials."""
+        return sorted(name for name, values in self._values.items() if len(values) >= _SPLITTING_VALUES)
 
     def identify(self, headers: Iterable[tuple[str, str]]) -> Caller:
         harmless = self._harmless
-        telling = tuple([header for header in headers if header[0].lower() not in harmless])
+        named = ((header, header[0].lower()) for header in headers)
+        telling = tuple([header for header, name in named if name not in harmless and not _names_a_request(name)])
         try:
             return self._known[telling]
         except KeyError:
@@ -68,6 +87,7 @@ class Callers:
                 transport[name] = f"{transport[name]}, {value}" if name in transport else value
             else:
                 credentials.append((name, value))
+                self._note_value(name, value)
         # The sort is stable: the order of one header's repeats may have meaning.
         credentials.sort(key=lambda header: header[0])
         identity = self._digest(credentials)
@@ -80,6 +100,10 @@ class Callers:
             gzipped=transport.get("content-encoding", "").lower() == "gzip",
             bypass=Reason.SIGNED if is_signed(credentials) else _bypass(transport),
         )
+
+    def _note_value(self, name: str, value: str) -> None:
+        if not _IDENTIFYING.search(name) and len(values := self._values.setdefault(name, set())) < _SPLITTING_VALUES:
+            values.add(hash(value))
 
     def _digest(self, value: object) -> bytes:
         return hmac.digest(self._secret, ascii(value).encode(), "sha256")[:16]

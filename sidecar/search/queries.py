@@ -12,13 +12,13 @@ from sidecar.search.rules import (
     one_of,
     options,
     plain,
-    refusal,
     says_now,
     short_or,
     switched_off,
     syntax_says_now,
     text,
 )
+from sidecar.search.scripts import script
 from sidecar.search.strict_json import Json
 
 _CLAUSES: dict[str, Rule] = {}
@@ -57,12 +57,6 @@ def _across_fields(names: str, *, syntax: bool) -> Rule:
 _RANGE = options(_COMMON + "gt gte lt lte from to include_lower include_upper format time_zone relation")
 
 
-def _bounds(value: Json, clock_fields: set[str]) -> Json:
-    if says_now(value):
-        raise Bypass(Reason.CLOCK)
-    return _RANGE(value, clock_fields)
-
-
 def _given_here(value: Json, clock_fields: set[str]) -> Json:
     """Values that stand in the request. An object would name a document to read them from."""
     if any(isinstance(item, dict) for item in (value if isinstance(value, list) else [value])):
@@ -92,6 +86,7 @@ _FUNCTIONS: dict[str, Rule] = {
     "weight": plain,
     "field_value_factor": options("field factor modifier missing"),
     "random_score": _seeded,
+    "script_score": options(script=script),
     **dict.fromkeys(("gauss", "exp", "linear"), by_field(_decay, "multi_value_mode")),
 }
 
@@ -101,18 +96,17 @@ def _nested_sort(value: Json, clock_fields: set[str]) -> Json:
 
 
 _NESTED_SORT = options("path max_children", filter=query, nested=_nested_sort)
-_FIELD_SORT = short_or(options("order mode missing unmapped_type numeric_type format", nested=_nested_sort))
+_FIELD_SORT = short_or(
+    options(
+        "order mode missing unmapped_type numeric_type format nested_path", nested=_nested_sort, nested_filter=query
+    )
+)
 _GEO_SORT = by_field(data, "order mode unit distance_type ignore_unmapped validation_method", nested=_nested_sort)
+_SORTS = {"_geo_distance": _GEO_SORT, "_script": options("type order mode", script=script, nested=_nested_sort)}
 
 
 def _sort_keys(value: Json, clock_fields: set[str]) -> Json:
-    given = members(value)
-    if "_script" in given:
-        raise refusal("_script")
-    return {
-        field: (_GEO_SORT if field == "_geo_distance" else _FIELD_SORT)(how, clock_fields)
-        for field, how in given.items()
-    }
+    return {field: _SORTS.get(field, _FIELD_SORT)(how, clock_fields) for field, how in members(value).items()}
 
 
 sort = many(short_or(_sort_keys))
@@ -127,7 +121,8 @@ _HIGHLIGHT = options(
 _FIELD_LIST = many(short_or(options("field format include_unmapped")))
 HIT_OPTIONS: dict[str, Rule] = {
     **dict.fromkeys(("from", "size", "version", "seq_no_primary_term", "track_scores", "stored_fields"), text),
-    "_source": short_or(options(includes=text, excludes=text)),
+    "_source": short_or(options(includes=text, excludes=text, include=text, exclude=text)),
+    "script_fields": named(options("ignore_failure", script=script)),
     "fields": _FIELD_LIST,
     "docvalue_fields": _FIELD_LIST,
     "highlight": _HIGHLIGHT,
@@ -151,7 +146,7 @@ _CLAUSES.update(
     simple_query_string=_across_fields(_SYNTAX + "flags", syntax=True),
     query_string=_across_fields(
         _SYNTAX + "type tie_breaker allow_leading_wildcard enable_position_increments fuzziness fuzzy_rewrite "
-        "max_determinized_states phrase_slop quote_analyzer rewrite time_zone escape",
+        "max_determinized_states phrase_slop quote_analyzer rewrite time_zone escape auto_generate_phrase_queries",
         syntax=True,
     ),
     intervals=by_field(data),
@@ -164,8 +159,8 @@ _CLAUSES.update(
     # Term level
     term=_leaf("value case_insensitive"),
     terms=by_field(_given_here, _COMMON + "value_type"),
-    terms_set=_leaf("terms minimum_should_match_field"),
-    range=by_field(_bounds),
+    terms_set=by_field(options(_COMMON + "terms minimum_should_match_field", minimum_should_match_script=script)),
+    range=by_field(_RANGE),
     exists=options(_COMMON + "field"),
     ids=options(_COMMON, values=text),
     prefix=_leaf("value rewrite case_insensitive"),
@@ -179,6 +174,7 @@ _CLAUSES.update(
         should=many(query),
         filter=many(query),
         must_not=many(query),
+        mustNot=many(query),
     ),
     boosting=options(_COMMON + "negative_boost", positive=query, negative=query),
     constant_score=options(_COMMON, filter=query),
@@ -189,6 +185,8 @@ _CLAUSES.update(
         functions=many(options(filter=query, **_FUNCTIONS)),
         **_FUNCTIONS,
     ),
+    script=options(_COMMON, script=script),
+    script_score=options(_COMMON + "min_score", query=query, script=script),
     rank_feature=options(_COMMON + "field", saturation=data, log=data, sigmoid=data, linear=data),
     distance_feature=options(_COMMON + "field pivot", origin=data),
     # Joining

@@ -34,18 +34,19 @@ _RIVALS = [
         "jlh mutual_information chi_square gnd percentage",
         "saturation log sigmoid linear",
         "term phrase completion",
+        "includes include",
+        "excludes exclude",
     )
 ]
 
 _KNOWN_BYPASSES = {
     **dict.fromkeys(
-        """script _script script_score script_fields scripted_metric bucket_script bucket_selector moving_fn
-        script_heuristic minimum_should_match_script runtime_mappings derived""".split(),
+        "script scripted_metric moving_fn script_heuristic runtime_mappings derived".split(),
         Reason.SCRIPT,
     ),
     **dict.fromkeys(("indexed_shape", "percolate"), Reason.LOOKUP),
     **dict.fromkeys(("scroll", "pit", "slice"), Reason.STATEFUL),
-    **dict.fromkeys(("profile", "explain", "stats"), Reason.DIAGNOSTIC),
+    **dict.fromkeys(("profile", "explain"), Reason.DIAGNOSTIC),
     **dict.fromkeys(("search_pipeline", "neural", "neural_sparse", "hybrid", "ext"), Reason.PIPELINE),
     **dict.fromkeys(("wrapper", "template", "collate"), Reason.TEMPLATE),
     "terminate_after": Reason.PARTIAL,

@@ -15,6 +15,8 @@ from sidecar.search import slots
 from sidecar.search.bodies import BODIES
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.completeness import hidden_signs
+from sidecar.search.date_math import without_rounded_now
+from sidecar.search.parameters import move_into_body
 from sidecar.search.parts import Parts, split_into_parts
 from sidecar.search.rules import ANY_FIELD, members, syntax_says_now
 from sidecar.search.strict_json import Json, decode_object, encode
@@ -40,11 +42,14 @@ class Template:
         self.endpoint, self.target = endpoint, target_of(expression, parameters)
         self.hidden_signs = hidden_signs(parameters)
         """The signs of failure that its `filter_path` would hide."""
-        clock_fields = {ANY_FIELD} if syntax_says_now(parameters.get("q")) else set()
+        clock_fields: set[str] = set()
         canonical = {} if body is None else dict(members(BODIES[endpoint](body, clock_fields)))
-        self._clock_fields = frozenset(clock_fields)
+        self._url_clock_fields = frozenset([ANY_FIELD] * syntax_says_now(parameters.get("q")))
+        self._may_read_clock = bool(clock_fields)
 
         parameters = dict(parameters)
+        if endpoint == "_search":
+            move_into_body(parameters, canonical)
         self.window = window = _take_window(parameters, canonical) if endpoint == "_search" else None
         """`from` and `size`, if it asks for hits and they are plain numbers."""
         if window is not None and window.start and "search_after" in canonical:
@@ -65,7 +70,7 @@ class Template:
         self._texts = [parameters["q"]] if "q" in parameters else texts_of(canonical.get("query"))
 
         # No body and an empty object are kept apart for `_count?q=`, which takes the one and refuses the other.
-        self._slotted_body = encode(canonical) if body is not None or window else b""
+        self._slotted_body = encode(canonical) if body is not None or canonical or window else b""
         self._body = slots.Blanks(self._slotted_body)
         self._paging: tuple[slots.Blanks, slots.Blanks] | None = None
         if self.is_sliceable and "search_after" in canonical:
@@ -76,13 +81,15 @@ class Template:
         values = list(map(slots.canonical, literals))
         body = self._body.fill(values)
         after, unpaged = (b"", body) if self._paging is None else (each.fill(values) for each in self._paging)
-        meaning, clock_fields = self._place + unpaged, self._clock_fields
-        if _may_say_now(b"".join(values)):
-            found = set(clock_fields)
-            BODIES[self.endpoint](decode_object(body), found)
+        meaning, clock_fields, period = self._place + unpaged, self._url_clock_fields, 0
+        if self._may_read_clock or _may_say_now(b"".join(values)):
+            found, (unrounded, period) = set(clock_fields), without_rounded_now(body)
+            BODIES[self.endpoint](decode_object(unrounded), found)
             clock_fields = frozenset(found)
         series = blake2b(meaning if self.is_sliceable else meaning + encode(self.window), digest_size=_KEY_BYTES)
-        return Search(self, self.target, self.window, values, body, after, meaning, series.digest(), clock_fields)
+        return Search(
+            self, self.target, self.window, values, body, after, meaning, series.digest(), clock_fields, period
+        )
 
     @cached_property
     def url(self) -> str:
@@ -117,6 +124,8 @@ class Search(Struct, gc=False):
     """Equal for all pages of a sliceable search. Else the key."""
     clock_fields: frozenset[str]
     """It reads the clock if one of these fields, or patterns, is a date."""
+    period: int
+    """For how many seconds each `now` that it rounds stays the same. 0 if it has none."""
 
     @property
     def key(self) -> bytes:

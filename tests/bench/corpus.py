@@ -1,22 +1,45 @@
-"""Indexes the benchmark's corpus: `part-*.jsonl.xz` files of `id`, `title` and `body`."""
+"""Indexes the benchmark's corpus: `part-*.jsonl.xz` files of `id`, `title` and `body`, and three seeded fields."""
 
 import json
 import lzma
+import random
 from contextlib import closing
+from datetime import date, timedelta
 from itertools import islice
+from string import ascii_lowercase
 
 from opensearchpy import OpenSearch, helpers
 
-MAPPINGS = {"properties": {"title": {"type": "text"}, "body": {"type": "text"}, "revision": {"type": "long"}}}
+MAPPINGS = {
+    "properties": {
+        "title": {"type": "text"},
+        "body": {"type": "text"},
+        "revision": {"type": "long"},
+        "category": {"type": "keyword", "store": True},
+        "popularity": {"type": "integer"},
+        "published": {"type": "date"},
+    }
+}
+_COMPLETE = {"complete": sorted(MAPPINGS["properties"])}
+_CATEGORY_WEIGHTS = [1 / rank for rank in range(1, len(ascii_lowercase) + 1)]
+
+
+def _seeded_fields(rng):
+    return {
+        "category": rng.choices(ascii_lowercase, _CATEGORY_WEIGHTS)[0],
+        "popularity": min(int(rng.paretovariate(0.8)) - 1, 1_000_000),
+        "published": (date(2005, 1, 1) + timedelta(rng.randrange(7300))).isoformat(),
+    }
 
 
 def documents(data, copies=1):
+    rng = random.Random(1)
     for copy in range(copies):
         for part in sorted((data / "wikipedia").glob("part-*.jsonl.xz")):
             with lzma.open(part, "rt", encoding="utf-8") as lines:
                 for line in lines:
                     article = json.loads(line)
-                    yield {"_id": article.pop("id") + (f"-{copy}" if copy else ""), **article}
+                    yield {"_id": article.pop("id") + (f"-{copy}" if copy else ""), **article, **_seeded_fields(rng)}
 
 
 def joined_documents(articles, count):
@@ -29,7 +52,7 @@ def ensure_index(url, data, name, shards=1, copies=1, joined=1):
     """Build the index unless an earlier run finished it."""
     with closing(OpenSearch(url, timeout=1800)) as client:
         if client.indices.exists(index=name):
-            if client.indices.get_mapping(index=name)[name]["mappings"].get("_meta", {}).get("complete"):
+            if client.indices.get_mapping(index=name)[name]["mappings"].get("_meta") == _COMPLETE:
                 return
             client.indices.delete(index=name)
         print(f"Indexing {name}.", flush=True)
@@ -41,4 +64,4 @@ def ensure_index(url, data, name, shards=1, copies=1, joined=1):
         client.indices.put_settings(index=name, body={"refresh_interval": None})
         client.indices.refresh(index=name)
         client.indices.flush(index=name)
-        client.indices.put_mapping(index=name, body={"_meta": {"complete": True}})
+        client.indices.put_mapping(index=name, body={"_meta": _COMPLETE})

@@ -1,0 +1,29 @@
+"""A rounded `now` is the same all through a period, so its search can be cached until that ends."""
+
+import re
+
+_HOUR = 3600
+_DAY = 24 * _HOUR
+# Every time zone's offset is a multiple of this.
+_QUARTER_HOUR = 900
+# In seconds. So near a boundary, the engine's clock may be on its other side.
+_CLOCK_SKEW = 10
+# Up to the first rounding it moves by whole hours at least. What follows no longer depends on the clock.
+_ROUNDED = re.compile(
+    rb'("(?:gt|gte|lt|lte|from|to|origin|min|max)":)"now((?:[+-][0-9]*[yMwdhH])*/[yMwdhH])(?:[+/-][0-9]*[yMwdhHms])*"'
+)
+
+
+def without_rounded_now(body: bytes) -> tuple[bytes, int]:
+    """The canonical body with a number for each rounded `now`, and their period in seconds. That is 0 if it has none."""
+    steps = b"".join(found[2] for found in _ROUNDED.finditer(body)).lower()
+    if not steps:
+        return body, 0
+    period = _QUARTER_HOUR if b'"time_zone":' in body else _HOUR if b"h" in steps else _DAY
+    return _ROUNDED.sub(rb"\g<1>0", body), period
+
+
+def period_number(period: int, now: float) -> int | None:
+    """`now` is in seconds since the epoch. None near a boundary."""
+    number, elapsed = divmod(now, period)
+    return int(number) if _CLOCK_SKEW <= elapsed <= period - _CLOCK_SKEW else None
