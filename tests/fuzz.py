@@ -17,7 +17,8 @@ with atheris.instrument_imports(include=["sidecar"]):
     from sidecar.search.bypass import Bypass
     from sidecar.search.callers import Callers
     from sidecar.search.parse import parse_msearch, parse_search
-    from sidecar.search.plans import NotComposable, plan_for
+    from sidecar.search.plan_builder import plan_for
+    from sidecar.search.plans import NotComposable
     from sidecar.search.routes import route_of
     from sidecar.snippets import rule, supersnippets
     from sidecar.snippets.highlighter.options import options_of
@@ -52,8 +53,8 @@ def search(data):
                         (supersnippets.style_of(options), options_of(options))
                         for _, options in rule.field_options(parts.highlight)
                     ]
-                if parts.shape:
-                    plan_for(parts.shape, lambda field, words: words)
+                if parts.is_plain:
+                    plan_for(parts.shape, lambda field, words, analyzer: words)
 
 
 def headers(data):

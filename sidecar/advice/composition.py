@@ -5,15 +5,9 @@ from collections import Counter
 from sidecar.advice.topic import Topic
 from sidecar.advice.traffic import Traffic
 from sidecar.composition.streams import stream_metrics
-from sidecar.search.templates import Search
 
 # Below this share, the lists' memory is better spent elsewhere.
 _WORTH_IT = 0.02
-
-
-def _is_composable(search: Search) -> bool:
-    parts = search.parts()
-    return parts is not None and parts.is_composable
 
 
 def advise_composition(traffic: Traffic) -> Topic:
@@ -23,7 +17,7 @@ def advise_composition(traffic: Traffic) -> Topic:
     seen: Counter[str] = Counter()
     whole = partly = 0
     for number, search in enumerate(searches):
-        if number >= half and search.key not in asked and search.words and _is_composable(search):
+        if number >= half and search.key not in asked and search.words and not search.template.obstacle:
             new = sum(not seen[word] for word in set(search.words))
             whole += new == 0
             partly += new == 1 and len(set(search.words)) > 1

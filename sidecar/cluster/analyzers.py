@@ -36,7 +36,17 @@ def text_field(field: Mapping[str, Any], settings: Mapping[str, Any]) -> TextFie
         index_analyzer=indexing if _is_wordwise(indexing, settings) else None,
         is_standard=all(is_standard(name, settings) for name in candidates),
         is_ambiguous=len(candidates) > 1,
+        has_plain_positions=field.get("index_options") not in ("docs", "freqs")
+        and field.keys().isdisjoint({"index_phrases", "index_prefixes"})
+        and field.get("search_quote_analyzer", candidates[0]) == candidates[0]
+        and not _definition(settings, "analyzer", "default_search_quoted"),
     )
+
+
+def wordwise_analyzers(settings: Mapping[str, Any]) -> dict[str, bool]:
+    """With whether each is the built-in `standard`."""
+    own = {key.split(".")[3] for key in settings if key.startswith("index.analysis.analyzer.")}
+    return {name: is_standard(name, settings) for name in _ANALYZERS | own if _is_wordwise(name, settings)}
 
 
 def is_tokenwise(name: str, settings: Mapping[str, Any]) -> bool:

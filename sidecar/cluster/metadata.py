@@ -8,9 +8,10 @@ from typing import Any
 import msgspec
 from msgspec import Raw, Struct
 
-from sidecar.cluster.analyzers import text_field
+from sidecar.cluster.analyzers import text_field, wordwise_analyzers
 from sidecar.cluster.highlight_sources import highlight_sources
 from sidecar.cluster.term_sources import term_sources, unindexed_paths
+from sidecar.cluster.value_fields import value_fields, with_hidden_fields
 from sidecar.freshness.tokens import ClusterSettings, IndexMetadata
 from sidecar.search import strict_json
 from sidecar.search.bypass import Bypass, Reason
@@ -63,7 +64,14 @@ def digest_settings(definitions: bytes, settings: Mapping[str, Any]) -> ClusterS
         skips_above=1 if is_read_only else int(settings.get("action.search.pre_filter_shard_size.default", 128)),
         max_clauses=min(int(settings.get("indices.query.bool.max_clause_count", 1024)), 1024),
         max_query_length=int(settings.get("search.query.max_query_string_length", 1 << 30)),
+        max_buckets=int(settings.get("search.max_buckets", 10_000)),
+        may_search_concurrently=_may_search_concurrently(settings, ""),
     )
+
+
+def _may_search_concurrently(settings: Mapping[str, Any], prefix: str) -> bool:
+    name = f"{prefix}search.concurrent_segment_search"
+    return settings.get(f"{name}.enabled") == "true" or settings.get(f"{name}.mode", "none") != "none"
 
 
 def digest_index(name: str, index: IndexState) -> IndexMetadata:
@@ -95,6 +103,7 @@ def _schema(index: IndexState, mapping: Mapping[str, Any], fields: Mapping[str, 
     read_only = any(settings.get(f"index.blocks.{block}") == "true" for block in _WRITE_BLOCKS)
     texts = {name: text_field(field, settings) for name, field in fields.items()}
     is_as_created = index.mapping_version == 1 and set(index.primary_terms.values()) == {1}
+    defaults = settings.get("index.query.default_field", "*")
     return Schema(
         generation=digest(showing, index.mappings, sorted(index.primary_terms.items())),
         shards=shards,
@@ -103,7 +112,12 @@ def _schema(index: IndexState, mapping: Mapping[str, Any], fields: Mapping[str, 
         max_window=int(settings.get("index.max_result_window", 10_000)),
         is_read_only=read_only,
         text_fields={name: field for name, field in texts.items() if field},
+        value_fields=value_fields(fields),
         field_types={name: field.get("type", "object") for name, field in fields.items()},
+        with_hidden_fields=with_hidden_fields(fields),
+        default_fields=tuple(defaults if isinstance(defaults, list) else defaults.split(",")),
+        wordwise_analyzers=wordwise_analyzers(settings),
+        may_search_concurrently=_may_search_concurrently(settings, "index."),
         highlight_sources=highlight_sources(fields, settings, is_as_created=is_as_created),
         term_sources=term_sources(fields, mapping, settings),
         unindexed=unindexed_paths(fields, mapping),
@@ -153,6 +167,7 @@ def filter_digest(alias_filter: object) -> str:
 
 def filter_bypass(target: Target, aliases: Mapping[str, Alias], indices: tuple[IndexMetadata, ...]) -> Reason | None:
     """An alias's filter is part of every search through it, so it must pass the allowlist too."""
+    reads_clock = False
     for name, alias in aliases.items():
         if alias.filter and any(fnmatchcase(name, pattern) or pattern == "_all" for pattern in target.names):
             clock_fields: set[str] = set()
@@ -160,6 +175,5 @@ def filter_bypass(target: Target, aliases: Mapping[str, Alias], indices: tuple[I
                 query(strict_json.decode_object(bytes(alias.filter)), clock_fields)
             except Bypass as bypass:
                 return bypass.reason
-            if any(index.has_date_among(frozenset(clock_fields)) for index in indices):
-                return Reason.CLOCK
-    return None
+            reads_clock |= any(index.has_date_among(frozenset(clock_fields)) for index in indices)
+    return Reason.CLOCK if reads_clock else None

@@ -6,7 +6,8 @@ from functools import partial
 from sidecar.cluster.engine import Engine
 from sidecar.cluster.word_terms import Analyzer, WordTerms
 from sidecar.freshness.lookups import Lookup
-from sidecar.search.plans import NotComposable, Plan, plan_for
+from sidecar.search.plan_builder import plan_for
+from sidecar.search.plans import NotComposable, Plan
 from sidecar.search.schema import Schema
 from sidecar.search.shapes import Shape
 
@@ -21,20 +22,22 @@ class _UnknownWords(NotComposable):
 class Planner:
     def __init__(self, words: WordTerms) -> None:
         self._words = words
-        self._analyzers: dict[tuple[bytes, str, bytes, str], Analyzer] = {}
+        self._analyzers: dict[tuple[bytes, str, bytes, str, str | None], Analyzer] = {}
 
-    def analyzer(self, lookup: Lookup, schema: Schema, field: str) -> Analyzer:
+    def analyzer(self, lookup: Lookup, schema: Schema, field: str, chosen: str | None = None) -> Analyzer:
         caller, expression = lookup.caller, lookup.search.target.expression
-        key = caller.scope, expression, schema.generation, field
+        key = caller.scope, expression, schema.generation, field, chosen
         if (analyzer := self._analyzers.get(key)) is None:
             if len(self._analyzers) >= _MAX_ANALYZERS:
                 self._analyzers.clear()
-            analyzer = self._analyzers[key] = Analyzer(self._words, caller, expression, schema, field, of_queries=True)
+            analyzer = self._analyzers[key] = Analyzer(
+                self._words, caller, expression, schema, field, of_queries=True, chosen=chosen
+            )
         return analyzer
 
     def plan_at_once(self, lookup: Lookup, schema: Schema, shape: Shape) -> Plan:
-        """Raises `NotComposable`."""
-        return plan_for(shape, partial(self._terms_of, lookup, schema))
+        """For a shape that suits the schema. Raises `NotComposable`."""
+        return plan_for(shape, partial(self._terms_of, lookup, schema), schema)
 
     async def plan(self, lookup: Lookup, schema: Schema, shape: Shape, engine: Engine | None) -> Plan | None:
         """Without an engine to ask, unknown words are left to the background."""
@@ -55,8 +58,10 @@ class Planner:
                 return None
             asked.add((analyzer.key, words))
 
-    def _terms_of(self, lookup: Lookup, schema: Schema, field: str, words: Sequence[str]) -> list[str]:
-        analyzer = self.analyzer(lookup, schema, field)
+    def _terms_of(
+        self, lookup: Lookup, schema: Schema, field: str, words: Sequence[str], chosen: str | None
+    ) -> list[str]:
+        analyzer = self.analyzer(lookup, schema, field, chosen)
         if (terms := analyzer.terms(words, lookup.analysed_since)) is None:
             raise _UnknownWords(analyzer, words)
         return terms

@@ -15,7 +15,7 @@ from sidecar.search import analysis
 from sidecar.search.analysis import BATCH_CHARACTERS, EXPLAINED_WORDS, Token
 from sidecar.search.callers import Caller
 from sidecar.search.parts import digest
-from sidecar.search.schema import Schema
+from sidecar.search.schema import Schema, TextField
 
 log = logging.getLogger(__name__)
 
@@ -47,14 +47,30 @@ class Analyzer:
     """What one field of one index makes of a query's words, or of a document's, as one caller may know it."""
 
     def __init__(
-        self, words: "WordTerms", caller: Caller, expression: str, schema: Schema, field: str, *, of_queries: bool
+        self,
+        words: "WordTerms",
+        caller: Caller,
+        expression: str,
+        schema: Schema,
+        field: str,
+        *,
+        of_queries: bool,
+        chosen: str | None = None,
     ) -> None:
-        text = schema.text_fields[field]
+        """`chosen` is an analyzer that a query names in place of the field's."""
+        text = (
+            schema.text_fields[field] if chosen is None else TextField(chosen, None, schema.wordwise_analyzers[chosen])
+        )
+        self.chosen = chosen
         self.caller, self.expression, self._store = caller, expression, words.store
         self.field = field if of_queries else None
         self.name = (None if text.is_ambiguous else text.search_analyzer) if of_queries else text.index_analyzer
         self._named_key = digest(caller.scope, schema.generation, self.name)
-        self.key = digest(caller.scope, schema.generation, [field]) if of_queries else self._named_key
+        self.key = (
+            digest(caller.scope, schema.generation, [field, chosen] if chosen else [field])
+            if of_queries
+            else self._named_key
+        )
         """A query's terms are kept apart, as they have no offsets."""
         self.is_standard = text.is_standard and (of_queries or self.name == text.search_analyzer)
 
@@ -116,7 +132,8 @@ class WordTerms:
         began, field, name = self._clock(), analyzer.field, analyzer.name
         found: _Found = None
         if field is not None:
-            body, read = analysis.explanation_request(field, words), partial(analysis.read_explanation, field, words)
+            body = analysis.explanation_request(field, words, analyzer.chosen)
+            read = partial(analysis.read_explanation, field, words)
             found = await self._ask_at(_EXPLAIN, analyzer, body, read, engine)
         if found is None and name is not None:
             body = analysis.analysis_request(name, words)

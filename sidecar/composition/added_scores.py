@@ -21,4 +21,4 @@ def boosted(leaf: Leaf) -> Leaf:
 
 
 def with_added_score(plan: Plan) -> Plan:
-    return Plan(Clauses((plan.root, len(plan.leaves))), (*plan.leaves, _ADDED))
+    return replace(plan, root=Clauses((plan.root, len(plan.leaves))), leaves=(*plan.leaves, _ADDED))

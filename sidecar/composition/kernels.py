@@ -2,14 +2,20 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from sidecar.compiler import Compiler
+from sidecar.composition.columns.column import Circumstances
 from sidecar.composition.following.bm25 import FieldScoring
 from sidecar.composition.following.slots import Slots
+from sidecar.composition.layout import Layout, Positions
 from sidecar.composition.lists import Docs, TermList
 from sidecar.composition.outcome import Outcome, TooMuchWork
+from sidecar.search.facets import Facet
+from sidecar.search.java import Unsure
 from sidecar.search.plans import Node
+from sidecar.search.strict_json import Json
 
 # In postings, of about 2 ns each. More than the first is done in a thread; more than the second, by the engine.
 _WORK_ON_THE_LOOP = 500_000
@@ -17,16 +23,22 @@ _WORK_IN_A_THREAD = 20_000_000
 _MAX_THREADS = 2
 
 
+T = TypeVar("T")
+
+
 class Loaded(NamedTuple):
     rank: Callable[[Node, Sequence[TermList], int, float, int, Slots], Outcome | None]
+    matches: Callable[[Node, Sequence[TermList], Layout], Positions]
+    aggregate: Callable[[Sequence[Facet], Positions, Circumstances], dict[str, Json]]
     decoded: Callable[[TermList, Docs, float, Sequence[tuple[int, int]], FieldScoring, Docs | None], Docs | None]
 
 
 def _load() -> Loaded:
     from sidecar.composition import frequency_kernel, ranking
+    from sidecar.composition.columns import aggregating
 
     ranking.compile_all()
-    return Loaded(ranking.rank, frequency_kernel.decoded)
+    return Loaded(ranking.rank, ranking.matches, aggregating.aggregate, frequency_kernel.decoded)
 
 
 class Kernels:
@@ -43,19 +55,34 @@ class Kernels:
         assert self.compiler.result is not None
         return self.compiler.result
 
-    async def rank(
-        self, root: Node, lists: Sequence[TermList], depth: int, tracked: float, slots: Slots
-    ) -> Outcome | None:
+    async def rank(self, root: Node, lists: Sequence[TermList], depth: int, tracked: float, slots: Slots) -> Outcome:
+        """Raises `Unsure`, as the others do where the engine is quicker."""
         rank = self.loaded.rank
         try:
-            return rank(root, lists, depth, tracked, _WORK_ON_THE_LOOP, slots)
+            outcome = rank(root, lists, depth, tracked, _WORK_ON_THE_LOOP, slots)
         except TooMuchWork:
-            if self._threads == _MAX_THREADS:
-                return None
+            outcome = await self._in_a_thread(partial(rank, root, lists, depth, tracked, _WORK_IN_A_THREAD, slots))
+        if outcome is None:
+            raise Unsure
+        return outcome
+
+    async def matches(self, root: Node, lists: Sequence[TermList], layout: Layout) -> Positions:
+        work = sum([len(each.docs) + layout.size // 64 for each in lists])
+        return await self.run(work, partial(self.loaded.matches, root, lists, layout))
+
+    async def run(self, work: int, function: Callable[[], T]) -> T:
+        """`work` is in postings."""
+        if work > _WORK_IN_A_THREAD:
+            raise Unsure
+        return function() if work <= _WORK_ON_THE_LOOP else await self._in_a_thread(function)
+
+    async def _in_a_thread(self, function: Callable[[], T]) -> T:
+        if self._threads == _MAX_THREADS:
+            raise Unsure
         self._threads += 1
         try:
-            return await asyncio.to_thread(rank, root, lists, depth, tracked, _WORK_IN_A_THREAD, slots)
+            return await asyncio.to_thread(function)
         except TooMuchWork:
-            return None
+            raise Unsure from None
         finally:
             self._threads -= 1

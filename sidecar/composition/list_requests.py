@@ -15,7 +15,7 @@ EVERY_DOCUMENT = Leaf(b'{"match_all":{}}', scored=False)
 _WANTED = "hits.hits.sort hits.total.value aggregations _shards.successful timed_out".split()
 SEARCH = "_search?request_cache=false&filter_path=took," + ",".join(_WANTED)
 MSEARCH = "_msearch?filter_path=took,responses.status," + ",".join(f"responses.{path}" for path in _WANTED)
-WHOLE_SEARCH = SEARCH + ",hits.hits._id,hits.hits._source"
+WHOLE_SEARCH = SEARCH + ",hits.hits._id,hits.hits._source,hits.hits.fields"
 # The most postings in one answer. Painless stops a longer loop, and so many hits take the engine about 10 ms.
 PACKED_PAGE = 300_000
 HITS_PAGE = 5000

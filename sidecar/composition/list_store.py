@@ -1,4 +1,4 @@
-"""The snapshots and their lists, within one budget."""
+"""The snapshots, their lists and their columns, within one budget."""
 
 import asyncio
 from collections.abc import Callable, Iterable
@@ -6,6 +6,7 @@ from operator import attrgetter
 
 from cachetools import LRUCache
 
+from sidecar.composition.columns.column import Column
 from sidecar.composition.directory import Directory
 from sidecar.composition.following.demand import Demand
 from sidecar.composition.following.followed_lists import FollowedList, FollowedLists
@@ -37,7 +38,7 @@ def fetching_seconds(postings: int) -> float:
 
 class ListStore:
     def __init__(self, policy: str, memory: int, reader: ShardReader, clock: Callable[[], float]) -> None:
-        self.store: Store[bytes, StoredList | FollowedList] = make_store(
+        self.store: Store[bytes, StoredList | FollowedList | Column] = make_store(
             policy, memory, attrgetter("size"), is_dead=attrgetter("is_dead")
         )
         self.snapshots: dict[SnapshotKey, Snapshot] = {}

@@ -1,4 +1,4 @@
-"""What a ranking kernel gives."""
+"""What a ranking kernel gives, and what is collected for an answer."""
 
 import numpy as np
 from msgspec import Struct
@@ -21,3 +21,17 @@ class Outcome(Struct, frozen=True, gc=False):
     """Whether the set, the order and the scores are certain."""
     contenders: Docs | None = None
     """If truncated lists leave that open: a few documents, ascending, that the best are sure to be among."""
+
+
+class Collected(Struct, gc=False):
+    """All that an answer says of a search's matches."""
+
+    docs: Docs
+    """From the first match to the page's last."""
+    scores: list[bytes]
+    max_score: bytes | None
+    total: int
+    sorts: list[bytes] | None = None
+    """The `sort` member of each hit on the page."""
+    facets: bytes = b""
+    is_proved: bool = True

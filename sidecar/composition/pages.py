@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sidecar.composition.directory import Directory
 from sidecar.composition.lists import Docs, TermList
-from sidecar.composition.outcome import Outcome
+from sidecar.composition.outcome import Collected
 from sidecar.search.parts import UNTRACKED, Parts
 from sidecar.search.plans import Leaf
 from sidecar.search.ranking import Hit, Ranking
@@ -15,16 +15,22 @@ _OPENING = (
     b'{"took":0,"timed_out":false,"_shards":{"total":%d,"successful":%d,"skipped":0,"failed":0},'
     b'"hits":{%s"max_score":%s,"hits":['
 )
+_COUNT = b'{"count":%d,"_shards":{"total":%d,"successful":%d,"skipped":0,"failed":0}}'
 
 
-def page_of(outcome: Outcome, start: int, directory: Directory, index: str, parts: Parts) -> Ranking:
-    # A float's shortest spelling, as the engine gives it.
-    scores: list[bytes] = outcome.scores.astype("S16").tolist()
-    versions = directory.versions_of(outcome.docs[start:])
-    hits = [Hit(index, shard, seq_no, score) for (shard, seq_no), score in zip(versions, scores[start:], strict=True)]
-    best = scores[0] if scores else b"null"
+def page_of(found: Collected, start: int, directory: Directory, index: str, parts: Parts) -> Ranking:
+    versions, scores = directory.versions_of(found.docs[start:]), found.scores[start:]
+    hits = [Hit(index, shard, seq_no, score) for (shard, seq_no), score in zip(versions, scores, strict=True)]
+    for hit, sort in zip(hits, found.sorts or (), strict=False):
+        hit.sort = sort
     shards = len(directory.shards)
-    return Ranking(_OPENING % (shards, shards, _total(outcome.total, parts), best), hits, b"]}}")
+    opening = _OPENING % (shards, shards, _total(found.total, parts), found.max_score or b"null")
+    return Ranking(opening, hits, b']},"aggregations":%s}' % found.facets if found.facets else b"]}}")
+
+
+def count_of(found: Collected, shards: int) -> Ranking:
+    """The answer of `_count`."""
+    return Ranking(_COUNT % (found.total, shards, shards), [], b"")
 
 
 def note_terms(
@@ -46,8 +52,8 @@ def note_terms(
 
 
 def _total(total: int, parts: Parts) -> bytes:
-    tracked = parts.tracked
-    if tracked is None or tracked == UNTRACKED:
+    tracked = parts.collecting.tracked
+    if tracked == UNTRACKED:
         return b""
     if parts.total_is_a_number:
         return b'"total":%d,' % total

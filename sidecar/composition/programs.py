@@ -9,10 +9,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar.search.plans import Best, Clauses, Node, rounds_alike
+from sidecar.search.plans import Best, Clauses, Node, Product, rounds_alike
 
-CLAUSES, BEST = range(2)
-"""The setting of the one is its minimum, and of the other its tie breaker."""
+CLAUSES, BEST, PRODUCT = range(3)
+"""The setting of the first is its minimum, and of the second its tie breaker."""
 MUST, SHOULD, FILTER, EXCLUDED = range(4)
 NODE_HEAD = 4
 
@@ -24,10 +24,14 @@ def program_of(root: Node, leaves: int) -> NDArray[np.float64]:
     def add(node: Node, is_inside_a_summand: bool) -> int:
         if isinstance(node, int):
             return node
+        if node is not root and isinstance(node, Clauses) and node == Clauses(node.must[:1]) and node.must:
+            return add(node.must[0], is_inside_a_summand)
         # The best of some sums is rounded alike by every engine, so it is a summand as a whole.
         is_summand = isinstance(node, Best) and rounds_alike(node) and not is_inside_a_summand
         if isinstance(node, Best):
             head, roles = [BEST, float(np.float32(node.tie_breaker))], [(SHOULD, node.children)]
+        elif isinstance(node, Product):
+            head, roles = [PRODUCT, 0], [(MUST, (node.query, node.factor))]
         else:
             head = [CLAUSES, node.minimum]
             roles = [(MUST, node.must), (SHOULD, node.should), (FILTER, node.filters), (EXCLUDED, node.excluded)]
@@ -36,7 +40,8 @@ def program_of(root: Node, leaves: int) -> NDArray[np.float64]:
         nodes.append([*head, _summands(is_summand, is_inside), len(children), *(n for pair in children for n in pair)])
         return leaves + len(nodes) - 1
 
-    add(Clauses((root,)) if isinstance(root, int) else root, False)
+    root = Clauses((root,)) if isinstance(root, int) else root
+    add(root, False)
     return np.array([number for node in nodes for number in node], np.float64)
 
 
@@ -52,6 +57,8 @@ def is_union(node: Node) -> bool:
     """Whether a document matches as soon as any one leaf does."""
     if isinstance(node, int):
         return True
+    if isinstance(node, Product):
+        return False
     if isinstance(node, Best):
         return all(map(is_union, node.children))
     children = node.must + node.should

@@ -9,10 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from sidecar.composition import frequency_kernel, sum_kernel, tree_kernel
+from sidecar.composition import frequency_kernel, match_kernel, sum_kernel, tree_kernel
 from sidecar.composition.arrays import TOO_MUCH_WORK, Doubles
+from sidecar.composition.directory import Directory
 from sidecar.composition.following.bm25 import FieldScoring
 from sidecar.composition.following.slots import NO_SLOTS, Slots
+from sidecar.composition.layout import Layout, Positions
 from sidecar.composition.lists import ROW, TermList, term_list
 from sidecar.composition.outcome import Outcome, TooMuchWork
 from sidecar.composition.programs import is_union, program_of
@@ -38,7 +40,7 @@ def rank(
     root: Node, lists: Sequence[TermList], depth: int, tracked: float, max_work: int, slots: Slots = NO_SLOTS
 ) -> Outcome | None:
     """The best `depth`. None if the lists cannot give the total. Filters' lists must be complete."""
-    table = np.ndarray((len(lists), ROW), np.float64, bytearray().join([each.row for each in lists]))
+    table = _table_of(lists)
     if slots is not NO_SLOTS:
         weights = np.empty((len(lists), slots.shards), np.float32)
         frequency_kernel.weigh(table, slots.docs, slots.bits, weights)
@@ -75,11 +77,22 @@ def rank(
     return outcome if is_open or left < 0 else _judged(outcome, contenders[:left], slack)
 
 
+def matches(root: Node, lists: Sequence[TermList], layout: Layout) -> Positions:
+    """The lists must be complete."""
+    program, dead = program_of(root, len(lists)), layout.slots.dead_bits
+    return match_kernel.matches_of(_table_of(lists), program, layout.starts, layout.bits, dead)
+
+
 def compile_all() -> None:
     one = term_list(np.zeros(1, np.uint32), np.ones(1, np.float32))
     for root in (plain_sum(2), Clauses((0, 1))):
         rank(root, [one, one], 1, 1, 100, Slots(one.docs, [one.docs], 32))
     frequency_kernel.decoded(one, np.zeros(1, np.uint32), 1.0, [(1, 1)], FieldScoring([1], [1]), None)
+    match_kernel.values_of(one.docs, one.docs, matches(0, [one], Layout(Directory(1), NO_SLOTS)), True)
+
+
+def _table_of(lists: Sequence[TermList]) -> Doubles:
+    return np.ndarray((len(lists), ROW), np.float64, bytearray().join([each.row for each in lists]))
 
 
 def _size_of_union(table: Doubles, lists: Sequence[TermList], slots: Slots, tracked: float, max_work: int) -> int:

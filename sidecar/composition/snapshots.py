@@ -14,6 +14,7 @@ from sidecar.composition.following.bm25 import FieldScoring, scoring_of
 from sidecar.composition.following.demand import Demand
 from sidecar.composition.following.followed_lists import FollowedLists
 from sidecar.composition.following.slots import NO_SLOTS
+from sidecar.composition.layout import Layout
 from sidecar.composition.lists import TermList
 from sidecar.composition.point_in_time import PointInTime
 from sidecar.controls.payoff import Payoff
@@ -71,6 +72,15 @@ class Snapshot:
     def is_busy(self) -> bool:
         """If so, a write must not end it."""
         return self.is_being_listed or self.is_catching_up
+
+    @property
+    def layout(self) -> Layout:
+        """For the lists that it has now. A directory that is not complete grows with each."""
+        return Layout(self.directory, self.slots)
+
+    def is_quick_to_fetch(self, leaf: Leaf) -> bool:
+        """As far as is known."""
+        return leaf not in self.queued and leaf not in self.unfetchable
 
     def key(self, leaf: Leaf) -> bytes:
         return self.prefix + leaf.key

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from cachetools import LRUCache
+from msgspec.structs import replace
 
 from sidecar.composition.cover import greedy_cover
 from sidecar.composition.list_store import ListStore
@@ -38,7 +39,7 @@ class TermSets:
         chosen, _ = greedy_cover(members, set().union(*(snapshot.term_sets[each] for each in members)), _LARGEST)
         held = [clauses for clauses in chosen if self._lists.has(snapshot, _leaf_for(clauses))]
         rest = [leaf for leaf in plan.leaves if not any(leaf.clause in clauses for clauses in held)]
-        return Plan(plain_sum(len(held) + len(rest)), (*map(_leaf_for, held), *rest))
+        return replace(plan, root=plain_sum(len(held) + len(rest)), leaves=(*map(_leaf_for, held), *rest))
 
     def is_due(self, plan: Plan) -> bool:
         self._searches += 1

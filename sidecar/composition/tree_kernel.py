@@ -24,7 +24,7 @@ from sidecar.composition.arrays import (
     take_best,
 )
 from sidecar.composition.lists import CODES, DEAD, FLOOR, LENGTH, SCORE_BYTES, TOP, Docs
-from sidecar.composition.programs import BEST, EXCLUDED, FILTER, ITS_LEAVES, ITSELF, MUST, NODE_HEAD, SHOULD
+from sidecar.composition.programs import BEST, EXCLUDED, FILTER, ITS_LEAVES, ITSELF, MUST, NODE_HEAD, PRODUCT, SHOULD
 from sidecar.jit import inlined, kernel
 
 # Engines round nested sums in different places. Scores this close could be in either order.
@@ -140,6 +140,9 @@ def _evaluate(program: Doubles, values: Doubles, leaves: int, is_bound: bool) ->
                 required += value * (role == MUST)
         if kind == BEST:
             values[node] = np.float32(top + (optional - top) * setting) if matching else NO_MATCH
+        elif kind == PRODUCT:
+            one, other = values[int(program[at + NODE_HEAD + 1])], values[int(program[at + NODE_HEAD + 3])]
+            values[node] = NO_MATCH if is_ruled_out else np.float32(one * other)
         else:
             values[node] = (
                 NO_MATCH if is_ruled_out or matching < setting else np.float32(required) + np.float32(optional)

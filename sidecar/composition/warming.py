@@ -13,8 +13,6 @@ from itertools import islice
 from math import inf
 from pathlib import Path
 
-from msgspec.structs import replace
-
 from sidecar.cluster.background import Background
 from sidecar.cluster.word_terms import Analyzer, WordTerms
 from sidecar.composition.directory import Unfetchable
@@ -26,8 +24,11 @@ from sidecar.composition.snapshots import Snapshot
 from sidecar.composition.streams import NEEDS_SIZES, STRATEGIES, Query
 from sidecar.replay.logs import QueryLog
 from sidecar.replay.requests import RequestMaker, searches_in, template_for
-from sidecar.search.plans import Leaf, NotComposable, plan_for
-from sidecar.search.shapes import Words
+from sidecar.search.fields import text_fields_of
+from sidecar.search.plan_builder import plan_for
+from sidecar.search.plans import Leaf, NotComposable
+from sidecar.search.schema import Schema
+from sidecar.search.shapes import Shapeless, Words, with_text
 from sidecar.search.templates import Search
 
 _MAX_REQUESTS = 100_000
@@ -64,8 +65,8 @@ class Warmer:
             self._background.start((self, key), partial(self._warm, snapshot, text, analyzer_of))
 
     async def _warm(self, snapshot: Snapshot, text: Words, analyzer_of: Callable[[str], Analyzer]) -> None:
-        with suppress(Unfetchable):
-            leaves = await self._leaves_by_word(text, analyzer_of)
+        with suppress(Unfetchable, Shapeless):
+            leaves = await self._leaves_by_word(text, snapshot.schema, analyzer_of)
             sizes = (
                 await self._sizes(snapshot, leaves)
                 if self._strategy in NEEDS_SIZES
@@ -98,18 +99,20 @@ class Warmer:
             lengths.update(zip(batch, await self._fetcher.lengths(snapshot, batch), strict=True))
         return {query: sum(lengths[leaf] for word in query for leaf in leaves[word]) for query in self._queries}
 
-    async def _leaves_by_word(self, text: Words, analyzer_of: Callable[[str], Analyzer]) -> dict[str, tuple[Leaf, ...]]:
-        def terms_of(field: str, words: Sequence[str]) -> list[str]:
+    async def _leaves_by_word(
+        self, text: Words, schema: Schema, analyzer_of: Callable[[str], Analyzer]
+    ) -> dict[str, tuple[Leaf, ...]]:
+        def terms_of(field: str, words: Sequence[str], chosen: str | None) -> list[str]:
             return analyzer_of(field).terms(words, -inf) or []
 
         words = sorted({word for query in self._queries for word in query})
-        for analyzer in (analyzer_of(field) for field, _ in text.fields):
+        for analyzer in map(analyzer_of, text_fields_of(text, schema)):
             unknown = [word for word in words if analyzer.tokens(word, -inf) is None]
             await self._words.analyse(analyzer, unknown, self._background)
         leaves: dict[str, tuple[Leaf, ...]] = dict.fromkeys(words, ())
         for word in words:
-            with suppress(NotComposable):
-                leaves[word] = plan_for(replace(text, words=(word,)), terms_of).leaves
+            with suppress(NotComposable, Shapeless):
+                leaves[word] = plan_for(with_text(text, word), terms_of, schema).leaves
             await asyncio.sleep(0)
         return leaves
 

@@ -10,14 +10,18 @@ from sidecar.controls.payoff import FREE, Cost, Payoff
 from sidecar.controls.probation import Probation
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Resolution
+from sidecar.search.fields import text_fields_of
 from sidecar.search.messages import Headers, Reply, Request, replayable, warnings_in
 from sidecar.search.parts import Parts
+from sidecar.search.schema import Schema
 from sidecar.search.shapes import Shape, with_values
 from sidecar.search.targets import Window
 
 _SMOOTHING = 0.04
 # A sample counts as this many times the mean at most, so that one stall does not flatter a technique for long.
 _OUTLIER = 5
+# An answer's first hit starts within so many.
+_OPENING_BYTES = 300
 
 
 class Baseline(Struct):
@@ -31,6 +35,9 @@ class Baseline(Struct):
     """The mappings under which it did."""
     cost: Cost = FREE
     hit_bytes: float = 0.0
+    shows_max_score: bool | None = None
+    """Whether its answers with hits have one. None until it has given such an answer."""
+    text_fields: tuple[Schema, frozenset[str]] | None = None
     samples: int = 0
     local_answers: int = 0
     controlled_at: int = 0
@@ -57,7 +64,9 @@ class Baseline(Struct):
         self.cost = Cost(
             *[_moved(mean, sample, weight) for mean, sample in zip(astuple(self.cost), astuple(cost), strict=True)]
         )
-        self.hit_bytes += weight * (len(reply.body) / window.size - self.hit_bytes)
+        self.hit_bytes += weight * (len(reply.body) / (window.size or 1) - self.hit_bytes)
+        if (first := reply.body.find(b',"hits":[{', 0, _OPENING_BYTES)) >= 0:
+            self.shows_max_score = not reply.body.endswith(b"null", 0, first)
 
 
 def _moved(mean: float, sample: float, weight: float) -> float:
@@ -98,6 +107,15 @@ class Attempt(Struct):
     def shape(self) -> Shape | None:
         """With the search's own values."""
         return with_values(self.parts.shape, self.lookup.search.values) if self.parts.shape else None
+
+    @property
+    def text_fields(self) -> frozenset[str]:
+        """Those of its one index that it searches word by word. Raises `Shapeless` if the index does not suit it."""
+        schema, known = self.token.resolution.indices[0].schema, self.baseline.text_fields
+        if known is None or known[0] is not schema:
+            assert self.parts.shape is not None
+            known = self.baseline.text_fields = schema, text_fields_of(self.parts.shape, schema)
+        return known[1]
 
     @property
     def cost(self) -> Cost:

@@ -17,7 +17,7 @@ from sidecar.search import windows
 from sidecar.search.cache_status import Answer, Found, Served
 from sidecar.search.messages import Reply, is_approximate
 from sidecar.search.parts import Parts
-from sidecar.search.targets import Window
+from sidecar.search.targets import NO_HITS, Window
 
 Assemble = Callable[[Attempt], Awaitable[Found | None]]
 
@@ -48,9 +48,10 @@ class Controls:
         """Those with a template that has no more local answers."""
         return sorted({each.composition.target for each in self._baselines.values() if each.has_failed})
 
-    def attempt(self, lookup: Lookup, window: Window, engine: Engine) -> Attempt | None:
+    def attempt(self, lookup: Lookup, window: Window | None, engine: Engine) -> Attempt | None:
         """None if the search can only go to the engine as it is."""
         token, parts = lookup.token, lookup.search.template.parts
+        window = window or NO_HITS
         if parts is None or token is None or not token.schemas or not lookup.knows_mappings:
             return None
         if not lookup.watch.rules.splits or lookup.reads_clock or window.end > token.max_window:
@@ -95,7 +96,8 @@ class Controls:
             page = replace(page, body=windows.split(search, page.body, local.window, search.window.size)[0].body)
         if local.served is not None:
             probation = self._probation(attempt, local.technique, local.from_whole_documents)
-            control = Control(attempt.baseline, probation, _has_several_words(attempt), local.copies)
+            copies = None if attempt.parts.collecting.sort else local.copies  # Their hits are merged by score.
+            control = Control(attempt.baseline, probation, _has_several_words(attempt), copies)
             self._verifier.compare(attempt.lookup, Answer(page, local.served, (), local.technique), engines, control)
 
     def answer_too(self, lookup: Lookup, engines: Found, assemble: Assemble) -> None:
@@ -110,7 +112,7 @@ class Controls:
 
     async def compare(self, lookup: Lookup, engines: Reply, assemble: Assemble, engine: Engine) -> Served | None:
         """Gives how the search would have been served, or None if by the engine."""
-        attempt = self.attempt(lookup, lookup.search.window, engine) if lookup.search.window else None
+        attempt = self.attempt(lookup, lookup.search.window, engine)
         found = await assemble(attempt) if attempt else None
         if attempt is None or found is None:
             return None
@@ -138,8 +140,10 @@ class Controls:
         if (baseline := self._baselines.get(key)) is None:
             if len(self._baselines) >= _MAX_BASELINES:
                 del self._baselines[next(iter(self._baselines))]
-            # Highlights decide what a technique can save, so searches with them are judged apart.
+            # These decide what a technique can save, so searches with them are judged apart.
             use = "without highlights" if parts.highlight is None else "with highlights"
+            use += "" if parts.is_plain else ", beyond plain terms"
+            use += ", with facets or a sort" if parts.collecting.facets or parts.collecting.sort else ""
             baseline = self._baselines[key] = Baseline(
                 self._payoffs.of("composition", use, target.expression, lookup.caller.scope),
                 self._payoffs.of("snippets", use, target.expression, lookup.caller.scope),

@@ -31,8 +31,7 @@ class Shadow:
         self._engine, self._background, self._searches = engine, background, metrics.shadow_searches
 
     async def answer(self, lookup: Lookup) -> Answer:
-        window = lookup.search.window
-        attempt = self._controls.attempt(lookup, window, self._engine) if window and lookup.answer is None else None
+        attempt = self._controls.attempt(lookup, lookup.search.window, self._engine) if lookup.answer is None else None
         reply = await (attempt or self._engine).ask(lookup.request)
         found = Found(reply, reply.status == 200 and completeness.is_complete(reply.body))
         if lookup.answer is None or lookup.needs_renewal:

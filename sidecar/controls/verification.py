@@ -120,7 +120,7 @@ class Verifier:
                 control.probation.resume(agreed)
             return self._note_agreement(expected, control)
         is_real = expected.status not in _NO_VERDICT and await self._lasts(lookup, expected, fingerprint, copies)
-        is_same_copy = copies is not None and not found.startswith("hits.total")
+        is_same_copy = copies is not None and not found.startswith(("hits.total", "aggregations", "count"))
         if is_real and (
             is_same_copy or not _may_be_another_copys(lookup, found) or _totals_differ(lookup, answer, expected)
         ):
@@ -181,10 +181,11 @@ class Verifier:
 def _as_a_search(lookup: Lookup, window: Window | None = None) -> Request:
     """The client's own request, unless that is an `_msearch` or another window is wanted."""
     search, (_, endpoint, _) = lookup.search, lookup.access
-    if search.window is None or (window is None and endpoint == search.template.endpoint):
+    if window is None and endpoint == search.template.endpoint:
         return lookup.request
+    window = window or search.window
     headers = (*lookup.caller.credentials, ("Content-Type", "application/json"))
-    return Request("POST", search.template.url, headers, windows.deeper_body(search, window or search.window))
+    return Request("POST", search.template.url, headers, windows.deeper_body(search, window) if window else search.body)
 
 
 def _may_be_another_copys(lookup: Lookup, found: str) -> bool:

@@ -74,6 +74,9 @@ class ClusterSettings(Struct, frozen=True):
     max_clauses: int
     max_query_length: int
     """The engine refuses a query with more clauses, or with a longer query string."""
+    max_buckets: int
+    may_search_concurrently: bool
+    """Whether OpenSearch may cut a shard into slices, each of which keeps only its own best buckets."""
 
 
 class StateVersion(Struct, frozen=True):

@@ -9,6 +9,7 @@ from sidecar.controls.attempts import Attempt
 from sidecar.freshness.lookups import Lookup
 from sidecar.search.cache_status import COMPOSED, PARTIAL_STALE, PARTLY_COMPOSED, STALE_HIT, Found
 from sidecar.search.messages import approximate
+from sidecar.search.parts import MAX_HITS
 from sidecar.snippets.document_loader import DocumentLoader
 from sidecar.snippets.hit_renderer import HitRenderer
 from sidecar.snippets.views import View
@@ -21,7 +22,9 @@ class Assembler:
     def may_help(self, lookup: Lookup) -> bool:
         """The template says so at once. Any search may be dear to show again after a write."""
         parts = lookup.search.template.parts
-        return parts is not None and (parts.is_composable or parts.highlight is not None or lookup.outdated_bytes > 0)
+        if parts is None or not parts.obstacle:
+            return parts is not None
+        return _may_rewrite(lookup) and (parts.highlight is not None or lookup.outdated_bytes > 0)
 
     async def answer(self, attempt: Attempt) -> Found | None:
         """None if the search must go to the engine. It names the technique that is to be charged for the attempt."""
@@ -34,7 +37,7 @@ class Assembler:
                     found = await self._by_composition(attempt, snapshot, view)
             if found or attempt.requests:
                 attempt.payoff = composition
-            if found is None and attempt.may_ask:
+            if found is None and attempt.may_ask and _may_rewrite(attempt.lookup):
                 found = await self._ranked_by_the_engine(attempt, view)
         except Oversized:
             (attempt.payoff or attempt.baseline.snippets).pause("its answers are too large to hold")
@@ -43,7 +46,7 @@ class Assembler:
         return found
 
     async def _by_composition(self, attempt: Attempt, snapshot: Snapshot, view: View | None) -> Found | None:
-        load = self._loader.load_for(attempt, whole=view is not None)
+        load = self._loader.load_for(attempt, whole=view is not None) if attempt.window.size else None
         if load is not None and load.documents is None:
             self._loader.note_missed(attempt, load, attempt.baseline.cost.engine)
         self._composer.note_demand(attempt, snapshot)
@@ -64,14 +67,14 @@ class Assembler:
         else:
             found.served = PARTLY_COMPOSED if attempt.requests else COMPOSED
         found.is_cheap_to_repeat &= composed.is_from_whole_lists
-        found.oldest, found.ranked_at = min(found.oldest, composed.snapshot.proved_at), composed.snapshot.began_at
+        found.oldest, found.ranked_at = min(found.oldest, composed.proved_at), composed.snapshot.began_at
         found.copies = snapshot.nodes
         return found
 
     async def _ranked_by_the_engine(self, attempt: Attempt, view: View | None) -> Found | None:
         with (snippets := attempt.baseline.snippets):
             if view is not None and attempt.parts.highlight is not None:
-                if not snippets.is_open or (terms := await self._renderer.terms_to_highlight(attempt)) is None:
+                if not snippets.is_open or (terms := await self._renderer.terms_to_highlight(attempt, view)) is None:
                     return None
                 attempt.payoff = attempt.payoff or snippets
                 return await self._renderer.with_own_highlights(attempt, view, terms)
@@ -83,3 +86,8 @@ class Assembler:
             if self._renderer.is_worth_keeping(attempt):
                 return await self._renderer.ask_and_keep(attempt)
         return None
+
+
+def _may_rewrite(lookup: Lookup) -> bool:
+    """Whether the engine may be asked for its ranking and its documents apart."""
+    return lookup.search.window is not None and lookup.search.window.size <= MAX_HITS

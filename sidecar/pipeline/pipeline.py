@@ -99,13 +99,11 @@ class Pipeline:
         return (self.results.stand_in(lookup) if found.reply.status >= 429 else None) or found
 
     async def _find(self, lookup: Lookup, window: Window | None) -> Found:
-        attempt = (
-            self.controls.attempt(lookup, window, self.engine) if window and self.assembler.may_help(lookup) else None
-        )
+        attempt = self.controls.attempt(lookup, window, self.engine) if self.assembler.may_help(lookup) else None
         if attempt is None:
             return await self.prefetcher.fetch(lookup, window, self.engine)
         if self.controls.choose(attempt):
-            found = await self.prefetcher.fetch(lookup, attempt.window, attempt)
+            found = await self.prefetcher.fetch(lookup, lookup.search.window, attempt)
             self.controls.answer_too(lookup, found, self.assembler.answer)
         elif (local := await self.assembler.answer(attempt)) is None:
             found = await self.prefetcher.fetch(lookup, window, attempt)

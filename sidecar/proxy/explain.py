@@ -68,9 +68,10 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
         and await wiring.tiers.covers(lookup)
     ):
         return Explanation(FROM_THE_TIER.header, [*why, "The tier covers it, and would give an approximate answer."])
-    attempt = wiring.controls.attempt(lookup, search.window, wiring.engine) if search.window else None
+    attempt = wiring.controls.attempt(lookup, search.window, wiring.engine)
     if attempt is None or not wiring.assembler.may_help(lookup):
         why += [f"{obstacle}."] if (obstacle := lookup.token and lookup.token.resolution.obstacle) else []
+        why += [f"Composition does not take it: {search.template.obstacle}."] * bool(search.template.obstacle)
         return Explanation(lookup.forwarded.header, [*why, "It would go to the engine as it is."])
     if attempt.baseline.has_failed:
         failed = "A local answer of this template has differed from the engine's. The log says where."

@@ -12,6 +12,7 @@ from sidecar.cluster.client import Control
 from sidecar.cluster.engine import Engine
 from sidecar.cluster.planner import Planner
 from sidecar.cluster.word_terms import WordTerms
+from sidecar.composition.columns.loader import ColumnLoader
 from sidecar.composition.composer import Composer
 from sidecar.composition.copies import Copies
 from sidecar.composition.following.follower import Follower
@@ -232,6 +233,7 @@ class Wiring:
             lists,
             self._term_sets,
             scheduler,
+            ColumnLoader(lists, fetcher, reader, background, clock),
             fetcher,
             follower,
             self._planner,

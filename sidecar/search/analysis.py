@@ -52,9 +52,9 @@ def take_batch(words: list[str], most: int) -> list[str]:
     return batch
 
 
-def explanation_request(field: str, words: Sequence[str]) -> bytes:
-    separator = {"term": {field: _SEPARATOR}}
-    clauses = [clause for word in words for clause in ({"match": {field: word}}, separator)]
+def explanation_request(field: str, words: Sequence[str], analyzer: str | None) -> bytes:
+    separator, options = {"term": {field: _SEPARATOR}}, {"analyzer": analyzer} if analyzer else {}
+    clauses = [clause for word in words for clause in ({"match": {field: {"query": word} | options}}, separator)]
     return msgspec.json.encode({"query": {"bool": {"should": [separator, *clauses]}}})
 
 

@@ -12,6 +12,7 @@ from sidecar.search.targets import Window
 
 _TOLERANCE = Decimal("1e-6")
 _TOOK = re.compile(rb'\{"took":\d+,')
+_COUNT = re.compile(rb'\A\{"count":(\d+)|"total":(?:\{"value":)?(\d+)[^[]*"max_score":null,"hits":\[\]')
 # Under these keys stands the user's own data, where "_score" is a name like any other.
 _DATA = frozenset({"_source", "fields", "highlight", "meta"})
 _SHOWN = 80
@@ -46,7 +47,9 @@ def merged(whole: Reply, shards: Sequence[Reply], window: Window) -> Reply:
 
 
 def has_several_hits(reply: Reply) -> bool:
-    return reply.body.count(b'{"_index":') > 1
+    """On its page, or in its count if it has no page."""
+    counted = _COUNT.search(reply.body, 0, 300)
+    return reply.body.count(b'{"_index":') > 1 or bool(counted and int(counted[1] or counted[2]) > 1)
 
 
 def recall(expected: Reply, actual: Reply, depth: int = 10) -> float:

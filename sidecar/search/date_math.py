@@ -15,7 +15,7 @@ _ROUNDED = re.compile(
 
 
 def without_rounded_now(body: bytes) -> tuple[bytes, int]:
-    """The canonical body with a number for each rounded `now`, and their period in seconds. That is 0 if it has none."""
+    """The canonical body with a number for each rounded `now`, and their period in seconds, or 0 if it has none."""
     steps = b"".join(found[2] for found in _ROUNDED.finditer(body)).lower()
     if not steps:
         return body, 0

@@ -67,6 +67,8 @@ def move_into_body(parameters: dict[str, str], body: dict[str, Json]) -> None:
             moved[name] = _FLAGS[given[name]]
     for name in given.keys() & {"stored_fields", "docvalue_fields", "stats"}:
         moved[name] = [*given[name].split(",")]
+    if given.get("size") == "0":
+        moved["size"] = 0
     keys = [_SORT_KEY.fullmatch(key) for key in given.get("sort", "").split(",")]
     if all(keys) and "search_after" not in body:
         moved["sort"] = [{key[1]: {"order": key[2]}} if key[2] else key[1] for key in keys if key]

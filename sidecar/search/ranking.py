@@ -7,7 +7,18 @@ from msgspec import Raw, Struct, field
 
 from sidecar.search.schema import Schema
 
-Terms = Sequence[tuple[str, str]]
+
+class Expansion(Struct, frozen=True, gc=False):
+    """The terms within some edits of a text, or that start with it. Passages score otherwise than by plain terms."""
+
+    text: str
+    edits: int = 0
+    prefix_length: int = 0
+    transpositions: bool = True
+    is_prefix: bool = False
+
+
+Terms = Sequence[tuple[str, str | Expansion]]
 """Each with its field before it."""
 
 _ABSENT = Raw()
@@ -45,8 +56,8 @@ class Ranking(Struct, gc=False):
     hits: list[Hit]
     closing: bytes
     """And after its last: aggregations."""
-    terms: Terms = ()
-    """The query's, if it is highlighted and they are known."""
+    terms: Terms | None = ()
+    """The query's, if it is highlighted. None if they are not known."""
     note_terms_of_hits: Callable[[], None] | None = None
     """Sets `terms` in each hit. That takes time, and only stored snippets need it."""
 

@@ -16,6 +16,18 @@ class TextField(Struct, frozen=True):
     """Whether the search analyzer is the built-in `standard`, with none of its options set."""
     is_ambiguous: bool = False
     """Whether the engine may take another search analyzer than the one named here."""
+    has_plain_positions: bool = True
+    """Whether a phrase is looked for in the field's own positions."""
+
+
+class ValueField(Struct, frozen=True):
+    """A field whose values are not cut into words."""
+
+    type: str
+    is_plain: bool
+    """Whether a query's text is read in the default way: with no normalizer, and no format of its own."""
+    has_column: bool
+    """Whether the doc values of top-level documents have it."""
 
 
 class HighlightSource(Struct, frozen=True):
@@ -49,7 +61,15 @@ class Schema(Struct, frozen=True):
     max_window: int
     is_read_only: bool
     text_fields: Mapping[str, TextField]
+    value_fields: Mapping[str, ValueField]
     field_types: Mapping[str, str]
+    with_hidden_fields: frozenset[str]
+    """Those beneath which the engine keeps fields that the mapping does not list."""
+    default_fields: tuple[str, ...]
+    wordwise_analyzers: Mapping[str, bool]
+    """Those that treat each word by itself, with whether each is the built-in `standard`."""
+    may_search_concurrently: bool
+    """By the index's own settings."""
     highlight_sources: Mapping[str, HighlightSource]
     term_sources: Mapping[str, TermSource]
     unindexed: frozenset[str]

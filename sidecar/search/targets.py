@@ -33,6 +33,9 @@ class Window(NamedTuple):
         return self.start + self.size
 
 
+NO_HITS = Window(0, 0)
+
+
 def target_of(expression: str, parameters: Mapping[str, str]) -> Target:
     if "<" in expression:
         raise Bypass(Reason.CLOCK, "a date-math index name")

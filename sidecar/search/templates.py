@@ -19,8 +19,9 @@ from sidecar.search.date_math import without_rounded_now
 from sidecar.search.parameters import move_into_body
 from sidecar.search.parts import Parts, split_into_parts
 from sidecar.search.rules import ANY_FIELD, members, syntax_says_now
+from sidecar.search.shapes import Shapeless
 from sidecar.search.strict_json import Json, decode_object, encode
-from sidecar.search.targets import Target, Window, target_of
+from sidecar.search.targets import NO_HITS, Target, Window, target_of
 from sidecar.search.words import texts_of, words_in
 
 _COUNT = re.compile(r"[0-9]{1,9}")
@@ -54,6 +55,9 @@ class Template:
         """`from` and `size`, if it asks for hits and they are plain numbers."""
         if window is not None and window.start and "search_after" in canonical:
             raise Bypass(Reason.UNKNOWN, "search_after with from, which the engine refuses")
+        paging = encode([canonical.get("from", 0), canonical.get("size")])
+        self.extent = NO_HITS if endpoint == "_count" or paging == b"[0,0]" else window
+        """The same, but also if it asks for no hits."""
         self.parameters = tuple(sorted(parameters.items()))
         self.counts_hits = canonical.get("track_total_hits", True) is True and "track_total_hits" not in parameters
         """Whether it counts as far as usual, or further. Otherwise the engine takes more shortcuts."""
@@ -100,7 +104,21 @@ class Template:
     @cached_property
     def parts(self) -> Parts | None:
         """With slots in its queries. None if its hits cannot be put together from a ranking and documents."""
-        return split_into_parts(dict(self.parameters), self._slotted_body, self.window)
+        return self._parts_or_reason if isinstance(self._parts_or_reason, Parts) else None
+
+    @property
+    def obstacle(self) -> str:
+        """The first thing that keeps it from being composed on any index. Empty if there is none."""
+        return self.parts.obstacle if self.parts else str(self._parts_or_reason)
+
+    @cached_property
+    def _parts_or_reason(self) -> Parts | str:
+        if self.extent is None:
+            return "`from` or `size` is no plain number"
+        try:
+            return split_into_parts(dict(self.parameters), self._slotted_body, is_count=self.endpoint == "_count")
+        except Shapeless as reason:
+            return str(reason)
 
     def words(self, values: Sequence[bytes]) -> tuple[str, ...]:
         # Applications often send the user's text in several clauses.
@@ -147,7 +165,8 @@ class Search(Struct, gc=False):
 
     def parts(self) -> Parts | None:
         """With its own values. That takes a parse, so it is for requests that are about to be rewritten."""
-        return split_into_parts(dict(self.template.parameters), self.body, self.window)
+        is_split = self.window is not None and self.template.parts is not None
+        return split_into_parts(dict(self.template.parameters), self.body) if is_split else None
 
 
 def _may_stop_early(body: dict[str, Json], parameters: Mapping[str, str]) -> bool:

@@ -17,7 +17,9 @@ class Gathering:
     def __init__(self, attempt: Attempt, ranking: Ranking, load: Load | None = None) -> None:
         self.attempt, self.ranking, self.load = attempt, ranking, load
         reply = Reply(200, attempt.baseline.headers or (), b"")
-        self.found = Found(reply, True, WITH_SNIPPETS, asked=False, window=attempt.window)
+        self.found = Found(
+            reply, True, WITH_SNIPPETS, asked=False, window=attempt.window if attempt.window.size else None
+        )
         self.shown: list[Shown | None] = [None] * len(ranking.hits)
         self.from_engine = self.highlighted_here = self.approximated = 0
         if load and load.documents:

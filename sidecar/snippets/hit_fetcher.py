@@ -56,6 +56,8 @@ def _request_for(parts: Parts, hits: Sequence[Hit], shards: int) -> bytes:
         return show({"bool": {"filter": [ids, versions]}}, 2 * len(hits))
     if shards == 1:
         return show(versions, len(hits))
+    if hits[0].score in (b"null", b"0.0"):
+        return show(versions, shards * len(hits))
     # Other shards have documents of the same numbers, but hardly any that also rank this well.
     floor = Raw(repr(min(float(hit.score) for hit in hits) * (1 - 1e-5)).encode())
     return show(versions, 2 * len(hits) + 4, min_score=floor)

@@ -38,7 +38,7 @@ class HitRenderer:
     def view_for(self, attempt: Attempt) -> View | None:
         """None unless its hits are to be made from whole documents. Without highlights, a narrower load is cheaper."""
         parts = attempt.parts
-        if parts.highlight is None and not ("_source" in parts.shown and self._loader.whole_load(attempt)):
+        if parts.highlight is None and not (parts.shown_json != parts.whole_json and self._loader.whole_load(attempt)):
             return None
         view = self._viewer.view_for(attempt)
         return view if isinstance(view, View) else None
@@ -64,16 +64,18 @@ class HitRenderer:
         is_wanted = attempt.lookup.outdated_bytes > 0 or attempt.lookup.watch.rules.supersnippets
         return is_wanted and _is_dear_to_show(attempt) and attempt.baseline.snippets.is_open
 
-    async def terms_to_highlight(self, attempt: Attempt) -> Terms | None:
-        """None if they are not plain, or not known."""
+    async def terms_to_highlight(self, attempt: Attempt, view: View) -> Terms | None:
+        """None if they are not known, or cannot be found here."""
         (schema,), shape = attempt.token.schemas.values(), attempt.shape
         plan = await self._planner.plan(attempt.lookup, schema, shape, attempt) if shape else None
-        return plan.terms if plan else None
+        return plan.terms if plan and view.takes(plan.terms) else None
 
     async def render(
         self, attempt: Attempt, ranking: Ranking, load: Load | None = None, view: View | None = None
     ) -> Found | None:
         """None if a hit is missing and cannot be had in the version that was ranked."""
+        if view is not None and not view.takes(ranking.terms):
+            load = view = None
         page = Gathering(attempt, ranking, load)
         if view is not None and not await self._show_from_whole_documents(view, page):
             return None
@@ -158,7 +160,7 @@ class HitRenderer:
     async def _view(self, view: View, page: Gathering, places: Sequence[int]) -> None:
         """The hits at these places are whole documents so far."""
         whole = [each for place in places if (each := page.shown[place])]
-        shown = await self._viewer.show(page.attempt, view, whole, page.ranking.terms)
+        shown = await self._viewer.show(page.attempt, view, whole, page.ranking.terms or ())
         page.fill(places, shown)
         page.found.from_whole_documents = True
         if page.attempt.parts.highlight is not None:
@@ -206,5 +208,5 @@ def _parts(attempt: Attempt) -> Parts:
 
 def _is_dear_to_show(attempt: Attempt) -> bool:
     lookup = attempt.lookup
-    hit_bytes = max(attempt.baseline.hit_bytes, lookup.outdated_bytes / attempt.window.size)
+    hit_bytes = max(attempt.baseline.hit_bytes, lookup.outdated_bytes / (attempt.window.size or 1))
     return lookup.watch.rules.snippets and (attempt.parts.highlight is not None or hit_bytes > _HEAVY_DOCUMENT)

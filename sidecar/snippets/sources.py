@@ -10,6 +10,7 @@ from typing import TypeAlias
 import msgspec
 from msgspec import Raw
 
+from sidecar.search.java import Unsure, in_engines_order, java_double
 from sidecar.search.strict_json import Json, encode
 
 Source: TypeAlias = dict[str, Raw]
@@ -17,45 +18,7 @@ Source: TypeAlias = dict[str, Raw]
 _MAX_KEYS_REMEMBERED = 200
 
 
-class Unsure(Exception):
-    """The engine must show this hit."""
-
-
-def _as_java_prints_it(literal: str) -> Raw:
-    """The engine reads a number into a double. Outside this range, versions of Java differ on its digits."""
-    number = float(literal)
-    if not number or 1e-3 <= abs(number) < 1e7:
-        return Raw(repr(number).encode())
-    if not 1e-15 < abs(number) < 1e15:
-        raise Unsure
-    digits = len(repr(abs(number)).partition("e")[0].replace(".", "").strip("0"))
-    mantissa, _, exponent = f"{number:.{max(digits - 1, 1)}e}".partition("e")
-    return Raw(f"{mantissa}E{int(exponent)}".encode())
-
-
-_read_value = msgspec.json.Decoder(float_hook=_as_java_prints_it).decode
-
-
-def in_engines_order(names: tuple[str, ...]) -> tuple[str, ...]:
-    """That of Java's `HashMap`, in which the engine holds a filtered source and a hit's highlights."""
-    if len(names) < 2:
-        return names
-    return _by_bucket(names) if len(names) <= _MAX_KEYS_REMEMBERED else _by_bucket.__wrapped__(names)
-
-
-@lru_cache(maxsize=256)
-def _by_bucket(names: tuple[str, ...]) -> tuple[str, ...]:
-    buckets = 16
-    while len(names) > 0.75 * buckets:
-        buckets *= 2
-
-    def bucket(name: str) -> int:
-        code = 0
-        for unit in memoryview(name.encode("utf-16-le")).cast("H"):
-            code = (31 * code + unit) & 0xFFFFFFFF
-        return (code ^ code >> 16) % buckets
-
-    return tuple(sorted(names, key=bucket))
+_read_value = msgspec.json.Decoder(float_hook=java_double).decode
 
 
 class _Fate(Enum):
@@ -134,6 +97,8 @@ def source_filter(asked: Json) -> SourceFilter | None:
     if asked is True:
         return None
     given = asked if isinstance(asked, dict) else {"includes": asked}
+    if not given.keys() <= {"includes", "excludes"}:
+        raise Unsure
     includes, excludes = (_names(given.get(part, [])) for part in ("includes", "excludes"))
     return SourceFilter(includes, excludes) if includes or excludes else None
 

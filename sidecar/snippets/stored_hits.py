@@ -46,7 +46,7 @@ class StoredHits:
         self._pieces = Pieces(
             stores.store, scope, parts, _page_key(attempt), self._schemas, by_terms=by_terms, since=since
         )
-        self._shape = parts.shape if by_terms and len(self._schemas) == 1 else None
+        self._shape = parts.shape if by_terms and parts.is_plain and len(self._schemas) == 1 else None
         fields = self._highlighted_fields() if attempt.lookup.watch.rules.supersnippets else []
         self._approximator = Approximator(self._pieces, fields, stores.sentences, stores.words) if fields else None
 

@@ -17,11 +17,12 @@ from sidecar.cluster.word_terms import WordTerms
 from sidecar.compiler import Compiler
 from sidecar.controls.attempts import Attempt
 from sidecar.freshness.lookups import Lookup
+from sidecar.search.java import Unsure, in_engines_order
 from sidecar.search.ranking import Shown, Terms
 from sidecar.search.schema import Schema
 from sidecar.search.strict_json import encode
 from sidecar.search.templates import Template
-from sidecar.snippets.sources import Source, Unsure, in_engines_order, text_at
+from sidecar.snippets.sources import Source, text_at
 from sidecar.snippets.views import HighlightedField, NoView, View, view_of
 from sidecar.snippets.vocabularies import Vocabularies
 
@@ -109,14 +110,15 @@ class Viewer:
         in_thread: bool,
     ) -> Sequence[list[str] | None]:
         (schema,), source, options = attempt.token.schemas.values(), highlighted.source, highlighted.options
-        terms = [*{term for name, term in query_terms if name == highlighted.name or not options.requires_field_match}]
+        terms = highlighted.own(query_terms)
         texts = [_text_of(each, source.path, schema.max_analyzed_offset) for each in members]
         if source.is_keyword:
-            return [[] if text is not None and {*terms}.isdisjoint(text.split("\0")) else None for text in texts]
+            values = {term if isinstance(term, str) else term.text for term in terms}
+            return [[] if text is not None and values.isdisjoint(text.split("\0")) else None for text in texts]
         analyzer = source.analyzer
         vocabulary = None if analyzer is None else self.vocabularies.of(attempt, schema.generation, analyzer)
         assert self.compiler.result is not None
-        run = partial(self.compiler.result, [text or "" for text in texts], terms, options, vocabulary)
+        run = partial(self.compiler.result, [text or "" for text in texts], [*terms], options, vocabulary)
         found = await asyncio.to_thread(run) if in_thread else run()
         if analyzer and vocabulary and attempt.may_ask and (found.new_tokens or found.new_runs):
             before = attempt.cost

@@ -1,17 +1,19 @@
 """A view is what a template shows of a whole document: a part of its source, and highlights of some of its fields."""
 
-import re
 from collections.abc import Iterator
 
 from msgspec import Struct
 
+from sidecar.search.fields import fields_of, matching_names, text_fields_of
+from sidecar.search.java import Unsure
 from sidecar.search.parts import Parts
+from sidecar.search.ranking import Expansion, Terms
 from sidecar.search.schema import HighlightSource, Schema
-from sidecar.search.shapes import Bonus, Combined, Shape
+from sidecar.search.shapes import Combined, Shape, Shapeless, WholeClause, parts_of, texts_in
 from sidecar.search.strict_json import Json, decode_object
 from sidecar.snippets import rule
 from sidecar.snippets.highlighter.options import Options, options_of
-from sidecar.snippets.sources import SourceFilter, Unsure, source_filter
+from sidecar.snippets.sources import SourceFilter, source_filter
 
 _BY_FIELD = frozenset("term terms range prefix wildcard match match_phrase".split())
 _TEXT_TYPES = frozenset({"text", "keyword", "match_only_text"})
@@ -26,6 +28,15 @@ class HighlightedField(Struct, frozen=True):
     source: HighlightSource
     options: Options
 
+    def own(self, terms: Terms) -> set[str | Expansion]:
+        return {term for field, term in terms if field == self.name or not self.options.requires_field_match}
+
+    def takes(self, term: str | Expansion) -> bool:
+        """Only the standard analyzer's terms are at hand as text."""
+        if isinstance(term, str) or not (term.edits or term.is_prefix):
+            return True
+        return self.source.analyzer is None and not (self.source.is_keyword or self.source.is_read_from_index)
+
 
 class View(Struct, frozen=True):
     shows_source: bool
@@ -36,6 +47,11 @@ class View(Struct, frozen=True):
     @property
     def reads_index(self) -> bool:
         return any(field.source.is_read_from_index for field in self.fields)
+
+    def takes(self, terms: Terms | None) -> bool:
+        if terms is None:
+            return not self.fields
+        return all(field.takes(term) for field in self.fields for term in field.own(terms))
 
 
 class NoView(Exception):
@@ -52,12 +68,18 @@ def view_of(parts: Parts, schema: Schema) -> View:
         kept = None if asked is False else source_filter(asked)
     except Unsure:
         raise NoView("`_source` is not a list of names") from None
-    return View(asked is not False, kept, () if parts.highlight is None else _fields(parts, parts.highlight, schema))
+    try:
+        return View(
+            asked is not False, kept, () if parts.highlight is None else _fields(parts, parts.highlight, schema)
+        )
+    except Shapeless as reason:
+        raise NoView(str(reason)) from None
 
 
 def _fields(parts: Parts, highlight: dict[str, Json], schema: Schema) -> tuple[HighlightedField, ...]:
-    if parts.shape is None or not schema.text_fields.keys() >= parts.fields:
-        raise NoView("the query is not one of plain terms")
+    if parts.shape is None or not text_fields_of(parts.shape, schema):
+        raise NoView("the query cannot be taken apart into words")
+    searched = {name for text in texts_in(parts.shape) for name, _ in fields_of(text, schema).boosts}
     filtered = set(_filtered_fields(parts.shape, is_required=True))
     with_terms = {name for name in filtered if schema.field_types.get(name) not in _TERMLESS_TYPES}
     if any(schema.field_types.get(name) in ("alias", "flat_object", "object") for name in with_terms):
@@ -66,7 +88,7 @@ def _fields(parts: Parts, highlight: dict[str, Json], schema: Schema) -> tuple[H
     for name, options in _options_by_field(highlight, schema).items():
         if name in with_terms or (with_terms and not options.requires_field_match):
             raise NoView(f"a filter's terms may be highlighted in {name}")
-        if name in parts.fields or options.no_match_size or not options.requires_field_match:
+        if name in searched or options.no_match_size or not options.requires_field_match:
             fields.append(HighlightedField(name, _source_for(name, options, schema), options))
     if len(fields) > _MAX_FIELDS:
         raise NoView("it highlights too many fields")
@@ -96,15 +118,9 @@ def _options_by_field(highlight: dict[str, Json], schema: Schema) -> dict[str, O
 
 
 def _fields_named(pattern: str, schema: Schema) -> list[str]:
-    if pattern.startswith("_") or pattern.count("*") > 2:
-        raise NoView(f"{pattern} may name a field of the engine's own")
+    named = {name: schema.field_types[name] for name in matching_names(pattern, schema)}
     if "*" not in pattern:
-        holders = (schema.field_types.get(pattern[:at], "object") for at, each in enumerate(pattern) if each == ".")
-        if pattern not in schema.field_types and not {"object", "nested"}.issuperset(holders):
-            raise NoView(f"{pattern} may be a hidden part of another field")
-        return [pattern] if pattern in schema.field_types else []
-    matches = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL).fullmatch
-    named = {name: kind for name, kind in schema.field_types.items() if matches(name)}
+        return list(named)
     if not {"flat_object", "search_as_you_type", "join", "percolator"}.isdisjoint(named.values()):
         raise NoView(f"{pattern} takes in a field that has hidden fields")
     return [name for name, kind in named.items() if kind in _TEXT_TYPES or kind == "alias"]
@@ -112,17 +128,20 @@ def _fields_named(pattern: str, schema: Schema) -> list[str]:
 
 def _filtered_fields(shape: Shape, *, is_required: bool) -> Iterator[str]:
     """The engine highlights the terms of filters too, though not those of `must_not`."""
-    if isinstance(shape, Bonus):
+    if isinstance(shape, WholeClause):
         yield from _fields_in(decode_object(shape.clause))
     elif isinstance(shape, Combined):
         if shape.filters and not is_required:
             raise NoView("a shard drops an optional clause, terms and all, if its filter cannot match there")
         for clause in shape.filters:
             yield from _fields_in(decode_object(clause))
-        for part in shape.must:
+        for part in shape.must + shape.unscored:
             yield from _filtered_fields(part, is_required=is_required)
         for part in shape.should:
             yield from _filtered_fields(part, is_required=False)
+    else:
+        for part in parts_of(shape):
+            yield from _filtered_fields(part, is_required=is_required and len(parts_of(shape)) == 1)
 
 
 def _fields_in(clauses: Json) -> Iterator[str]:

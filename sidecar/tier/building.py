@@ -20,7 +20,8 @@ from sidecar.cluster.metadata import fields_of, filter_digest
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 from sidecar.search.analysis import analysis_request, read_analysis
-from sidecar.search.shapes import shape_of, texts_in
+from sidecar.search.shape_reader import shape_of
+from sidecar.search.shapes import texts_in
 from sidecar.search.strict_json import decode_object, encode
 from sidecar.tier import guide as guides
 from sidecar.tier.catalog import MARK, Catalog, Label

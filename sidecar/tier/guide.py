@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Raw, Struct
 
 from sidecar.search.parts import digest
-from sidecar.search.plans import Best, Node, Plan
+from sidecar.search.plans import Best, Node, Plan, Product
 from sidecar.search.strict_json import Json, decode_object
 
 FORMAT_VERSION = 1
@@ -86,11 +86,12 @@ def matching_similarity(k1: float, b: float, main_length: float, tier_length: fl
 
 
 def query_for(plan: Plan, guide: Guide) -> Json:
-    """The plan as a query, each term with its boost."""
+    """The plan of a plain shape as a query, each term with its boost."""
 
     def written(node: Node) -> Json:
         if isinstance(node, Best):
             return {"dis_max": {"queries": list(map(written, node.children)), "tie_breaker": _number(node.tie_breaker)}}
+        assert not isinstance(node, Product)
         if not isinstance(node, int):
             parts = {"must": node.must, "should": node.should, "filter": node.filters, "must_not": node.excluded}
             clauses: dict[str, Json] = {name: list(map(written, part)) for name, part in parts.items() if part}

@@ -21,7 +21,8 @@ from sidecar.search.cache_status import FROM_THE_TIER, Found
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Reply, Request, approximate, replayable
 from sidecar.search.parts import Parts
-from sidecar.search.plans import NotComposable, Plan, plan_for
+from sidecar.search.plan_builder import plan_for
+from sidecar.search.plans import NotComposable, Plan
 from sidecar.search.ranking import NotStrictJson
 from sidecar.search.shapes import texts_in
 from sidecar.search.templates import Search
@@ -186,7 +187,7 @@ class Tiers:
         texts = (
             [(field, text.words) for text in texts_in(parts.shape) for field, _ in text.fields] if parts.shape else []
         )
-        if parts.shape is None or any(field not in analyzers for field, _ in texts):
+        if parts.shape is None or not parts.is_plain or any(field not in analyzers for field, _ in texts):
             return None
         for field, words in texts:
             if unknown := [word for word in words if (live.name, analyzers[field], word) not in self._terms]:
@@ -196,7 +197,7 @@ class Tiers:
                 for word, tokens in zip(unknown, read_analysis(unknown, reply.body), strict=True):
                     self._terms[live.name, analyzers[field], word] = [token.term for token in tokens]
 
-        def terms_of(field: str, words: Sequence[str]) -> list[str]:
+        def terms_of(field: str, words: Sequence[str], chosen: str | None) -> list[str]:
             return [term for word in words for term in self._terms[live.name, analyzers[field], word]]
 
         try:

@@ -10,7 +10,7 @@ from tests.bench.contenders import PEERS, TECHNIQUES
 from tests.bench.overhead import OVERHEADS
 from tests.bench.stage import KEPT, parser_for, run_on_stage
 from tests.bench.tables import cell_plot, cell_table
-from tests.bench.workloads import MATRIX, PAGING, Cell
+from tests.bench.workloads import MATRIX, PAGING, RICHER, Cell
 
 ROUTINE = ["overhead/hits", "overhead/misses", "overhead/bulk", "trec-2005/sources/reads"]
 
@@ -27,7 +27,7 @@ parser.add_argument("--resume", action="store_true", help="show the cells that a
 parser.add_argument("--plot", type=Path, metavar="FILE.svg", help="plot engine CPU along the whole log, from cold")
 arguments = parser.parse_args()
 
-every = [*OVERHEADS, *MATRIX, *PAGING]
+every = [*OVERHEADS, *MATRIX, *RICHER, *PAGING]
 names = [name for name in every if any(fnmatch(name, pattern) for pattern in arguments.cells)]
 if not names:
     parser.error(f"no such cell. There are: {', '.join(every)}")

@@ -7,6 +7,7 @@ from itertools import islice
 from sidecar.replay.logged import Logged
 from sidecar.replay.logs import QueryLog
 from sidecar.replay.requests import PLACEHOLDER, RequestMaker
+from tests.support.applications import Application
 
 LOGS = {
     "trec-2005": "trec-2005.txt",
@@ -20,9 +21,13 @@ SHAPES = {
     # `revision` is what the writer changes. Documents that it has not touched do not have it.
     "highlights": _MATCH | {"_source": ["title", "revision"], "highlight": {"fields": {"body": {}}}},
 }
+_FUZZY = {"query": {"match": {"body": {"query": PLACEHOLDER, "fuzziness": "AUTO"}}}}
+# The default searches of real applications, from `cases/applications` beside the data.
+_APPLICATIONS = "searchkit dsl_faceted haystack_deepset wagtail nextcloud dashboards_discover searchkick".split()
 WRITES_A_SECOND = {"writes": 1, "writes-50": 50, "bulk": float("inf")}
 MODES = ("reads", "paced", *WRITES_A_SECOND)
 MATRIX = [f"{log}/{shape}/{mode}" for mode in MODES for log in LOGS for shape in SHAPES]
+RICHER = [f"{log}/{shape}/{mode}" for mode in MODES for log in LOGS for shape in ("fuzzy", *_APPLICATIONS)]
 PAGING = [f"sessions-{p}/{shape}/reads" for p in (0.3, 0.5, 0.7) for shape in SHAPES]
 
 
@@ -42,7 +47,10 @@ class Cell:
         return list(islice(log, limit))
 
     def requests(self, data, index, limit):
-        return list(map(RequestMaker(SHAPES[self.shape], index), self.entries(data, limit)))
+        if self.shape in _APPLICATIONS:
+            application = Application.read(data.parent / "cases/applications" / f"{self.shape}.json")
+            return [application.request(index, entry.words) for entry in self.entries(data, limit)]
+        return list(map(RequestMaker(SHAPES.get(self.shape, _FUZZY), index), self.entries(data, limit)))
 
 
 def _sessions(data, p):

@@ -2,7 +2,7 @@
 
 WORDS = """the of and dune dunes running runs ran River rivers stone glass it's l'eau café cafe Straße 東京 東京都
 москва wi-fi WiFi 3.14 42 a_b x@y.org http://a.b/c U.S.A. (light) light, 😀 İstanbul ΣΟΦΟΣ ﬁre""".split()
-WORDS += ["z" * 90, "e\u0301t\u00e9", "no\u00a0break"]
+WORDS += ["z" * 90, "e\u0301t\u00e9", "no\u00a0break", "stoen", "glasses", "rive", "a", "long"]
 TEXT_FIELDS = ("title", "body", "body.other", "all", "part.text")
 
 _BUILT_IN = "standard standard standard simple whitespace stop english french german keyword fingerprint cjk".split()
@@ -57,6 +57,7 @@ _FIELD_OPTIONS = {
     "position_increment_gap": [0],
     "similarity": ["boolean", "own"],
 }
+_SCALED = {"type": "scaled_float", "scaling_factor": 100}
 CLUSTER_SETTINGS = {
     "search.allow_expensive_queries": [False],
     "search.concurrent_segment_search.enabled": [True],
@@ -119,6 +120,9 @@ def definition(rng):
         "part": part,
         "tag": {"type": "keyword"} | some_of(rng, {"ignore_above": [1]}, 0.2),
         "n": {"type": rng.choice(["long", "integer", "float"])},
+        "kind": {"type": "keyword"} | some_of(rng, {"store": [True], "normalizer": ["lowercase"]}, 0.2),
+        "price": rng.choice([*({"type": kind} for kind in ("double", "float", "short")), _SCALED]),
+        "sold": {"type": "boolean"},
         "@timestamp": {"type": "date"},
     }
     sources = [{"excludes": ["title"]}, {"includes": ["body", "n"]}, {"enabled": False}]
@@ -135,6 +139,9 @@ def document(rng):
         "part": [{"text": value(4)} for _ in range(rng.randint(1, 2))],
         "tag": rng.choice(["a", "b", "c", "long", ["a", "b"]]),
         "n": rng.randrange(rng.choice([4, 1000])),
+        "kind": rng.choice([f"k{int(rng.paretovariate(0.4)) % 60}", text(rng, 1), [text(rng, 1), "K1"]]),
+        "price": rng.choice([rng.randrange(-5, 40), rng.randrange(400) / 10, 19.99, [3, 3, 25.5]]),
+        "sold": rng.random() < 0.3,
         "@timestamp": f"2024-01-{rng.randint(1, 9):02}",
     }
     return {name: each for name, each in fields.items() if rng.random() < 0.93}

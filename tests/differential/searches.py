@@ -19,7 +19,7 @@ _FILTERS = [
 ]
 _MINIMUMS = [1, 2, 3, "2", "-1", "50%", "-25%", "100%", "0%", "2<70%", "1<-1 3<50%"]
 _HIGHLIGHT_OPTIONS = {
-    "fragment_size": [0, 20, 60],
+    "fragment_size": [0, 20, 60, 2**31 - 1],
     "number_of_fragments": [0, 1, 2],
     "order": ["score"],
     "no_match_size": [15],
@@ -30,6 +30,28 @@ _HIGHLIGHT_OPTIONS = {
     "tags_schema": ["styled"],
 }
 _SORTS = [["_score"], ["_score", {"n": "desc"}], [{"n": "asc"}], [{"@timestamp": "desc"}], ["tag", "_doc"], ["_doc"]]
+_SORTS += [[{"price": "desc"}, "_score"], [{"kind": {"order": "desc", "missing": "_first"}}, "price"], ["kind"]]
+_SORTS += [{"_score": {"order": "desc"}}, ["_score", "kind"], [{"tag": "asc"}, "_score", {"kind": "desc"}]]
+_RANGES = [{"to": 3}, {"from": 3, "to": 19.99}, {"from": 2.5, "key": "dear"}, {"from": 10, "to": 25}]
+_FUNCTIONS = [
+    {"weight": 2, "filter": {"term": {"tag": "a"}}},
+    {"weight": 0.3, "filter": {"range": {"n": {"lt": 3}}}},
+    {"field_value_factor": {"field": "n", "missing": 1, "modifier": "log1p", "factor": 1.2}},
+    {"field_value_factor": {"field": "n", "missing": 0}, "weight": 3},
+    {"field_value_factor": {"field": "price"}},
+    {"gauss": {"@timestamp": {"origin": "2024-01-05", "scale": "3d"}}},
+]
+_FACET_FILTERS = [
+    {"match_all": {}},
+    {"bool": {"must": [{"terms": {"kind": ["k1", "k2"]}}, {"range": {"price": {"gte": 3}}}]}},
+    {"bool": {"filter": {"match_all": {}}, "must_not": {"exists": {"field": "n"}}}},
+    {"bool": {"must": []}},
+    {"term": {"sold": True}},
+    {"term": {"@timestamp": "2024-01-03"}},
+    {"range": {"kind": {"gte": "k2"}}},
+]
+_FUZZY = {"prefix_length": [1, 3], "max_expansions": [1, 3], "fuzzy_transpositions": [False]}
+_OF_SYNTAX = {"analyze_wildcard": [True], "fuzzy_prefix_length": [2], "quote_field_suffix": [".other"]}
 _SHOWN = {
     "_source": [False, ["title"], {"excludes": ["body"]}, ["part.*", "n"]],
     "fields": [["title", "n"], ["*"]],
@@ -39,13 +61,14 @@ _SHOWN = {
     "track_total_hits": [True, False, 5, -1, 0],
     "track_scores": [True],
     "timeout": ["1m"],
+    "stored_fields": [["title"], ["*"], "kind"],
+    "script_fields": [{}],
+    "post_filter": _FILTERS,
 }
 _RARE = {
-    "aggs": [{"tags": {"terms": {"field": "tag"}}}],
-    "post_filter": _FILTERS,
+    "stats": [["group"]],
     "min_score": [0.5],
     "collapse": [{"field": "n"}],
-    "stored_fields": [["title"]],
 }
 _PARAMETERS = {
     "rest_total_hits_as_int": ["true"],
@@ -54,6 +77,12 @@ _PARAMETERS = {
     "typed_keys": ["true"],
     "request_cache": ["true"],
     "pre_filter_shard_size": ["1"],
+    "_source": ["false", "title,n"],
+    "_source_excludes": ["body"],
+    "stored_fields": ["kind"],
+    "track_total_hits": ["true", "false"],
+    "version": ["true"],
+    "sort": ["price:desc,_score"],
 }
 
 
@@ -65,30 +94,89 @@ class Template:
             body["highlight"] = {"fields": {name: {} for name in names}} | some_of(rng, _HIGHLIGHT_OPTIONS, 0.12)
         if rng.random() < 0.2:
             body |= {"sort": rng.choice(_SORTS)} | some_of(rng, {"query": _FILTERS}, 0.3)
-        self._json, self.size = json.dumps(body), rng.choice([1, 3, 10, 10, 30])
+        if rng.random() < 0.3:
+            body["aggs"] = _aggregations(rng)
+        self.is_count = rng.random() < 0.06
+        self._json, self.size = json.dumps(body), rng.choice([0, 1, 3, 10, 10, 10, 30, 500])
         self.parameters = some_of(rng, _PARAMETERS, 0.04)
 
     def body(self, text):
-        return json.loads(self._json.replace(json.dumps(_TEXT), json.dumps(text))) | {"size": self.size}
+        return json.loads(self._json.replace(_TEXT, json.dumps(text)[1:-1])) | {"size": self.size}
+
+
+def _aggregations(rng, depth=0):
+    def one():
+        number, any_field = (
+            rng.choice(["n", "price"]),
+            rng.choice(["tag", "kind", "kind", "n", "price", "sold", "@timestamp"]),
+        )
+        orders = [{"_key": "asc"}, {"_key": "desc"}, {"_count": "desc"}]
+        terms = {"field": any_field} | some_of(rng, {"size": [1, 2, 500], "shard_size": [1, 3], "order": orders}, 0.4)
+        steps = {"interval": rng.choice([5, 2.5, 300])} | some_of(rng, {"offset": [1], "min_doc_count": [1, 2]}, 0.3)
+        ranges = {"ranges": rng.sample(_RANGES, rng.randint(1, 3))} | some_of(rng, {"keyed": [True]}, 0.3)
+        metrics = [{name: {"field": number}} for name in ("stats", "sum", "avg", "value_count")]
+        metrics += [{name: {"field": rng.choice([number, "@timestamp"])}} for name in ("min", "max")]
+        buckets = [{"terms": terms}] * 3 + [{"filter": rng.choice([*_FILTERS, *_FACET_FILTERS])}]
+        buckets += [{"histogram": {"field": number} | steps}, {"range": {"field": number} | ranges}]
+        if rng.random() < 0.3:
+            return rng.choice(metrics)
+        return rng.choice(buckets) | (
+            {"aggs": _aggregations(rng, depth + 1)} if depth < 2 and rng.random() < 0.3 else {}
+        )
+
+    return {name: one() for name in rng.sample(["one", "two", "é"], rng.randint(1, 2))}
 
 
 def _query(rng, depth=0):
-    if depth < 2 and rng.random() < 0.3:
-        scoring = {kind: [_query(rng, depth + 1) for _ in range(rng.randint(0, 2))] for kind in ("must", "should")}
-        bonus = {"constant_score": {"filter": rng.choice(_FILTERS), "boost": rng.choice([0, 1.5])}}
-        scoring["should"] += [bonus] * (rng.random() < 0.2)
-        others = {"filter": _FILTERS, "must_not": _FILTERS, "minimum_should_match": [1]}
-        return {"bool": scoring | some_of(rng, others, 0.35)}
-    fields = [name + rng.choice(["", "", "^2", "^0.3"]) for name in rng.sample(TEXT_FIELDS, rng.randint(1, 2))]
-    options = {"query": _TEXT} | some_of(rng, {"boost": [2, 0.7], "minimum_should_match": _MINIMUMS}, 0.2)
-    operator = rng.choice(["or", "or", "and"])
-    match rng.choice(["match"] * 4 + ["multi_match"] * 3 + ["query_string", "simple_query_string", "other"]):
+    def inner(most):
+        return [_query(rng, depth + 1) for _ in range(rng.randint(0, most))]
+
+    match rng.choice(["bool"] * 5 + ["dis_max", "function_score", "filter"] + ["text"] * 12) if depth < 2 else "text":
+        case "bool":
+            scoring = {kind: inner(2) for kind in ("must", "should")}
+            whole = [{"constant_score": {"filter": rng.choice(_FILTERS), "boost": rng.choice([0, 1.5])}}, *_FILTERS]
+            scoring[rng.choice(["must", "should"])] += [rng.choice([*whole, {"term": {"body": "stone"}}])] * (
+                rng.random() < 0.3
+            )
+            others = {
+                "filter": [*_FILTERS, {"match_all": {}}],
+                "must_not": _FILTERS,
+                "minimum_should_match": [1, 1, 2, 0],
+            }
+            return {"bool": scoring | some_of(rng, others, 0.3) | some_of(rng, {"boost": [2, 0.7]}, 0.1)}
+        case "dis_max":
+            options = some_of(rng, {"tie_breaker": [0.3, 1], "boost": [3]}, 0.4)
+            return {"dis_max": {"queries": [_text(rng), *inner(2)]} | options}
+        case "function_score":
+            modes = {"boost_mode": ["sum", "replace"], "score_mode": ["sum", "max", "first"], "max_boost": [1.5]}
+            functions = {"functions": rng.sample(_FUNCTIONS, rng.randint(1, 2))}
+            return {"function_score": {"query": _query(rng, depth + 1)} | functions | some_of(rng, modes, 0.3)}
+        case "filter":
+            return {"bool": {"filter": [_text(rng), *rng.sample(_FILTERS, rng.randint(0, 1))]}}
+    return _text(rng)
+
+
+def _text(rng):
+    names = [*TEXT_FIELDS * 3, "tag", "kind", "n", "unmapped", "*", "bo*", "*.other"]
+    fields = [name + rng.choice(["", "", "^2", "^0.3"]) for name in dict.fromkeys(rng.sample(names, rng.randint(0, 3)))]
+    options = {"query": _TEXT} | some_of(rng, {"boost": [2, 0.7], "minimum_should_match": _MINIMUMS}, 0.15)
+    options |= some_of(rng, {"analyzer": ["standard", "english", "own"], "lenient": [True]}, 0.1)
+    fuzzy = {"fuzziness": rng.choice(["AUTO", "auto:4,8", 0, 1, "2"])} | some_of(rng, _FUZZY, 0.2)
+    fuzzy, operator = fuzzy if rng.random() < 0.35 else {}, rng.choice(["or", "or", "and"])
+    match rng.choice(["match"] * 4 + ["multi_match"] * 5 + ["query_string", "simple_query_string"] + ["phrase"] * 2):
         case "match":
-            return {"match": {rng.choice(TEXT_FIELDS): options | {"operator": operator}}}
+            kind = rng.choice(["match"] * 4 + ["match_bool_prefix"])
+            return {kind: {rng.choice(TEXT_FIELDS): options | fuzzy | {"operator": operator}}}
         case "multi_match":
-            kinds = {"type": ["best_fields", "most_fields", "most_fields", "cross_fields"], "tie_breaker": [0, 0.3, 1]}
-            return {"multi_match": options | {"fields": fields, "operator": operator} | some_of(rng, kinds, 0.5)}
-        case "other":
-            return {rng.choice(["match_phrase", "match_bool_prefix", "match_phrase_prefix"]): {"body": _TEXT}}
+            kind = rng.choice(
+                ["best_fields", "most_fields"] * 2 + ["cross_fields", "bool_prefix", "phrase", "phrase_prefix"]
+            )
+            options |= {"type": kind} | some_of(rng, {"tie_breaker": [0, 0.3, 1]}, 0.3)
+            may_be_fuzzy = kind in ("best_fields", "most_fields", "bool_prefix")
+            return {"multi_match": options | {"fields": fields, "operator": operator} | (fuzzy if may_be_fuzzy else {})}
+        case "phrase":
+            options = {"query": _TEXT} | some_of(rng, {"slop": [1, 4], "boost": [3]}, 0.3)
+            return {rng.choice(["match_phrase", "match_phrase_prefix"]): {rng.choice(TEXT_FIELDS): options}}
         case parser:
+            options |= some_of(rng, _OF_SYNTAX, 0.2) | some_of(rng, {"query": [f"({_TEXT})"]}, 0.2)
             return {parser: options | {"fields": fields, "default_operator": operator}}

@@ -87,7 +87,7 @@ class Trial:
             asked = f"/{self._target}/_search?{urlencode(template.parameters)}", template.body("stone")
             if self._proxy.send("POST", *asked).status == 200:
                 why = " ".join(self._proxy.admin.ok("POST", f"/explain{asked[0]}", template.body("dune")).json["why"])
-                if "Composition" in why and not any(refusal in why for refusal in ("takes only", "is off here")):
+                if "Composition" in why and "does not take" not in why:
                     break
         return template
 
@@ -158,6 +158,10 @@ class Trial:
         if rng.random() < 0.08:
             items = [({"index": self._target}, each) for each in (body, template.body(indices.text(rng, 3)))]
             self._compare(lambda client: client.msearch(items), items)
+            return
+        if template.is_count:
+            counted = {"query": body["query"]}
+            self._compare(lambda client: client.send("POST", f"/{self._target}/_count", counted), counted)
             return
         params = f"?{urlencode(template.parameters)}" if template.parameters else ""
         while True:

@@ -12,7 +12,8 @@ from sidecar.search import slots
 from sidecar.search.bodies import BODIES
 from sidecar.search.bypass import Bypass
 from sidecar.search.parse import Parser
-from sidecar.search.shapes import shape_of, with_values
+from sidecar.search.shape_reader import shape_of
+from sidecar.search.shapes import with_values
 from sidecar.search.strict_json import decode_object, encode
 from sidecar.search.words import words_of
 

@@ -8,6 +8,7 @@ _BY_ITSELF = frozenset(
     """term terms range exists ids prefix wildcard match match_phrase match_all match_none geo_distance
     geo_bounding_box""".split()
 )
+_CONSTANT = frozenset("constant_score terms range exists ids match_all".split())
 # With these, a clause stands for those terms of the index that rank best, or are rare enough.
 _EXPANSIONS = frozenset({"fuzziness", "rewrite", "cutoff_frequency"})
 
@@ -18,7 +19,11 @@ def can_be_followed(leaf: Leaf) -> bool:
         clause = msgspec.json.decode(leaf.clause)
     except ValueError:  # A number is too large for Python.
         return False
-    return (not leaf.scored or "constant_score" in clause) and _matches_by_itself(clause)
+    if (own := clause.get("function_score")) is not None and "query" not in own:
+        functions = own.get("functions", [])
+        every = [own, *functions] if isinstance(functions, list) else [own, functions]
+        return all(_matches_by_itself(each.get("filter", [])) for each in every)
+    return (not leaf.scored or not _CONSTANT.isdisjoint(clause)) and _matches_by_itself(clause)
 
 
 def _matches_by_itself(clause: object) -> bool:

@@ -111,6 +111,8 @@ class FollowedLists:
         """How long catching up takes, and when it should be over this time."""
         self.failures = 0
         """How often in a row it has not succeeded."""
+        self.column_demands: dict[str, float] = {}
+        """By field: what the searches that lacked its column have cost the engine, in seconds."""
         self._prefix = b"f" + next(_numbers).to_bytes(6)
 
     def __len__(self) -> int:
@@ -119,6 +121,9 @@ class FollowedLists:
     def key(self, leaf: Leaf) -> bytes:
         """One list serves a term under every boost."""
         return self._prefix + ("\0".join(leaf.term).encode() if leaf.term else leaf.key)
+
+    def column_key(self, field: str) -> bytes:
+        return b"c" + self._prefix + field.encode()
 
     def note_caught_up(self, seconds: float) -> None:
         """A merge takes many times as long, and says little of the next refresh."""

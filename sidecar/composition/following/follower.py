@@ -100,7 +100,7 @@ class Follower:
         writes, renews = abs(token.writes - snapshot.writes), lookup.is_due_for_renewal(snapshot.proved_at)
         held = len(snapshot.followed) + len(snapshot.fetched)
         is_hopeless = writes > min(max(held, _ALWAYS_FOLLOWED), MAX_NEW) or snapshot.followed.failures >= _MAX_FAILURES
-        if is_hopeless or self.obstacle(snapshot, {*attempt.parts.fields, *snapshot.followed.terms}):
+        if is_hopeless or self.obstacle(snapshot, {*attempt.text_fields, *snapshot.followed.terms}):
             return self._give_up(snapshot)
         cost = following_seconds(writes) + renews * start_seconds(token)
         if snapshot.demand.seconds >= cost and self._background.is_calm:

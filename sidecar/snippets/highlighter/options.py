@@ -11,7 +11,7 @@ _IGNORED = "boundary_chars boundary_max_scan fragmenter fragment_offset phrase_l
 _SCHEMAS = {"default": "<em>", "styled": '<em class="hlt1">'}
 _LOCALE = re.compile(r"(?!th)[a-z]{2}(-[A-Z]{2})?")
 _TAG = re.compile("[^\0\ufffe\uffff]{0,200}")
-_MAX_NUMBER = 1 << 30
+_MAX_NUMBER = (1 << 31) - 1
 
 
 class Cut(IntEnum):

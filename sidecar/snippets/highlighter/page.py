@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar.jit import checked, checked_kernel
+from sidecar.search.ranking import Expansion
 from sidecar.snippets.highlighter.boundaries import CURSOR_LENGTH, STEPS_LEFT, Cursor
 from sidecar.snippets.highlighter.characters import UNKNOWN, Units
+from sidecar.snippets.highlighter.expansions import RULE_LENGTH
 from sidecar.snippets.highlighter.formatting import FRAGMENT_END, TEXT_END, Markup, room_for, write_fragment
 from sidecar.snippets.highlighter.options import Options
 from sidecar.snippets.highlighter.passages import END_OF_MATCHES, FIRST_MATCH, cut_opening, cut_passages
@@ -37,6 +39,7 @@ __all__ = ["Highlights", "Vocabulary", "compile_all", "highlight"]
 # The iterators read a text again for many of its matches. Past this many readings, the engine may do that.
 _MAX_READINGS = 100
 _NO_VOCABULARY: Slots = np.zeros((0, 2), np.uint64)
+_NO_RULES: Rows = np.zeros((0, RULE_LENGTH), np.int32)
 _FRAGMENT_END, _TEXT_END = chr(FRAGMENT_END), chr(TEXT_END)
 _REFUSAL = _FRAGMENT_END
 # In the output, each word that the vocabulary lacks follows one of these.
@@ -44,6 +47,7 @@ _BEFORE_TOKEN = 0
 _BEFORE_RUN = 1
 # The places of a search's numbers.
 _CUT, _SIZE, _FRAGMENTS, _BEST_FIRST, _NO_MATCH_SIZE, _LAST_OFFSET, _ESCAPES_HTML, _OPENING, _CLOSING = range(9)
+_KNOWS_WEIGHTS = 9
 
 
 class Highlights(NamedTuple):
@@ -64,16 +68,19 @@ class _Scratch(NamedTuple):
 
 
 def highlight(
-    texts: Sequence[str], terms: Sequence[str], options: Options, vocabulary: Vocabulary | None = None
+    texts: Sequence[str], sought: Sequence[str | Expansion], options: Options, vocabulary: Vocabulary | None = None
 ) -> Highlights:
-    """Each text has its values joined by NUL. The terms are distinct. Without a vocabulary, analysis is standard."""
+    """Each text has its values joined by NUL. Without a vocabulary, analysis is standard, which expansions need."""
     found = Highlights([None] * len(texts), set(), set())
+    terms, rules = _terms_and_rules(sought)
+    if len(rules) and not all(len(term) == len(_units(term)) for term in terms):
+        return found
     page, words = _TEXT_END.join([*texts, ""]), _TEXT_END.join([*terms, ""])
     if _FRAGMENT_END in page or any(_TEXT_END in text for text in (*texts, *terms)):
         return found
-    tags, numbers = _prepared(options)
+    tags, numbers = _prepared(options, knows_weights=all(isinstance(each, str) for each in sought))
     slots = _NO_VOCABULARY if vocabulary is None else vocabulary.slots
-    output = _highlight_page(_units(page), _units(words), slots, tags, numbers)
+    output = _highlight_page(_units(page), _units(words), rules, slots, tags, numbers)
     for place, written in enumerate(str(output.data, "utf-16-le").split(_TEXT_END)[:-1]):
         if written.startswith(_REFUSAL):
             for word in written.split(_FRAGMENT_END)[1:-1]:
@@ -89,20 +96,30 @@ def compile_all() -> None:
     highlight(["a"], ["a"], Options(), vocabulary)
 
 
+def _terms_and_rules(sought: Sequence[str | Expansion]) -> tuple[list[str], Rows]:
+    expansions = [Expansion(each) if isinstance(each, str) else each for each in sought]
+    if not any(each.edits or each.is_prefix for each in expansions):
+        return list({each.text: None for each in expansions}), _NO_RULES
+    rules = [(each.edits, each.prefix_length, each.transpositions, each.is_prefix) for each in expansions]
+    return [each.text for each in expansions], np.array(rules, np.int32)
+
+
 def _units(text: str) -> Units:
     return np.frombuffer(text.encode("utf-16-le"), np.uint16)
 
 
 @lru_cache(maxsize=256)
-def _prepared(options: Options) -> tuple[Units, NDArray[np.int64]]:
+def _prepared(options: Options, *, knows_weights: bool) -> tuple[Units, NDArray[np.int64]]:
     numbers = [options.cut, options.fragment_size, options.fragments, options.best_first, options.no_match_size]
     numbers += [1 << 31 if options.last_offset is None else options.last_offset, options.escapes_html]
-    numbers += [len(_units(options.opening)), len(_units(options.closing))]
+    numbers += [len(_units(options.opening)), len(_units(options.closing)), knows_weights]
     return _units(options.opening + options.closing), np.array(numbers, np.int64)
 
 
 @checked_kernel
-def _highlight_page(page: Units, words: Units, vocabulary: Slots, tags: Units, numbers: NDArray[np.int64]) -> Units:
+def _highlight_page(
+    page: Units, words: Units, rules: Rows, vocabulary: Slots, tags: Units, numbers: NDArray[np.int64]
+) -> Units:
     """Each text's fragments and then `TEXT_END`. A refusal starts with `FRAGMENT_END`."""
     texts = np.empty((_count_texts(page), 2), np.int32)
     spans = np.empty((_count_texts(words), 2), np.int32)
@@ -110,9 +127,10 @@ def _highlight_page(page: Units, words: Units, vocabulary: Slots, tags: Units, n
     _find_texts(words, spans)
     for term in range(len(spans) if len(vocabulary) else 0):
         hashes[term] = hash_of(vocabulary, words, spans[term, BEGIN], spans[term, END])
-    pictographs_matter = len(vocabulary) > 0 or _may_have_pictographs(words)
+    pictographs_matter = len(vocabulary) + len(rules) > 0 or _may_have_pictographs(words)
     starts = np.zeros((2, 256), np.uint64)
-    terms = Terms(words, spans, hashes, starts, vocabulary, pictographs_matter, numbers[_LAST_OFFSET])
+    distances = np.empty((3, len(words) + 1), np.int32)
+    terms = Terms(words, spans, hashes, starts, vocabulary, pictographs_matter, numbers[_LAST_OFFSET], rules, distances)
     note_starts(terms)
     markup = Markup(tags[: numbers[_OPENING]], tags[numbers[_OPENING] :], numbers[_ESCAPES_HTML] != 0)
     scratch = _Scratch(
@@ -152,6 +170,8 @@ def _highlight_text(
     else:
         count = cut_opening(text, numbers[_NO_MATCH_SIZE], scratch.cursor, passages)
     if count == REFUSED:
+        return REFUSED
+    if count > (1 if numbers[_BEST_FIRST] else numbers[_FRAGMENTS]) and not numbers[_KNOWS_WEIGHTS]:
         return REFUSED
     score_passages(passages[:count], matches, len(text), scratch.counts, scratch.scores)
     count = choose(scratch.scores[:count], numbers[_FRAGMENTS], numbers[_BEST_FIRST] != 0, scratch.chosen)

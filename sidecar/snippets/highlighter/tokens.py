@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sidecar.jit import checked, checked_inlined
 from sidecar.snippets.highlighter.characters import START, STOPPED, UNKNOWN, Units
+from sidecar.snippets.highlighter.expansions import is_expansion
 from sidecar.snippets.highlighter.token_rules import ANY_CASE, CLASSES, ENDS, LOWER, MOVES, PICTOGRAPH, SEPARATES
 from sidecar.snippets.highlighter.vocabulary import MISSING, NO_TERM, Slots, hash_of, term_of
 
@@ -43,6 +44,9 @@ class Terms(NamedTuple):
     """Empty under the standard analyzer, which only lowers a token's case."""
     pictographs_matter: bool
     last_offset: int
+    rules: Rows
+    """For each term, which tokens it stands for. Empty if each stands only for itself."""
+    distances: Rows
 
 
 @checked
@@ -59,7 +63,7 @@ def note_starts(terms: Terms) -> None:
 @checked
 def find_matches(text: Units, terms: Terms, matches: Rows) -> int:
     """Gives their number, or `REFUSED`. They are in the order of the text."""
-    if len(terms.vocabulary) or terms.last_offset < len(text):
+    if len(terms.vocabulary) or len(terms.rules) or terms.last_offset < len(text):
         return _find_between(text, _ZERO, len(text), terms, matches, _ZERO)
     # Most runs spell no term, and need not be cut into tokens.
     count, at = _ZERO, _next_spelling(text, _ZERO, terms)
@@ -97,7 +101,7 @@ def _find_between(text: Units, at: int, stop: int, terms: Terms, matches: Rows, 
             while count and matches[count - 1, BEGIN] >= at:
                 count -= 1
             term = _term_in_run(text, at, end, terms)
-            if term >= 0:
+            if term >= 0 or len(terms.rules):
                 return REFUSED
         elif end > at and at - value_start <= terms.last_offset:
             term = _term_of_token(text, at, end, terms)
@@ -150,7 +154,11 @@ def _term_of_token(text: Units, start: int, end: int, terms: Terms) -> int:
     if len(terms.vocabulary):
         found = term_of(terms.vocabulary, hash_of(terms.vocabulary, text, start, end), 0)
         return NEW_TOKEN if found == MISSING else _number_of(found, terms)
-    for term in range(len(terms.spans)):
+    for term in range(len(terms.rules)):
+        spelt = terms.units[terms.spans[term, BEGIN] : terms.spans[term, END]]
+        if is_expansion(text[start:end], spelt, terms.rules[term], terms.distances):
+            return term
+    for term in range(len(terms.spans) - len(terms.rules)):
         if terms.spans[term, END] - terms.spans[term, BEGIN] == end - start and _may_spell(text, start, terms, term):
             return term
     return NO_MATCH

@@ -1,0 +1,67 @@
+"""The lists of one search: those that are held, those that must be empty, and the rest from the engine."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sidecar.composition.columns.loader import ColumnLoader
+from sidecar.composition.list_store import ListStore
+from sidecar.composition.lists import EMPTY, TermList
+from sidecar.composition.scheduling import Scheduler
+from sidecar.composition.snapshots import Snapshot
+from sidecar.controls.attempts import Attempt
+from sidecar.search.plans import NO_MATCHES, Leaf, Plan
+
+# Terms whose rarest has more postings are likely to meet somewhere, and looking would hold the event loop.
+_MOST_INTERSECTED = 20_000
+
+
+class PlanLists:
+    def __init__(self, lists: ListStore, scheduler: Scheduler, columns: ColumnLoader) -> None:
+        self._lists, self._scheduler, self._columns = lists, scheduler, columns
+
+    async def get(
+        self, attempt: Attempt, snapshot: Snapshot, plan: Plan, filters: Sequence[Leaf]
+    ) -> dict[Leaf, TermList] | None:
+        """Those of the plan and of these filters. None if one cannot be had at once."""
+        leaves = (*plan.leaves, *filters) if filters else plan.leaves
+        held = self._lists.get_all(snapshot, leaves)
+        if not (missing := [leaf for leaf in leaves if leaf not in held]):
+            return held
+        useful = self._rule_out(attempt, snapshot, plan, held)
+        if missing := [leaf for leaf in missing if leaf not in held]:
+            before, wanted = attempt.cost, list(dict.fromkeys(missing + useful))
+            held |= await self._scheduler.in_place(attempt, snapshot, wanted)
+            if any(leaf not in plan.phrases and leaf not in plan.keywords for leaf in wanted):
+                attempt.count_as_investment(before)
+        return held if not snapshot.is_dead and all(map(held.__contains__, missing)) else None
+
+    def _rule_out(self, attempt: Attempt, snapshot: Snapshot, plan: Plan, held: dict[Leaf, TermList]) -> list[Leaf]:
+        """Adds the lists that must be empty. Gives the missing terms that could have shown that of others."""
+        held[NO_MATCHES], useful = EMPTY, []
+        for phrase, terms in plan.phrases.items():
+            if phrase not in held:
+                known = self._lists.get_all(snapshot, terms)
+                if _are_disjoint(list(known.values())):
+                    held[phrase] = EMPTY
+                else:
+                    useful += [term for term in terms if term not in known and snapshot.is_quick_to_fetch(term)]
+        with_columns = {field for field, _ in plan.keywords.values() if snapshot.schema.value_fields[field].has_column}
+        columns = self._columns.held(attempt, snapshot, with_columns)
+        for leaf, (field, text) in plan.keywords.items():
+            # A mask hashes a column's values, but then it also hides the field's terms.
+            if field in columns and not columns[field].has(text):
+                held.setdefault(leaf, EMPTY)
+        return useful
+
+
+def _are_disjoint(lists: Sequence[TermList]) -> bool:
+    """Whether it is sure that no document is in all of them."""
+    complete = sorted((each.docs for each in lists if each.floor is None), key=len)
+    if not complete or len(complete[0]) > _MOST_INTERSECTED:
+        return False
+    shortest, *others = complete
+    for docs in others:
+        if len(shortest):
+            shortest = shortest[np.equal(docs.take(docs.searchsorted(shortest), mode="clip"), shortest)]
+    return not len(shortest)
