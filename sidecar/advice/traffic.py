@@ -35,6 +35,8 @@ def read_traffic(entries: Iterable[Logged], make: RequestMaker) -> Traffic:
         for search in searches:
             if isinstance(search, Reason):
                 traffic.bypassed[search] += 1
+            elif search.clock_fields and b'"range":' in search.body:  # Without a mapping, only that is surely of dates.
+                traffic.bypassed[Reason.CLOCK] += 1
             else:
                 size = entry.answer_bytes and entry.answer_bytes // len(searches)
                 traffic.asked.append(Asked(search, entry.user, size, entry.engine_seconds))

@@ -30,6 +30,7 @@ def advise(
     from sidecar.advice import report as shown
     from sidecar.advice.composition import advise_composition
     from sidecar.advice.paging import advise_paging
+    from sidecar.advice.templates import advise_templates
     from sidecar.advice.traffic import read_traffic
     from sidecar.cli import output
     from sidecar.config.units import byte_count
@@ -56,7 +57,7 @@ def advise(
         task = bar.add_task("Simulating", total=len(policies) * len(memory.sizes_for(trace)))
         topics = [memory.advise_memory(trace, policies, lambda: bar.advance(task))]
 
-    topics += [advise_composition(traffic), advise_paging(traffic, shards)]
+    topics += [advise_templates(traffic), advise_composition(traffic), advise_paging(traffic, shards)]
 
     if as_json:
         output.print_json(

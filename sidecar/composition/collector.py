@@ -93,14 +93,14 @@ class Collector:
 
     async def _facets(self) -> bytes:
         attempt, layout, loaded = self._attempt, self._snapshot.layout, self._kernels.loaded
-        matches, settings, schema = await self._matching(self._plan.root), attempt.token.settings, self._snapshot.schema
+        matches = await self._matching(self._plan.root)
         circumstances = Circumstances(
             layout=layout,
             columns=self._columns,
             filters={leaf.clause: layout.positions_in(self._held[leaf]) for leaf in self._filters},
             has_typed_keys=attempt.parts.parameters.get("typed_keys", "false") != "false",
-            max_buckets=settings.max_buckets,
-            may_be_sliced=settings.may_search_concurrently or schema.may_search_concurrently,
+            max_buckets=attempt.token.settings.max_buckets,
+            may_be_sliced=attempt.token.may_search_concurrently,
         )
         work = _POSTINGS_A_VALUE * len(matches) * len(list(kinds_in(self._asked.facets)))
         return encode(
@@ -134,9 +134,8 @@ class Collector:
         if not len(positions):
             return Collected(positions, [], None, total)
         work = _POSTINGS_A_VALUE**2 * len(positions)
-        order, is_cut_in_a_tie = await self._kernels.run(work, partial(sorter.order, positions, scores, depth))
-        if is_cut_in_a_tie and not self._has_stable_ties():
-            raise Unsure
+        sort = partial(sorter.order, positions, scores, depth, has_stable_ties=self._has_stable_ties())
+        order = await self._kernels.run(work, sort)
         spelt: list[bytes] = [b"null"] * len(order) if scores is None else scores[order].astype("S16").tolist()
         positions, start = positions[order], self._attempt.window.start
         sorts = sorter.written(positions[start:], spelt[start:])

@@ -145,7 +145,7 @@ class Composer:
         self, attempt: Attempt, snapshot: Snapshot, plan: Plan, lists: Sequence[TermList], found: Collected
     ) -> Ranking:
         parts, start = attempt.parts, attempt.window.start
-        if attempt.lookup.search.template.endpoint == "_count":
+        if attempt.lookup.search.template.is_count:
             return pages.count_of(found, snapshot.schema.shards)
         ranking = pages.page_of(found, start, snapshot.directory, snapshot.index, parts)
         ranking.terms = plan.terms

@@ -18,6 +18,12 @@ def obstacle_of(attempt: Attempt) -> str:
     may_skip_shards = schema.shards > (1 if schema.is_read_only else settings.skips_above)
     if may_skip_shards and (resolution.alias_definitions or b'"bool":' in body):
         return "the engine may skip some of the index's shards"
+    if (
+        not attempt.window.size
+        and attempt.token.may_search_concurrently
+        and not attempt.lookup.search.template.is_count
+    ):
+        return "`size: 0` under concurrent segment search, which may add `terminated_early`"
     if len(body) > settings.max_query_length:
         return "it may be longer than the engine allows"
     try:

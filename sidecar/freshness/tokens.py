@@ -145,6 +145,11 @@ class ChangeToken:
         return self.resolution.schemas
 
     @property
+    def may_search_concurrently(self) -> bool:
+        of_indices = (index.schema.may_search_concurrently for index in self.resolution.indices)
+        return self.settings.may_search_concurrently or any(of_indices)
+
+    @property
     def documents(self) -> int:
         return sum(each.documents for each in self.counters)
 

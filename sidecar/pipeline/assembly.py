@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from sidecar.cluster.engine import Oversized
 from sidecar.composition.composer import Composer
+from sidecar.composition.obstacles import obstacle_of
 from sidecar.composition.snapshots import Snapshot
 from sidecar.controls.attempts import Attempt
 from sidecar.freshness.lookups import Lookup
@@ -25,6 +26,13 @@ class Assembler:
         if parts is None or not parts.obstacle:
             return parts is not None
         return _may_rewrite(lookup) and (parts.highlight is not None or lookup.outdated_bytes > 0)
+
+    def obstacle(self, lookup: Lookup, attempt: Attempt | None) -> str:
+        """What keeps its template from being composed. Empty if nothing does."""
+        if attempt is not None:
+            return obstacle_of(attempt)
+        of_index = lookup.token.resolution.obstacle if lookup.token else ""
+        return lookup.search.template.obstacle or "it reads the clock" * lookup.reads_clock or of_index
 
     async def answer(self, attempt: Attempt) -> Found | None:
         """None if the search must go to the engine. It names the technique that is to be charged for the attempt."""

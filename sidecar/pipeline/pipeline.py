@@ -6,12 +6,14 @@ from functools import partial
 from msgspec.structs import replace
 
 from sidecar.cluster.background import Background
-from sidecar.cluster.engine import Engine, EngineUnavailable
+from sidecar.cluster.engine import Engine, EngineUnavailable, engine_seconds
+from sidecar.controls.attempts import Attempt
 from sidecar.controls.controls import Controls
 from sidecar.controls.shadow import Shadow
 from sidecar.controls.verification import Verifier
 from sidecar.freshness.lookups import Lookup, Lookups
 from sidecar.pipeline.assembly import Assembler
+from sidecar.pipeline.batch import ItemRelay
 from sidecar.pipeline.multi import MultiSearches
 from sidecar.prefetch.prefetcher import Prefetcher
 from sidecar.results.cache import ResultCache
@@ -20,11 +22,12 @@ from sidecar.results.sharing import Sharing
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.cache_status import COLLAPSED, PREFETCHED, Answer, Found
 from sidecar.search.callers import Caller
-from sidecar.search.messages import Request, replayable
+from sidecar.search.messages import Request, replayable, warnings_in
 from sidecar.search.msearch import MultiSearch
 from sidecar.search.parse import Parser
 from sidecar.search.routes import Route
 from sidecar.search.targets import Window
+from sidecar.telemetry.template_tally import TemplateTally
 from sidecar.tier.serving import Tiers
 
 
@@ -44,75 +47,100 @@ class Pipeline:
     shadow: Shadow
     engine: Engine
     background: Background
+    tally: TemplateTally
 
     async def answer(self, route: Route, request: Request, caller: Caller) -> Answer:
         search = self.parser.parse(route, request, caller)
         if isinstance(search, MultiSearch):
             if self.shadow.is_on:
                 raise Bypass(Reason.SHADOW)
-            return await self.multi.answer(search, request, caller)
+            return await self.multi.answer(search, request, caller, self._serve)
         asked = search, request, caller, search.template.endpoint
         lookup = self.lookups.at_once(*asked) or await self.lookups.begin(*asked)
         self.results.consult(lookup)
-        if self.shadow.is_on:
-            return await self.shadow.answer(lookup)
-        answer = self._hit(lookup, lookup.answer) if lookup.answer else await self._miss(lookup)
+        return await (self.shadow.answer(lookup) if self.shadow.is_on else self._serve(lookup, None))
+
+    async def _serve(self, lookup: Lookup, item: ItemRelay | None) -> Answer:
+        """An item of an `_msearch` reaches the engine through its relay."""
+        answer = self._hit(lookup, lookup.answer, item) if lookup.answer else await self._miss(lookup, item)
         if self.tiers is not None and lookup.watch.rules.tier:
-            self.tiers.note(search, lookup.watch)
+            self.tiers.note(lookup.search, lookup.watch)
         self.verifier.sample(lookup, answer)
+        self.tally.row_of(lookup.search.template).count(answer.served)
         return answer
 
-    def _hit(self, lookup: Lookup, answer: Answer) -> Answer:
+    def _hit(self, lookup: Lookup, answer: Answer, item: ItemRelay | None) -> Answer:
         if lookup.needs_renewal:
-            self.background.start(lookup.key, partial(self._find_and_store, lookup, lookup.search.window))
+            renew = partial(self._find_and_store, lookup, lookup.search.window, item.alone() if item else None)
+            self.background.start(lookup.key, renew)
         if answer.served is PREFETCHED:
             self._fetch_ahead(lookup, self.prefetcher.note_view(lookup))
         return answer
 
-    async def _miss(self, lookup: Lookup) -> Answer:
+    async def _miss(self, lookup: Lookup, item: ItemRelay | None) -> Answer:
         depth = self.prefetcher.note_view(lookup)
         window = self.prefetcher.window_for(lookup, depth)
-        answer, joined = await self.flights.share(self.results.flight_key(lookup), self._find_and_store, lookup, window)
+        if item is None:
+            key = self.results.flight_key(lookup)
+            answer, joined = await self.flights.share(key, self._find_and_store, lookup, window, None)
+        else:  # Its whole batch shares a flight.
+            answer, joined = await self._find_and_store(lookup, window, item), False
         if joined:
             return Answer(replace(answer.reply, headers=replayable(answer.reply.headers)), COLLAPSED)
         if depth is not None and answer.reply.status == 200:
             self._fetch_ahead(lookup, depth)
         return answer
 
-    async def _find_and_store(self, lookup: Lookup, window: Window | None) -> Answer:
+    async def _find_and_store(self, lookup: Lookup, window: Window | None, item: ItemRelay | None) -> Answer:
+        find = partial(self._find_or_stand_in, lookup, window, item)
         found = await self.sharing.find(lookup) if self.sharing else None
-        if found is None and self.tiers is not None and lookup.watch.rules.tier:
-            found = await self.tiers.around(partial(self._find_or_stand_in, lookup, window), lookup)
-        found = found or await self._find_or_stand_in(lookup, window)
+        if found is None and self.tiers is not None and lookup.watch.rules.tier and (item is None or item.may_ask):
+            found = await self.tiers.around(find, lookup)
+        found = found or await find()
+        if item is not None:
+            # The right to `_search` is not the right to `_msearch`, and a warning does not say which item it is about.
+            found.asked &= item.was_used
+            found.complete &= not warnings_in(found.reply.headers)
         page = self.results.take_in(lookup, found)
         if self.sharing:
             self.sharing.offer(lookup, replace(found, reply=page))
         return Answer(page, found.served or lookup.forwarded, (), found.technique)
 
-    async def _find_or_stand_in(self, lookup: Lookup, window: Window | None) -> Found:
+    async def _find_or_stand_in(self, lookup: Lookup, window: Window | None, item: ItemRelay | None) -> Found:
         try:
-            found = await self._find(lookup, window)
+            found = await self._find(lookup, window, item)
         except EngineUnavailable:
             if old := self.results.stand_in(lookup):
                 return old
             raise
         return (self.results.stand_in(lookup) if found.reply.status >= 429 else None) or found
 
-    async def _find(self, lookup: Lookup, window: Window | None) -> Found:
+    async def _find(self, lookup: Lookup, window: Window | None, item: ItemRelay | None) -> Found:
         attempt = self.controls.attempt(lookup, window, self.engine) if self.assembler.may_help(lookup) else None
         if attempt is None:
-            return await self.prefetcher.fetch(lookup, window, self.engine)
-        if self.controls.choose(attempt):
-            found = await self.prefetcher.fetch(lookup, lookup.search.window, attempt)
+            return await self._relay(lookup, window, item or self.engine, None)
+        attempt.may_ask = item is None or (item.may_ask and attempt.may_use_stores)
+        is_control = self.controls.choose(attempt)
+        local = None if is_control else await self.assembler.answer(attempt)
+        attempt.engine = item or self.engine
+        if is_control:
+            found = await self._relay(lookup, lookup.search.window, attempt, attempt)
             self.controls.answer_too(lookup, found, self.assembler.answer)
-        elif (local := await self.assembler.answer(attempt)) is None:
-            found = await self.prefetcher.fetch(lookup, window, attempt)
+        elif local is None or (item is not None and local.reply.status != 200):
+            found = await self._relay(lookup, window, attempt, attempt)
         elif self.controls.holds_back(attempt, local):
-            found = await self.prefetcher.fetch(lookup, lookup.search.window, attempt)
+            found = await self._relay(lookup, lookup.search.window, attempt, attempt)
             self.controls.judge(attempt, local, found.reply)
         else:
             found = local
         self.controls.record(attempt, found)
+        return found
+
+    async def _relay(self, lookup: Lookup, window: Window | None, engine: Engine, attempt: Attempt | None) -> Found:
+        began = self.tally.clock()
+        found = await self.prefetcher.fetch(lookup, window, engine)
+        seconds = engine_seconds(found.reply, self.tally.clock() - began)
+        self.tally.row_of(lookup.search.template).note_engine(seconds, self.assembler.obstacle(lookup, attempt))
         return found
 
     def _fetch_ahead(self, lookup: Lookup, depth: int | None) -> None:
@@ -125,4 +153,5 @@ class Pipeline:
 
     async def _store_ahead(self, lookup: Lookup, window: Window) -> None:
         if found := await self.prefetcher.fetch_ahead(lookup, window, self.background):
+            found.asked = lookup.access[1] == lookup.search.template.endpoint
             self.results.take_in(lookup, found, is_asked_for=False)

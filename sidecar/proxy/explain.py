@@ -61,17 +61,11 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
     if lookup.answer is not None:
         return Explanation(lookup.answer.served.header, [*why, "The result cache has this page for this identity."])
     why.append(_why_not_stored(lookup))
-    if (
-        wiring.tiers
-        and lookup.watch.rules.tier
-        and via == search.template.endpoint
-        and await wiring.tiers.covers(lookup)
-    ):
+    if wiring.tiers and lookup.watch.rules.tier and await wiring.tiers.covers(lookup):
         return Explanation(FROM_THE_TIER.header, [*why, "The tier covers it, and would give an approximate answer."])
     attempt = wiring.controls.attempt(lookup, search.window, wiring.engine)
     if attempt is None or not wiring.assembler.may_help(lookup):
-        why += [f"{obstacle}."] if (obstacle := lookup.token and lookup.token.resolution.obstacle) else []
-        why += [f"Composition does not take it: {search.template.obstacle}."] * bool(search.template.obstacle)
+        why += [f"Composition does not take it: {each}."] if (each := wiring.assembler.obstacle(lookup, None)) else []
         return Explanation(lookup.forwarded.header, [*why, "It would go to the engine as it is."])
     if attempt.baseline.has_failed:
         failed = "A local answer of this template has differed from the engine's. The log says where."

@@ -23,6 +23,7 @@ from sidecar.search.cache_status import HIT
 from sidecar.search.messages import Reply, Request
 from sidecar.search.templates import Search
 from sidecar.telemetry.metrics import Metrics
+from sidecar.telemetry.template_tally import TemplateRow
 
 _MEMORY = 16 << 20
 _LONGEST_REQUEST = 16 << 10
@@ -43,6 +44,7 @@ class _Repeat(NamedTuple):
     example: _Example
     rules: Rules
     place: Place
+    row: TemplateRow
 
 
 class Repeats:
@@ -70,7 +72,12 @@ class Repeats:
             self.clear()
         self._held += _OVERHEAD + len(raw) + (_ACCESS_OVERHEAD + 4 * len(raw)) * (lookup.access not in self._examples)
         place = Place(lookup.key, search.window, search.after, lookup.user)
-        self._known[raw] = _Repeat(self._examples.setdefault(lookup.access, example), lookup.watch.rules, place)
+        self._known[raw] = _Repeat(
+            self._examples.setdefault(lookup.access, example),
+            lookup.watch.rules,
+            place,
+            self._pipeline.tally.row_of(search.template),
+        )
 
     def take(self, client: ClientConnection, raw: bytes) -> bool:
         """If so, the client is soon given an answer, or told to go on."""
@@ -99,7 +106,7 @@ class Repeats:
     def _reply_to(self, raw: bytes, lookups: dict[_Example, Lookup | None]) -> Reply | None:
         if (repeat := self._known.get(raw)) is None or self._pipeline.verifier.wants_next():
             return None
-        example, rules, place = repeat
+        example, rules, place, row = repeat
         if example not in lookups:
             lookups[example] = self._look_up(example)
         if (lookup := lookups[example]) is None:
@@ -107,7 +114,9 @@ class Repeats:
         if lookup.watch.rules is not rules:
             del self._known[raw]
             return None
-        return self._pipeline.results.plain_hit(place, lookup)
+        if (reply := self._pipeline.results.plain_hit(place, lookup)) is not None:
+            row.count(HIT)
+        return reply
 
     def _look_up(self, example: _Example) -> Lookup | None:
         search = example.search

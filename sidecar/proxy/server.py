@@ -144,7 +144,7 @@ class Sidecar:
         self.wiring.results.traits.note_clicks(words_in(feedback.query), feedback.clicks)
 
     async def details(self) -> Details:
-        return self.wiring.details()
+        return self.wiring.details(self._listener.heads.callers.splitting_headers())
 
     async def explain(self, search: Request) -> bytes:
         if (route := route_of(search.method, search.url)).endpoint is None:

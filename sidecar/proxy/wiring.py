@@ -48,6 +48,7 @@ from sidecar.snippets.viewer import Viewer
 from sidecar.state.entries import Stores
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.status import Details, TargetState
+from sidecar.telemetry.template_tally import TemplateTally, merged
 from sidecar.tier.keeping import Keeper
 from sidecar.tier.serving import Tiers
 
@@ -113,12 +114,13 @@ class Wiring:
             tiers=self.tiers,
             assembler=assembler,
             prefetcher=self._prefetcher,
-            multi=MultiSearches(results.lookups, results, flights, assembler, controls, engine, background, clock),
+            multi=MultiSearches(results.lookups, results, flights, engine),
             controls=controls,
             verifier=verifier,
             shadow=self.shadow,
             engine=engine,
             background=background,
+            tally=TemplateTally(clock),
         )
         self.saved = Stores(results.store, self._hits.store, self._words.store, self._lists, self._proofs, self._loader)
         self._stores: dict[str, _Budgeted] = {
@@ -176,7 +178,7 @@ class Wiring:
             store.clear()
         self._viewer.vocabularies.clear()
 
-    def details(self) -> Details:
+    def details(self, splitting_headers: list[str]) -> Details:
         now, watches = self._clock(), sorted(self._poller.watches(), key=lambda watch: -watch.used_at)[:_DETAILED]
         targets = [
             TargetState(
@@ -193,7 +195,15 @@ class Wiring:
         off += list(dict.fromkeys(paused))[:_DETAILED]
         live = self.tiers.keeper.live.items() if self.tiers else ()
         tiers = [(name, each.label.documents, each.label.built_at) for name, each in live]
-        return Details(self._settings.mode, targets, off, tiers, self._loader.states())
+        return Details(
+            self._settings.mode,
+            targets,
+            off,
+            tiers,
+            self._loader.states(),
+            merged(self.pipeline.tally.rows.values()),
+            splitting_headers,
+        )
 
     def _switch_off(self, index: str, technique: str | None) -> None:
         """Without a technique, it only purges."""

@@ -21,8 +21,8 @@ from sidecar.search.rules import (
 from sidecar.search.scripts import script
 from sidecar.search.strict_json import Json
 
-_CLAUSES: dict[str, Rule] = {}
-query = one_of(_CLAUSES)
+CLAUSES: dict[str, Rule] = {}
+query = one_of(CLAUSES)
 
 _COMMON = "boost _name "
 _FUZZY = "fuzziness prefix_length max_expansions fuzzy_transpositions fuzzy_rewrite "
@@ -133,7 +133,7 @@ HIT_OPTIONS: dict[str, Rule] = {
 
 inner_hits = options("name ignore_unmapped", collapse=options("field"), **HIT_OPTIONS)
 
-_CLAUSES.update(
+CLAUSES.update(
     match_all=options(_COMMON),
     match_none=options(_COMMON),
     # Full text

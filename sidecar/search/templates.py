@@ -18,6 +18,7 @@ from sidecar.search.completeness import hidden_signs
 from sidecar.search.date_math import without_rounded_now
 from sidecar.search.parameters import move_into_body
 from sidecar.search.parts import Parts, split_into_parts
+from sidecar.search.queries import CLAUSES
 from sidecar.search.rules import ANY_FIELD, members, syntax_says_now
 from sidecar.search.shapes import Shapeless
 from sidecar.search.strict_json import Json, decode_object, encode
@@ -32,6 +33,7 @@ _may_say_now = re.compile(rb"now|\\").search
 _KEY_BYTES = 20
 # The engine counts 10,000 matches by default, and prefetch deepens a window by 200 at most.
 _ALWAYS_COLLECTED = 9800
+_keys_in = re.compile(rb'"(\w+)":').findall
 _has_range = re.compile(rb'"(range|query_string)":').search
 
 
@@ -56,7 +58,8 @@ class Template:
         if window is not None and window.start and "search_after" in canonical:
             raise Bypass(Reason.UNKNOWN, "search_after with from, which the engine refuses")
         paging = encode([canonical.get("from", 0), canonical.get("size")])
-        self.extent = NO_HITS if endpoint == "_count" or paging == b"[0,0]" else window
+        self.is_count = endpoint == "_count"
+        self.extent = NO_HITS if self.is_count or paging == b"[0,0]" else window
         """The same, but also if it asks for no hits."""
         self.parameters = tuple(sorted(parameters.items()))
         self.counts_hits = canonical.get("track_total_hits", True) is True and "track_total_hits" not in parameters
@@ -102,6 +105,15 @@ class Template:
         return f"/{quote(self.target.expression, safe=',*')}/_search{'?' if query_string else ''}{query_string}"
 
     @cached_property
+    def outline(self) -> str:
+        """For an operator: its route, the kinds of its clauses and what else it asks for. It has none of its values."""
+        body = decode_object(self._slotted_body or b"{}")
+        kinds = dict.fromkeys(each.decode() for each in _keys_in(encode(body.pop("query", None))))
+        clauses = [kind for kind in kinds if kind in CLAUSES or kind == "fuzziness"]
+        others = [*body, *(name for name, _ in self.parameters)]
+        return f"{self.target.expression[:60]}/{self.endpoint}: {', '.join([*clauses, *others])}"[:300]
+
+    @cached_property
     def parts(self) -> Parts | None:
         """With slots in its queries. None if its hits cannot be put together from a ranking and documents."""
         return self._parts_or_reason if isinstance(self._parts_or_reason, Parts) else None
@@ -116,7 +128,7 @@ class Template:
         if self.extent is None:
             return "`from` or `size` is no plain number"
         try:
-            return split_into_parts(dict(self.parameters), self._slotted_body, is_count=self.endpoint == "_count")
+            return split_into_parts(dict(self.parameters), self._slotted_body, is_count=self.is_count)
         except Shapeless as reason:
             return str(reason)
 

@@ -10,7 +10,8 @@ from msgspec import Struct
 from prometheus_client.parser import text_string_to_metric_families
 
 from sidecar.search.bypass import Reason
-from sidecar.telemetry import html, plots
+from sidecar.telemetry import html, plots, template_tally
+from sidecar.telemetry.template_tally import TemplateRow
 
 _SAMPLE_EVERY, _SAMPLES = 5.0, 120
 _SHOWN_TARGETS, _SHOWN_REASONS = 30, 5
@@ -53,6 +54,8 @@ class Details(Struct):
     tiers: list[tuple[str, int, float]]
     """Target, documents, and when it was built."""
     loads: list[LoadState] = []
+    templates: list[TemplateRow] = []
+    splitting_headers: list[str] = []
 
     def joined(self, other: "Details") -> "Details":
         targets = {target.name: target for target in self.targets + other.targets}
@@ -62,6 +65,8 @@ class Details(Struct):
             sorted({*self.backed_off, *other.backed_off}),
             self.tiers or other.tiers,
             self.loads + other.loads,
+            template_tally.merged(self.templates + other.templates),
+            sorted({*self.splitting_headers, *other.splitting_headers}),
         )
 
 
@@ -111,6 +116,7 @@ def _page(samples: list[_Sample], details: Details) -> str:
         '<p id="lost" hidden><b>The sidecar does not answer. These figures are old.</b></p>',
         html.paragraph("Shadow mode: the engine answers everything. This is what would have been saved.")
         * (details.mode == "shadow"),
+        *map(_splitting, details.splitting_headers),
         html.tiles(_headlines(now, counted)),
         html.side_by_side(
             html.heading("How searches were served")
@@ -126,12 +132,21 @@ def _page(samples: list[_Sample], details: Details) -> str:
             html.heading("Static tier")
             + (html.table(_tiers(details)) if details.tiers else html.paragraph("None is built.")),
         ),
+        html.heading("Commonest templates"),
+        html.table(template_tally.table_of(details.templates)) if details.templates else html.paragraph("None yet."),
         html.heading("Documents loaded in bulk"),
         html.table(_loads(details)) if details.loads else html.paragraph("No search has needed any."),
         html.heading("Why searches bypassed"),
         html.table(_bypasses(now)) if now("bypasses_total") else html.paragraph("None has."),
     ]
     return html.page("search-sidecar", "<main>", *parts, "</main>", _LIVE)
+
+
+def _splitting(header: str) -> str:
+    return html.paragraph(
+        f"The header {header} has many values, and each has a cache of its own. "
+        "If it changes no answer and no rights, add it to identity.ignore_headers."
+    )
 
 
 def _headlines(now: _Sample, counted: str) -> list[tuple[str, str]]:

@@ -1,4 +1,4 @@
-"""An application's default search, with `$QUERY`, `$WORD1`, `$WORD2`, `$INDEX` and `$UUID` filled in for each request."""
+"""An application's default search. `$QUERY`, `$WORD1`, `$WORD2`, `$INDEX` and `$UUID` are filled in each time."""
 
 import json
 import re

@@ -30,7 +30,7 @@ def approximately(answer):
     if (hits := answer.get("hits")) is None:
         return answer
     for hit in hits["hits"]:
-        if "sort" in hit and hit["_score"] in hit["sort"]:
+        if hit["_score"] and hit["_score"] in hit.get("sort", ()):
             hit["sort"] = [pytest.approx(each, rel=1e-6) if each == hit["_score"] else each for each in hit["sort"]]
     for holder, name in [(hits, "max_score"), *((hit, "_score") for hit in hits["hits"])]:
         holder[name] = holder[name] and pytest.approx(holder[name], rel=1e-6)

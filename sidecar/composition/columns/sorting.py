@@ -38,12 +38,22 @@ class Sorter:
             matches, depth = matches[ranks == last], depth - len(sure[-1])
         return np.sort(np.concatenate([*sure, matches]))
 
-    def order(self, positions: Positions, scores: Scores | None, depth: int) -> tuple[NDArray[np.intp], bool]:
-        """The places of the first `depth`, and whether the last of them ties with one that is left out."""
+    def order(
+        self, positions: Positions, scores: Scores | None, depth: int, *, has_stable_ties: bool
+    ) -> NDArray[np.intp]:
+        """The places of the first `depth`. Raises `Unsure` if the engine may break a tie among them otherwise."""
         ranks = [self._ranks(key, positions) if key.field != SCORE else _falling(scores) for key in self._keys]
         order = np.lexsort([self._layout.docs_at(positions).astype(np.int64), *reversed(ranks)])
-        is_cut_in_a_tie = len(order) > depth and all(each[order[depth - 1]] == each[order[depth]] for each in ranks)
-        return order[:depth], is_cut_in_a_tie
+        ties_with_next = np.logical_and.reduce([np.diff(each[order]) == 0 for each in ranks])
+        if not has_stable_ties and ties_with_next[depth - 1 : depth].any():
+            raise Unsure
+        if self._leading and self._layout.shards > 1:
+            # The engine first orders the shards by their least or greatest value, deleted documents and all.
+            ends = np.flatnonzero(~ties_with_next[depth - 1 :])
+            end = depth - 1 + ends[0] if len(ends) else len(order)
+            if (ties_with_next & (np.diff(self._layout.shards_at(positions[order])) != 0))[:end].any():
+                raise Unsure
+        return order[:depth]
 
     def written(self, positions: Positions, scores: Sequence[bytes]) -> list[bytes]:
         """Each hit's `sort` member. Raises `Unsure`."""
