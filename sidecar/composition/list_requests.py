@@ -157,11 +157,11 @@ def order_in(body: bytes) -> SeqNos | None:
 
 def packed(leaf: Leaf, most: int) -> bytes:
     """It stops after `most` postings, which bounds the engine's time and memory."""
-    return b'{"query":%s,"size":0,"terminate_after":%d,"track_total_hits":false,"aggs":%s}' % (
-        _query(leaf),
-        most,
-        _PACKING,
+    # A script keeps a segment's first scorer, and a disjunction changes scorers as it goes. The wrapper has only one.
+    query = (
+        b'{"function_score":{"query":%s,"weight":1}}' % leaf.clause if leaf.scored and not leaf.term else _query(leaf)
     )
+    return b'{"query":%s,"size":0,"terminate_after":%d,"track_total_hits":false,"aggs":%s}' % (query, most, _PACKING)
 
 
 def as_hits(leaf: Leaf, size: int, after: int | None = None) -> bytes:
