@@ -11,15 +11,17 @@ from msgspec import Struct
 
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Engine
-from sidecar.composition import added_scores, list_requests
+from sidecar.composition import added_scores, compressed_lists, list_requests
 from sidecar.composition.directory import BYTES_A_DOCUMENT, Directory, Unfetchable
 from sidecar.composition.document_order import list_documents
+from sidecar.composition.following.clauses import can_be_followed
 from sidecar.composition.list_requests import EVERY_DOCUMENT, HITS_PAGE, PACKED_PAGE, Postings, Response, postings_in
-from sidecar.composition.list_store import ListStore
+from sidecar.composition.list_store import ListStore, fetching_seconds
 from sidecar.composition.lists import EMPTY, Docs, TermList, term_list
 from sidecar.composition.point_in_time import PointInTime
 from sidecar.composition.shard_reader import Feature, ShardReader
-from sidecar.composition.snapshots import Snapshot, StoredList
+from sidecar.composition.snapshots import Snapshot, StoredCompressed, StoredList
+from sidecar.eviction import Traits
 from sidecar.search.plans import Leaf
 from sidecar.telemetry.metrics import Metrics
 
@@ -59,13 +61,15 @@ class ListFetcher:
     async def fetch(self, snapshot: Snapshot, leaves: Sequence[Leaf], engine: Engine) -> Fetched:
         """With one request. Without a point in time, it then waits for a poll."""
         through, began = snapshot.point_in_time, self._clock()
-        most = min(self._lists.longest, _LONG) // snapshot.schema.shards
+        # Expanding a word costs the engine more than its postings do, so that is not done twice.
+        expanding = sum(map(_expands, leaves))
+        most = min(self._lists.longest, PACKED_PAGE if expanding else _LONG) // snapshot.schema.shards
         whole, long, seconds = await self._first_pages(snapshot, through, leaves, most, engine)
         lists = {}
         if whole and (through is not None or await self._reader.confirm(snapshot, began)) and not snapshot.is_dead:
             for leaf, pages in whole.items():
                 try:
-                    lists[leaf] = self._keep(snapshot, leaf, self._as_list(snapshot, leaf, pages))
+                    lists[leaf] = await self._take_in(snapshot, leaf, pages, seconds / (expanding or 1))
                 except Unfetchable:
                     _give_up(snapshot, leaf)
         return Fetched(lists, long, seconds)
@@ -121,13 +125,9 @@ class ListFetcher:
         if (through is None and not await self._reader.confirm(snapshot, began)) or snapshot.is_dead:
             return None
         try:
-            if pages[0][1].docs is None:  # Unpacking a long list would hold the event loop.
-                listed = await asyncio.to_thread(self._as_list, snapshot, leaf, pages)
-            else:
-                listed = self._as_list(snapshot, leaf, pages, total, floor)
+            await self._take_in(snapshot, leaf, pages, fetching_seconds(total), total, floor)
         except Unfetchable:
-            return _give_up(snapshot, leaf)
-        self._keep(snapshot, leaf, listed)
+            _give_up(snapshot, leaf)
         return None
 
     async def lengths(self, snapshot: Snapshot, leaves: Sequence[Leaf]) -> list[int]:
@@ -235,8 +235,27 @@ class ListFetcher:
         snapshot.payoff.invest(seconds)
         return response
 
-    def _keep(self, snapshot: Snapshot, leaf: Leaf, listed: TermList) -> TermList:
-        self._lists.put(snapshot.key(leaf), StoredList(listed, snapshot, leaf))
+    async def _take_in(
+        self,
+        snapshot: Snapshot,
+        leaf: Leaf,
+        pages: Pages,
+        seconds: float,
+        total: int | None = None,
+        floor: float | None = None,
+    ) -> TermList:
+        """`seconds` is its share of the engine's time. Work on a long list would hold the event loop."""
+        length = sum([len(page.scores) for _, page in pages])
+        unpack, is_long = partial(self._as_list, snapshot, leaf, pages, total, floor), length > _LONG
+        listed = await asyncio.to_thread(unpack) if is_long and pages[0][1].docs is None else unpack()
+        cost, small = seconds if _expands(leaf) else None, None
+        if cost is not None and floor is None and length >= compressed_lists.SHORTEST:
+            compress = partial(compressed_lists.compressed, listed)
+            small = await asyncio.to_thread(compress) if is_long else compress()
+        if small is not None:
+            self._lists.store.put(snapshot.key(leaf), StoredCompressed(small, snapshot), Traits(seconds))
+        else:
+            self._lists.put(snapshot.key(leaf), StoredList(listed, snapshot, leaf), cost)
         (self._complete if listed.floor is None else self._truncated).inc()
         if leaf.term:
             self._note_length(leaf.term[1], listed.total)
@@ -267,6 +286,11 @@ class ListFetcher:
         if snapshot.has_added_scores and added_scores.needs_boost(leaf):
             scores, floor = scores / np.float32(added_scores.BOOST), floor and floor / added_scores.BOOST
         return term_list(docs, scores, total, floor)
+
+
+def _expands(leaf: Leaf) -> bool:
+    """Whether it is a fuzzy word, a prefix or another clause that is scored by many terms of the index."""
+    return leaf.scored and leaf.term is None and not can_be_followed(leaf)
 
 
 def _among(snapshot: Snapshot, docs: Docs) -> object:

@@ -14,7 +14,7 @@ from sidecar.composition.following.slots import NO_SLOTS
 from sidecar.composition.lists import POSTING_BYTES, TermList
 from sidecar.composition.point_in_time import IDLE_SECONDS
 from sidecar.composition.shard_reader import ShardReader
-from sidecar.composition.snapshots import Snapshot, SnapshotKey, StoredList
+from sidecar.composition.snapshots import Snapshot, SnapshotKey, StoredCompressed, StoredList
 from sidecar.controls.attempts import Attempt
 from sidecar.eviction import Store, Traits, make_store
 from sidecar.freshness.tokens import ChangeToken
@@ -38,7 +38,7 @@ def fetching_seconds(postings: int) -> float:
 
 class ListStore:
     def __init__(self, policy: str, memory: int, reader: ShardReader, clock: Callable[[], float]) -> None:
-        self.store: Store[bytes, StoredList | FollowedList | Column] = make_store(
+        self.store: Store[bytes, StoredList | StoredCompressed | FollowedList | Column] = make_store(
             policy, memory, attrgetter("size"), is_dead=attrgetter("is_dead")
         )
         self.snapshots: dict[SnapshotKey, Snapshot] = {}
@@ -79,6 +79,9 @@ class ListStore:
             elif isinstance(stored := store.peek(key := snapshot.key(leaf)), StoredList):
                 store.touch(key)
                 held[leaf] = stored.list
+            elif isinstance(stored, StoredCompressed):
+                store.touch(key)
+                held[leaf] = stored.list.whole()
         return held
 
     def peek(self, snapshot: Snapshot, leaf: Leaf) -> TermList | None:

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from sidecar.cluster.segments import Segments
 from sidecar.cluster.term_vectors import FieldStatistics
+from sidecar.composition.compressed_lists import CompressedList
 from sidecar.composition.directory import Directory
 from sidecar.composition.following.bm25 import FieldScoring, scoring_of
 from sidecar.composition.following.demand import Demand
@@ -141,6 +142,21 @@ class StoredList(Struct, weakref=True):
     @property
     def size(self) -> int:
         return self.list.size + (len(self.leaf.clause) if self.leaf else 0)
+
+    @property
+    def is_dead(self) -> bool:
+        return self.snapshot.is_dead
+
+
+class StoredCompressed(Struct):
+    """One that dies with its snapshot."""
+
+    list: CompressedList
+    snapshot: Snapshot
+
+    @property
+    def size(self) -> int:
+        return self.list.size
 
     @property
     def is_dead(self) -> bool:
