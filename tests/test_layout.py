@@ -15,6 +15,8 @@ WITHOUT_IO += [
     for name in "cover directory list_requests lists programs streams sum_kernel tree_kernel".split()
 ]
 WITHOUT_IO += [f"composition/{name}.py" for name in "frequency_kernel following/clauses following/slots".split()]
+WITHOUT_IO += [f"composition/{name}.py" for name in "compressed_lists layout match_kernel suspects".split()]
+WITHOUT_IO += [f"composition/columns/{name}.py" for name in "aggregating column sorting".split()]
 WITHOUT_IO += [f"snippets/{name}.py" for name in "documents rule sources store supersnippets views".split()]
 WITHOUT_IO += [f"prefetch/{name}.py" for name in "estimates model shards".split()]
 IO_LIBRARIES = {"aiohttp", "asyncio", "httptools", "opensearchpy", "redis", "socket", "subprocess"}

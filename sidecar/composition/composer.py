@@ -6,7 +6,6 @@ from contextlib import suppress
 from functools import partial
 
 from msgspec import Struct
-from msgspec.structs import replace
 
 from sidecar.cluster.planner import Planner
 from sidecar.composition import pages
@@ -27,6 +26,7 @@ from sidecar.composition.outcome import Collected
 from sidecar.composition.plan_lists import PlanLists
 from sidecar.composition.scheduling import Scheduler
 from sidecar.composition.snapshots import Snapshot
+from sidecar.composition.suspects import are_ruled_out
 from sidecar.composition.term_sets import TermSets
 from sidecar.composition.warming import Warmer
 from sidecar.controls.attempts import Attempt
@@ -35,11 +35,10 @@ from sidecar.search.java import Unsure
 from sidecar.search.plans import Leaf, NotComposable, Plan
 from sidecar.search.ranking import Ranking
 from sidecar.search.shapes import texts_in
-from sidecar.search.shared_terms import may_share_terms
+from sidecar.search.shared_terms import suspects_in
 from sidecar.telemetry.metrics import Metrics
 
 _MOST_SAVED_UP = 30
-_SAMPLE = 200
 
 
 class Composed(Struct, frozen=True, gc=False):
@@ -127,11 +126,12 @@ class Composer:
         elif attempt.parts.highlight is None and snapshot.term_sets:
             plan = self._term_sets.cover(snapshot, plan)
         filters = filters_of(attempt) if asked.facets or asked.post_filter else []
-        if (held := await self._plan_lists.get(attempt, snapshot, plan, filters)) is None:
+        suspects = [each.term for each in suspects_in(plan, lambda leaf: True)] if plan.reaches else []
+        if (held := await self._plan_lists.get(attempt, snapshot, plan, filters + suspects)) is None:
             return None
         began = attempt.clock()
         collector = Collector(self._kernels, self._fetcher, attempt, snapshot, plan, held, filters, columns)
-        if plan.reaches and may_share_terms(plan, lambda leaf: _is_on_every_shard(snapshot, collector.lists[leaf])):
+        if plan.reaches and not are_ruled_out(plan, held, snapshot.layout):
             return None
         found = await collector.collect()
         if snapshot.is_dead:
@@ -204,12 +204,3 @@ class Composer:
         if self._warmer is not None and (text := next(texts_in(shape))).analyzer is None:
             self._warmer.start(snapshot, text, partial(self._planner.analyzer, lookup, schema))
         return await self._planner.plan(lookup, schema, shape, attempt if attempt.may_ask else None)
-
-
-def _is_on_every_shard(snapshot: Snapshot, listed: TermList) -> bool:
-    """As far as a sample shows."""
-    layout = snapshot.layout
-    if layout.shards == 1:
-        return len(listed.docs) > 0
-    sample = replace(listed, docs=listed.docs[:: len(listed.docs) // _SAMPLE + 1])
-    return set(layout.shards_at(layout.positions_in(sample)).tolist()).issuperset(range(layout.shards))

@@ -32,10 +32,15 @@ class CompressedList(Struct, frozen=True, gc=False):
 
 def compressed(listed: TermList) -> CompressedList | None:
     """Of a complete list that is not empty. None if it has too many distinct scores."""
-    distinct, places = np.unique(listed.scores, return_inverse=True)
+    # One sort of scores and places together is three times as quick as `np.unique`. Scores sort like their bits.
+    pairs = np.sort(listed.scores.view(np.uint32).astype("<u8") << 32 | np.arange(len(listed.scores), dtype="<u8"))
+    order, bits = pairs.view("<u4").reshape(-1, 2).T
+    is_new = np.concatenate(([True], bits[1:] != bits[:-1]))
+    distinct, places = bits[is_new].view(np.float32), np.empty(len(order), "<u2")
+    places[order] = is_new.cumsum() - 1
     if len(distinct) > _MOST_SCORES:
         return None
     gaps = np.diff(listed.docs, prepend=np.uint32(0)).astype("<u4")
     gap_bytes = max((int(gaps.max()).bit_length() + 7) // 8, 1)
-    planes = gaps.view(np.uint8).reshape(-1, 4).T[:gap_bytes], places.astype("<u2").view(np.uint8).reshape(-1, 2).T
+    planes = gaps.view(np.uint8).reshape(-1, 4).T[:gap_bytes], places.view(np.uint8).reshape(-1, 2).T
     return CompressedList(zstandard.compress(np.concatenate(planes).tobytes(), 1), distinct, len(gaps), gap_bytes)

@@ -21,10 +21,10 @@ class PlanLists:
         self._lists, self._scheduler, self._columns = lists, scheduler, columns
 
     async def get(
-        self, attempt: Attempt, snapshot: Snapshot, plan: Plan, filters: Sequence[Leaf]
+        self, attempt: Attempt, snapshot: Snapshot, plan: Plan, others: Sequence[Leaf]
     ) -> dict[Leaf, TermList] | None:
-        """Those of the plan and of these filters. None if one cannot be had at once."""
-        leaves = (*plan.leaves, *filters) if filters else plan.leaves
+        """Those of the plan and these others. None if one cannot be had at once."""
+        leaves = (*plan.leaves, *others) if others else plan.leaves
         held = self._lists.get_all(snapshot, leaves)
         if not (missing := [leaf for leaf in leaves if leaf not in held]):
             return held

@@ -21,13 +21,11 @@ NODE_HEAD = 4
 def program_of(root: Node, leaves: int) -> NDArray[np.float64]:
     nodes: list[list[float]] = []
 
-    def add(node: Node, is_inside_a_summand: bool) -> int:
+    def add(node: Node) -> int:
         if isinstance(node, int):
             return node
-        if node is not root and isinstance(node, Clauses) and node == Clauses(node.must[:1]) and node.must:
-            return add(node.must[0], is_inside_a_summand)
-        # The best of some sums is rounded alike by every engine, so it is a summand as a whole.
-        is_summand = isinstance(node, Best) and rounds_alike(node) and not is_inside_a_summand
+        if node is not root and isinstance(node, Clauses) and node.must and node == Clauses(node.must[:1]):
+            return add(node.must[0])
         if isinstance(node, Best):
             head, roles = [BEST, float(np.float32(node.tie_breaker))], [(SHOULD, node.children)]
         elif isinstance(node, Product):
@@ -35,24 +33,28 @@ def program_of(root: Node, leaves: int) -> NDArray[np.float64]:
         else:
             head = [CLAUSES, node.minimum]
             roles = [(MUST, node.must), (SHOULD, node.should), (FILTER, node.filters), (EXCLUDED, node.excluded)]
-        is_inside = is_inside_a_summand or is_summand
-        children = [(role, add(child, is_inside)) for role, each in roles for child in each]
-        nodes.append([*head, _summands(is_summand, is_inside), len(children), *(n for pair in children for n in pair)])
+        children = [(role, add(child)) for role, each in roles for child in each]
+        # The best of some sums is rounded alike by every engine, so it is a summand as a whole.
+        is_summand = isinstance(node, Best) and rounds_alike(node)
+        nodes.append([*head, is_summand, len(children), *(number for pair in children for number in pair)])
         return leaves + len(nodes) - 1
 
     root = Clauses((root,)) if isinstance(root, int) else root
-    add(root, False)
+    add(root)
     return np.array([number for node in nodes for number in node], np.float64)
 
 
-ITSELF, ITS_LEAVES, NOTHING = range(3)
-"""Which summands a node contributes."""
+@lru_cache(maxsize=512)
+def scored_leaves(node: Node) -> tuple[int, ...]:
+    """Each as often as it stands in the tree. Their sum is at least the score of a union."""
+    if isinstance(node, int):
+        return (node,)
+    assert not isinstance(node, Product)
+    children = node.children if isinstance(node, Best) else node.must + node.should
+    return tuple([leaf for child in children for leaf in scored_leaves(child)])
 
 
-def _summands(is_summand: bool, is_inside: bool) -> int:
-    return ITSELF if is_summand else NOTHING if is_inside else ITS_LEAVES
-
-
+@lru_cache(maxsize=512)
 def is_union(node: Node) -> bool:
     """Whether a document matches as soon as any one leaf does."""
     if isinstance(node, int):

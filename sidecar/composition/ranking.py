@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from sidecar.composition import frequency_kernel, match_kernel, sum_kernel, tree_kernel
 from sidecar.composition.arrays import TOO_MUCH_WORK, Doubles
@@ -15,9 +16,9 @@ from sidecar.composition.directory import Directory
 from sidecar.composition.following.bm25 import FieldScoring
 from sidecar.composition.following.slots import NO_SLOTS, Slots
 from sidecar.composition.layout import Layout, Positions
-from sidecar.composition.lists import ROW, TermList, term_list
+from sidecar.composition.lists import ROW, Docs, TermList, term_list
 from sidecar.composition.outcome import Outcome, TooMuchWork
-from sidecar.composition.programs import is_union, program_of
+from sidecar.composition.programs import is_union, program_of, scored_leaves
 from sidecar.composition.tree_kernel import DOC, LOWER, ROUNDING, SUMMANDS, UPPER
 from sidecar.search.parts import UNTRACKED
 from sidecar.search.plans import Clauses, Node, plain_sum, rounds_alike
@@ -26,6 +27,10 @@ from sidecar.search.plans import Clauses, Node, plain_sum, rounds_alike
 WINDOW = 1 << 15
 # Beside the best themselves. More would make a dear request.
 _MAX_CONTENDERS = 200
+# With fewer, a tree is quick enough by itself.
+_FEW_POSTINGS = 2000
+# How many of the best sums are tried beside the best themselves, at first and then.
+_SPARE_CANDIDATES = (60, 1000)
 
 
 class _Accumulators(threading.local):
@@ -44,22 +49,55 @@ def rank(
     if slots is not NO_SLOTS:
         weights = np.empty((len(lists), slots.shards), np.float32)
         frequency_kernel.weigh(table, slots.docs, slots.bits, weights)
-    docs, scores = np.empty(depth, np.uint32), np.empty(depth, np.float32)
     is_complete = all([each.floor is None for each in lists])  # noqa: C419 (a list is quicker for so few)
+    if not is_union(root):
+        return _best_of_tree(root, table, slots, depth, tracked, max_work, None, is_complete=is_complete)
+    total = _size_of_union(table, lists, slots, tracked, max_work)
     if is_complete and root == plain_sum(len(lists)):
-        total = _size_of_union(table, lists, slots, tracked, max_work)
-        count = sum_kernel.best_of_sum(table, slots.docs, _own.sums, _own.candidates, max_work, docs, scores)
-        if count == TOO_MUCH_WORK:
-            raise TooMuchWork
-        return Outcome(docs[:count], scores[:count], total, True)
+        return Outcome(*_best_of_sum(table, slots, depth, max_work), total, True)
+    if is_complete and sum([each.total for each in lists]) > _FEW_POSTINGS:
+        for spare in _SPARE_CANDIDATES:
+            if outcome := _best_among_sums(root, table, slots, depth, depth + spare, max_work):
+                return replace(outcome, total=total)
+    known = total if is_complete or total > tracked else None
+    return _best_of_tree(root, table, slots, depth, tracked, max_work, known, is_complete=is_complete)
 
-    known = _size_of_union(table, lists, slots, tracked, max_work) if is_union(root) else 0
-    is_counted = known > tracked or (is_complete and is_union(root))
+
+def _best_of_sum(table: Doubles, slots: Slots, depth: int, max_work: int) -> tuple[Docs, NDArray[np.float32]]:
+    docs, scores = np.empty(depth, np.uint32), np.empty(depth, np.float32)
+    count = sum_kernel.best_of_sum(table, slots.docs, _own.sums, _own.candidates, max_work, docs, scores)
+    if count == TOO_MUCH_WORK:
+        raise TooMuchWork
+    return docs[:count], scores[:count]
+
+
+def _best_among_sums(root: Node, table: Doubles, slots: Slots, depth: int, most: int, max_work: int) -> Outcome | None:
+    """Sums are far quicker than trees, and bound a union's scores. None if the best may not be among the best sums."""
+    docs, bounds = _best_of_sum(table.take(scored_leaves(root), axis=0), slots, most, max_work)
+    candidates = term_list(np.sort(slots.of(docs)), bounds)
+    among, table = Clauses((root,), filters=(len(table),)), np.concatenate((table, _table_of([candidates])))
+    best = _best_of_tree(among, table, slots, depth, UNTRACKED, max_work, 0, is_complete=True)
+    return best if best and (len(docs) < most or bounds[-1] < best.scores[-1] * (1 - 4 * ROUNDING)) else None
+
+
+def _best_of_tree(
+    root: Node,
+    table: Doubles,
+    slots: Slots,
+    depth: int,
+    tracked: float,
+    max_work: int,
+    total: int | None,
+    *,
+    is_complete: bool,
+) -> Outcome | None:
+    """It counts the matches, unless their `total` is known."""
+    docs, scores, is_counted = np.empty(depth, np.uint32), np.empty(depth, np.float32), total is not None
     slack, contenders = 0.0 if rounds_alike(root) else ROUNDING, np.empty((2 * (depth + _MAX_CONTENDERS), 4))
     count, matches, left, is_open = tree_kernel.best_of_tree(
         table,
         slots.docs,
-        program_of(root, len(lists)),
+        program_of(root, len(table)),
         slack,
         float(UNTRACKED if is_counted else tracked),
         max_work,
@@ -71,7 +109,7 @@ def rank(
         raise TooMuchWork
     if not (is_counted or is_complete or matches > tracked):
         return None
-    outcome = Outcome(docs[:count], scores[:count], known if is_counted else matches, False)
+    outcome = Outcome(docs[:count], scores[:count], matches if total is None else total, False)
     if is_complete and not slack:
         return replace(outcome, is_proved=True)
     return outcome if is_open or left < 0 else _judged(outcome, contenders[:left], slack)

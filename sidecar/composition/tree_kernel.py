@@ -24,7 +24,7 @@ from sidecar.composition.arrays import (
     take_best,
 )
 from sidecar.composition.lists import CODES, DEAD, FLOOR, LENGTH, SCORE_BYTES, TOP, Docs
-from sidecar.composition.programs import BEST, EXCLUDED, FILTER, ITS_LEAVES, ITSELF, MUST, NODE_HEAD, PRODUCT, SHOULD
+from sidecar.composition.programs import BEST, EXCLUDED, FILTER, MUST, NODE_HEAD, PRODUCT, SHOULD
 from sidecar.jit import inlined, kernel
 
 # Engines round nested sums in different places. Scores this close could be in either order.
@@ -63,6 +63,7 @@ def best_of_tree(
         np.empty(leaves + len(program)),
     )
     is_essential, cursors, best = np.ones(leaves, np.bool_), np.zeros(leaves, np.int64), np.zeros(len(docs), np.uint64)
+    hashes = np.zeros(leaves + len(program), np.int64)
     matches, count, reviewed = 0, 0, NO_MATCH
     by_length = falling_order(rows[:, LENGTH])
     last_tie, last_summands, last_key = NO_MATCH, 0.0, np.uint64(0)
@@ -97,7 +98,7 @@ def best_of_tree(
         matches += lower >= 0
         if upper < max(threshold * (1 - slack), 0.0):
             continue
-        summands = _hash_of_summands(program, sure, leaves) if slack else 0.0
+        summands = _hash_of_summands(program, sure, leaves, hashes) if slack else 0.0
         key = rank_key(lower, doc_in(docs_by_slot, doc))
         if lower == upper == threshold and key < best[0]:
             if (lower, summands) == (last_tie, last_summands) and key < last_key:
@@ -192,24 +193,34 @@ def _look_up(row: Doubles, cursors: NDArray[np.int64], leaf: int, doc: int) -> f
 
 
 @inlined
-def _hash_of_summands(program: Doubles, values: Doubles, leaves: int) -> float:
-    """Equal for documents whose sums have the same parts, and so are equal however an engine groups them."""
-    at, node, hashed = 0, leaves, 0
+def _hash_of_summands(program: Doubles, values: Doubles, leaves: int, hashes: NDArray[np.int64]) -> float:
+    """Equal for documents whose sums have the same parts, and so are equal however an engine groups them.
+
+    A node's own leaves may stand in any order. Of the best of several, those that have clearly lost are no parts.
+    """
+    at, node = 0, leaves
     while at < len(program):
-        end = at + NODE_HEAD + 2 * int(program[at + 3])
-        if program[at + 2] == ITSELF:
-            hashed = _mixed(hashed, values[node])
+        end, hashed = at + NODE_HEAD + 2 * int(program[at + 3]), 0
+        least = values[node] * (1 - ROUNDING) if program[at] == BEST and program[at + 1] == 0 else 0.0
         for edge in range(at + NODE_HEAD, end, 2):
-            if program[at + 2] == ITS_LEAVES and program[edge] < FILTER and program[edge + 1] < leaves:
-                hashed = _mixed(hashed, values[int(program[edge + 1])])
+            role, child = int(program[edge]), int(program[edge + 1])
+            if role < FILTER and values[child] >= least:
+                hashed += _mixed(role, _bits(values[child])) if child < leaves else _mixed(child << 32, hashes[child])
+        hashes[node] = _bits(values[node]) if program[at + 2] else hashed
         at, node = end, node + 1
-    return float(hashed >> 8 & _HASH_BITS)
+    return float(hashes[node - 1] >> 8 & _HASH_BITS)
 
 
 @inlined
-def _mixed(hashed: int, value: float) -> int:
-    hashed = (hashed ^ int(np.int64(np.float32(value).view(np.uint32)))) * 0x2545F4914F6CDD1D
-    return hashed ^ hashed >> 29
+def _bits(value: float) -> int:
+    return int(np.int64(np.float32(value).view(np.uint32))) << 8
+
+
+@inlined
+def _mixed(one: int, other: int) -> int:
+    hashed = (one ^ other) * 0x2545F4914F6CDD1D
+    hashed = (hashed ^ hashed >> 29) * 0x2545F4914F6CDD1D
+    return hashed ^ hashed >> 32
 
 
 @inlined

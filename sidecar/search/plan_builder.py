@@ -26,7 +26,6 @@ from sidecar.search.plans import (
 from sidecar.search.ranking import Expansion
 from sidecar.search.schema import Schema
 from sidecar.search.shapes import Across, Combined, DisMax, FunctionScore, Matching, Shape, WholeClause, Words
-from sidecar.search.shared_terms import may_share_terms
 from sidecar.search.strict_json import encode
 from sidecar.search.text_reader import OF_ONE_FIELD
 
@@ -43,7 +42,7 @@ def plan_for(shape: Shape, terms_of: TermsOf, schema: Schema | None = None) -> P
     """Without a schema, the shape must be plain and its fields text."""
     builder = _Builder(terms_of, schema)
     plan = builder.finish(builder.node(shape, ()))
-    if len(plan.leaves) > _MAX_LEAVES or (plan.reaches and may_share_terms(plan, lambda leaf: True)):
+    if len(plan.leaves) > _MAX_LEAVES:
         raise NotComposable
     return plan
 

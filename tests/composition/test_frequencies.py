@@ -87,9 +87,13 @@ def test_a_slot_keeps_its_version_through_writes_and_merges(rng, gap):
 @given(st.integers(0, 10**6), st.sampled_from([1, 3]), st.sampled_from([30, 70_000]), st.sampled_from([5, 10**9]))
 def test_followed_lists_rank_as_their_scores_do_whatever_the_order_of_slots(seed, shards, size, tracked):
     rng, bits = np.random.default_rng(seed), doc_bits(shards)
-    docs = (rng.permutation(size) + (rng.integers(shards, size=size) << bits)).astype(np.uint32)
+    own = rng.permutation(size)
+    docs = (own + (rng.integers(shards, size=size) << bits)).astype(np.uint32)
     docs[rng.random(size) < 0.3] = DEAD
-    slots, field = Slots(docs, [docs] * shards, bits), FieldScoring([size] * shards, rng.integers(2, 9, shards) * size)
+    slots, field = (
+        Slots(docs, [own.argsort().astype(np.uint32)] * shards, bits),
+        FieldScoring([size] * shards, rng.integers(2, 9, shards) * size),
+    )
     followed, plain = [], []
     for share in rng.choice([0.001, 0.1, 0.9], 3):
         own = np.flatnonzero(rng.random(size) < share).astype(np.uint32)

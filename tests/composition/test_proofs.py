@@ -2,21 +2,27 @@
 
 import random
 from collections import Counter
+from itertools import product
 from math import inf
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from rapidfuzz.distance import OSA, DamerauLevenshtein
 
 from sidecar.composition import ranking
+from sidecar.composition.compressed_lists import compressed
 from sidecar.composition.cover import greedy_cover
 from sidecar.composition.directory import Directory, Unfetchable
+from sidecar.composition.following.slots import NO_SLOTS
+from sidecar.composition.layout import Layout
 from sidecar.composition.lists import sum_of, term_list
 from sidecar.composition.outcome import TooMuchWork
 from sidecar.composition.ranking import rank
 from sidecar.composition.streams import STRATEGIES, stream_metrics
-from sidecar.search.plans import Best, Clauses, minimum_of
+from sidecar.search.plans import Best, Clauses, Product, inner_sum, minimum_of
+from sidecar.search.shared_terms import terms_between
 
 ANY, ALL = Clauses((), (0, 1, 2), 1), Clauses((0, 1, 2))
 TREES = [
@@ -28,6 +34,8 @@ TREES = [
     Clauses((Clauses((), (0, 1), 1),), (2,)),
     Clauses((ANY,), filters=(3,)),
     Clauses((ANY,), excluded=(3,)),
+    Clauses((), (Best((0, Clauses((), (1, 2), 1)), 0), inner_sum(3), 0), 1),
+    Product(ANY, 3),
 ]
 
 
@@ -41,6 +49,9 @@ def listed(scores, depth=None):
 def true_score(node, doc, truth):
     if isinstance(node, int):
         return truth[node].get(doc)
+    if isinstance(node, Product):
+        one, other = (true_score(each, doc, truth) for each in (node.query, node.factor))
+        return None if one is None or other is None else np.float32(float(one) * float(other))
     if isinstance(node, Best):
         scores = [float(s) for child in node.children if (s := true_score(child, doc, truth)) is not None]
         return (
@@ -86,7 +97,9 @@ def check(seed):
     return "open"
 
 
-def test_what_is_proved_is_true_and_no_winner_is_left_out_of_the_contenders():
+def test_what_is_proved_is_true_and_no_winner_is_left_out_of_the_contenders(monkeypatch):
+    monkeypatch.setattr(ranking, "_FEW_POSTINGS", 100)
+    monkeypatch.setattr(ranking, "_SPARE_CANDIDATES", (1, 30))
     verdicts = Counter()
 
     @given(st.integers(0, 2**32))
@@ -96,6 +109,32 @@ def test_what_is_proved_is_true_and_no_winner_is_left_out_of_the_contenders():
 
     any_case()
     assert verdicts["proved"] > 600 and verdicts["narrowed"] > 60
+
+
+@given(st.integers(0, 2**32))
+def test_the_set_of_matches_is_that_of_brute_force(seed):
+    rng, directory = random.Random(seed), Directory(3)
+    directory.shards = [np.ones(rng.choice([0, 1, 64, 150]), np.uint32) for _ in range(3)]
+    layout, root = Layout(directory, NO_SLOTS), rng.choice(TREES)
+    universe = layout.docs_at(np.arange(layout.size, dtype=np.uint32)).tolist()
+    truth = [dict.fromkeys(rng.sample(universe, rng.randint(0, len(universe))), 1.0) for _ in range(4)]
+    found = layout.docs_at(ranking.matches(root, list(map(listed, truth)), layout))
+    assert found.tolist() == [doc for doc in universe if true_score(root, doc, truth) is not None]
+
+
+@given(st.dictionaries(st.integers(0, 2**32 - 2), st.floats(0, 1e6, width=32), min_size=1))
+def test_a_compressed_list_comes_back_whole(scores):
+    whole = listed(scores)
+    again = compressed(whole).whole()
+    assert (again.docs.tolist(), again.scores.tolist()) == (whole.docs.tolist(), whole.scores.tolist())
+
+
+@given(st.text("abc", max_size=4), st.text("abc", max_size=4), st.integers(0, 2))
+def test_no_term_within_reach_of_two_words_is_overlooked(one, other, edits):
+    rest = DamerauLevenshtein.distance(one, other) - edits
+    every = ("".join(letters) for length in range(6) for letters in product("abcd", repeat=length))
+    common = {term for term in every if OSA.distance(term, one) <= edits and OSA.distance(term, other) <= rest}
+    assert common <= terms_between(one, other, edits)
 
 
 @given(st.integers(0, 2**32))
