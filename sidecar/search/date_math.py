@@ -4,7 +4,7 @@ import re
 
 _HOUR = 3600
 _DAY = 24 * _HOUR
-# Every time zone's offset is a multiple of this.
+# Every named time zone's offset is a multiple of this.
 _QUARTER_HOUR = 900
 # In seconds. So near a boundary, the engine's clock may be on its other side.
 _CLOCK_SKEW = 10
@@ -12,12 +12,13 @@ _CLOCK_SKEW = 10
 _ROUNDED = re.compile(
     rb'("(?:gt|gte|lt|lte|from|to|origin|min|max)":)"now((?:[+-][0-9]*[yMwdhH])*/[yMwdhH])(?:[+/-][0-9]*[yMwdhHms])*"'
 )
+_has_odd_offset = re.compile(rb'"time_zone":(?!"([A-Za-z_/-]+|[+-][0-9]{2}(:?(00|15|30|45))?)")').search
 
 
 def without_rounded_now(body: bytes) -> tuple[bytes, int]:
     """The canonical body with a number for each rounded `now`, and their period in seconds, or 0 if it has none."""
     steps = b"".join(found[2] for found in _ROUNDED.finditer(body)).lower()
-    if not steps:
+    if not steps or _has_odd_offset(body):
         return body, 0
     period = _QUARTER_HOUR if b'"time_zone":' in body else _HOUR if b"h" in steps else _DAY
     return _ROUNDED.sub(rb"\g<1>0", body), period

@@ -114,7 +114,8 @@ def outline_of(facets: Sequence[Facet]) -> list[object]:
 
 def columns_of(facets: Sequence[Facet], sort: Sequence[SortKey], schema: Schema) -> frozenset[str]:
     """Their fields. Raises `Shapeless` if one is not of a type that suits."""
-    refused = {key.field: ["boolean"] for key in sort if key.field != SCORE}
+    # The engine's own sort by a `scaled_float` skips documents that it should not.
+    refused = {key.field: ["boolean", "scaled_float"] for key in sort if key.field != SCORE}
     in_facets = set()
     for kind in kinds_in(facets):
         if not isinstance(kind, FilterFacet):

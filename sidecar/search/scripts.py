@@ -23,6 +23,8 @@ _MEMBERS = frozenset(
     parseDouble parseFloat intValue longValue doubleValue floatValue MAX_VALUE MIN_VALUE E PI abs min max log log10
     log1p exp pow sqrt cbrt floor ceil round signum sin cos tan tanh atan""".split()
 )
+# As a string, one of the engine's own objects shows its address.
+_names_a_lookup = re.compile(r"""['".]\s*(_?doc|_fields)\b""").search
 _KEYS = frozenset({"source", "inline", "lang", "params"})
 
 
@@ -38,7 +40,7 @@ def script(value: Json, clock_fields: set[str]) -> Json:
 
 def is_arithmetic(source: str) -> bool:
     """Whether it provably reads neither the clock nor chance."""
-    if len(source) > _MAX_LENGTH:
+    if len(source) > _MAX_LENGTH or _names_a_lookup(source):
         return False
     tokens, at, source = ["", ""], 0, source.rstrip()
     while at < len(source):
@@ -55,6 +57,6 @@ def _is_harmless(owner: str, before: str, name: str, after: str) -> bool:
         return name in _MEMBERS or (owner == "params" and after != "(")
     if name[0].isupper():
         return name in _CLASSES
-    if name == "doc":  # As a string, it shows its address.
+    if name in ("doc", "params"):
         return after in ("[", ".")
     return name != "new" and (after != "(" or name in _CALLED)

@@ -1,6 +1,7 @@
 """SHOW: hits from what is stored, highlighted here if they can be, and from the engine only the missing ones."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from msgspec.structs import replace
 
@@ -10,6 +11,7 @@ from sidecar.controls.attempts import Attempt
 from sidecar.search import completeness
 from sidecar.search.cache_status import Found
 from sidecar.search.parts import Parts
+from sidecar.search.plans import NotComposable
 from sidecar.search.ranking import Ranking, Terms, Unfamiliar, put_together
 from sidecar.snippets.document_loader import DocumentLoader
 from sidecar.snippets.gathering import Gathering
@@ -49,6 +51,11 @@ class HitRenderer:
     def explain(self, attempt: Attempt) -> tuple[bool, str]:
         """Whether its highlights would be made here, and why."""
         view = self._viewer.view_for(attempt)
+        if isinstance(view, View) and (shape := attempt.shape) is not None:
+            (schema,) = attempt.token.schemas.values()
+            with suppress(NotComposable):
+                if not view.takes(self._planner.plan_at_once(attempt.lookup, schema, shape).terms):
+                    view = "they depend on the places of words, or on terms that are not known here"
         if isinstance(view, View):
             return attempt.baseline.snippets.is_open, "Its highlights would be made here."
         return False, f"Its highlights are the engine's: {view}."

@@ -1,9 +1,12 @@
 """What is cached and what bypasses, each against the engine's own answer."""
 
 import json
+import time
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from tests.support.http import eventually
 from tests.support.shop import RED
 
 pytestmark = pytest.mark.differential
@@ -66,6 +69,7 @@ CACHED = [
     {"query": MATCH, "highlight": {"pre_tags": ["<b>"], "post_tags": ["</b>"], "fields": {"title": {}, "body": {}}}},
     {"query": MATCH, "rescore": {"query": {"rescore_query": {"match": {"body": "lamp"}}}}, "timeout": "30s"},
     {"suggest": {"text": "now lamb", "a": {"term": {"field": "body"}}, "b": {"phrase": {"field": "body"}}}},
+    {"query": MATCH, "script_fields": {}, "stats": ["shop"], "_source": {"exclude": ["body"]}},
     {"suggest": {"c": {"prefix": "sh", "completion": {"field": "hint", "skip_duplicates": True}}}},
 ]
 BYPASSED = [
@@ -79,12 +83,14 @@ BYPASSED = [
     ("clock", {"query": {"query_string": {"query": r"added:\u006eow"}}}),
     ("clock", {"size": 0, "query": {"function_score": {"exp": {"added": {"scale": "10d"}}}}}),
     ("clock", {"size": 0, "query": {"distance_feature": {"field": "added", "origin": "now", "pivot": "7d"}}}),
-    ("clock", {"aggs": {"a": {"date_range": {"field": "added", "ranges": [{"to": "now/y"}]}}}}),
+    ("clock", {"aggs": {"a": {"date_range": {"field": "added", "ranges": [{"to": "now-1s/y"}]}}}}),
     ("clock", {"aggs": {"a": {"min": {"field": "added", "missing": "now"}}}}),
-    ("script", {"query": {"script_score": {"query": MATCH, "script": "1"}}}),
-    ("script", {"sort": {"_script": {"type": "number", "script": "1"}}}),
-    ("script", {"script_fields": {"a": {"script": "1"}}}),
-    ("script", {"aggs": {"a": {"sum": {"script": "1"}}}}),
+    ("clock", {"query": {"range": {"added": {"lte": "now/h", "time_zone": "+00:16"}}}}),
+    ("clock", {"query": {"range": {"added": {"lte": "now-5m/h"}}}}),
+    ("script", {"query": {"script_score": {"query": MATCH, "script": "1 + 0 * Math.random()"}}}),
+    ("script", {"sort": {"_script": {"type": "number", "script": "0 * System.currentTimeMillis()"}}}),
+    ("script", {"script_fields": {"a": {"script": "new Date().getTime() > 0"}}}),
+    ("script", {"aggs": {"a": {"sum": {"script": {"id": "stored"}}}}}),
     ("random", {"size": 0, "query": {"function_score": {"random_score": {}}}}),
     ("lookup", {"query": {"more_like_this": {"like": [{"_id": "1"}]}}}),
     ("template", {"query": {"wrapper": {"query": "eyJtYXRjaF9hbGwiOnt9fQ=="}}}),
@@ -128,6 +134,51 @@ def test_what_applications_send_is_cached(engine, proxy, catalog, body):
 def test_url_parameters_are_cached(engine, proxy, catalog, params):
     assert proxy.search(catalog, None, params).answer == engine.search(catalog, None, params).answer
     assert proxy.warm(catalog, None, params).answer == engine.search(catalog, None, params).answer
+
+
+@pytest.mark.not_on("elasticsearch-7", "elasticsearch-8", "elasticsearch-9")
+@pytest.mark.parametrize(
+    "body",
+    [
+        {
+            "query": {
+                "script_score": {"query": MATCH, "script": {"source": "params.f[1] * _score", "params": {"f": [1, 2]}}}
+            }
+        },
+        {"sort": {"_script": {"type": "number", "script": "Math.log(2 + doc['price'].value)"}}},
+        {"script_fields": {"a": {"script": "doc['price'].size() == 0 ? 0 : 2 * doc['price'].value"}}},
+    ],
+    ids=name,
+)
+def test_scripts_that_only_compute_are_cached(engine, proxy, catalog, body):
+    assert proxy.warm(catalog, body).answer == engine.search(catalog, body).answer
+
+
+def test_a_rounded_now_is_cached(engine, proxy, catalog):
+    body = {"query": {"range": {"added": {"gte": "now-99y/d", "lt": "now+1d/d"}}}}
+    assert (
+        eventually(lambda: (r := proxy.search(catalog, body)).is_hit and r, 30).answer
+        == engine.search(catalog, body).answer
+    )
+
+
+def test_any_use_of_the_clock_is_served_as_stale_under_max_stale_and_no_longer(engine, start_proxy, index):
+    proxy, body = start_proxy(freshness={"max_stale": "2s"}), {"query": {"range": {"added": {"gt": "now"}}}}
+    soon = datetime.now(UTC) + timedelta(seconds=3)
+    engine.ok("PUT", f"/{index}/_doc/soon?refresh=true", {"added": soon.isoformat(timespec="milliseconds")})
+    eventually(lambda: proxy.search(index, body).served == "hit; detail=stale")
+    time.sleep(max((soon - datetime.now(UTC)).total_seconds(), 0) + 2.1)
+    assert proxy.search(index, body).ids == engine.search(index, body).ids == []
+
+
+def test_request_ids_share_an_entry_and_another_header_that_splits_the_cache_is_named(start_proxy, catalog):
+    proxy = start_proxy()
+    proxy.warm(catalog, RED)
+    for number in map(str, range(40)):
+        assert proxy.search(catalog, RED, headers={"X-Shop-Request-ID": number, "CF-Ray": number}).is_hit
+        assert not proxy.search(catalog, RED, headers={"X-Page-View": number, "X-Api-Key": number}).is_hit
+    page = proxy.admin.ok("GET", "/status").body.decode()
+    assert "x-page-view" in page and "identity.ignore_headers" in page and "x-api-key" not in page
 
 
 def test_count_is_cached(engine, proxy, catalog):

@@ -167,7 +167,8 @@ def test_a_text_that_is_too_long_for_the_engine_fails_alike(engine, eager, make_
     ("more", "why"),
     [
         ({"highlight": {"type": "plain", "fields": {"body": {}}}}, "a highlight option"),
-        ({"query": {"match_phrase": {"body": "the river"}}}, "not one of plain terms"),
+        ({"query": {"match_phrase": {"body": "the river"}}}, "the places of words"),
+        ({"query": {"prefix": {"body": "riv"}}}, "cannot be taken apart"),
         ({"query": {"bool": {"must": match("river")["query"], "filter": match("stone")["query"]}}}, "a filter's terms"),
     ],
 )

@@ -59,3 +59,11 @@ def test_a_write_renews_only_the_items_of_its_index(engine, proxy, catalog, inde
     proxy.ok("PUT", f"/{index}/_doc/new?refresh=true", {"title": "red"})
     proxied = proxy.msearch(items)
     assert (proxied.served, proxied.answer) == ("fwd=partial", engine.msearch(items).answer)
+
+
+def test_an_items_later_pages_are_prefetched(engine, start_proxy, catalog):
+    proxy = start_proxy(**PLAIN | {"prefetch": {"pages": 2}})
+    first, second = ([item(catalog, "red", size=2, **{"from": start})] for start in (0, 2))
+    assert proxy.msearch(first).answer == engine.msearch(first).answer
+    proxied = proxy.msearch(second)
+    assert (proxied.served, proxied.answer) == ("hit; detail=prefetched", engine.msearch(second).answer)

@@ -121,6 +121,19 @@ RESTRICTED = {
 }
 
 
+@pytest.mark.parametrize("name", ["a document filter", "a field filter", "masked fields"])
+def test_a_restricted_caller_gets_their_own_facets_and_fuzzy_matches(caller, start, name):
+    proxy = start()
+    aggs = {"shelves": {"terms": {"field": "shelf"}}, "years": {"stats": {"field": "year"}}}
+
+    def search():
+        query = {"multi_match": {"query": unseen("rivre stone"), "fields": ["title^2", "body"], "fuzziness": "AUTO"}}
+        return {"query": query, "aggs": aggs}
+
+    for clients in (caller(proxy, reader()), caller(proxy, *RESTRICTED[name])):
+        eventually(lambda clients=clients: "composed" in agreed(*clients, SHARDED, search()), 40)
+
+
 @pytest.mark.parametrize(
     ("roles", "index"), list(zip(RESTRICTED.values(), itertools.cycle([INDEX, SHARDED]))), ids=RESTRICTED
 )

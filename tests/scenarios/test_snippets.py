@@ -177,7 +177,7 @@ def test_a_search_that_is_not_composed_is_relayed_as_it_came_and_nothing_of_it_i
     gateway, start_proxy, make_library
 ):
     proxy, index = start_proxy(gateway.url), make_library()
-    bodies = [{"query": {"match_phrase": {"body": word}}, "highlight": BODY} for word in library.WORDS]
+    bodies = [{"query": {"prefix": {"body": word}}, "highlight": BODY} for word in library.WORDS]
     assert {proxy.search(index, body).served for body in bodies} == {"fwd=miss"}
     assert sent(gateway) == bodies and not proxy.admin.metric("sidecar_store_entries", store="snippets")
 

@@ -27,35 +27,37 @@ Members = dict[str, Json]
 
 def aggregate(facets: Sequence[Facet], matches: Positions, given: Circumstances) -> Members:
     """Raises `Unsure`."""
-    return _Aggregator(given).of(facets, matches)
+    return _Aggregator(given).of(facets, matches, given.layout.shards)
 
 
 class _Aggregator:
     def __init__(self, given: Circumstances) -> None:
         self._given, self._buckets_left = given, min(given.max_buckets, _MAX_BUCKETS)
 
-    def of(self, facets: Sequence[Facet], matches: Positions) -> Members:
+    def of(self, facets: Sequence[Facet], matches: Positions, reporting: int) -> Members:
+        """`reporting` is how many shards have the bucket that these facets are in."""
         by_name, answers = {facet.name: facet for facet in facets}, {}
         for name in in_engines_order(tuple(by_name)):
-            kind, answer = self._one(by_name[name], matches)
+            kind, answer = self._one(by_name[name], matches, reporting)
             answers[f"{kind}#{name}" if self._given.has_typed_keys else name] = answer
         return answers
 
-    def _one(self, facet: Facet, matches: Positions) -> tuple[str, Json]:
+    def _one(self, facet: Facet, matches: Positions, reporting: int) -> tuple[str, Json]:
         """Also gives the name of its type."""
         kind = facet.kind
         if isinstance(kind, FilterFacet):
             passing = matches if kind.clause is None else _common(matches, self._given.filters[kind.clause])
             self._count_buckets(1)
-            return "filter", {"doc_count": len(passing)} | self.of(facet.children, passing)
+            return "filter", {"doc_count": len(passing)} | self.of(facet.children, passing, reporting)
         column = self._given.columns[kind.field]
         owners, codes = values_of(column.starts, column.codes, matches, not isinstance(kind, Metric))
         match kind:
             case TermsFacet():
                 prefix = "s" if column.type == "keyword" else "d" if column.type in FRACTIONAL_TYPES else "l"
-                return f"{prefix}terms", self._terms(facet, kind, column, matches, owners, codes)
+                terms = self._terms(facet, kind, column, matches, owners, codes)
+                return f"{prefix}terms", terms if reporting > 1 else terms | {"doc_count_error_upper_bound": 0}
             case RangeFacet():
-                return "range", self._ranges(facet, kind, column, matches[owners], codes)
+                return "range", self._ranges(facet, kind, column, matches[owners], codes, reporting)
             case Histogram():
                 return "histogram", self._histogram(facet, kind, column, matches[owners], codes)
         return kind.name, _metric(kind.name, column, codes)
@@ -76,32 +78,35 @@ class _Aggregator:
             best = order[: kind.shard_size]
             merged.update(dict(zip(present[best].tolist(), counts[best].tolist(), strict=True)))
             reported.append(set(present[best].tolist()))
-            error += int(counts[best[-1]]) if is_cut and not kind.key_order and shards is not None else 0
+            error += int(counts[best[-1]]) if is_cut and not kind.key_order else 0
         chosen = sorted(merged, key=lambda code: (kind.key_order * code or -merged[code] * (not kind.key_order), code))
         self._count_buckets(len(chosen := chosen[: kind.size]))
         buckets: list[Json] = []
         for code in chosen:
             bucket = _key(column, column.distinct.item(code)) | {"doc_count": merged[code]}
             if facet.children:
-                counted = np.array([code in each for each in reported])[0 if shards is None else shards]
-                bucket |= self.of(facet.children, matches[owners[(codes == code) & counted]])
+                reports = np.array([code in each for each in reported])
+                members = matches[owners[(codes == code) & reports[0 if shards is None else shards]]]
+                bucket |= self.of(facet.children, members, int(reports.sum()))
             buckets.append(bucket)
         others = len(codes) - sum(merged[code] for code in chosen)
         return {"doc_count_error_upper_bound": error, "sum_other_doc_count": others, "buckets": buckets}
 
-    def _ranges(self, facet: Facet, kind: RangeFacet, column: Column, holders: Positions, codes: Numbers) -> Members:
+    def _ranges(
+        self, facet: Facet, kind: RangeFacet, column: Column, holders: Positions, codes: Numbers, reporting: int
+    ) -> Members:
         self._count_buckets(len(kind.ranges))
         values, buckets = column.distinct.astype(np.float64, copy=False), []
         for each in kind.ranges:
             bounds = {name: bound for name, bound in (("from", each.start), ("to", each.end)) if abs(bound) < inf}
-            # Elasticsearch first rounds a bound to the field's own precision.
-            if column.type != "double" and any(_is_near(values, bound) for bound in bounds.values()):
+            # Some versions first round a bound to the field's own precision.
+            if column.type == "float" and any(_is_near(values, bound) for bound in bounds.values()):
                 raise Unsure
             low, high = values.searchsorted([each.start, each.end])
             members = _without_repeats(holders[(codes >= low) & (codes < high)])
             written: Members = {name: java_double(bound) for name, bound in bounds.items()}
             spelt = [bytes(java_double(bounds[name])).decode() if name in bounds else "*" for name in ("from", "to")]
-            bucket = written | {"doc_count": len(members)} | self.of(facet.children, members)
+            bucket = written | {"doc_count": len(members)} | self.of(facet.children, members, reporting)
             buckets.append(("-".join(spelt) if each.key is None else each.key, bucket))
         if kind.is_keyed and len(dict(buckets)) < len(buckets):
             raise Unsure
@@ -121,7 +126,10 @@ class _Aggregator:
         self._count_buckets(max(len(wanted), len(present)))
         found, buckets = dict(zip(present.tolist(), counts.tolist(), strict=True)), list[Json]()
         for step in wanted.tolist():
-            inside = self.of(facet.children, holders[steps == step]) if facet.children else {}
+            inside: Members = {}
+            if facet.children:
+                members = holders[steps == step]
+                inside = self.of(facet.children, members, len(np.unique(self._given.layout.shards_at(members))))
             key = java_double(step * kind.interval + kind.offset)
             buckets.append({"key": key, "doc_count": found.get(step, 0)} | inside)
         return {"buckets": buckets}
@@ -187,7 +195,7 @@ def _date(milliseconds: int) -> str:
 def _is_near(values: NDArray[np.float64], bound: float) -> bool:
     """Whether it is no float, and a value is within a float's rounding of it."""
     low, high = values.searchsorted([bound - abs(bound) * 2e-7, bound + abs(bound) * 2e-7])
-    return bool(high > low and float(np.float32(bound)) != bound and bound != round(bound))
+    return bool(high > low and float(np.float32(bound)) != bound)
 
 
 def _common(matches: Positions, others: Positions) -> Positions:
