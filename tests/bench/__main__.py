@@ -23,6 +23,7 @@ parser.add_argument("--without", action="append", default=[], choices=TECHNIQUES
 parser.add_argument("--limit", type=int, default=32_000, help="requests from the start of each log; 0 for all")
 parser.add_argument("--concurrency", type=int, default=1, help="requests in flight")
 parser.add_argument("--rate", type=float, help="measure the second half at this many a second")
+parser.add_argument("--second-half-only", action="store_true", help="direct sits out the first half, for dear shapes")
 parser.add_argument("--resume", action="store_true", help="show the cells that are kept already, and run the rest")
 parser.add_argument("--plot", type=Path, metavar="FILE.svg", help="plot engine CPU along the whole log, from cold")
 arguments = parser.parse_args()
@@ -31,6 +32,8 @@ every = [*OVERHEADS, *MATRIX, *RICHER, *PAGING]
 names = [name for name in every if any(fnmatch(name, pattern) for pattern in arguments.cells)]
 if not names:
     parser.error(f"no such cell. There are: {', '.join(every)}")
+if arguments.plot and arguments.second_half_only:
+    parser.error("--plot needs direct's first half too.")
 without = [f"sidecar:{technique}.enabled=false" for technique in arguments.without]
 contenders = list(dict.fromkeys(["direct", *arguments.contenders.split(","), *without]))
 
@@ -41,7 +44,7 @@ async def run_cell(name, session, engine_url, index):
     cell, load = Cell(*name.split("/")), Load(arguments.concurrency, arguments.rate)
     requests = cell.requests(arguments.data, index, arguments.limit or None)
     run = CellRun(session, engine_url, index, cell, requests, load)
-    return {"rows": await run.run(contenders)}
+    return {"rows": await run.run(contenders, second_half_only=arguments.second_half_only)}
 
 
 async def benchmark(session, engine_url, index):

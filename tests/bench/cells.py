@@ -107,8 +107,8 @@ class CellRun:
         self._load, self._turns = load, 0
         self._is_written = cell.mode in WRITES_A_SECOND
 
-    async def run(self, names):
-        """The first name is `direct`, whose answers are the expected ones."""
+    async def run(self, names, *, second_half_only=False):
+        """The first name is `direct`, whose answers are the expected ones. It may sit out the first half."""
         await self._settle()
         with ExitStack() as stack:
             entrants = []
@@ -120,8 +120,9 @@ class CellRun:
             for part, requests in self._parts.items():
                 load = await self._load_for_second_half() if part == "second half" else Load(self._load.concurrency)
                 self._work = await self._stats.read()
+                taking_part = entrants[1:] if second_half_only and part != "second half" else entrants
                 for start in range(0, len(requests), self._slice):
-                    await self._take_turns(entrants, part, requests[start : start + self._slice], load)
+                    await self._take_turns(taking_part, part, requests[start : start + self._slice], load)
             await self._writer.clear_up()
             return [entrant.row(self._mode) for entrant in entrants]
 
@@ -168,7 +169,7 @@ class CellRun:
             for number, answer in answers[entrant].items():
                 if self._is_written:
                     entrant.stale += self._writer.is_stale(answer)
-                else:
+                elif entrants[0].name == "direct":
                     entrant.verdicts.judge(answers[entrants[0]][number], answer)
 
     async def _check(self, entrant):

@@ -85,9 +85,12 @@ async def _wrk(contender, requests):
 
 
 async def misses(session, engine_url, index, data):
-    """Phrases, which are not composed, and never repeat. One at a time, each goes every way, in turns of 100."""
+    """Phrases with a `min_score`, which are not composed, and never repeat. Each goes every way, in turns of 100."""
     logged = dict.fromkeys(Cell("trec-2006", "sources", "").requests(data, index, 4000))
-    requests = [replace(each, body=each.body.replace(b'"match"', b'"match_phrase"', 1)) for each in logged]
+    requests = [
+        replace(each, body=each.body.replace(b'"query":{"match"', b'"min_score":0,"query":{"match_phrase"', 1))
+        for each in logged
+    ]
     ways = {"direct": (), "yardstick-relay": (), "nginx": (), "sidecar, bypass": _UNCACHED, "sidecar, miss": ()}
     seconds, rng = {way: [] for way in ways}, random.Random(1)
     with ExitStack() as stack:

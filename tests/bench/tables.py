@@ -35,7 +35,7 @@ def cell_table(kept):
             line.append(f"{row['wrong']}{stale}" + (f" (and {errors} errors)" if errors else ""))
             lines.append(line + [f"{part['later_page_hits']:.0%}", f"{part['first_page_p50_ms']:.2f}"] * is_paged)
     header = (*_HEADER, f"{verdict}, in all parts", *("later pages hit", "page one p50") * is_paged)
-    parts = rows[0]["parts"]
+    parts = rows[-1]["parts"]
     title = f"`{kept['cell']}` on `{kept['index']}`, {sum(part['requests'] for part in parts.values()):,} requests"
     title += f", {parts['second half']['requests_per_second']:.0f} a second:" if kept["cell"].endswith("paced") else ":"
     return f"{title}\n\n{markdown(header, lines)}\n"

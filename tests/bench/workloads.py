@@ -23,7 +23,7 @@ SHAPES = {
 }
 _FUZZY = {"query": {"match": {"body": {"query": PLACEHOLDER, "fuzziness": "AUTO"}}}}
 # The default searches of real applications, from `cases/applications` beside the data.
-_APPLICATIONS = "searchkit dsl_faceted haystack_deepset wagtail nextcloud dashboards_discover searchkick".split()
+_APPLICATIONS = "searchkit dsl_faceted haystack_deepset wagtail nextcloud dashboards_discover".split()
 WRITES_A_SECOND = {"writes": 1, "writes-50": 50, "bulk": float("inf")}
 MODES = ("reads", "paced", *WRITES_A_SECOND)
 MATRIX = [f"{log}/{shape}/{mode}" for mode in MODES for log in LOGS for shape in SHAPES]

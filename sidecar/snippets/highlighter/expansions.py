@@ -29,6 +29,18 @@ def is_expansion(token: Units, term: Units, rule: NDArray[np.int32], rows: NDArr
 
 
 @checked
+def may_be_in(run: Units, term: Units, rule: NDArray[np.int32]) -> bool:
+    """For text whose tokens are not known. Each ASCII character of the term that it lacks takes an edit."""
+    lacking = 0
+    for wanted in term:
+        is_there = wanted >= 128
+        for unit in run:
+            is_there |= LOWER[unit] == wanted
+        lacking += not is_there
+    return bool(lacking <= rule[EDITS])
+
+
+@checked
 def _distance(token: Units, term: Units, transposes: bool, rows: NDArray[np.int32]) -> int:
     """Levenshtein's, in which two neighbours may also swap for one edit."""
     for across in range(len(term) + 1):

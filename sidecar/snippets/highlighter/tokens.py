@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sidecar.jit import checked, checked_inlined
 from sidecar.snippets.highlighter.characters import START, STOPPED, UNKNOWN, Units
-from sidecar.snippets.highlighter.expansions import is_expansion
+from sidecar.snippets.highlighter.expansions import is_expansion, may_be_in
 from sidecar.snippets.highlighter.token_rules import ANY_CASE, CLASSES, ENDS, LOWER, MOVES, PICTOGRAPH, SEPARATES
 from sidecar.snippets.highlighter.vocabulary import MISSING, NO_TERM, Slots, hash_of, term_of
 
@@ -101,7 +101,7 @@ def _find_between(text: Units, at: int, stop: int, terms: Terms, matches: Rows, 
             while count and matches[count - 1, BEGIN] >= at:
                 count -= 1
             term = _term_in_run(text, at, end, terms)
-            if term >= 0 or len(terms.rules):
+            if term >= 0:
                 return REFUSED
         elif end > at and at - value_start <= terms.last_offset:
             term = _term_of_token(text, at, end, terms)
@@ -173,6 +173,11 @@ def _term_in_run(text: Units, start: int, end: int, terms: Terms) -> int:
             found = term_of(terms.vocabulary, run, place)
             term, place = NEW_RUN if found == MISSING else _number_of(found, terms), place + 1
         return term
+    for term in range(len(terms.rules)):
+        if may_be_in(
+            text[start:end], terms.units[terms.spans[term, BEGIN] : terms.spans[term, END]], terms.rules[term]
+        ):
+            return term
     for term in range(len(terms.spans)):
         for at in range(start, end - (terms.spans[term, END] - terms.spans[term, BEGIN]) + 1):
             if _may_spell(text, at, terms, term):
