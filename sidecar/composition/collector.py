@@ -55,6 +55,8 @@ class Collector:
         columns: Mapping[str, Column],
     ) -> None:
         self._kernels, self._fetcher, self._attempt, self._snapshot = kernels, fetcher, attempt, snapshot
+        self._layout = snapshot.layout
+        """A snapshot that ends gives up its directory and its slots, without which its lists cannot be read."""
         self._plan, self._held, self._filters, self._columns = plan, held, filters, columns
         self._asked, self._root, self._leaves = attempt.parts.collecting, plan.root, plan.leaves
         if self._asked.post_filter is not None:
@@ -88,11 +90,11 @@ class Collector:
         if root not in self._matches:
             if not self.has_whole_lists:
                 raise Unsure
-            self._matches[root] = await self._kernels.matches(root, self.lists, self._snapshot.layout)
+            self._matches[root] = await self._kernels.matches(root, self.lists, self._layout)
         return self._matches[root]
 
     async def _facets(self) -> bytes:
-        attempt, layout, loaded = self._attempt, self._snapshot.layout, self._kernels.loaded
+        attempt, layout, loaded = self._attempt, self._layout, self._kernels.loaded
         matches = await self._matching(self._plan.root)
         circumstances = Circumstances(
             layout=layout,
@@ -110,12 +112,12 @@ class Collector:
     async def _unscored(self, depth: int) -> Collected:
         """Every match scores 0, so they come in the order of documents."""
         matches = await self._matching(self._root)
-        docs = self._snapshot.layout.docs_at(matches)
+        docs = self._layout.docs_at(matches)
         docs = np.sort(np.partition(docs, depth)[:depth] if len(docs) > depth else docs)
         return Collected(docs, [b"0.0"] * len(docs), b"0.0" if len(docs) else None, len(matches))
 
     async def _sorted(self, depth: int) -> Collected:
-        keys, layout, tracks_scores = self._asked.sort, self._snapshot.layout, self._asked.tracks_scores
+        keys, layout, tracks_scores = self._asked.sort, self._layout, self._asked.tracks_scores
         sorter, top = Sorter(keys, self._columns, layout), None
         if keys[0].field == SCORE:
             best = top = await self._best_with_ties(depth)
@@ -162,7 +164,7 @@ class Collector:
 
     async def _check_no_shard_is_skipped(self) -> None:
         """Before a sort by a field, the engine skips the shards that cannot match, and counts them in its answer."""
-        layout, body = self._snapshot.layout, self._attempt.lookup.search.body
+        layout, body = self._layout, self._attempt.lookup.search.body
         if layout.shards == 1:
             return
         matches = await self._matching(self._plan.root)
@@ -189,7 +191,7 @@ class Collector:
     ) -> Outcome:
         """It is proved, unless the rules allow an approximate one."""
         may_guess, is_sure = self._attempt.lookup.watch.rules.approximate and not is_sorted, self._plan.has_sure_ties
-        best = await self._kernels.rank(root, lists, depth + (not is_sure), tracked, self._snapshot.slots)
+        best = await self._kernels.rank(root, lists, depth + (not is_sure), tracked, self._layout.slots)
         if best.contenders is not None and not may_guess:
             best = await self._settled(root, lists, best, depth + (not is_sure))
         if not is_sure:
@@ -205,14 +207,14 @@ class Collector:
         if contenders is None or not self._attempt.may_ask or snapshot.point_in_time is None:
             raise Unsure
         truncated = [leaf for leaf in self._leaves if self._held[leaf].floor is not None]
-        docs = snapshot.slots.docs.take(contenders) if snapshot.slots is not NO_SLOTS else contenders
+        docs = self._layout.slots.docs.take(contenders) if self._layout.slots is not NO_SLOTS else contenders
         if (parts := await self._fetcher.fetch_among(snapshot, truncated, docs, self._attempt)) is None:
             raise Unsure
         complete = [listed if listed.floor is None else parts.pop(0) for listed in lists]
         complete.append(term_list(contenders, np.zeros(len(contenders), np.float32)))
         among = Clauses((root,), filters=(len(lists),))
         return replace(
-            await self._kernels.rank(among, complete, depth, UNTRACKED, snapshot.slots), total=unproved.total
+            await self._kernels.rank(among, complete, depth, UNTRACKED, self._layout.slots), total=unproved.total
         )
 
 

@@ -43,4 +43,6 @@ def compressed(listed: TermList) -> CompressedList | None:
     gaps = np.diff(listed.docs, prepend=np.uint32(0)).astype("<u4")
     gap_bytes = max((int(gaps.max()).bit_length() + 7) // 8, 1)
     planes = gaps.view(np.uint8).reshape(-1, 4).T[:gap_bytes], places.view(np.uint8).reshape(-1, 2).T
-    return CompressedList(zstandard.compress(np.concatenate(planes).tobytes(), 1), distinct, len(gaps), gap_bytes)
+    # The library's own result keeps the room of the whole input, so it is copied.
+    frame = memoryview(zstandard.compress(np.concatenate(planes).tobytes(), 1)).tobytes()
+    return CompressedList(frame, distinct, len(gaps), gap_bytes)

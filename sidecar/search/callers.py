@@ -14,10 +14,14 @@ from sidecar.search.messages import Headers
 _HARMLESS = frozenset(
     """host connection keep-alive te transfer-encoding content-length expect user-agent accept-language
     accept-charset date referer dnt priority sec-fetch-mode sec-fetch-site sec-fetch-dest sec-ch-ua sec-ch-ua-mobile
-    sec-ch-ua-platform x-opaque-id x-elastic-client-meta opensearch-client-meta
+    sec-ch-ua-platform x-opaque-id x-request-id x-correlation-id x-elastic-client-meta opensearch-client-meta
     traceparent tracestate elastic-apm-traceparent b3 x-b3-traceid x-b3-spanid x-b3-parentspanid x-b3-sampled
     x-amzn-trace-id x-cloud-trace-context sentry-trace uber-trace-id x-datadog-trace-id x-datadog-parent-id
-    x-datadog-sampling-priority x-datadog-tags newrelic postman-token baggage grpc-trace-bin x-b3-flags
+    x-datadog-sampling-priority x-datadog-tags newrelic postman-token""".split()
+)
+# So are these. They stand apart, since the set above goes into the keys of stored entries.
+_TRACING = frozenset(
+    """baggage grpc-trace-bin x-b3-flags
     x-ot-span-context x-datadog-origin x-newrelic-id x-newrelic-transaction x-dynatrace x-instana-t x-instana-s
     x-instana-l sw8 sw8-correlation sw8-x request-context x-request-start x-queue-start cf-ray cdn-loop x-amz-cf-id
     x-azure-ref x-arr-log-id x-appgw-trace-id x-varnish x-timer x-vercel-id rndr-id x-envoy-attempt-count
@@ -58,9 +62,10 @@ class Callers:
     def __init__(self, secret: bytes, harmless: Iterable[str] = (), lent: object = None) -> None:
         """`lent` stands for the sidecar's own credentials, if callers get them."""
         self._is_lent = lent is not None
-        self._harmless = _HARMLESS | {name.lower() for name in harmless}
+        ignored = {name.lower() for name in harmless}
+        self._harmless = _HARMLESS | _TRACING | ignored
         # What was stored under other rules of identity must not be found under these.
-        self._secret = hmac.digest(secret, ascii((sorted(self._harmless - _HARMLESS), lent)).encode(), "sha256")
+        self._secret = hmac.digest(secret, ascii((sorted(ignored - _HARMLESS), lent)).encode(), "sha256")
         self._known: FIFOCache[Headers, Caller] = FIFOCache(_REMEMBERED_BYTES, _size)
         self._values: FIFOCache[str, set[int]] = FIFOCache(_MAX_HEADERS_WATCHED)
 

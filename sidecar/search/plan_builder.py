@@ -1,17 +1,7 @@
-"""From a search's shape to its plan. A leaf is a term, or any other clause asked for one word or for one field."""
+"""From a search's shape to its plan."""
 
-import re
-from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import TypeAlias
-
-import numpy as np
-
-from sidecar.search.fields import Fields, fields_of, is_taken_apart
+from sidecar.search.plan_draft import Boosts, Draft, best_of, product_of
 from sidecar.search.plans import (
-    NO_MATCHES,
-    Best,
     Clauses,
     Leaf,
     Node,
@@ -20,311 +10,66 @@ from sidecar.search.plans import (
     Product,
     Reach,
     inner_sum,
-    minimum_of,
-    term_leaf,
 )
-from sidecar.search.ranking import Expansion
 from sidecar.search.schema import Schema
-from sidecar.search.shapes import Across, Combined, DisMax, FunctionScore, Matching, Shape, WholeClause, Words
+from sidecar.search.shapes import Combined, DisMax, FunctionScore, Shape, WholeClause, Words
 from sidecar.search.strict_json import encode
-from sidecar.search.text_reader import OF_ONE_FIELD
+from sidecar.search.text_plans import TermsOf, TextPlanner
 
 _MAX_LEAVES = 128
-_may_be_a_value = re.compile(r"\s*(\S*[\d:]\S*|[-+]?(NaN|Infinity)|true|false)\s*").fullmatch
-
-TermsOf = Callable[[str, Sequence[str], str | None], Sequence[str]]
-"""From a field, some words and the query's own analyzer to terms. It raises `NotComposable` if they are unknown."""
-Boosts: TypeAlias = tuple[float, ...]
-"""Those of a clause and of all round it."""
 
 
 def plan_for(shape: Shape, terms_of: TermsOf, schema: Schema | None = None) -> Plan:
     """Without a schema, the shape must be plain and its fields text."""
-    builder = _Builder(terms_of, schema)
-    plan = builder.finish(builder.node(shape, ()))
+    draft = Draft()
+    plan = draft.finish(_Builder(draft, terms_of, schema).node(shape, ()))
     if len(plan.leaves) > _MAX_LEAVES:
         raise NotComposable
     return plan
 
 
 class _Builder:
-    def __init__(self, terms_of: TermsOf, schema: Schema | None) -> None:
-        self._terms_of, self._schema = terms_of, schema
-        self._leaves: dict[tuple[Leaf, int], int] = {}
-        self._clauses = 0
-        self._reaches: dict[int, Reach] = {}
-        self._highlighted: list[tuple[str, str | Expansion]] = []
-        """Beside the leaves that are terms."""
-        self._phrases: dict[Leaf, tuple[str, Sequence[str]]] = {}
-        self._keywords: dict[Leaf, tuple[str, str]] = {}
-        self._knows_highlights = self._has_sure_ties = True
-        self._needs_whole_lists = False
-
-    def finish(self, root: Node) -> Plan:
-        leaves = tuple([leaf for leaf, _ in self._leaves])
-        terms: list[tuple[str, str | Expansion]] = [leaf.term for leaf in leaves if leaf.term]
-        if not (self._highlighted or self._reaches or self._phrases or self._needs_whole_lists):
-            known = terms if self._knows_highlights else None
-            return Plan(root, leaves, self._clauses, known, has_sure_ties=self._has_sure_ties)
-        terms += self._highlighted
-        by_term = {leaf.term: leaf for leaf in leaves if leaf.term}
-        phrases = {
-            leaf: [by_term.get((field, term)) or term_leaf(field, term) for term in own]
-            for leaf, (field, own) in self._phrases.items()
-        }
-        # A phrase shows in a highlight only by its place, unless its terms are highlighted everywhere anyway.
-        everywhere = {(field, each if isinstance(each, str) else each.text) for field, each in terms}
-        in_phrases = [(field, term) for field, own in self._phrases.values() for term in own]
-        terms += [(field, Expansion(term)) for field, term in in_phrases]
-        reaches = {place: Reach(*leaf.term) for place, leaf in enumerate(leaves) if leaf.term} | self._reaches
-        return Plan(
-            root=root,
-            leaves=leaves,
-            clauses=self._clauses,
-            terms=terms if self._knows_highlights and everywhere.issuperset(in_phrases) else None,
-            phrases=phrases,
-            keywords=self._keywords,
-            reaches=reaches if any(each.is_blended for each in self._reaches.values()) else {},
-            needs_whole_lists=self._needs_whole_lists,
-            has_sure_ties=self._has_sure_ties,
-        )
+    def __init__(self, draft: Draft, terms_of: TermsOf, schema: Schema | None) -> None:
+        self._draft, self._schema, self._texts = draft, schema, TextPlanner(draft, terms_of, schema)
 
     def node(self, shape: Shape, boosts: Boosts) -> Node:
         match shape:
             case Words():
-                return self._text(shape, (*boosts, shape.boost))
+                return self._texts.node(shape, (*boosts, shape.boost))
             case WholeClause():
                 return self._scored(shape.clause, boosts)
             case DisMax():
-                return _best([self.node(each, (*boosts, shape.boost)) for each in shape.queries], shape.tie_breaker)
+                return best_of([self.node(each, (*boosts, shape.boost)) for each in shape.queries], shape.tie_breaker)
             case FunctionScore():
                 return self._function_score(shape, boosts)
         return self._bool(shape, (*boosts, shape.boost))
 
     def _bool(self, shape: Combined, boosts: Boosts) -> Node:
         filters, excluded = (
-            tuple([self._whole(Leaf(clause, scored=False)) for clause in part])
+            tuple([self._draft.whole(Leaf(clause, scored=False)) for clause in part])
             for part in (shape.filters, shape.excluded)
         )
         must, should = (tuple([self.node(each, boosts) for each in part]) for part in (shape.must, shape.should))
         unscored = tuple([self.node(each, ()) for each in shape.unscored])
-        self._needs_whole_lists |= bool(unscored)
+        self._draft.needs_whole_lists |= bool(unscored)
         return Clauses(must, should, shape.minimum, (*filters, *unscored), excluded)
 
     def _function_score(self, shape: FunctionScore, boosts: Boosts) -> Node:
         """The engine takes the functions' value as a double, and their list has it as a float."""
-        if _product(*boosts) != 1:
+        if product_of(*boosts) != 1:
             raise NotComposable
-        query, functions = self.node(shape.query, ()), self._whole(Leaf(shape.functions))
+        query, functions = self.node(shape.query, ()), self._draft.whole(Leaf(shape.functions))
         if shape.boost_mode == "replace":
-            self._needs_whole_lists = True
+            self._draft.needs_whole_lists = True
             return Clauses((functions,), filters=(query,))
-        self._has_sure_ties &= shape.has_only_weights
+        self._draft.has_sure_ties &= shape.has_only_weights
         return Product(query, functions) if shape.boost_mode == "multiply" else Clauses((query, inner_sum(functions)))
 
     def _scored(self, clause: bytes, boosts: Boosts) -> Node:
-        boost = _product(*boosts)
-        leaf = self._whole(Leaf(clause if boost == 1 else b'{"bool":{"must":%s,"boost":%a}}' % (clause, boost)))
+        boost = product_of(*boosts)
+        leaf = self._draft.whole(Leaf(clause if boost == 1 else b'{"bool":{"must":%s,"boost":%a}}' % (clause, boost)))
         if clause.startswith(b'{"term":') and self._schema is not None:
             named = [name for name in self._schema.text_fields if encode(name) in clause]
-            self._reaches |= {leaf: Reach("", None)} if named else {}
+            self._draft.reaches |= {leaf: Reach("", None)} if named else {}
         # An equal clause elsewhere is folded into it, with the sum of their boosts.
         return leaf if clause.startswith((b'{"constant_score":', b'{"rank_feature":')) else inner_sum(leaf)
-
-    def _whole(self, leaf: Leaf) -> int:
-        self._clauses += leaf.clause.count(b"{") + leaf.clause.count(b" ")
-        return self._leaf(leaf)
-
-    def _leaf(self, leaf: Leaf, copy: int = 0) -> int:
-        return self._leaves.setdefault((leaf, copy), len(self._leaves))
-
-    def _text(self, text: Words, boosts: Boosts) -> Node:
-        fields = Fields(text.fields, False) if self._schema is None else fields_of(text, self._schema)
-        if text.across is Across.CROSS:
-            return self._cross_fields(text, fields, boosts)
-        if text.across is Across.EACH_WORD:
-            return self._each_word(text, fields, boosts)
-        return self._each_field(text, fields, boosts, text.words)
-
-    def _each_field(self, text: Words, fields: Fields, boosts: Boosts, words: Sequence[str]) -> Node:
-        nodes: list[Node] = []
-        for field, boost in fields.boosts:
-            if self._schema is None or is_taken_apart(text, field, self._schema):
-                nodes.append(self._field(text, field, (*boosts, boost), words))
-            else:
-                for asked in words if text.across is Across.EACH_WORD else [text.text]:
-                    nodes += self._other_field(text, field, _product(*boosts, boost), asked, has_all=fields.has_all)
-        return _best(nodes, text.tie_breaker if text.across is Across.BEST else 1) if nodes else self._leaf(NO_MATCHES)
-
-    def _each_word(self, text: Words, fields: Fields, boosts: Boosts) -> Node:
-        """`simple_query_string` parses each word by itself. That is plain where each is one term in each field."""
-        plain = [name for name, _ in fields.boosts if self._schema is None or is_taken_apart(text, name, self._schema)]
-        counts = [{len(self._terms_of(field, [word], text.analyzer)) for field in plain} for word in text.words]
-        is_loose = not text.needs_all and text.minimum is None
-        if any(not count <= ({0, 1} if is_loose else {1}) for count in counts):
-            raise NotComposable
-        if is_loose or len(fields.boosts) == len(plain) == 1:
-            return self._each_field(text, fields, boosts, text.words)
-        # Any other field may make nothing of a word, in ways that are not known here.
-        known = {*plain, *(self._schema.value_fields if self._schema else ())}
-        if not (text.needs_all and plain and known.issuperset(dict(fields.boosts))):
-            raise NotComposable
-        return Clauses(tuple([self._each_field(text, fields, boosts, [word]) for word in text.words]))
-
-    def _cross_fields(self, text: Words, fields: Fields, boosts: Boosts) -> Node:
-        """The fields of one analyzer blend their statistics, term by term."""
-        assert self._schema is not None
-        groups: dict[str, list[tuple[str, float]]] = {}
-        for field, boost in fields.boosts:
-            groups.setdefault(text.analyzer or self._schema.text_fields[field].search_analyzer, []).append(
-                (field, boost)
-            )
-        nodes = [self._blended(text, group, boosts) for group in groups.values()]
-        return _best(nodes, text.tie_breaker) if nodes else self._leaf(NO_MATCHES)
-
-    def _blended(self, text: Words, group: list[tuple[str, float]], boosts: Boosts) -> Node:
-        (first, boost), children = group[0], []
-        if len(group) == 1:
-            return self._field(text, first, (*boosts, boost), text.words)
-        for word in text.words:
-            terms = self._terms_of(first, [word], text.analyzer)
-            if len(terms) > 1:
-                raise NotComposable
-            for term in terms:
-                leaf = self._leaf(Leaf(_asked(text, group, word, _product(*boosts))))
-                self._reaches[leaf] = Reach("", term, is_blended=text.tie_breaker == 1)
-                self._highlighted += [(field, term) for field, _ in group]
-                self._clauses += len(group)
-                children.append(inner_sum(leaf))
-        return _joined(text, children, _minimum(text, len(children)))
-
-    def _other_field(self, text: Words, field: str, boost: float, asked: str, *, has_all: bool) -> list[Node]:
-        """One that is asked for the whole text, unless it can have no match."""
-        assert self._schema is not None
-        value = self._schema.value_fields.get(field)
-        is_lenient, is_plain = has_all if text.lenient is None else text.lenient, value and value.is_plain
-        is_one_term = is_plain and text.analyzer is None and text.matching in (Matching.TERMS, Matching.PHRASE)
-        self._clauses += 1 if is_one_term and not text.fuzziness else len(asked) + text.max_expansions * len(text.words)
-        if value and is_one_term and value.type != "keyword" and is_lenient and not _may_be_a_value(asked):
-            return []
-        lenience = b',"lenient":true' * (has_all and text.lenient is None)
-        leaf = Leaf(_asked(text, [(field, 1.0)], asked, boost, lenience))
-        is_fuzzy = text.fuzziness is not None and text.fuzziness.edits(asked if is_one_term else "x" * 1000) > 0
-        is_as_written = is_one_term and not is_fuzzy and (text.kind != "query_string" or asked == " ".join(text.words))
-        if value and is_as_written and value.type == "keyword":
-            self._highlighted.append((field, Expansion(asked) if text.fuzziness else asked))
-            self._keywords[leaf] = field, asked
-        elif not (value and is_as_written) or value.type == "boolean":  # A number or a date has no terms.
-            self._knows_highlights = False
-        self._reaches[self._leaf(leaf)] = Reach(field, None, is_blended=is_fuzzy)
-        return [inner_sum(self._leaf(leaf))]
-
-    def _field(self, text: Words, field: str, boosts: Boosts, words: Sequence[str]) -> Node:
-        terms, boost = self._terms_of(field, words, text.analyzer), _product(*boosts)
-        self._clauses += len(terms)
-        if text.matching in (Matching.PHRASE, Matching.PHRASE_PREFIX):
-            return self._phrase(text, field, boost, terms)
-        minimum = _minimum(text, len(terms))
-        if text.matching is Matching.BOOL_PREFIX and self._terms_of(field, words[-1:], text.analyzer):
-            children = [inner_sum(self._term(text, field, term, boost)) for term in terms[:-1]]
-            return _joined(text, [*children, self._last_word(text, field, boost)], minimum)
-        if text.fuzziness is not None and any(map(text.fuzziness.edits, terms)):
-            return _joined(text, [inner_sum(self._term(text, field, term, boost)) for term in terms], minimum)
-        if text.fuzziness is not None:
-            self._highlighted += [(field, Expansion(term)) for term in terms]
-        if minimum > 1 or len(set(terms)) == len(terms):
-            return _joined(text, [self._leaf(term_leaf(field, term, boost)) for term in terms], minimum)
-        # The engine folds a repeated term into one boosted clause, unless clauses are counted.
-        # Doubling rounds nothing, so two copies of a list are the list with twice the boost.
-        folded = [
-            self._leaf(term_leaf(field, term, _product(*boosts, times // copies)), copy)
-            for term, times in Counter(terms).items()
-            for copies in [2 - times % 2]
-            for copy in range(copies)
-        ]
-        return _joined(text, folded, minimum)
-
-    def _term(self, text: Words, field: str, term: str, boost: float) -> int:
-        if (fuzziness := text.fuzziness) is None:
-            return self._leaf(term_leaf(field, term, boost))
-        edits, prefix, transposes = fuzziness.edits(term), fuzziness.prefix_length, fuzziness.transpositions
-        self._highlighted.append((field, Expansion(term, edits, prefix, transposes)))
-        if not edits:
-            return self._leaf(term_leaf(field, term, boost))
-        options = {"prefix_length": prefix, "max_expansions": text.max_expansions, "transpositions": transposes}
-        leaf = self._leaf(
-            Leaf(encode({"fuzzy": {field: {"value": term, "fuzziness": edits, "boost": boost} | options}}))
-        )
-        self._reaches[leaf] = Reach(field, term, edits, is_blended=True)
-        self._clauses += text.max_expansions
-        return leaf
-
-    def _last_word(self, text: Words, field: str, boost: float) -> Node:
-        """Of `bool_prefix`. Its term is a prefix only if the token ends where the text does."""
-        word = text.words[-1]
-        term, *others = self._terms_of(field, [word], text.analyzer)
-        if others:
-            raise NotComposable
-        if not text.text.endswith(word):
-            return inner_sum(self._term(text, field, term, boost))
-        leaf = self._leaf(Leaf(_asked(text, [(field, 1.0)], word, boost)))
-        assert self._schema is not None
-        if term == word.lower() and word.isascii() and self._schema.text_fields[field].has_plain_positions:
-            self._highlighted.append((field, Expansion(term, is_prefix=True)))
-        else:
-            edits, self._knows_highlights = text.fuzziness.edits(term) if text.fuzziness else 0, False
-            self._reaches[leaf] = Reach(field, term, edits, is_blended=edits > 0)
-            self._clauses += text.max_expansions * bool(edits)
-        return inner_sum(leaf)
-
-    def _phrase(self, text: Words, field: str, boost: float, terms: Sequence[str]) -> Node:
-        assert self._schema is not None
-        if not terms or not self._schema.text_fields[field].has_plain_positions:
-            raise NotComposable
-        if text.matching is Matching.PHRASE and len(terms) == 1:
-            return inner_sum(self._leaf(term_leaf(field, terms[0], boost)))
-        leaf = Leaf(_asked(text, [(field, 1.0)], " ".join(text.words), boost))
-        if text.matching is Matching.PHRASE:
-            self._phrases[leaf] = field, terms
-        elif len(terms) > 1:
-            self._phrases[leaf], self._knows_highlights = (field, terms[:-1]), False
-        else:
-            self._reaches[self._leaf(leaf)] = Reach(field, None)
-            self._highlighted.append((field, Expansion(terms[0], is_prefix=True)))
-        self._clauses += text.max_expansions * (text.matching is Matching.PHRASE_PREFIX)
-        return inner_sum(self._leaf(leaf))
-
-
-def _asked(text: Words, fields: Sequence[tuple[str, float]], words: str, boost: float, more: bytes = b"") -> bytes:
-    """The text's own clause, for other words and fields."""
-    members = b'"query":%s%s%s,"boost":%a' % (encode(words), text.options.encode(), more, boost)
-    if text.kind in OF_ONE_FIELD:
-        return b'{"%s":{%s:{%s}}}' % (text.kind.encode(), encode(fields[0][0]), members)
-    return b'{"%s":{%s,"fields":%s}}' % (text.kind.encode(), members, encode([f"{n}^{b}" for n, b in fields]))
-
-
-def _minimum(text: Words, clauses: int) -> int:
-    minimum = minimum_of(text.minimum, clauses) if text.minimum and clauses > 1 else 1
-    if not clauses or minimum > clauses:
-        raise NotComposable
-    return minimum
-
-
-def _joined(text: Words, children: Sequence[Node], minimum: int) -> Node:
-    if len(children) == 1:
-        return children[0]
-    return Clauses(tuple(children)) if text.needs_all else Clauses((), tuple(children), max(minimum, 1))
-
-
-def _best(nodes: Sequence[Node], tie_breaker: float) -> Node:
-    if len(nodes) == 1:
-        return nodes[0]
-    return Clauses((), tuple(nodes), 1) if tie_breaker == 1 else Best(tuple(nodes), tie_breaker)
-
-
-@lru_cache(maxsize=256)
-def _product(*boosts: float) -> float:
-    given = [np.float32(boost) for boost in boosts if boost != 1]
-    if sum(np.frexp(boost)[0] != 0.5 for boost in given) > 2:  # The order of the roundings would matter.
-        raise NotComposable
-    return float(np.prod(given, dtype=np.float32)) if given else 1.0

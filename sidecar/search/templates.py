@@ -51,12 +51,15 @@ class Template:
         self._may_read_clock = bool(clock_fields)
 
         parameters = dict(parameters)
-        if endpoint == "_search":
-            move_into_body(parameters, canonical)
         self.window = window = _take_window(parameters, canonical) if endpoint == "_search" else None
         """`from` and `size`, if it asks for hits and they are plain numbers."""
         if window is not None and window.start and "search_after" in canonical:
             raise Bypass(Reason.UNKNOWN, "search_after with from, which the engine refuses")
+        # Keys go by the request as it was written, as those of stored entries do.
+        keyed, self._place = dict(canonical), encode([endpoint, self.target.expression, sorted(parameters.items())])
+        self.sorts_by_url = "sort" in parameters
+        if endpoint == "_search":
+            move_into_body(parameters, canonical)
         paging = encode([canonical.get("from", 0), canonical.get("size")])
         self.is_count = endpoint == "_count"
         self.extent = NO_HITS if self.is_count or paging == b"[0,0]" else window
@@ -79,15 +82,16 @@ class Template:
         # No body and an empty object are kept apart for `_count?q=`, which takes the one and refuses the other.
         self._slotted_body = encode(canonical) if body is not None or canonical or window else b""
         self._body = slots.Blanks(self._slotted_body)
-        self._paging: tuple[slots.Blanks, slots.Blanks] | None = None
-        if self.is_sliceable and "search_after" in canonical:
-            self._paging = slots.Blanks(encode(canonical.pop("search_after"))), slots.Blanks(encode(canonical))
-        self._place = encode([endpoint, self.target.expression, self.parameters])
+        after = encode(keyed.pop("search_after")) if self.is_sliceable and "search_after" in keyed else b""
+        self._keying: tuple[slots.Blanks, slots.Blanks] | None = None
+        """Its `search_after` and the rest of its key, unless that is just the body."""
+        if keyed.keys() != canonical.keys():
+            self._keying = slots.Blanks(after), slots.Blanks(encode(keyed) if body is not None or window else b"")
 
     def search(self, literals: Sequence[bytes]) -> "Search":
         values = list(map(slots.canonical, literals))
         body = self._body.fill(values)
-        after, unpaged = (b"", body) if self._paging is None else (each.fill(values) for each in self._paging)
+        after, unpaged = (b"", body) if self._keying is None else (each.fill(values) for each in self._keying)
         meaning, clock_fields, period = self._place + unpaged, self._url_clock_fields, 0
         if self._may_read_clock or _may_say_now(b"".join(values)):
             found, (unrounded, period) = set(clock_fields), without_rounded_now(body)

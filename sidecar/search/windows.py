@@ -35,7 +35,7 @@ def split(search: Search, answer: bytes, fetched: Window, size: int, *, has_stab
     hits, template = _read_hits(listed), search.template
     # Otherwise `search_after` does not simply go on where a page ended: a value may be rounded, or shards are skipped.
     is_seamless = template.counts_hits and b'"max_score":null' in opening and b'"format":' not in search.body
-    is_seamless &= "sort" not in dict(template.parameters)
+    is_seamless &= not template.sorts_by_url
     return [
         Page(
             b"".join((opening, b",".join(hits[at : at + size]), closing)),
