@@ -174,7 +174,7 @@ def test_items_are_composed_side_by_side(engine, eager, make_index):
     index, rng = make_index(None, library.documents(), library.MAPPINGS), random.Random(5)
 
     def are_composed():
-        items = [({"index": index}, SHAPES[name](some_text(rng))) for name in ("as you type", "no hits")]
+        items = [({"index": index}, SHAPES[name](some_text(rng))) for name in ("facets", "no hits")]
         proxied, direct = eager.msearch(items), engine.msearch(items)
         assert proxied.answer["responses"] == list(map(approximately, direct.answer["responses"]))
         return proxied.served == COMPOSED
