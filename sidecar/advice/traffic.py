@@ -1,5 +1,6 @@
 """A log as the sidecar would understand it."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -9,6 +10,9 @@ from sidecar.replay.logged import Logged
 from sidecar.replay.requests import RequestMaker, searches_in
 from sidecar.search.bypass import Reason
 from sidecar.search.templates import Search
+
+# Without a mapping, `now` is taken to read the clock only beside these.
+_may_be_of_dates = re.compile(rb'"(range|date_range|exp|gauss|linear|distance_feature)":').search
 
 
 class Asked(NamedTuple):
@@ -35,7 +39,7 @@ def read_traffic(entries: Iterable[Logged], make: RequestMaker) -> Traffic:
         for search in searches:
             if isinstance(search, Reason):
                 traffic.bypassed[search] += 1
-            elif search.clock_fields and b'"range":' in search.body:  # Without a mapping, only that is surely of dates.
+            elif search.clock_fields and _may_be_of_dates(search.body):
                 traffic.bypassed[Reason.CLOCK] += 1
             else:
                 size = entry.answer_bytes and entry.answer_bytes // len(searches)
