@@ -12,7 +12,7 @@ from sidecar.composition.following.slots import NO_SLOTS
 from sidecar.composition.kernels import Kernels
 from sidecar.composition.layout import Positions
 from sidecar.composition.list_fetcher import ListFetcher
-from sidecar.composition.lists import Docs, TermList, term_list
+from sidecar.composition.lists import Docs, Scores, TermList, term_list
 from sidecar.composition.outcome import Collected, Outcome
 from sidecar.composition.snapshots import Snapshot
 from sidecar.controls.attempts import Attempt
@@ -20,7 +20,7 @@ from sidecar.search import slots
 from sidecar.search.facets import SCORE, FilterFacet, kinds_in
 from sidecar.search.java import Unsure
 from sidecar.search.parts import UNTRACKED
-from sidecar.search.plans import Clauses, Leaf, Node, Plan, scoring_part
+from sidecar.search.plans import Clauses, Leaf, Node, Plan, filtered_by, scoring_part
 from sidecar.search.strict_json import encode
 
 # A page with more hits would hold the event loop.
@@ -60,7 +60,7 @@ class Collector:
         self._plan, self._held, self._filters, self._columns = plan, held, filters, columns
         self._asked, self._root, self._leaves = attempt.parts.collecting, plan.root, plan.leaves
         if self._asked.post_filter is not None:
-            self._root, self._leaves = Clauses((plan.root,), filters=(len(plan.leaves),)), (*plan.leaves, filters[0])
+            self._root, self._leaves = filtered_by(plan.root, len(plan.leaves)), (*plan.leaves, filters[0])
         self.lists = list(map(held.__getitem__, self._leaves))
         self.has_whole_lists = {each.floor for each in self.lists} == {None}
         self._matches: dict[Node, Positions] = {}
@@ -79,7 +79,7 @@ class Collector:
             found = await self._unscored(depth)
         else:
             best = await self._ranked(self._root, self.lists, depth, asked.tracked)
-            scores = _spelt(best)
+            scores = _spelt(best.scores)
             found = Collected(best.docs, scores, scores[0] if scores else None, best.total, is_proved=best.is_proved)
         if len(found.docs) > window.start + MAX_PAGE:
             raise Unsure
@@ -138,7 +138,7 @@ class Collector:
         work = _POSTINGS_A_VALUE**2 * len(positions)
         sort = partial(sorter.order, positions, scores, depth, has_stable_ties=self._has_stable_ties())
         order = await self._kernels.run(work, sort)
-        spelt: list[bytes] = [b"null"] * len(order) if scores is None else scores[order].astype("S16").tolist()
+        spelt = [b"null"] * len(order) if scores is None else _spelt(scores[order])
         positions, start = positions[order], self._attempt.window.start
         sorts = sorter.written(positions[start:], spelt[start:])
         return Collected(layout.docs_at(positions), spelt, self._max_score(top), total, sorts)
@@ -155,7 +155,7 @@ class Collector:
         shows = self._asked.tracks_scores or self._attempt.baseline.shows_max_score
         if top is not None and shows is None:
             raise Unsure
-        return _spelt(top)[0] if top is not None and shows else None
+        return _spelt(top.scores)[0] if top is not None and shows else None
 
     def _has_stable_ties(self) -> bool:
         """To sort by a date, or in Elasticsearch with no need of scores, the engine may take segments out of order."""
@@ -176,14 +176,13 @@ class Collector:
         ):
             return
         sample = matches[:: len(matches) // 1000 + 1]
-        if len(np.unique(layout.shards_at(sample))) < layout.shards:
+        if not layout.reach_every_shard(sample):
             raise Unsure
 
     async def _ranked_among(self, listed: Docs, depth: int) -> Outcome:
         if len(listed) > depth + _MAX_TIED:
             raise Unsure
-        root = Clauses((self._root,), filters=(len(self.lists),))
-        lists = [*self.lists, term_list(listed, np.zeros(len(listed), np.float32))]
+        root, lists = _among(self._root, self.lists, listed)
         return await self._ranked(root, lists, len(listed), UNTRACKED, is_sorted=True)
 
     async def _ranked(
@@ -211,14 +210,18 @@ class Collector:
         if (parts := await self._fetcher.fetch_among(snapshot, truncated, docs, self._attempt)) is None:
             raise Unsure
         complete = [listed if listed.floor is None else parts.pop(0) for listed in lists]
-        complete.append(term_list(contenders, np.zeros(len(contenders), np.float32)))
-        among = Clauses((root,), filters=(len(lists),))
+        among, complete = _among(root, complete, contenders)
         return replace(
             await self._kernels.rank(among, complete, depth, UNTRACKED, self._layout.slots), total=unproved.total
         )
 
 
-def _spelt(outcome: Outcome) -> list[bytes]:
+def _among(root: Node, lists: Sequence[TermList], docs: Docs) -> tuple[Node, list[TermList]]:
+    """The same ranking, of these documents alone."""
+    return filtered_by(root, len(lists)), [*lists, term_list(docs, np.zeros(len(docs), np.float32))]
+
+
+def _spelt(scores: Scores) -> list[bytes]:
     """A float's shortest spelling, as the engine gives it."""
-    scores: list[bytes] = outcome.scores.astype("S16").tolist()
-    return scores
+    spelt: list[bytes] = scores.astype("S16").tolist()
+    return spelt

@@ -49,6 +49,9 @@ class Layout:
             return self.starts.searchsorted(positions, "right") - 1
         return self.slots.docs.take(positions).astype(np.intp) >> self.directory.bits
 
+    def reach_every_shard(self, positions: Positions) -> bool:
+        return set(self.shards_at(positions).tolist()).issuperset(range(self.shards))
+
     def as_listed(self, positions: Positions) -> Docs:
         """The numbers that lists have for them."""
         return self.docs_at(positions) if self.slots is NO_SLOTS else positions

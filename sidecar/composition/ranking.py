@@ -21,7 +21,7 @@ from sidecar.composition.outcome import Outcome, TooMuchWork
 from sidecar.composition.programs import is_union, program_of, scored_leaves
 from sidecar.composition.tree_kernel import DOC, LOWER, ROUNDING, SUMMANDS, UPPER
 from sidecar.search.parts import UNTRACKED
-from sidecar.search.plans import Clauses, Node, plain_sum, rounds_alike
+from sidecar.search.plans import Clauses, Node, filtered_by, plain_sum, rounds_alike
 
 # In documents. Its accumulators should fit into a core's own cache.
 WINDOW = 1 << 15
@@ -75,7 +75,7 @@ def _best_among_sums(root: Node, table: Doubles, slots: Slots, depth: int, most:
     """Sums are far quicker than trees, and bound a union's scores. None if the best may not be among the best sums."""
     docs, bounds = _best_of_sum(table.take(scored_leaves(root), axis=0), slots, most, max_work)
     candidates = term_list(np.sort(slots.of(docs)), bounds)
-    among, table = Clauses((root,), filters=(len(table),)), np.concatenate((table, _table_of([candidates])))
+    among, table = filtered_by(root, len(table)), np.concatenate((table, _table_of([candidates])))
     best = _best_of_tree(among, table, slots, depth, UNTRACKED, max_work, 0, is_complete=True)
     return best if best and (len(docs) < most or bounds[-1] < best.scores[-1] * (1 - 4 * ROUNDING)) else None
 

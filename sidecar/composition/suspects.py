@@ -35,4 +35,4 @@ def _is_on_every_shard(listed: TermList, layout: Layout) -> bool:
     if layout.shards == 1:
         return len(listed.docs) > 0
     sample = replace(listed, docs=listed.docs[:: len(listed.docs) // _SAMPLE + 1])
-    return set(layout.shards_at(layout.positions_in(sample)).tolist()).issuperset(range(layout.shards))
+    return layout.reach_every_shard(layout.positions_in(sample))

@@ -180,8 +180,8 @@ class Verifier:
 
 def _as_a_search(lookup: Lookup, window: Window | None = None) -> Request:
     """The client's own request, unless that is an `_msearch` or another window is wanted."""
-    search, (_, endpoint, _) = lookup.search, lookup.access
-    if window is None and endpoint == search.template.endpoint:
+    search = lookup.search
+    if window is None and not lookup.is_item:
         return lookup.request
     window = window or search.window
     headers = (*lookup.caller.credentials, ("Content-Type", "application/json"))

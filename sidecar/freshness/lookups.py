@@ -56,6 +56,11 @@ class Lookup(Struct, gc=False):
         return self.request.user or (self.caller.identity if self.caller.authenticated else None)
 
     @property
+    def is_item(self) -> bool:
+        """Whether it came in an `_msearch`."""
+        return self.access[1] != self.search.template.endpoint
+
+    @property
     def since(self) -> float:
         """Nothing fetched before this may shape the answer."""
         return max(self.watch.purged_at, self.at - self.max_age)

@@ -153,5 +153,5 @@ class Pipeline:
 
     async def _store_ahead(self, lookup: Lookup, window: Window) -> None:
         if found := await self.prefetcher.fetch_ahead(lookup, window, self.background):
-            found.asked = lookup.access[1] == lookup.search.template.endpoint
+            found.asked = not lookup.is_item
             self.results.take_in(lookup, found, is_asked_for=False)

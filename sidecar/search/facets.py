@@ -7,7 +7,6 @@ from typing import TypeAlias
 from msgspec import Struct
 
 from sidecar.search.option_values import (
-    listed,
     options_in,
     require_no_more,
     take_choice,
@@ -19,7 +18,7 @@ from sidecar.search.option_values import (
 from sidecar.search.schema import Schema, ValueField
 from sidecar.search.shape_reader import filter_of
 from sidecar.search.shapes import Shapeless
-from sidecar.search.strict_json import Json, encode
+from sidecar.search.strict_json import Json, encode, listed
 
 SCORE = "_score"
 _METRICS = frozenset("min max sum avg stats value_count".split())

@@ -20,10 +20,6 @@ def require_no_more(options: dict[str, Json]) -> None:
         raise Shapeless(f"`{name}`")
 
 
-def listed(value: Json) -> list[Json]:
-    return value if isinstance(value, list) else [value]
-
-
 def take_real(options: dict[str, Json], name: str, usual: float) -> float:
     value = options.pop(name, Raw(repr(usual).encode()))
     if isinstance(value, Raw) or type(value) is int:

@@ -106,6 +106,10 @@ def is_plain_sum(plan: Plan) -> bool:
     return plan.root == plain_sum(len(plan.leaves))
 
 
+def filtered_by(node: Node, leaf: int) -> Node:
+    return Clauses((node,), filters=(leaf,))
+
+
 def inner_sum(leaf: int) -> Node:
     """For a leaf whose scores are rounded sums already, where the engine may round only the outer sum."""
     return Clauses((leaf,))

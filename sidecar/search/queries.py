@@ -19,7 +19,7 @@ from sidecar.search.rules import (
     text,
 )
 from sidecar.search.scripts import script
-from sidecar.search.strict_json import Json
+from sidecar.search.strict_json import Json, listed
 
 CLAUSES: dict[str, Rule] = {}
 query = one_of(CLAUSES)
@@ -45,7 +45,7 @@ def _across_fields(names: str, *, syntax: bool) -> Rule:
         words = given.get("query")
         if syntax_says_now(words) if syntax else says_now(words):
             fields = given.get("fields") or given.get("default_field") or ANY_FIELD
-            for field in fields if isinstance(fields, list) else [fields]:
+            for field in listed(fields):
                 clock_fields.add(field.partition("^")[0] if isinstance(field, str) else ANY_FIELD)
             if syntax and ":" in str(words):
                 clock_fields.add(ANY_FIELD)
@@ -59,7 +59,7 @@ _RANGE = options(_COMMON + "gt gte lt lte from to include_lower include_upper fo
 
 def _given_here(value: Json, clock_fields: set[str]) -> Json:
     """Values that stand in the request. An object would name a document to read them from."""
-    if any(isinstance(item, dict) for item in (value if isinstance(value, list) else [value])):
+    if any(isinstance(item, dict) for item in listed(value)):
         raise Bypass(Reason.LOOKUP)
     return plain(value, clock_fields)
 

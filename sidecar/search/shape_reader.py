@@ -3,10 +3,10 @@
 import re
 from contextlib import suppress
 
-from sidecar.search.option_values import listed, options_in, require_no_more, take_choice, take_factor, take_flag
+from sidecar.search.option_values import options_in, require_no_more, take_choice, take_factor, take_flag
 from sidecar.search.plans import minimum_of
 from sidecar.search.shapes import Combined, DisMax, FunctionScore, Shape, Shapeless, WholeClause, texts_in
-from sidecar.search.strict_json import Json, encode
+from sidecar.search.strict_json import Json, encode, listed
 from sidecar.search.text_reader import TEXT_CLAUSES, read_text, take_minimum
 
 # An application fills these with a few values, so each is worth a list as it stands.

@@ -19,6 +19,11 @@ _NOT_BRACKETS = bytes(set(range(256)) - set(b"{}[]"))
 encode = msgspec.json.Encoder().encode
 
 
+def listed(value: Json) -> list[Json]:
+    """The engine takes one value in place of an array."""
+    return value if isinstance(value, list) else [value]
+
+
 def gunzip(body: bytes, limit: int) -> bytes:
     inflater = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16)
     try:

@@ -21,8 +21,8 @@ from sidecar.search.parts import Parts, split_into_parts
 from sidecar.search.queries import CLAUSES
 from sidecar.search.rules import ANY_FIELD, members, syntax_says_now
 from sidecar.search.shapes import Shapeless
-from sidecar.search.strict_json import Json, decode_object, encode
-from sidecar.search.targets import NO_HITS, Target, Window, target_of
+from sidecar.search.strict_json import Json, decode_object, encode, listed
+from sidecar.search.targets import Target, Window, target_of
 from sidecar.search.words import texts_of, words_in
 
 _COUNT = re.compile(r"[0-9]{1,9}")
@@ -62,8 +62,7 @@ class Template:
             move_into_body(parameters, canonical)
         paging = encode([canonical.get("from", 0), canonical.get("size")])
         self.is_count = endpoint == "_count"
-        self.extent = NO_HITS if self.is_count or paging == b"[0,0]" else window
-        """The same, but also if it asks for no hits."""
+        self._asks_for_no_hits = self.is_count or paging == b"[0,0]"
         self.parameters = tuple(sorted(parameters.items()))
         self.counts_hits = canonical.get("track_total_hits", True) is True and "track_total_hits" not in parameters
         """Whether it counts as far as usual, or further. Otherwise the engine takes more shortcuts."""
@@ -129,7 +128,7 @@ class Template:
 
     @cached_property
     def _parts_or_reason(self) -> Parts | str:
-        if self.extent is None:
+        if self.window is None and not self._asks_for_no_hits:
             return "`from` or `size` is no plain number"
         try:
             return split_into_parts(dict(self.parameters), self._slotted_body, is_count=self.is_count)
@@ -191,11 +190,7 @@ def _may_stop_early(body: dict[str, Json], parameters: Mapping[str, str]) -> boo
 
 
 def _sort_keys(in_body: Json, in_url: str) -> frozenset[str]:
-    keys = [
-        key
-        for each in (in_body if isinstance(in_body, list) else [in_body])
-        for key in (each if isinstance(each, dict) else [each])
-    ]
+    keys = [key for each in listed(in_body) for key in (each if isinstance(each, dict) else [each])]
     return frozenset([*map(str, keys), *(each.rsplit(":", 1)[0] for each in in_url.split(",") if each)])
 
 

@@ -12,7 +12,7 @@ from sidecar.search.option_values import (
     take_name,
 )
 from sidecar.search.shapes import Across, Fuzziness, Matching, Shapeless, Words, with_text
-from sidecar.search.strict_json import Json, encode
+from sidecar.search.strict_json import Json, encode, listed
 
 OF_ONE_FIELD = {
     "match": Matching.TERMS,
@@ -86,8 +86,7 @@ def take_minimum(options: dict[str, Json]) -> str | None:
 
 def read_fields(given: Json) -> tuple[tuple[str, float], ...]:
     """Each is a name or a pattern, and may have a boost."""
-    names = given if isinstance(given, list) else [given]
-    matches = [_FIELD.fullmatch(name) if isinstance(name, str) else None for name in names]
+    matches = [_FIELD.fullmatch(name) if isinstance(name, str) else None for name in listed(given)]
     fields = {match[1]: float(match[2] or 1) for match in matches if match}
     if len(fields) != len(matches) or not all(fields.values()):
         raise Shapeless("a field that is named twice, or has an unusual boost")

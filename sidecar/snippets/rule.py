@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from sidecar.search.strict_json import Json, encode
+from sidecar.search.strict_json import Json, encode, listed
 
 # These choose their terms from the whole index, so a write to another document can change a highlight.
 _FROM_THE_INDEX = re.compile(
@@ -18,7 +18,7 @@ _EXPANDED = re.compile(
 def field_options(highlight: dict[str, Json]) -> Iterator[tuple[str, dict[str, Json]]]:
     """Each field or pattern, with the options in force for it."""
     fields = highlight.get("fields", {})
-    for group in fields if isinstance(fields, list) else [fields]:
+    for group in listed(fields):
         for name, own in group.items() if isinstance(group, dict) else ():
             yield name, {k: v for k, v in highlight.items() if k != "fields"} | (own if isinstance(own, dict) else {})
 

@@ -11,7 +11,7 @@ import msgspec
 from msgspec import Raw
 
 from sidecar.search.java import Unsure, in_engines_order, java_double
-from sidecar.search.strict_json import Json, encode
+from sidecar.search.strict_json import Json, encode, listed
 
 Source: TypeAlias = dict[str, Raw]
 
@@ -138,7 +138,7 @@ def _strings(value: Json, path: Sequence[str], depth: int) -> Iterator[tuple[int
 
 
 def _names(value: Json) -> list[str]:
-    names = value if isinstance(value, list) else [value]
+    names = listed(value)
     # The engine matches no character that takes two UTF-16 units.
     if not all(isinstance(name, str) and name and max(name) <= "\uffff" for name in names):
         raise Unsure

@@ -10,7 +10,7 @@ from sidecar.search.parts import Parts
 from sidecar.search.ranking import Expansion, Terms
 from sidecar.search.schema import HighlightSource, Schema
 from sidecar.search.shapes import Combined, Shape, Shapeless, WholeClause, parts_of, texts_in
-from sidecar.search.strict_json import Json, decode_object
+from sidecar.search.strict_json import Json, decode_object, listed
 from sidecar.snippets import rule
 from sidecar.snippets.highlighter.options import Options, options_of
 from sidecar.snippets.sources import SourceFilter, source_filter
@@ -145,7 +145,7 @@ def _filtered_fields(shape: Shape, *, is_required: bool) -> Iterator[str]:
 
 
 def _fields_in(clauses: Json) -> Iterator[str]:
-    for clause in clauses if isinstance(clauses, list) else [clauses]:
+    for clause in listed(clauses):
         for kind, body in clause.items() if isinstance(clause, dict) else ():
             given = body if isinstance(body, dict) else {}
             if kind in _BY_FIELD:
