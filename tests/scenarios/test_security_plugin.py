@@ -209,13 +209,14 @@ def test_what_is_held_outlives_max_age_while_the_rights_stay(caller, start, gate
     proxy = start(gateway.url, freshness=RENEWING)
     through, direct = caller(proxy, role)
     search_until_renewed(proxy, through, direct, SHARDED, lambda: match("running rivers", "prose"))
-    renewed = renewals(proxy)
-    fetched = proxy.admin.metric("sidecar_lists_fetched_total")
+
+    def requests_for_term_lists():
+        return [seen for seen in gateway.seen if b'"prose":' in seen.body and b"_seq_no" in seen.body]
+
+    assert requests_for_term_lists()
     gateway.seen.clear()
     search_until_renewed(proxy, through, direct, SHARDED, lambda: match("running rivers", "prose"))
-    # Only the list of what a document filter adds to the scores is fetched again, at each renewal.
-    fetched_again = proxy.admin.metric("sidecar_lists_fetched_total") - fetched
-    assert fetched_again <= (renewals(proxy) - renewed + 1 if "dls" in str(role) else 0)
+    assert not [seen for seen in requests_for_term_lists() if b'"exists"' not in seen.body]
     assert not [seen for seen in gateway.seen if "_prefer_nodes" in seen.url or seen.endpoint == "query"]
 
 
