@@ -7,13 +7,16 @@ listen: 127.0.0.1:9201
 # `shadow` always gives the engine's answer, and measures what would be saved.
 mode: serve
 
-# Serving processes. They share the port and the memory budgets.
+# Serving processes. They share the port, the memory budgets, and what they fetch.
 workers: 1
+
+# Gzip answers for clients that accept it. It pays on links below about 200 Mbit/s.
+compress: false
 
 # After SIGTERM, how long requests in flight may take to end.
 drain_timeout: 30s
 
-# A folder for the query log, learned statistics and warm restarts. Without it, nothing is kept.
+# A folder for documents, term lists, the query log and warm restarts. Without it, nothing touches the disk.
 state_dir: null
 
 admin:
@@ -128,6 +131,10 @@ snippets:
   # How many sentences a supersnippet holds.
   sentences: 10
 
+store:
+  # With a `state_dir`, the most disk that documents and term lists take there.
+  size: 8GB
+
 prefetch:
   # Fetch later pages with the first, as deep as the cost model says. Needs `results`.
   enabled: true
@@ -177,6 +184,8 @@ limits:
   parsed_body: 128KB
   # A larger answer is streamed through, and not kept.
   stored_answer: 4MB
+  # The most memory for answers that are being built or wait to be read. Past it, they are streamed through.
+  answers: 128MB
   # The most requests at the engine at once, for each worker.
   in_flight: 512
   # How many more may wait for their turn. The next gets a 429.

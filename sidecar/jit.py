@@ -23,8 +23,15 @@ def kernel(function: F, *, checks_bounds: bool = False) -> F:
 
 
 def inlined(function: F) -> F:
-    """A step of a kernel."""
-    return cast(F, njit(nogil=True, error_model="numpy", forceinline=True)(function))
+    """A short step of a kernel. It is compiled once for all callers, also for those that count no references."""
+    options = {"_nrt": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(F, njit(nogil=True, error_model="numpy", forceinline=True, **options)(function))
+
+
+def step(function: F) -> F:
+    """A longer step, which is compiled once and called. It can allocate nothing, and so counts no references."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(F, njit(nogil=True, error_model="numpy", **options)(function))
 
 
 def checked_kernel(function: F) -> F:

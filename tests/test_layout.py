@@ -15,7 +15,7 @@ WITHOUT_IO += [
     for name in "cover directory list_requests lists programs streams sum_kernel tree_kernel".split()
 ]
 WITHOUT_IO += [f"composition/{name}.py" for name in "frequency_kernel following/clauses following/slots".split()]
-WITHOUT_IO += [f"composition/{name}.py" for name in "compressed_lists layout match_kernel suspects".split()]
+WITHOUT_IO += [f"composition/{name}.py" for name in "blocks layout packing match_kernel suspects".split()]
 WITHOUT_IO += [f"composition/columns/{name}.py" for name in "aggregating column sorting".split()]
 WITHOUT_IO += [f"snippets/{name}.py" for name in "documents rule sources store supersnippets views".split()]
 WITHOUT_IO += [f"prefetch/{name}.py" for name in "estimates model shards".split()]
@@ -35,7 +35,9 @@ def imported_by(package):
     return {".".join(name.split(".")[: 1 + name.startswith("sidecar.")]) for name in names}
 
 
-@pytest.mark.parametrize("package", sorted(TECHNIQUES | {"eviction", "search", "freshness", "controls", "cluster"}))
+@pytest.mark.parametrize(
+    "package", sorted(TECHNIQUES | {"shared_store", "eviction", "search", "freshness", "controls", "cluster"})
+)
 def test_only_the_pipeline_joins_the_techniques(package):
     forbidden = (TECHNIQUES | {"pipeline", "proxy", "cli"}) - {package}
     assert not imported_by(package) & {f"sidecar.{name}" for name in forbidden}

@@ -14,9 +14,10 @@ def check(
     config: ConfigFile = None,
     upstream: UpstreamUrl = None,
     index: Annotated[str, typer.Option(metavar="PATTERN", help="The indices that will be searched.")] = "*",
+    rate: Annotated[float | None, typer.Option(min=0, help="Searches a second at the peak, for sizing.")] = None,
     offline: Annotated[bool, typer.Option("--offline", help="Check the settings only.")] = False,
 ) -> None:
-    """Validate the settings, reach the cluster, and report missing permissions."""
+    """Validate the settings, reach the cluster, report missing permissions, and estimate the size that it needs."""
     from sidecar.cluster.checkup import check_cluster
     from sidecar.cluster.client import Control
     from sidecar.config.loading import load_settings
@@ -34,7 +35,7 @@ def check(
     async def passes() -> bool:
         verdicts = set()
         try:
-            async for verdict, text in check_cluster(Control(engine.get_as_itself), settings, index):
+            async for verdict, text in check_cluster(Control(engine.get_as_itself), settings, index, rate):
                 print(f"{verdict:8}{text}")
                 verdicts.add(verdict)
         finally:

@@ -18,6 +18,7 @@ def serve(
 
     from sidecar.config.reloading import Source
     from sidecar.proxy import ports, server, workers
+    from sidecar.shared_store.opening import place_on_disk
     from sidecar.state.folder import secret_for
     from sidecar.telemetry.logs import set_up_logging
 
@@ -29,9 +30,8 @@ def serve(
     ports.allow_many_files()
     patience = settings.limits.client_timeout
     main = ports.bound_socket(settings.listen, "--listen", patience)
-    post = server.Post(
-        main, ports.bound_socket(settings.admin.listen, "--admin-listen", patience), secret_for(settings)
-    )
+    admin = ports.bound_socket(settings.admin.listen, "--admin-listen", patience)
+    post = server.Post(main, admin, secret_for(settings), place_on_disk(settings))
     where = f"{'https' if settings.tls.cert_file else 'http'}://{settings.listen}", f"http://{settings.admin.listen}"
     logging.getLogger(__name__).info("Serving %s on %s, with admin on %s.", ", ".join(settings.upstream.urls), *where)
     uvloop.run((workers.supervise if settings.workers > 1 else server.serve)(source, settings, post))

@@ -43,7 +43,11 @@ class Background:
     @property
     def is_calm(self) -> bool:
         """Whether the engine can take a request that it might have been spared."""
-        return self._engine.waiting < _BUSY and self._clock() - self._engine.troubled_at > _QUIET_AFTER_TROUBLE
+        return self._engine.waiting < _BUSY and not self.is_engine_in_trouble
+
+    @property
+    def is_engine_in_trouble(self) -> bool:
+        return self._clock() - self._engine.troubled_at <= _QUIET_AFTER_TROUBLE
 
     @property
     def has_room(self) -> bool:

@@ -1,22 +1,26 @@
 """Tries everything that polling needs, and says what is missing."""
 
+import math
 from collections.abc import AsyncIterator, Awaitable
 from typing import NamedTuple
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from sidecar.cluster import segments, term_vectors
 from sidecar.cluster.client import Control, Refused, in_path
 from sidecar.cluster.readings import Readings, decode
 from sidecar.config.settings import Settings
+from sidecar.config.sizing import SEARCHES_A_CORE, shortfalls, sizing_for
 from sidecar.freshness.tokens import Resolution, Unreadable
 from sidecar.freshness.watch import Rules
 from sidecar.search.targets import Target
 
+_SIZES = "_all.primaries.docs.count,_all.primaries.store.size_in_bytes"
+
 
 class Finding(NamedTuple):
     verdict: str
-    """ok, note or failed."""
+    """ok, size, note or failed."""
     text: str
 
 
@@ -30,7 +34,13 @@ class _Info(Struct):
     version: _Version
 
 
-async def check_cluster(control: Control, settings: Settings, expression: str) -> AsyncIterator[Finding]:
+class _Sizes(Struct):
+    all: dict[str, dict[str, dict[str, int]]] = field(default_factory=dict, name="_all")
+
+
+async def check_cluster(
+    control: Control, settings: Settings, expression: str, rate: float | None = None
+) -> AsyncIterator[Finding]:
     try:
         info = decode(await control.get("/", "cluster:monitor/main"), _Info)
         yield Finding("ok", f"reached {info.cluster_name}: {info.version.distribution} {info.version.number}")
@@ -60,6 +70,8 @@ async def check_cluster(control: Control, settings: Settings, expression: str) -
     yield Finding("ok", f"can read the change tokens of {len(resolution.indices)} indices")
     async for finding in _check_following(control, resolution):
         yield finding
+    async for finding in _estimate_size(control, settings, path, rate):
+        yield finding
     for index in resolution.indices:
         if reason := Rules(settings, Target(index.name), Resolution((index,), b"", None)).bypass:
             yield Finding("note", f"searches of {index.name} will bypass ({reason}). {reason.remedy}")
@@ -80,6 +92,35 @@ async def _check_following(control: Control, resolution: Resolution) -> AsyncIte
         yield Finding(
             "note", f"for their lists to outlive writes and `max_age`, callers need {term_vectors.PERMISSION}"
         )
+
+
+async def _estimate_size(control: Control, settings: Settings, path: str, rate: float | None) -> AsyncIterator[Finding]:
+    try:
+        answer = await control.get(f"/{path}/_stats/docs,store", "indices:monitor/stats", {"filter_path": _SIZES})
+        primaries = decode(answer, _Sizes).all.get("primaries", {})
+    except Unreadable as failure:
+        yield Finding("note", f"cannot read the size of the indices. {failure}")
+        return
+    documents, size = primaries.get("docs", {}).get("count", 0), primaries.get("store", {}).get("size_in_bytes", 0)
+    needed = sizing_for(settings, documents, size, rate)
+    yield Finding(
+        "size",
+        f"{documents:,} documents take {_spelt(size)}. Allow {_spelt(needed.memory)} of memory, and for each identity "
+        f"{_spelt(needed.disk)} of disk in `state_dir`, or else {_spelt(needed.snippets_without_disk)} of "
+        "`snippets.memory`",
+    )
+    if rate is None:
+        yield Finding("size", f"allow a core and a worker for each {SEARCHES_A_CORE} searches a second; see --rate")
+    else:
+        yield Finding("size", f"for {rate:g} searches a second, set `workers: {needed.workers}`, with a core for each")
+    for name, wanted in shortfalls(settings, needed).items():
+        remedy = ", or set a `state_dir`" * (name == "snippets.memory" and settings.state_dir is None)
+        yield Finding("note", f"`{name}` is too small for these indices. Raise it to {_spelt(wanted)}{remedy}")
+
+
+def _spelt(size: int) -> str:
+    """Rounded up, and as a setting takes it."""
+    return f"{math.ceil(size / (1 << 20))}MB" if size < 1 << 32 else f"{math.ceil(size / (1 << 30))}GB"
 
 
 async def _try(what: str, reading: Awaitable[object]) -> Finding:

@@ -43,9 +43,9 @@ class OpenReply(Protocol):
 class Oversized(Exception):
     """The answer is too large to hold. One of those who wait for it may claim it, and stream it."""
 
-    def __init__(self, reply: OpenReply | None = None) -> None:
+    def __init__(self, reply: OpenReply | None = None, *, is_for_lack_of_room: bool = False) -> None:
         super().__init__()
-        self._reply = reply
+        self._reply, self.is_for_lack_of_room = reply, is_for_lack_of_room
 
     def claim(self) -> OpenReply | None:
         reply, self._reply = self._reply, None

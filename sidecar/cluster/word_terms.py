@@ -10,12 +10,13 @@ from msgspec import Struct
 
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Engine, ask_rewritten, request_as
-from sidecar.eviction import Store
+from sidecar.eviction import Store, Traits
 from sidecar.search import analysis
 from sidecar.search.analysis import BATCH_CHARACTERS, EXPLAINED_WORDS, Token
 from sidecar.search.callers import Caller
 from sidecar.search.parts import digest
 from sidecar.search.schema import Schema, TextField
+from sidecar.shared_store.loose import Backed, Entries, LooseEntries
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +63,7 @@ class Analyzer:
             schema.text_fields[field] if chosen is None else TextField(chosen, None, schema.wordwise_analyzers[chosen])
         )
         self.chosen = chosen
-        self.caller, self.expression, self._store = caller, expression, words.store
+        self.caller, self.expression, self._store = caller, expression, words.entries
         self.field = field if of_queries else None
         self.name = (None if text.is_ambiguous else text.search_analyzer) if of_queries else text.index_analyzer
         self._named_key = digest(caller.scope, schema.generation, self.name)
@@ -98,7 +99,14 @@ class Analyzer:
 
 
 class WordTerms:
-    def __init__(self, store: Store[bytes, Analysed], background: Background, clock: Callable[[], float]) -> None:
+    def __init__(
+        self,
+        store: Store[bytes, Analysed],
+        loose: LooseEntries | None,
+        background: Background,
+        clock: Callable[[], float],
+    ) -> None:
+        self.entries: Entries[Analysed] = Backed(store, loose, b"w", Analysed, lambda _: Traits()) if loose else store
         self.store, self._background, self._clock = store, background, clock
         self._wanted: dict[bytes, set[str]] = {}
         self._refused: TTLCache[tuple[bytes, str], bool] = TTLCache(4096, _RETRY_REFUSED_AFTER, clock)
@@ -140,7 +148,7 @@ class WordTerms:
             found = await self._ask_at(_ANALYZE, analyzer, body, partial(analysis.read_analysis, words), engine)
         for word, tokens in zip(words, found or (), strict=False):
             if tokens is not None:
-                self.store.put(analyzer.key + word.encode(), Analysed(tokens, began))
+                self.entries.put(analyzer.key + word.encode(), Analysed(tokens, began))
         return found is not None
 
     async def _ask_at(

@@ -1,4 +1,4 @@
-"""What the kernels share: how they read a list, and the heap of the best documents."""
+"""What the kernels share: arrays by their addresses, and the heap of the best documents."""
 
 from typing import Any
 
@@ -7,18 +7,7 @@ from numba import carray, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from sidecar.composition.lists import (
-    DEAD,
-    DOC_BITS,
-    DOCS_ADDRESS,
-    INVERSES_ADDRESS,
-    LENGTH,
-    NORM_BITS,
-    SCORES_ADDRESS,
-    SLOTS_ADDRESS,
-    WEIGHTS_ADDRESS,
-    Docs,
-)
+from sidecar.composition.lists import Docs
 from sidecar.jit import inlined
 
 Doubles = NDArray[np.float64]
@@ -44,35 +33,21 @@ def array_at(address: float, length: int, kind: Any) -> NDArray[Any]:
     return array
 
 
-@inlined
-def docs_in(row: Doubles) -> Docs:
-    return array_at(row[DOCS_ADDRESS], int(row[LENGTH]), np.uint32)
+@intrinsic  # type: ignore[untyped-decorator]
+def word_at(context: Any, address: Any) -> Any:
+    """The 64 bits there, wherever that is."""
 
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = context.get_value_type(types.uint64)
+        return builder.load(builder.inttoptr(arguments[0], word.as_pointer()), align=1)
 
-@inlined
-def floats_in(row: Doubles) -> NDArray[np.float32]:
-    return array_at(row[SCORES_ADDRESS], int(row[LENGTH]), np.float32)
-
-
-@inlined
-def doubles_in(row: Doubles) -> Doubles:
-    return array_at(row[SCORES_ADDRESS], int(row[LENGTH]), np.float64)
+    return types.uint64(types.int64), generate
 
 
 @inlined
 def bm25(weight: np.float32, frequency: int, inverse: np.float32) -> np.float32:
     """Lucene's own operations, in its order."""
     return weight - weight / (np.float32(1) + np.float32(frequency) * inverse)
-
-
-@inlined
-def score_of_code(row: Doubles, place: np.uint64) -> np.float32:
-    code, shard = array_at(row[SCORES_ADDRESS], END, np.uint32)[place], np.uint64(0)
-    if row[DOC_BITS] < 32:
-        doc = array_at(row[SLOTS_ADDRESS], END, np.uint32)[array_at(row[DOCS_ADDRESS], END, np.uint32)[place]]
-        shard = np.uint64(0 if doc == DEAD else int(np.int64(doc)) >> int(row[DOC_BITS]))
-    inverse = array_at(row[INVERSES_ADDRESS], END, np.float32)[shard << np.uint64(NORM_BITS) | np.uint8(code)]
-    return bm25(array_at(row[WEIGHTS_ADDRESS], END, np.float32)[shard], int(np.int64(code)) >> NORM_BITS, inverse)
 
 
 @inlined

@@ -99,7 +99,7 @@ class Collector:
         circumstances = Circumstances(
             layout=layout,
             columns=self._columns,
-            filters={leaf.clause: layout.positions_in(self._held[leaf]) for leaf in self._filters},
+            filters={leaf.clause: layout.positions_in(self._held[leaf].docs) for leaf in self._filters},
             has_typed_keys=attempt.parts.parameters.get("typed_keys", "false") != "false",
             max_buckets=attempt.token.settings.max_buckets,
             may_be_sliced=attempt.token.may_search_concurrently,

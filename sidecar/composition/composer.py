@@ -25,6 +25,7 @@ from sidecar.composition.obstacles import obstacle_of
 from sidecar.composition.outcome import Collected
 from sidecar.composition.plan_lists import PlanLists
 from sidecar.composition.scheduling import Scheduler
+from sidecar.composition.shared.lists import SharedLists
 from sidecar.composition.snapshots import Snapshot
 from sidecar.composition.suspects import are_ruled_out
 from sidecar.composition.term_sets import TermSets
@@ -55,6 +56,7 @@ class Composer:
     def __init__(
         self,
         lists: ListStore,
+        shared: SharedLists,
         term_sets: TermSets,
         scheduler: Scheduler,
         columns: ColumnLoader,
@@ -68,7 +70,8 @@ class Composer:
     ) -> None:
         self._lists, self._term_sets, self._scheduler, self._fetcher = lists, term_sets, scheduler, fetcher
         self._planner, self._copies, self._kernels, self._warmer = planner, copies, kernels, warmer
-        self._follower, self._columns, self._plan_lists = follower, columns, PlanLists(lists, scheduler, columns)
+        self._shared, self._follower, self._columns = shared, follower, columns
+        self._plan_lists = PlanLists(lists, shared, scheduler, columns)
         self._seconds = metrics.composition_seconds.labels()
 
     def snapshot_for(self, attempt: Attempt) -> Snapshot | None:
@@ -82,7 +85,9 @@ class Composer:
         demand, token = snapshot.demand, snapshot.watch.token
         if token is not demand.token and token is not None:
             demand.note_change(token, is_followed=not self._follower.obstacle(snapshot, attempt.text_fields))
-        demand.seconds += attempt.baseline.cost.engine
+        demand.seconds += attempt.baseline.cost.engine * self._follower.workers
+        if not snapshot.is_ready:
+            self._follower.join_if_behind(snapshot)
 
     def start_if_due(self, snapshot: Snapshot) -> None:
         """A snapshot is made ready once the searches have cost as much as that will."""
@@ -105,9 +110,10 @@ class Composer:
         is_stale = not (lookup.is_current and is_current)
         if is_stale and lookup.at - snapshot.token.confirmed_at >= lookup.watch.rules.max_stale:
             return None
-        if snapshot.has_added_scores is None and lookup.caller.authenticated:  # An earlier process saved it.
+        if not snapshot.is_prepared:  # It is from a state folder of format 1.
             self._scheduler.later(snapshot, ())
-            return None
+            if snapshot.has_added_scores is None and lookup.caller.authenticated:
+                return None
         with suppress(Unsure):
             return await self._from_lists(attempt, snapshot, is_stale=is_stale)
         return None
@@ -179,7 +185,7 @@ class Composer:
             plan = self._planner.plan_at_once(attempt.lookup, snapshot.schema, shape)
         except NotComposable:
             return False, "Composition lacks the analysis of a word, or cannot take what the words become."
-        lacking = [leaf for leaf in plan.leaves if not self._lists.has(snapshot, leaf)]
+        lacking = [leaf for leaf in plan.leaves if not self._shared.has(snapshot, leaf)]
         names = ", ".join(":".join(leaf.term) if leaf.term else leaf.clause.decode() for leaf in lacking)
         return (
             True,

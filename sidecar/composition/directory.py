@@ -80,6 +80,7 @@ class Directory:
         self.shards: list[SeqNos] = [np.empty(0, np.uint32) for _ in range(shards)]
         self.bits = doc_bits(shards)
         self._by_seq_no: list[_SortedPairs | _Table] = []
+        self._every_nth: dict[tuple[int, int], list[int]] = {}
 
     @property
     def is_complete(self) -> bool:
@@ -147,9 +148,11 @@ class Directory:
         return docs, docs != _NO_DOCUMENT
 
     def every_nth_seq_no(self, shard: int, step: int) -> list[int]:
-        cells = self.shards[shard]
-        numbers: list[int] = (np.sort(cells[cells > 0])[::step] - 1).tolist()
-        return numbers
+        """It must be complete."""
+        if (shard, step) not in self._every_nth:
+            cells = self.shards[shard]
+            self._every_nth[shard, step] = (np.sort(cells[cells > 0])[::step] - 1).tolist()
+        return self._every_nth[shard, step]
 
     def versions_of(self, docs: Docs) -> list[tuple[int, int]]:
         """Shard and `_seq_no`."""

@@ -20,7 +20,7 @@ from sidecar.composition.lists import (
     TOP,
     WEIGHTS_ADDRESS,
     Docs,
-    TermList,
+    Scores,
 )
 from sidecar.jit import inlined, kernel
 
@@ -38,7 +38,7 @@ _CELL_BITS = 12
 
 
 def decoded(
-    listed: TermList,
+    scores: Scores,
     shards: Docs,
     boost: float,
     statistics: Sequence[tuple[int, int]],
@@ -50,14 +50,14 @@ def decoded(
     `shards` has the shard of each posting, and `statistics` the term's `doc_freq` and `ttf` on each shard.
     """
     codes, known = (
-        np.empty(len(listed.docs), np.uint32),
-        np.zeros(len(listed.docs), np.uint32) if known is None else known,
+        np.empty(len(scores), np.uint32),
+        np.zeros(len(scores), np.uint32) if known is None else known,
     )
     for shard, (doc_freq, ttf) in enumerate(statistics):
         own = np.flatnonzero(shards == shard) if len(statistics) > 1 else slice(None)
-        scores, found = listed.scores[own].copy(), codes[own]
-        if len(scores) and not _decode_scores(
-            scores, known[own], boost, doc_freq, ttf, field.doc_counts[shard], field.inverses[shard], found
+        own_scores, found = scores[own].copy(), codes[own]
+        if len(found) and not _decode_scores(
+            own_scores, known[own], boost, doc_freq, ttf, field.doc_counts[shard], field.inverses[shard], found
         ):
             return None
         codes[own] = found

@@ -10,7 +10,7 @@ from sidecar.composition.columns.column import Circumstances
 from sidecar.composition.following.bm25 import FieldScoring
 from sidecar.composition.following.slots import Slots
 from sidecar.composition.layout import Layout, Positions
-from sidecar.composition.lists import Docs, TermList
+from sidecar.composition.lists import Docs, Scores, TermList
 from sidecar.composition.outcome import Outcome, TooMuchWork
 from sidecar.search.facets import Facet
 from sidecar.search.java import Unsure
@@ -18,7 +18,7 @@ from sidecar.search.plans import Node
 from sidecar.search.strict_json import Json
 
 # In postings, of about 2 ns each. More than the first is done in a thread; more than the second, by the engine.
-_WORK_ON_THE_LOOP = 500_000
+_WORK_ON_THE_LOOP = 1_000_000
 _WORK_IN_A_THREAD = 20_000_000
 _MAX_THREADS = 2
 
@@ -30,7 +30,7 @@ class Loaded(NamedTuple):
     rank: Callable[[Node, Sequence[TermList], int, float, int, Slots], Outcome | None]
     matches: Callable[[Node, Sequence[TermList], Layout], Positions]
     aggregate: Callable[[Sequence[Facet], Positions, Circumstances], dict[str, Json]]
-    decoded: Callable[[TermList, Docs, float, Sequence[tuple[int, int]], FieldScoring, Docs | None], Docs | None]
+    decoded: Callable[[Scores, Docs, float, Sequence[tuple[int, int]], FieldScoring, Docs | None], Docs | None]
 
 
 def _load() -> Loaded:
@@ -67,7 +67,7 @@ class Kernels:
         return outcome
 
     async def matches(self, root: Node, lists: Sequence[TermList], layout: Layout) -> Positions:
-        work = sum([len(each.docs) + layout.size // 64 for each in lists])
+        work = sum([each.length + layout.size // 64 for each in lists])
         return await self.run(work, partial(self.loaded.matches, root, lists, layout))
 
     async def run(self, work: int, function: Callable[[], T]) -> T:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from sidecar.composition.directory import Directory
 from sidecar.composition.following.slots import NO_SLOTS, Slots
-from sidecar.composition.lists import Docs, TermList
+from sidecar.composition.lists import Docs
 
 Positions = NDArray[np.uint32]
 
@@ -31,9 +31,9 @@ class Layout:
         positions: Positions = (self.starts[docs >> self.bits] + (docs & (1 << self.bits) - 1)).astype(np.uint32)
         return positions
 
-    def positions_in(self, listed: TermList) -> Positions:
-        """Ascending. Some may be dead."""
-        return self.positions_of(listed.docs) if self.slots is NO_SLOTS else listed.docs
+    def positions_in(self, listed: Docs) -> Positions:
+        """Of the numbers that a list has. They ascend as those do, and some may be dead."""
+        return self.positions_of(listed) if self.slots is NO_SLOTS else listed
 
     def docs_at(self, positions: Positions) -> Docs:
         if self.slots is not NO_SLOTS:

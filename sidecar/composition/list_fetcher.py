@@ -11,17 +11,17 @@ from msgspec import Struct
 
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Engine
-from sidecar.composition import added_scores, compressed_lists, list_requests
+from sidecar.composition import added_scores, list_requests
 from sidecar.composition.directory import BYTES_A_DOCUMENT, Directory, Unfetchable
 from sidecar.composition.document_order import list_documents
 from sidecar.composition.following.clauses import can_be_followed
 from sidecar.composition.list_requests import EVERY_DOCUMENT, HITS_PAGE, PACKED_PAGE, Postings, Response, postings_in
 from sidecar.composition.list_store import ListStore, fetching_seconds
-from sidecar.composition.lists import EMPTY, Docs, TermList, term_list
+from sidecar.composition.lists import EMPTY, Docs, TermList, compact, term_list
 from sidecar.composition.point_in_time import PointInTime
 from sidecar.composition.shard_reader import Feature, ShardReader
-from sidecar.composition.snapshots import Snapshot, StoredCompressed, StoredList
-from sidecar.eviction import Traits
+from sidecar.composition.shared.lists import SharedLists
+from sidecar.composition.snapshots import Snapshot, StoredList
 from sidecar.search.plans import Leaf
 from sidecar.telemetry.metrics import Metrics
 
@@ -47,6 +47,7 @@ class ListFetcher:
     def __init__(
         self,
         lists: ListStore,
+        shared: SharedLists,
         reader: ShardReader,
         background: Background,
         note_length: Callable[[str, int], None],
@@ -54,7 +55,7 @@ class ListFetcher:
         clock: Callable[[], float],
     ) -> None:
         self.may_run_scripts = True
-        self._lists, self._reader, self._background = lists, reader, background
+        self._lists, self._shared, self._reader, self._background = lists, shared, reader, background
         self._note_length, self._clock = note_length, clock
         self._complete, self._truncated = map(metrics.lists_fetched.labels, ("complete", "truncated"))
 
@@ -245,17 +246,18 @@ class ListFetcher:
         floor: float | None = None,
     ) -> TermList:
         """`seconds` is its share of the engine's time. Work on a long list would hold the event loop."""
-        length = sum([len(page.scores) for _, page in pages])
-        unpack, is_long = partial(self._as_list, snapshot, leaf, pages, total, floor), length > _LONG
-        listed = await asyncio.to_thread(unpack) if is_long and pages[0][1].docs is None else unpack()
-        cost, small = seconds if _expands(leaf) else None, None
-        if cost is not None and floor is None and length >= compressed_lists.SHORTEST:
-            compress = partial(compressed_lists.compressed, listed)
-            small = await asyncio.to_thread(compress) if is_long else compress()
-        if small is not None:
-            self._lists.store.put(snapshot.key(leaf), StoredCompressed(small, snapshot), Traits(seconds))
+
+        def unpack() -> TermList:
+            return compact(self._as_list(snapshot, leaf, pages, total, floor))
+
+        is_long = sum([len(page.scores) for _, page in pages]) > _LONG
+        listed = await asyncio.to_thread(unpack) if is_long and snapshot.directory.is_complete else unpack()
+        stored = StoredList(listed, snapshot, leaf)
+        if _expands(leaf):
+            self._lists.put_copy(snapshot.key(leaf), stored, seconds)
         else:
-            self._lists.put(snapshot.key(leaf), StoredList(listed, snapshot, leaf), cost)
+            self._lists.put(snapshot.key(leaf), stored)
+        await self._shared.put(snapshot, leaf.key, stored)
         (self._complete if listed.floor is None else self._truncated).inc()
         if leaf.term:
             self._note_length(leaf.term[1], listed.total)

@@ -14,15 +14,16 @@ from sidecar.composition.following.slots import NO_SLOTS
 from sidecar.composition.lists import POSTING_BYTES, TermList
 from sidecar.composition.point_in_time import IDLE_SECONDS
 from sidecar.composition.shard_reader import ShardReader
-from sidecar.composition.snapshots import Snapshot, SnapshotKey, StoredCompressed, StoredList
+from sidecar.composition.snapshots import Snapshot, SnapshotKey, StoredList
 from sidecar.controls.attempts import Attempt
 from sidecar.eviction import Store, Traits, make_store
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.search.plans import Leaf
+from sidecar.shared_store.uses import USED
 
 _MAX_SNAPSHOTS = 256
 # Shares of the budget: the most for one list, and for all directories together.
-_LONGEST_SHARE = 1 / 24
+_LONGEST_SHARE = 1 / 16
 _DIRECTORIES_SHARE = 1 / 4
 # What a list costs the engine, as measured: one request, and each posting.
 REQUEST_SECONDS = 5e-4
@@ -30,6 +31,7 @@ _POSTING_SECONDS = 3e-7
 _SWEEP_EVERY = 1.0
 # An outdated snapshot gives up its directory after so many seconds without a search, if others may need the room.
 _IDLE_WHILE_OUTDATED = 60
+_DROPPED_AT_ONCE = 100
 
 
 def fetching_seconds(postings: int) -> float:
@@ -37,8 +39,12 @@ def fetching_seconds(postings: int) -> float:
 
 
 class ListStore:
-    def __init__(self, policy: str, memory: int, reader: ShardReader, clock: Callable[[], float]) -> None:
-        self.store: Store[bytes, StoredList | StoredCompressed | FollowedList | Column] = make_store(
+    def __init__(
+        self, policy: str, memory: int, marks: memoryview | None, reader: ShardReader, clock: Callable[[], float]
+    ) -> None:
+        """`marks` tell the shared store which of its lists are in use, though they are read from copies here."""
+        self._marks = memoryview(bytearray(1)) if marks is None else marks
+        self.store: Store[bytes, StoredList | FollowedList | Column] = make_store(
             policy, memory, attrgetter("size"), is_dead=attrgetter("is_dead")
         )
         self.snapshots: dict[SnapshotKey, Snapshot] = {}
@@ -74,14 +80,10 @@ class ListStore:
         for leaf in leaves:
             if snapshot.slots is not NO_SLOTS and (followed := self._followed(snapshot, leaf)) is not None:
                 store.touch(followed.key)
-                field, followed.upkeep = snapshot.scorings[leaf.term[0]] if leaf.term else None, 0
-                held[leaf] = followed.as_list(leaf.boost * (snapshot.followed.factor or 1), field)
+                held[leaf], self._marks[followed.mark] = snapshot.scored(leaf, followed), USED
             elif isinstance(stored := store.peek(key := snapshot.key(leaf)), StoredList):
                 store.touch(key)
-                held[leaf] = stored.list
-            elif isinstance(stored, StoredCompressed):
-                store.touch(key)
-                held[leaf] = stored.list.whole()
+                held[leaf], self._marks[stored.mark] = stored.list, USED
         return held
 
     def peek(self, snapshot: Snapshot, leaf: Leaf) -> TermList | None:
@@ -92,19 +94,28 @@ class ListStore:
     def has(self, snapshot: Snapshot, leaf: Leaf) -> bool:
         return snapshot.key(leaf) in self.store or self._followed(snapshot, leaf) is not None
 
-    def put(self, key: bytes, stored: StoredList, cost: float | None = None) -> None:
-        """`cost` is what having to get it again would take, in seconds."""
-        self.store.put(key, stored, Traits(fetching_seconds(len(stored.list.docs)) if cost is None else cost))
-        stored.snapshot.fetched[key] = stored
-        if stored.statistics is None:
-            stored.snapshot.without_statistics[key] = stored
+    def put(self, key: bytes, stored: StoredList) -> None:
+        """One that may come to be followed."""
+        self.put_copy(key, stored)
+        stored.snapshot.fetched[key] = stored.snapshot.without_statistics[key] = stored
+
+    def put_copy(self, key: bytes, stored: StoredList, cost: float | None = None) -> None:
+        """One that is of no concern to this worker's follower. `cost` is that of getting it again, in seconds."""
+        self.store.put(key, stored, Traits(fetching_seconds(stored.list.length) if cost is None else cost))
 
     def put_followed(self, followed: FollowedList) -> None:
-        self.store.put(followed.key, followed, Traits(fetching_seconds(followed.length)))
+        self.store.put(followed.key, followed, Traits(fetching_seconds(followed.state.length)))
+        followed.owner.index(followed)
 
     def drop(self, followed: FollowedList) -> None:
         if self.store.peek(followed.key) is followed:
             del self.store[followed.key]
+
+    async def drop_field(self, followed: FollowedLists, field: str) -> None:
+        for number, each in enumerate(list(followed.by_field.pop(field, {}).values())):
+            self.drop(each)
+            if number % _DROPPED_AT_ONCE == 0:
+                await asyncio.sleep(0)
 
     @property
     def directory_room(self) -> int:
@@ -175,5 +186,7 @@ class ListStore:
     def _followed(self, snapshot: Snapshot, leaf: Leaf) -> FollowedList | None:
         followed = self.store.peek(snapshot.followed.key(leaf))
         if not isinstance(followed, FollowedList) or not followed.may_serve:
+            return None
+        if snapshot.followed.group and followed.read_in != snapshot.generation:
             return None
         return followed if snapshot.is_ready and not snapshot.is_dead else None

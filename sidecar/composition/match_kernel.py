@@ -7,7 +7,8 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from sidecar.composition.arrays import Doubles, docs_in
+from sidecar.composition.arrays import Doubles
+from sidecar.composition.blocks import BLOCK, block_count, read_block
 from sidecar.composition.layout import Positions
 from sidecar.composition.programs import BEST, EXCLUDED, NODE_HEAD, SHOULD
 from sidecar.jit import inlined, kernel
@@ -95,7 +96,9 @@ def _combine(rows: Doubles, node: Doubles, starts: NDArray[np.int64], bits: int,
 @inlined
 def _add_list(row: Doubles, starts: NDArray[np.int64], bits: int, into: Bits) -> None:
     mask, last = (1 << bits) - 1, starts[-1]
-    for doc in docs_in(row):
-        position = starts[np.uint64(np.int64(doc) >> bits)] + (np.int64(doc) & mask)
-        if position < last:
-            into[np.uint64(position >> 6)] |= np.uint64(1) << np.uint64(position & 63)
+    docs, values = np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32)
+    for block in range(block_count(row)):
+        for doc in docs[: read_block(row, block, docs, values)]:
+            position = starts[np.uint64(np.int64(doc) >> bits)] + (np.int64(doc) & mask)
+            if position < last:
+                into[np.uint64(position >> 6)] |= np.uint64(1) << np.uint64(position & 63)

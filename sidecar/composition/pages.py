@@ -44,7 +44,7 @@ def note_terms(
     terms = [(leaf.term, each) for leaf, each in zip(leaves, lists, strict=True) if leaf.term]
     searched, indexed = {field for (field, _), _ in terms}, {field for (field, _), each in terms if each.total}
     shows_absence = schema.is_as_created and searched == indexed and all(each.floor is None for _, each in terms)
-    found = [(term, each.contains(docs)) for term, each in terms]
+    found = [(term, each.contains(docs).tolist()) for term, each in terms]
     for place, hit in enumerate(hits):
         contained = [term for term, is_in in found if is_in[place]]
         if shows_absence or len(contained) == len(found):

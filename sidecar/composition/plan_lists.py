@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from sidecar.composition.columns.loader import ColumnLoader
 from sidecar.composition.list_store import ListStore
 from sidecar.composition.lists import EMPTY, TermList
 from sidecar.composition.scheduling import Scheduler
+from sidecar.composition.shared.lists import SharedLists
 from sidecar.composition.snapshots import Snapshot
 from sidecar.controls.attempts import Attempt
 from sidecar.search.plans import NO_MATCHES, Leaf, Plan
@@ -17,8 +16,8 @@ _MOST_INTERSECTED = 20_000
 
 
 class PlanLists:
-    def __init__(self, lists: ListStore, scheduler: Scheduler, columns: ColumnLoader) -> None:
-        self._lists, self._scheduler, self._columns = lists, scheduler, columns
+    def __init__(self, lists: ListStore, shared: SharedLists, scheduler: Scheduler, columns: ColumnLoader) -> None:
+        self._lists, self._shared, self._scheduler, self._columns = lists, shared, scheduler, columns
 
     async def get(
         self, attempt: Attempt, snapshot: Snapshot, plan: Plan, others: Sequence[Leaf]
@@ -28,7 +27,8 @@ class PlanLists:
         held = self._lists.get_all(snapshot, leaves)
         if not (missing := [leaf for leaf in leaves if leaf not in held]):
             return held
-        useful = self._rule_out(attempt, snapshot, plan, held)
+        held |= await self._shared.copy(snapshot, missing)
+        useful = await self._rule_out(attempt, snapshot, plan, held)
         if missing := [leaf for leaf in missing if leaf not in held]:
             before, wanted = attempt.cost, list(dict.fromkeys(missing + useful))
             held |= await self._scheduler.in_place(attempt, snapshot, wanted)
@@ -36,12 +36,15 @@ class PlanLists:
                 attempt.count_as_investment(before)
         return held if not snapshot.is_dead and all(map(held.__contains__, missing)) else None
 
-    def _rule_out(self, attempt: Attempt, snapshot: Snapshot, plan: Plan, held: dict[Leaf, TermList]) -> list[Leaf]:
+    async def _rule_out(
+        self, attempt: Attempt, snapshot: Snapshot, plan: Plan, held: dict[Leaf, TermList]
+    ) -> list[Leaf]:
         """Adds the lists that must be empty. Gives the missing terms that could have shown that of others."""
         held[NO_MATCHES], useful = EMPTY, []
         for phrase, terms in plan.phrases.items():
             if phrase not in held:
                 known = self._lists.get_all(snapshot, terms)
+                known |= await self._shared.copy(snapshot, [term for term in terms if term not in known])
                 if _are_disjoint(list(known.values())):
                     held[phrase] = EMPTY
                 else:
@@ -57,11 +60,10 @@ class PlanLists:
 
 def _are_disjoint(lists: Sequence[TermList]) -> bool:
     """Whether it is sure that no document is in all of them."""
-    complete = sorted((each.docs for each in lists if each.floor is None), key=len)
-    if not complete or len(complete[0]) > _MOST_INTERSECTED:
+    complete = sorted((each for each in lists if each.floor is None), key=lambda each: each.length)
+    if not complete or complete[0].length > _MOST_INTERSECTED:
         return False
-    shortest, *others = complete
-    for docs in others:
-        if len(shortest):
-            shortest = shortest[np.equal(docs.take(docs.searchsorted(shortest), mode="clip"), shortest)]
-    return not len(shortest)
+    common = complete[0].docs
+    for each in complete[1:]:
+        common = common[each.contains(common)]
+    return not len(common)

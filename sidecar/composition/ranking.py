@@ -16,7 +16,7 @@ from sidecar.composition.directory import Directory
 from sidecar.composition.following.bm25 import FieldScoring
 from sidecar.composition.following.slots import NO_SLOTS, Slots
 from sidecar.composition.layout import Layout, Positions
-from sidecar.composition.lists import ROW, Docs, TermList, term_list
+from sidecar.composition.lists import ROW, Docs, TermList, compact, term_list
 from sidecar.composition.outcome import Outcome, TooMuchWork
 from sidecar.composition.programs import is_union, program_of, scored_leaves
 from sidecar.composition.tree_kernel import DOC, LOWER, ROUNDING, SUMMANDS, UPPER
@@ -125,7 +125,9 @@ def compile_all() -> None:
     one = term_list(np.zeros(1, np.uint32), np.ones(1, np.float32))
     for root in (plain_sum(2), Clauses((0, 1))):
         rank(root, [one, one], 1, 1, 100, Slots(one.docs, [one.docs], 32))
-    frequency_kernel.decoded(one, np.zeros(1, np.uint32), 1.0, [(1, 1)], FieldScoring([1], [1]), None)
+    frequency_kernel.decoded(one.plain_scores, np.zeros(1, np.uint32), 1.0, [(1, 1)], FieldScoring([1], [1]), None)
+    packed = compact(term_list(np.arange(1000, dtype=np.uint32), np.ones(1000, np.float32)))
+    packed.contains(packed.docs)
     match_kernel.values_of(one.docs, one.docs, matches(0, [one], Layout(Directory(1), NO_SLOTS)), True)
 
 

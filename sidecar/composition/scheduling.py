@@ -16,6 +16,8 @@ from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
 from sidecar.composition.lists import TermList
 from sidecar.composition.shard_reader import Feature, ShardReader
+from sidecar.composition.shared.lists import SharedLists
+from sidecar.composition.shared.snapshots import SharedSnapshots
 from sidecar.composition.snapshots import Snapshot
 from sidecar.controls.attempts import Attempt
 from sidecar.search.plans import Leaf
@@ -28,13 +30,15 @@ class Scheduler:
     def __init__(
         self,
         lists: ListStore,
+        shared: SharedLists,
+        snapshots: SharedSnapshots,
         fetcher: ListFetcher,
         reader: ShardReader,
         background: Background,
         clock: Callable[[], float],
     ) -> None:
         self._lists, self._fetcher, self._reader = lists, fetcher, reader
-        self._background, self._clock = background, clock
+        self._shared, self._snapshots, self._background, self._clock = shared, snapshots, background, clock
         self._in_flight: dict[tuple[Snapshot, Leaf], asyncio.Event] = {}
         """The lists that some search is fetching. The event is set when that is over, however it ends."""
 
@@ -106,13 +110,27 @@ class Scheduler:
                 snapshot.payoff.note_failure("the engine fails one caller's requests for lists")
                 raise
             if snapshot.has_added_scores and snapshot.is_ready:  # Its saved lists have them in every score.
+                self._snapshots.abandon(snapshot)
                 return self._lists.end(snapshot)
         if not snapshot.is_prepared:
-            await self._prepare_directory(snapshot)
+            with self._snapshots.preparing(snapshot) as is_first:
+                if not (is_first or snapshot.is_ready):
+                    return None
+                await self._prepare_directory(snapshot)
+                if is_first:
+                    await self._publish(snapshot)
         elif snapshot.point_in_time is None:
             await self._reader.pin(snapshot, self._background)
         snapshot.is_ready = snapshot.is_prepared = True
         return None
+
+    async def _publish(self, snapshot: Snapshot) -> None:
+        """It must not start to catch up meanwhile."""
+        snapshot.is_being_listed = True
+        try:
+            await self._snapshots.publish(snapshot)
+        finally:
+            snapshot.is_being_listed = False
 
     async def _prepare_directory(self, snapshot: Snapshot) -> None:
         reader = self._reader
@@ -122,12 +140,12 @@ class Scheduler:
             await reader.pin(snapshot, self._background)
         if segments is not None and await reader.segments(snapshot) == segments:
             snapshot.segments = segments if await self._is_of_its_token(snapshot) else None
-        will_be_needed = snapshot.demand.has_seen_writes or snapshot.caller.authenticated
+        will_be_followed = may_follow and (snapshot.demand.has_seen_writes or snapshot.caller.authenticated)
         # With a point in time a write does not disturb the listing, and is followed afterwards.
         snapshot.is_being_listed = may_follow and snapshot.point_in_time is not None
         try:
             with suppress(Unfetchable):
-                await self._fetcher.complete_directory(snapshot, even_by_hits=may_follow and will_be_needed)
+                await self._fetcher.complete_directory(snapshot, even_by_hits=will_be_followed or self._snapshots.is_on)
         finally:
             snapshot.is_being_listed = False
         snapshot.is_followable = may_follow and snapshot.directory.is_complete
@@ -137,7 +155,7 @@ class Scheduler:
 
     async def _fetch_short(self, snapshot: Snapshot) -> None:
         batch = list(islice(snapshot.queued, batch_size(snapshot)))
-        missing = [leaf for leaf in batch if not self._lists.has(snapshot, leaf)]
+        missing = [leaf for leaf in batch if not self._shared.has(snapshot, leaf)]
         fetched = await self._fetcher.fetch(snapshot, missing, self._background)
         snapshot.payoff.invest(fetched.engine_seconds)
         for leaf in batch:
@@ -145,8 +163,8 @@ class Scheduler:
         snapshot.queued.update(dict.fromkeys(fetched.long, True))
 
     async def _fetch_long(self, snapshot: Snapshot, leaf: Leaf) -> None:
-        with suppress(Unfetchable):
-            if not self._lists.has(snapshot, leaf):
+        with suppress(Unfetchable), self._shared.fetching(snapshot, leaf) as is_mine:
+            if is_mine and not self._shared.has(snapshot, leaf):
                 await self._fetcher.fetch_long(snapshot, leaf)
         snapshot.queued.pop(leaf, None)
 

@@ -9,11 +9,10 @@ from msgspec import Struct
 
 from sidecar.cluster.segments import Segments
 from sidecar.cluster.term_vectors import FieldStatistics
-from sidecar.composition.compressed_lists import CompressedList
 from sidecar.composition.directory import Directory
 from sidecar.composition.following.bm25 import FieldScoring, scoring_of
 from sidecar.composition.following.demand import Demand
-from sidecar.composition.following.followed_lists import FollowedLists
+from sidecar.composition.following.followed_lists import FollowedList, FollowedLists
 from sidecar.composition.following.slots import NO_SLOTS
 from sidecar.composition.layout import Layout
 from sidecar.composition.lists import TermList
@@ -34,13 +33,15 @@ _numbers = count()
 class Snapshot:
     caller: Caller
     payoff: Payoff
-    """Both from its latest search. One that an earlier process saved has neither until its caller comes."""
+    """Both from its latest search. One from a state folder of format 1 has neither until its caller comes."""
 
     def __init__(self, key: SnapshotKey, token: ChangeToken, demand: Demand, followed: FollowedLists) -> None:
         self.key_in_store, self.token, self.demand, self.followed = key, token, demand, followed
         self.scope, self.watch, self.nodes = key
         ((self.index, self.schema),) = token.schemas.items()
         self.prefix = next(_numbers).to_bytes(6)
+        self.generation = 0
+        """How many snapshots came before it, with the same followed lists."""
         self.directory = Directory(self.schema.shards)
         self.point_in_time: PointInTime | None = None
         self.term_sets: dict[bytes, set[frozenset[bytes]]] = {}
@@ -92,6 +93,11 @@ class Snapshot:
     def note_field(self, field: str, by_shard: Sequence[FieldStatistics]) -> None:
         self.fields[field], self.scorings[field] = by_shard, scoring_of(by_shard)
 
+    def scored(self, leaf: Leaf, followed: FollowedList) -> TermList:
+        followed.state.upkeep = 0
+        field = self.scorings[leaf.term[0]] if leaf.term else None
+        return followed.as_list(leaf.boost * (self.followed.common.factor or 1), field)
+
     def is_current(self, now: float) -> bool:
         """As of the latest reading."""
         return self.token is self.watch.token and self.watch.hides_no_write(self.began_at, now)
@@ -119,6 +125,7 @@ class Snapshot:
         new.began_at, new.proved_at = now, now if renews else self.proved_at
         new.runs_scripts, new.is_prepared = self.runs_scripts, self.is_prepared
         new.is_followable = new.is_catching_up = True
+        new.generation = self.generation + 1
         return new
 
 
@@ -138,25 +145,12 @@ class StoredList(Struct, weakref=True):
     """None for a set of terms, and for one that was saved without it."""
     statistics: Sequence[tuple[int, int]] | None = None
     """The term's `doc_freq` and `ttf` on each shard, once they have been read."""
+    mark: int = 0
+    """Where the shared store notes its uses."""
 
     @property
     def size(self) -> int:
         return self.list.size + (len(self.leaf.clause) if self.leaf else 0)
-
-    @property
-    def is_dead(self) -> bool:
-        return self.snapshot.is_dead
-
-
-class StoredCompressed(Struct):
-    """One that dies with its snapshot."""
-
-    list: CompressedList
-    snapshot: Snapshot
-
-    @property
-    def size(self) -> int:
-        return self.list.size
 
     @property
     def is_dead(self) -> bool:

@@ -16,27 +16,30 @@ from sidecar.composition.arrays import (
     advance,
     copy,
     doc_in,
-    docs_in,
-    doubles_in,
     falling_order,
-    floats_in,
     offer,
     rank_key,
     score_of,
-    score_of_code,
     take_best,
 )
-from sidecar.composition.lists import CODES, DEAD, SCORE_BYTES, TOP, Docs, Scores
-from sidecar.jit import inlined, kernel
+from sidecar.composition.blocks import (
+    BLOCK,
+    block_count,
+    block_with,
+    read_block,
+    score_block,
+    score_of_posting,
+    top_of_block,
+)
+from sidecar.composition.lists import DEAD, TOP, Docs
+from sidecar.jit import inlined, kernel, step
 
 UNSEEN = -np.inf
 """What every accumulator holds between two rankings. Adding a score leaves it as it is."""
 # Bounds are sums of rounded floats, so a document is dropped only if it is clearly below the threshold.
 _MARGIN = 1 - 1e-6
-# Looking one document up in a list costs about as much as passing over this many postings.
-_POSTINGS_A_LOOKUP = 48
-# A list that only adds to candidates is passed over so many times as fast as one that brings them.
-_SCAN_SPEED = 3
+# With more candidates than this for each block, nearly all blocks have one, and it does not pay to find out which.
+_CANDIDATES_A_BLOCK = 1
 # What to add to an accumulator, by whether it is to be a candidate. A branch would be mispredicted.
 _UNLESS_CANDIDATE = np.array([UNSEEN, 0.0])
 _COUNTING_WINDOW = 1 << 18
@@ -58,31 +61,36 @@ def best_of_sum(
     """
     order, cursors = falling_order(rows[:, TOP]), np.zeros(len(rows), np.int64)
     best, trial = np.zeros(len(docs), np.uint64), np.zeros(len(docs), np.uint64)
-    threshold, bound = 0.0, 0.0
+    block_docs, values, block_scores = np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32), np.empty(BLOCK)
+    wanted, threshold, bound, end = np.zeros(len(sums) // BLOCK + 4, np.bool_), 0.0, 0.0, 0
     for each in order:
         bound += rows[each, TOP]
-    base = _next_document(rows, cursors)
-    while base < END:
-        to_come, count = bound, 0
+    while True:
+        base, to_come = END, bound
         for each in order:
-            row, start = rows[each], cursors[each]
-            listed = docs_in(row)
-            end = cursors[each] = advance(listed, start, base + len(sums))
-            is_essential = to_come >= threshold
+            if to_come >= threshold:
+                cursors[each] = block_with(rows[each], cursors[each], end)
+                base = min(base, _first_from(rows[each], cursors[each], end, block_docs, values))
+            to_come = max(to_come - rows[each, TOP], 0.0)
+        if base == END:
+            return take_best(best, docs, scores)
+        to_come, count, end = bound, 0, base + len(sums)
+        for each in order:
+            row, is_essential = rows[each], to_come >= threshold
             if not is_essential:
                 count = _keep_hopeful(sums, candidates, count, threshold - to_come)
+                if not count:
+                    break
             to_come = max(to_come - row[TOP], 0.0)
-            max_work -= end - start if is_essential else min(end - start, _POSTINGS_A_LOOKUP * count) // _SCAN_SPEED
+            needed = threshold - to_come if is_essential else np.inf
+            cursors[each] = block_with(row, cursors[each], base)
+            count, work = _add(
+                row, cursors[each], base, needed, sums, candidates, count, wanted, block_docs, values, block_scores
+            )
+            max_work -= work
             if max_work < 0:
                 _keep_hopeful(sums, candidates, count, np.inf)
                 return TOO_MUCH_WORK
-            needed = threshold - to_come if is_essential else np.inf
-            if row[SCORE_BYTES] == 4:
-                count = _add(listed[start:end], floats_in(row)[start:end], base, needed, sums, candidates, count)
-            elif row[SCORE_BYTES] == CODES:
-                count = _add_codes(row, start, end, base, needed, sums, candidates, count)
-            else:
-                count = _add(listed[start:end], doubles_in(row)[start:end], base, needed, sums, candidates, count)
             if not best[0]:  # Until one window has filled the heap, partial scores are the only threshold.
                 copy(best, trial)
                 _offer_all(trial, docs_by_slot, base, threshold, sums, candidates, count)
@@ -90,81 +98,90 @@ def best_of_sum(
         _offer_all(best, docs_by_slot, base, threshold, sums, candidates, count)
         threshold = max(threshold, score_of(best[0]) * _MARGIN)
         _keep_hopeful(sums, candidates, count, np.inf)
-        base = _next_document(rows, cursors)
-    return take_best(best, docs, scores)
 
 
 @kernel
 def count_union(rows: Doubles, dead: NDArray[np.uint64], limit: float) -> int:
     """How many documents are in any of the lists. Above `limit`, only some larger number. `dead` has a bit a slot."""
-    cursors, count = np.zeros(len(rows), np.int64), 0
-    base = _next_document(rows, cursors) & -64
-    while base < END:
-        bits = np.zeros(_COUNTING_WINDOW // 64, np.uint64)
+    cursors, docs, values = np.zeros(len(rows), np.int64), np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32)
+    count = end = 0
+    while True:
+        base = END
+        for each in range(len(rows)):
+            cursors[each] = block_with(rows[each], cursors[each], end)
+            base = min(base, _first_from(rows[each], cursors[each], end, docs, values) & -64)
+        if base == END:
+            return count
+        bits, end = np.zeros(_COUNTING_WINDOW // 64, np.uint64), base + _COUNTING_WINDOW
         copy(dead[base >> 6 : (base >> 6) + len(bits)], bits)
         for each in range(len(rows)):
-            listed, start = docs_in(rows[each]), cursors[each]
-            cursors[each] = advance(listed, start, base + _COUNTING_WINDOW)
-            for doc in listed[start : cursors[each]]:
-                word, bit = np.uint64(doc - base) >> np.uint64(6), np.uint64(1) << np.uint64((doc - base) & 63)
-                count += bits[word] & bit == 0
-                bits[word] |= bit
-            if count > limit:
-                return count
-        base = _next_document(rows, cursors) & -64
-    return count
+            row = rows[each]
+            for block in range(cursors[each], min(block_with(row, cursors[each], end) + 1, block_count(row))):
+                start, stop = _within(docs, read_block(row, block, docs, values), base, end)
+                for doc in docs[start:stop]:
+                    word, bit = np.uint64(doc - base) >> np.uint64(6), np.uint64(1) << np.uint64((doc - base) & 63)
+                    count += bits[word] & bit == 0
+                    bits[word] |= bit
+                if count > limit:
+                    return count
+
+
+@step
+def _first_from(row: Doubles, block: int, doc: int, docs: Docs, values: Docs) -> int:
+    """`block` is the one with this document or a later one."""
+    if block == block_count(row):
+        return END
+    return int(np.int64(docs[advance(docs[: read_block(row, block, docs, values)], 0, doc)]))
 
 
 @inlined
-def _next_document(rows: Doubles, cursors: NDArray[np.int64]) -> int:
-    first = END
-    for each in range(len(rows)):
-        listed = docs_in(rows[each])
-        if cursors[each] < len(listed):
-            first = min(first, listed[cursors[each]])
-    return first
+def _within(docs: Docs, count: int, base: int, end: int) -> tuple[int, int]:
+    start = advance(docs[:count], 0, base)
+    return start, count if docs[count - 1] < end else advance(docs[:count], start, end)
 
 
-@inlined
-def _add(docs: Docs, scores: Scores, base: int, needed: float, sums: Doubles, candidates: Docs, count: int) -> int:
-    """Adds a list to the candidates. Another document becomes one if it scores `needed`. Gives their new count.
+@step
+def _add(
+    row: Doubles,
+    first: int,
+    base: int,
+    needed: float,
+    sums: Doubles,
+    candidates: Docs,
+    count: int,
+    wanted: NDArray[np.bool_],
+    docs: Docs,
+    values: Docs,
+    scores: Doubles,
+) -> tuple[int, int]:
+    """Adds a list to the candidates. Another document becomes one if it scores `needed`.
 
-    One that was passed over may come in later with a part of its score. It still cannot reach the threshold.
+    Gives their new count, and how many postings were read. A block that can bring none is read only if it has one. A
+    document that was passed over may come in later with a part of its score. It still cannot reach the threshold.
     """
-    if needed < np.inf:
-        for place in range(np.uint64(len(docs))):
-            count = _bring(np.uint64(docs[place] - base), np.float64(scores[place]), needed, sums, candidates, count)
-    elif _POSTINGS_A_LOOKUP * count >= len(docs):
-        for place in range(np.uint64(len(docs))):
-            sums[np.uint64(docs[place] - base)] += scores[place]
-    else:
-        for slot in candidates[:count]:
-            found = _place_of(docs, base + slot)
-            sums[slot] += scores[found] * (docs[found] == base + slot)
-    return count
-
-
-@inlined
-def _add_codes(
-    row: Doubles, start: int, end: int, base: int, needed: float, sums: Doubles, candidates: Docs, count: int
-) -> int:
-    """The same for a followed list. Only those of its postings are scored that count."""
-    docs = docs_in(row)
-    if needed < np.inf:
-        for place in range(np.uint64(start), np.uint64(end)):
-            slot = np.uint64(docs[place] - base)
-            count = _bring(slot, np.float64(score_of_code(row, np.uint64(place))), needed, sums, candidates, count)
-    elif _POSTINGS_A_LOOKUP * count >= end - start:
-        for place in range(np.uint64(start), np.uint64(end)):
-            slot = np.uint64(docs[place] - base)
-            if sums[slot] >= 0:
-                sums[slot] += score_of_code(row, np.uint64(place))
-    else:
-        for slot in candidates[:count]:
-            found = np.uint64(start) + _place_of(docs[start:end], base + int(np.int64(slot)))
-            if docs[found] == base + np.int64(slot):
-                sums[slot] += score_of_code(row, found)
-    return count
+    end, read = base + len(sums), 0
+    blocks = min(block_with(row, first, end) + 1, block_count(row)) - first
+    are_all_wanted = count > _CANDIDATES_A_BLOCK * blocks
+    for block in range(blocks + 1):
+        wanted[block] = are_all_wanted
+    for slot in candidates[: 0 if are_all_wanted else count]:
+        wanted[block_with(row, first, base + int(np.int64(slot))) - first] = True
+    for block in range(first, first + blocks):
+        may_bring = top_of_block(row, block) >= needed
+        if not (may_bring or wanted[block - first]):
+            continue
+        length = read_block(row, block, docs, values)
+        (start, stop), read = _within(docs, length, base, end), read + length
+        if may_bring:
+            score_block(row, docs, values, stop, scores)
+            for place in range(np.uint64(start), np.uint64(stop)):
+                count = _bring(np.uint64(docs[place] - base), scores[place], needed, sums, candidates, count)
+        else:
+            for place in range(np.uint64(start), np.uint64(stop)):
+                slot = np.uint64(docs[place] - base)
+                if sums[slot] >= 0:
+                    sums[slot] += score_of_posting(row, docs[place], values[place])
+    return count, read
 
 
 @inlined
@@ -174,17 +191,6 @@ def _bring(slot: np.uint64, score: np.float64, needed: float, sums: Doubles, can
     candidates[np.uint64(count)] = slot
     sums[slot] = max(known + score, _UNLESS_CANDIDATE[np.uint64(is_new)] + score)
     return count + int(is_new)
-
-
-@inlined
-def _place_of(docs: Docs, doc: int) -> np.uint64:
-    """Of the last that is not after `doc`, or else of the first. It has no branch, so several run at once."""
-    place, length = np.uint64(0), np.uint64(len(docs))
-    while length > 1:
-        half = length >> np.uint64(1)
-        place += half * np.uint64(docs[place + half] <= doc)
-        length -= half
-    return place
 
 
 @inlined

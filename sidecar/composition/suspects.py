@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping
 
-from msgspec.structs import replace
-
 from sidecar.composition.following.slots import NO_SLOTS
 from sidecar.composition.layout import Layout
 from sidecar.composition.lists import DEAD, TermList
@@ -27,12 +25,11 @@ def _is_ruled_out(suspect: Suspect, plan: Plan, held: Mapping[Leaf, TermList], l
     docs = docs[:_SAMPLE]
     docs = docs if layout.slots is NO_SLOTS else docs[layout.slots.docs.take(docs) != DEAD]
     lists = (held[plan.leaves[leaf]] for leaf in (suspect.one, suspect.other))
-    return any(each.floor is None and not all(each.contains(docs)) for each in lists)
+    return any(each.floor is None and not each.contains(docs).all() for each in lists)
 
 
 def _is_on_every_shard(listed: TermList, layout: Layout) -> bool:
     """As far as a sample shows."""
     if layout.shards == 1:
-        return len(listed.docs) > 0
-    sample = replace(listed, docs=listed.docs[:: len(listed.docs) // _SAMPLE + 1])
-    return layout.reach_every_shard(layout.positions_in(sample))
+        return listed.length > 0
+    return layout.reach_every_shard(layout.positions_in(listed.docs[:: listed.length // _SAMPLE + 1]))

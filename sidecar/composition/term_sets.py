@@ -60,7 +60,8 @@ class TermSets:
         return None
 
     def _build(self, snapshot: Snapshot, clauses: frozenset[bytes], parts: Sequence[TermList]) -> None:
-        self._lists.put(snapshot.key(_leaf_for(clauses)), StoredList(sum_of(parts), snapshot, None), _SECONDS_SAVED)
+        stored = StoredList(sum_of(parts), snapshot, None)
+        self._lists.put_copy(snapshot.key(_leaf_for(clauses)), stored, _SECONDS_SAVED)
         for clause in clauses:
             sets = snapshot.term_sets.get(clause, set())
             snapshot.term_sets[clause] = {each for each in sets if self._lists.has(snapshot, _leaf_for(each))} | {

@@ -14,18 +14,16 @@ from sidecar.composition.arrays import (
     advance,
     copy,
     doc_in,
-    docs_in,
     falling_order,
-    floats_in,
     offer,
     rank_key,
     score_of,
-    score_of_code,
     take_best,
 )
-from sidecar.composition.lists import CODES, DEAD, FLOOR, LENGTH, SCORE_BYTES, TOP, Docs
+from sidecar.composition.blocks import BLOCK, block_count, block_with, read_block, score_of_posting
+from sidecar.composition.lists import DEAD, FLOOR, LENGTH, TOP, Docs
 from sidecar.composition.programs import BEST, EXCLUDED, FILTER, MUST, NODE_HEAD, PRODUCT, SHOULD
-from sidecar.jit import inlined, kernel
+from sidecar.jit import inlined, kernel, step
 
 # Engines round nested sums in different places. Scores this close could be in either order.
 ROUNDING = 5e-7
@@ -36,6 +34,8 @@ NO_MATCH = -1.0
 # Evaluating one leaf for one document costs about as much as passing over this many postings.
 _POSTINGS_A_LEAF = 4
 _HASH_BITS = (1 << 52) - 1
+_NEXT_BLOCK, _COUNT, _PLACE, _AT = range(4)
+"""The columns of a leaf's cursor. It is at a place in the block that was read last, and so at a document."""
 
 
 @kernel
@@ -62,7 +62,10 @@ def best_of_tree(
         np.empty(leaves + len(program)),
         np.empty(leaves + len(program)),
     )
-    is_essential, cursors, best = np.ones(leaves, np.bool_), np.zeros(leaves, np.int64), np.zeros(len(docs), np.uint64)
+    is_essential, best = np.ones(leaves, np.bool_), np.zeros(len(docs), np.uint64)
+    cursors, blocks = np.zeros((leaves, 4), np.int64), np.empty((leaves, 2 * BLOCK), np.uint32)
+    for leaf in range(leaves):
+        cursors[leaf, _AT] = -1
     hashes = np.zeros(leaves + len(program), np.int64)
     matches, count, reviewed = 0, 0, NO_MATCH
     by_length = falling_order(rows[:, LENGTH])
@@ -71,7 +74,7 @@ def best_of_tree(
     _demote(rows, by_length, program, bounds, is_essential, 0.0)
     doc = -1
     while True:
-        doc = _next_document(rows, is_essential, cursors, doc)
+        doc = _next_document(rows, is_essential, cursors, blocks, doc)
         if doc == END:
             break
         max_work -= _POSTINGS_A_LEAF * leaves
@@ -84,13 +87,13 @@ def best_of_tree(
             reviewed = needed
             _demote(rows, by_length, program, bounds, is_essential, needed)
         for leaf in range(leaves):
-            possible[leaf] = _look_up(rows[leaf], cursors, leaf, doc) if is_essential[leaf] else NO_MATCH
+            possible[leaf] = _look_up(rows, cursors, blocks, leaf, doc) if is_essential[leaf] else NO_MATCH
             possible[leaf] = max(possible[leaf], bounds[leaf])
         if needed > 0 and _evaluate(program, possible, leaves, True) < needed:
             continue
         is_exact = True
         for leaf in range(leaves):
-            sure[leaf] = _look_up(rows[leaf], cursors, leaf, doc)
+            sure[leaf] = _look_up(rows, cursors, blocks, leaf, doc)
             possible[leaf] = sure[leaf] if sure[leaf] >= 0 else rows[leaf, FLOOR]
             is_exact &= possible[leaf] == sure[leaf]
         lower = _evaluate(program, sure, leaves, False)
@@ -171,25 +174,40 @@ def _demote(
             bounds[leaf] = rows[leaf, FLOOR]
 
 
-@inlined
-def _next_document(rows: Doubles, is_essential: NDArray[np.bool_], cursors: NDArray[np.int64], after: int) -> int:
+@step
+def _next_document(
+    rows: Doubles, is_essential: NDArray[np.bool_], cursors: NDArray[np.int64], blocks: Docs, after: int
+) -> int:
     first = END
     for leaf in range(len(rows)):
         if is_essential[leaf]:
-            listed = docs_in(rows[leaf])
-            cursors[leaf] = advance(listed, cursors[leaf], after + 1)
-            if cursors[leaf] < len(listed):
-                first = min(first, listed[cursors[leaf]])
+            if cursors[leaf, _AT] <= after:
+                _move(rows[leaf], cursors[leaf], blocks[leaf], after + 1)
+            first = min(first, cursors[leaf, _AT])
     return first
 
 
-@inlined
-def _look_up(row: Doubles, cursors: NDArray[np.int64], leaf: int, doc: int) -> float:
-    listed = docs_in(row)
-    place = cursors[leaf] = advance(listed, cursors[leaf], doc)
-    if place == len(listed) or listed[place] != doc:
+@step
+def _look_up(rows: Doubles, cursors: NDArray[np.int64], blocks: Docs, leaf: int, doc: int) -> float:
+    if cursors[leaf, _AT] < doc:
+        _move(rows[leaf], cursors[leaf], blocks[leaf], doc)
+    if cursors[leaf, _AT] != doc:
         return NO_MATCH
-    return float(score_of_code(row, np.uint64(place)) if row[SCORE_BYTES] == CODES else floats_in(row)[place])
+    return score_of_posting(rows[leaf], doc, blocks[leaf, BLOCK + cursors[leaf, _PLACE]])
+
+
+@step
+def _move(row: Doubles, cursor: NDArray[np.int64], block: Docs, doc: int) -> None:
+    """To this document or the next. `block` has the documents that were read last, and then their values."""
+    if not cursor[_COUNT] or block[cursor[_COUNT] - 1] < doc:
+        found = block_with(row, cursor[_NEXT_BLOCK], doc)
+        if found == block_count(row):
+            cursor[_AT] = END
+            return
+        cursor[_NEXT_BLOCK], cursor[_PLACE] = found + 1, 0
+        cursor[_COUNT] = read_block(row, found, block[:BLOCK], block[BLOCK:])
+    cursor[_PLACE] = advance(block[: cursor[_COUNT]], cursor[_PLACE], doc)
+    cursor[_AT] = block[cursor[_PLACE]]
 
 
 @inlined

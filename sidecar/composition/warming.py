@@ -18,8 +18,8 @@ from sidecar.cluster.word_terms import Analyzer, WordTerms
 from sidecar.composition.directory import Unfetchable
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
-from sidecar.composition.lists import EMPTY, POSTING_BYTES
 from sidecar.composition.scheduling import batch_size
+from sidecar.composition.shared.lists import SharedLists
 from sidecar.composition.snapshots import Snapshot
 from sidecar.composition.streams import NEEDS_SIZES, STRATEGIES, Query
 from sidecar.replay.logs import QueryLog
@@ -50,11 +50,12 @@ class Warmer:
         queries: Mapping[Query, int],
         strategy: str,
         lists: ListStore,
+        shared: SharedLists,
         fetcher: ListFetcher,
         words: WordTerms,
         background: Background,
     ) -> None:
-        self._queries, self._strategy = queries, strategy
+        self._queries, self._strategy, self._shared = queries, strategy, shared
         self._lists, self._fetcher, self._words, self._background = lists, fetcher, words, background
         self._warmed: set[tuple[bytes, str]] = set()
 
@@ -83,14 +84,11 @@ class Warmer:
         for batch in _batches(snapshot, leaves):
             if room <= 0 or snapshot.is_dead:
                 return
-            missing = [leaf for leaf in batch if not self._lists.has(snapshot, leaf)]
+            missing = [leaf for leaf in batch if not self._shared.has(snapshot, leaf)]
             fetched = await self._fetcher.fetch(snapshot, missing, self._background)
             for leaf in fetched.long:
                 await self._fetcher.fetch_long(snapshot, leaf)
-            room -= sum(
-                POSTING_BYTES * len(listed.docs) + EMPTY.size
-                for listed in self._lists.get_all(snapshot, missing).values()
-            )
+            room -= sum(listed.size for listed in self._lists.get_all(snapshot, missing).values())
 
     async def _sizes(self, snapshot: Snapshot, leaves: Mapping[str, tuple[Leaf, ...]]) -> dict[Query, int]:
         """An answer is taken to be as long as its lists."""

@@ -37,12 +37,5 @@ def with_value(settings: Settings, path: tuple[str, ...], value: object) -> Sett
     return settings.model_copy(update={path[0]: value})
 
 
-def share_of_one_worker(settings: Settings) -> Settings:
-    """The budgets are for all workers together."""
-    for store in ("results", "composition", "snippets"):
-        settings = with_value(settings, (store, "memory"), getattr(settings, store).memory // settings.workers)
-    return with_value(settings, ("background", "share"), settings.background.share / settings.workers)
-
-
 def _value(settings: Settings, setting: Setting) -> object:
     return reduce(getattr, setting.path, settings)

@@ -197,6 +197,12 @@ class Tier(IndexTier):
     min_queries: int = setting(20, "No build starts with fewer distinct queries.", ge=1)
 
 
+class SharedStore(Section):
+    size: Size = setting(
+        "8GB", "With a `state_dir`, the most disk that documents and term lists take there.", ge=1 << 20, restart=True
+    )
+
+
 class Background(Section):
     share: float = setting(0.5, "The most engine time that background work may take, in seconds a second.", ge=0, le=1)
 
@@ -204,6 +210,10 @@ class Background(Section):
 class Limits(Section):
     parsed_body: Size = setting("128KB", "A larger search, before or after gunzip, is streamed through unread.")
     stored_answer: Size = setting("4MB", "A larger answer is streamed through, and not kept.")
+    answers: Size = setting(
+        "128MB",
+        "The most memory for answers that are being built or wait to be read. Past it, they are streamed through.",
+    )
     in_flight: int = setting(512, "The most requests at the engine at once, for each worker.", ge=1)
     queue: int = setting(1024, "How many more may wait for their turn. The next gets a 429.", ge=0)
     connections: int = setting(10_000, "The most client connections, for each worker. The next is closed.", ge=1)
@@ -271,12 +281,13 @@ class Settings(Section):
         "serve", "`shadow` always gives the engine's answer, and measures what would be saved."
     )
     workers: int = setting(
-        1, "Serving processes. They share the port and the memory budgets.", ge=1, le=64, restart=True
+        1, "Serving processes. They share the port, the memory budgets, and what they fetch.", ge=1, le=64, restart=True
     )
+    compress: bool = setting(False, "Gzip answers for clients that accept it. It pays on links below about 200 Mbit/s.")
     drain_timeout: Duration = setting("30s", "After SIGTERM, how long requests in flight may take to end.", gt=0)
     state_dir: Path | None = setting(
         None,
-        "A folder for the query log, learned statistics and warm restarts. Without it, nothing is kept.",
+        "A folder for documents, term lists, the query log and warm restarts. Without it, nothing touches the disk.",
         restart=True,
     )
     admin: Admin = Admin()
@@ -288,6 +299,7 @@ class Settings(Section):
     results: Results = Results()
     composition: Composition = Composition()
     snippets: Snippets = Snippets()
+    store: SharedStore = SharedStore()
     prefetch: Prefetch = Prefetch()
     tier: Tier = Tier()
     background: Background = Background()

@@ -38,6 +38,8 @@ class Baseline(Struct):
     shows_max_score: bool | None = None
     """Whether its answers with hits have one. None until it has given such an answer."""
     text_fields: tuple[Schema, frozenset[str]] | None = None
+    local_seconds: float = 0.0
+    """What the sidecar itself spends on a local answer."""
     samples: int = 0
     local_answers: int = 0
     controlled_at: int = 0
@@ -67,6 +69,10 @@ class Baseline(Struct):
         self.hit_bytes += weight * (len(reply.body) / (window.size or 1) - self.hit_bytes)
         if (first := reply.body.find(b',"hits":[{', 0, _OPENING_BYTES)) >= 0:
             self.shows_max_score = not reply.body.endswith(b"null", 0, first)
+
+    def note_local(self, own_seconds: float) -> None:
+        self.local_answers += 1
+        self.local_seconds = _moved(self.local_seconds, own_seconds, max(1 / self.local_answers, _SMOOTHING))
 
 
 def _moved(mean: float, sample: float, weight: float) -> float:

@@ -28,6 +28,10 @@ _LAST_GAP = 400
 _GAP_GROWTH = 0.1
 # A technique must not be paused on an old baseline, so while it loses, control searches are frequent.
 _GAP_WHILE_LOSING = 3
+# A burst that is worked off within this time is no overload. The system may count it in steps of 10 ms.
+_SHORT_QUEUE_SECONDS = 0.012
+# What it costs the sidecar to ask the engine, as measured. A cheaper local answer is the quickest way to be rid of one.
+_RELAY_SECONDS = 0.0003
 
 
 class Controls:
@@ -73,6 +77,15 @@ class Controls:
             return False
         baseline.controlled_at, attempt.window = baseline.local_answers, attempt.lookup.search.window or attempt.window
         return True
+
+    def is_overloaded(self, attempt: Attempt) -> bool:
+        """Whether the sidecar's core is so full that relaying this search would shorten the queue behind it."""
+        baseline = attempt.baseline
+        if attempt.lookup.request.queued <= max(baseline.cost.engine, _SHORT_QUEUE_SECONDS):
+            return False
+        is_overloaded = baseline.local_seconds > _RELAY_SECONDS and not self._background.is_engine_in_trouble
+        self._payoffs.metrics.relayed_for_overload.inc(is_overloaded)
+        return is_overloaded
 
     def holds_back(self, attempt: Attempt, local: Found) -> bool:
         """Whether a local answer is on probation. The engine must then answer too, for `judge` and for the client."""
@@ -123,7 +136,7 @@ class Controls:
         """Once the search has its answer, from whomever."""
         baseline = attempt.baseline
         if attempt.payoff is not None:
-            baseline.local_answers += 1
+            baseline.note_local(attempt.cost.own)
             # How quick the engine then was is not the technique's doing.
             spent = baseline.cost + attempt.given_up_after if attempt.given_up_after else attempt.cost
             attempt.payoff.record(baseline.cost, spent, attempt.invested)

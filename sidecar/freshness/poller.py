@@ -47,6 +47,7 @@ class Poller:
         self.signals, self._unseen_writes = signals, sum(signals.unseen_writes)
         self.purged_at = -inf
         """When anything was last purged."""
+        self.after_a_purge: Callable[[str], object] = lambda pattern: None
         self._source, self._settings, self._metrics, self._clock = source, settings, metrics, clock
         self._interval = settings.freshness.poll_interval
         self._watches: dict[Target, Watch] = {}
@@ -146,9 +147,9 @@ class Poller:
         self.purged_at = now
         for watch in self.watches():
             indices = watch.token.resolution.indices if watch.token else ()
-            names = [*watch.target.names, *(name for index in indices for name in (index.name, *index.aliases))]
-            if not indices or any(fnmatchcase(name, pattern) for name in names):
+            if not indices or any(fnmatchcase(name, pattern) for name in watch.names):
                 watch.purged_at = now
+        self.after_a_purge(pattern)
 
     @property
     def unreadable(self) -> int:

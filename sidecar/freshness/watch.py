@@ -45,6 +45,7 @@ class Rules:
         self.prefetch = self.results and all(own.prefetch.enabled for own in self.indices)
         self.tier = all(own.tier.enabled for own in self.indices)
         self.may_reload = any(index.bypass is Reason.RELOADABLE for index in indices)
+        self.largest_answer = settings.limits.stored_answer
         self.splits = self.snippets or self.composition
         reasons = [None if self.results or self.splits or self.tier else Reason.DISABLED]
         reasons += [
@@ -85,6 +86,12 @@ class Watch:
     def configure(self, settings: Settings) -> None:
         self._settings, self.state = settings, None
         self.rules = Rules(settings, self.target, self.token.resolution if self.token else None)
+
+    @property
+    def names(self) -> list[str]:
+        """The indices and aliases that it touches."""
+        indices = self.token.resolution.indices if self.token else ()
+        return [*self.target.names, *(name for index in indices for name in (index.name, *index.aliases))]
 
     @property
     def fingerprint(self) -> bytes:

@@ -47,7 +47,9 @@ class Assembler:
                 attempt.payoff = composition
             if found is None and attempt.may_ask and _may_rewrite(attempt.lookup):
                 found = await self._ranked_by_the_engine(attempt, view)
-        except Oversized:
+        except Oversized as oversized:
+            if oversized.is_for_lack_of_room:
+                raise
             (attempt.payoff or attempt.baseline.snippets).pause("its answers are too large to hold")
         if found is None:
             attempt.given_up_after = attempt.cost
@@ -59,8 +61,8 @@ class Assembler:
             self._loader.note_missed(attempt, load, attempt.baseline.cost.engine)
         self._composer.note_demand(attempt, snapshot)
         if not (snapshot.is_ready or snapshot.is_followable):
-            # A ranking saves little while its documents must be fetched, so it waits for those that are coming.
-            are_coming = self._loader.is_coming(load) if load else self._renderer.is_view_coming(attempt)
+            # A ranking saves little while its documents must be fetched, so it waits for those that come soon.
+            are_coming = self._loader.is_coming_soon(load) if load else self._renderer.is_view_coming(attempt)
             if not are_coming:
                 self._composer.start_if_due(snapshot)
             return None

@@ -4,11 +4,13 @@ import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 from msgspec.structs import replace
 
 from sidecar.cluster.engine import Engine, rewritable
 from sidecar.freshness.lookups import Lookup, Lookups
+from sidecar.pipeline.answer_memory import SMALL, AnswerMemory, Held
 from sidecar.pipeline.batch import Batch, ItemRelay
 from sidecar.results.cache import ResultCache
 from sidecar.results.flights import Flights
@@ -26,9 +28,10 @@ from sidecar.search.cache_status import (
     bypassed,
 )
 from sidecar.search.callers import Caller
-from sidecar.search.messages import Reply, Request, labels_in
+from sidecar.search.messages import Headers, Reply, Request, labels_in
 from sidecar.search.msearch import Item, MultiSearch
 
+T = TypeVar("T")
 Serve = Callable[[Lookup, ItemRelay], Awaitable[Answer]]
 
 # More missing items than this make no requests of their own, which would be dearer than the one for all.
@@ -41,10 +44,17 @@ class MultiSearches:
     results: ResultCache
     flights: Flights
     engine: Engine
+    memory: AnswerMemory
 
     async def answer(self, multi: MultiSearch, request: Request, caller: Caller, serve: Serve) -> Answer:
-        request = replace(request, headers=rewritable(request.headers, caller))
-        lookups = await self._look_up_all(multi, request, caller)
+        with Held(self.memory) as held:
+            request = replace(request, headers=rewritable(request.headers, caller))
+            lookups = await self._look_up_all(multi, request, caller, held)
+            return await self._answer(multi, request, lookups, partial(_serve_and_hold, serve, held))
+
+    async def _answer(
+        self, multi: MultiSearch, request: Request, lookups: Sequence[Lookup | Reason], serve: Serve
+    ) -> Answer:
         reasons = [each for each in lookups if isinstance(each, Reason)]
         if len(reasons) == len(lookups):
             raise Bypass(reasons[0])
@@ -69,15 +79,23 @@ class MultiSearches:
         if batch.failure is not None and any(each.reply.status != 200 for each in answers):
             return Answer(batch.failure, MISS)
         served = tuple(each.served for each in answers)
-        return Answer(_joined(answers, relays, batch.took), _served(served, relays, batch), served)
+        parts, headers = (
+            msearch.joined_responses(batch.took, [each.reply for each in answers]),
+            _headers(answers, relays),
+        )
+        if sum(map(len, parts)) <= SMALL:
+            return Answer(Reply(200, headers, b"".join(parts)), _served(served, relays, batch), served)
+        return Answer(Reply(200, headers, b""), _served(served, relays, batch), served, parts=tuple(parts))
 
-    async def _look_up_all(self, multi: MultiSearch, request: Request, caller: Caller) -> list[Lookup | Reason]:
-        look_up = partial(self._look_up, request=request, caller=caller, via=f"{multi.index}/_msearch")
+    async def _look_up_all(
+        self, multi: MultiSearch, request: Request, caller: Caller, held: Held
+    ) -> list[Lookup | Reason]:
+        look_up = partial(self._look_up, request=request, caller=caller, via=f"{multi.index}/_msearch", held=held)
         if len({item.search.target for item in multi.items if not isinstance(item.search, Reason)}) > 1:
-            return await asyncio.gather(*map(look_up, multi.items))  # Their targets share one reading.
+            return await _all([partial(look_up, item) for item in multi.items])  # Their targets share readings.
         return [await look_up(item) for item in multi.items]
 
-    async def _look_up(self, item: Item, request: Request, caller: Caller, via: str) -> Lookup | Reason:
+    async def _look_up(self, item: Item, request: Request, caller: Caller, via: str, held: Held) -> Lookup | Reason:
         if isinstance(item.search, Reason):
             return item.search
         try:
@@ -85,7 +103,22 @@ class MultiSearches:
         except Bypass as bypass:
             return bypass.reason
         self.results.consult(lookup)
+        if lookup.answer is not None:
+            _hold(held, lookup.answer)
+            if len(lookup.answer.reply.body) > SMALL:  # It may have been cut from a longer one, which takes time.
+                await asyncio.sleep(0)
         return lookup
+
+
+async def _serve_and_hold(serve: Serve, held: Held, lookup: Lookup, relay: ItemRelay) -> Answer:
+    answer = await serve(lookup, relay)
+    _hold(held, answer)
+    return answer
+
+
+def _hold(held: Held, answer: Answer) -> None:
+    if not held.add(answer.reply.body):
+        raise Bypass(Reason.MEMORY)
 
 
 async def _answer_item(batch: Batch, serve: Serve, lookup: Lookup | Reason, relay: ItemRelay) -> Answer:
@@ -97,7 +130,7 @@ async def _answer_item(batch: Batch, serve: Serve, lookup: Lookup | Reason, rela
         batch.leave()
 
 
-async def _all(works: Sequence[Callable[[], Awaitable[Answer]]]) -> list[Answer]:
+async def _all(works: Sequence[Callable[[], Awaitable[T]]]) -> list[T]:
     """One starts in each turn of the event loop, so that many do not hold it."""
     if len(works) == 1:
         return [await works[0]()]
@@ -123,9 +156,8 @@ def _served(served: tuple[Served, ...], relays: Sequence[ItemRelay], batch: Batc
     return PARTIAL_STALE if is_stale else PARTIAL
 
 
-def _joined(answers: Sequence[Answer], relays: Sequence[ItemRelay], took: int) -> Reply:
+def _headers(answers: Sequence[Answer], relays: Sequence[ItemRelay]) -> Headers:
     replies = [each.reply for each in answers]
-    items = [msearch.as_item(each.body) if each.status == 200 else each.body for each in replies]
     first = next((reply for reply, relay in zip(replies, relays, strict=True) if relay.was_used), replies[0])
     labels = [label for reply in replies for label in labels_in(reply.headers)]
-    return Reply(200, tuple(dict.fromkeys([*first.headers, *labels])), msearch.join_responses(took, items))
+    return tuple(dict.fromkeys([*first.headers, *labels]))

@@ -17,8 +17,8 @@ from sidecar.pipeline.batch import ItemRelay
 from sidecar.pipeline.multi import MultiSearches
 from sidecar.prefetch.prefetcher import Prefetcher
 from sidecar.results.cache import ResultCache
+from sidecar.results.confirmed import SharedResults
 from sidecar.results.flights import Flights
-from sidecar.results.sharing import Sharing
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.cache_status import COLLAPSED, PREFETCHED, Answer, Found
 from sidecar.search.callers import Caller
@@ -37,7 +37,7 @@ class Pipeline:
     lookups: Lookups
     results: ResultCache
     flights: Flights
-    sharing: Sharing | None
+    sharing: list[SharedResults]
     tiers: Tiers | None
     assembler: Assembler
     prefetcher: Prefetcher
@@ -93,7 +93,9 @@ class Pipeline:
 
     async def _find_and_store(self, lookup: Lookup, window: Window | None, item: ItemRelay | None) -> Answer:
         find = partial(self._find_or_stand_in, lookup, window, item)
-        found = await self.sharing.find(lookup) if self.sharing else None
+        found = None
+        for others in self.sharing:
+            found = found or await others.find(lookup)
         if found is None and self.tiers is not None and lookup.watch.rules.tier and (item is None or item.may_ask):
             found = await self.tiers.around(find, lookup)
         found = found or await find()
@@ -102,8 +104,8 @@ class Pipeline:
             found.asked &= item.was_used
             found.complete &= not warnings_in(found.reply.headers)
         page = self.results.take_in(lookup, found)
-        if self.sharing:
-            self.sharing.offer(lookup, replace(found, reply=page))
+        for others in self.sharing:
+            others.offer(lookup, replace(found, reply=page))
         return Answer(page, found.served or lookup.forwarded, (), found.technique)
 
     async def _find_or_stand_in(self, lookup: Lookup, window: Window | None, item: ItemRelay | None) -> Found:
@@ -120,8 +122,9 @@ class Pipeline:
         if attempt is None:
             return await self._relay(lookup, window, item or self.engine, None)
         attempt.may_ask = item is None or (item.may_ask and attempt.may_use_stores)
-        is_control = self.controls.choose(attempt)
-        local = None if is_control else await self.assembler.answer(attempt)
+        is_overloaded = self.controls.is_overloaded(attempt)
+        is_control = not is_overloaded and self.controls.choose(attempt)
+        local = None if is_control or is_overloaded else await self.assembler.answer(attempt)
         attempt.engine = item or self.engine
         if is_control:
             found = await self._relay(lookup, lookup.search.window, attempt, attempt)

@@ -5,7 +5,10 @@ Each connection has one task, which takes its requests in turn.
 
 import asyncio
 import logging
+import socket
+import struct
 from collections import deque
+from collections.abc import Iterable
 from typing import Any, Protocol, cast
 
 from httptools import HttpParserError, HttpParserInvalidURLError, HttpParserUpgrade, HttpRequestParser
@@ -21,8 +24,11 @@ log = logging.getLogger(__name__)
 _MAX_UNREAD = 1 << 18
 # The event loop writes one piece far more cheaply than two, so up to this size they are copied into one.
 _JOINED = 1 << 16
+_SENT_AT_ONCE = 1 << 16
 # Closing while a client still sends would reset the connection, and it might never see its answer.
 _LINGER_SECONDS = 10.0
+# The field `tcpi_last_data_recv`, in milliseconds.
+_SILENCE = struct.Struct("=52xI")
 _BAD_REQUEST = (
     response_head(400, (("Content-Type", "text/plain"), ("Connection", "close"))) + b"Content-Length: %d\r\n\r\n%s"
 )
@@ -81,6 +87,17 @@ class ClientConnection(asyncio.Protocol):
     def certificate(self) -> dict[str, Any]:
         return self._transport.get_extra_info("peercert") or {}
 
+    @property
+    def silent_seconds(self) -> float:
+        """Since its last bytes reached this machine, by the system's count. Only Linux tells that."""
+        try:
+            info = self._transport.get_extra_info("socket").getsockopt(
+                socket.IPPROTO_TCP, socket.TCP_INFO, _SILENCE.size
+            )
+            return float(_SILENCE.unpack(info)[0]) / 1000
+        except (AttributeError, OSError, struct.error):
+            return 0.0
+
     async def read(self, request: Incoming) -> bytes:
         """What has come of its body. Empty at the end."""
         while not request.chunks and not request.is_whole:
@@ -99,6 +116,20 @@ class ClientConnection(asyncio.Protocol):
             self._transport.write(b"".join(pieces))
         else:
             self._transport.writelines(pieces)
+
+    async def send(self, parts: Iterable[bytes | memoryview]) -> None:
+        """As fast as the client reads, so that no more than a little of them is ever copied for it."""
+        unsent, size = list[memoryview](), 0
+        for part in (memoryview(each) for each in parts):
+            for start in range(0, len(part), _SENT_AT_ONCE):
+                unsent.append(piece := part[start : start + _SENT_AT_ONCE])
+                size += len(piece)
+                if size >= _SENT_AT_ONCE:
+                    self.write(b"".join(unsent))
+                    unsent, size = [], 0
+                    await asyncio.sleep(0)
+                    await self.drain()
+        self.write(b"".join(unsent))
 
     def answer_held(self, *pieces: bytes) -> None:
         self.held = b""

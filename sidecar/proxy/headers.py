@@ -45,5 +45,7 @@ def _labelled_head(status: int, headers: Headers, served: Served | None) -> byte
     return response_head(status, (*headers, ("Cache-Status", served.header)) if served else headers)
 
 
-def answer_head(reply: Reply, served: Served | None, end: bytes = b"\r\n") -> bytes:
-    return b"%sContent-Length: %d\r\n%s" % (_labelled_head(reply.status, reply.headers, served), len(reply.body), end)
+def answer_head(reply: Reply, served: Served | None, end: bytes = b"\r\n", length: int = 0) -> bytes:
+    """`length` is for a body that is not the reply's own."""
+    head = _labelled_head(reply.status, reply.headers, served)
+    return b"%sContent-Length: %d\r\n%s" % (head, length or len(reply.body), end)

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from sidecar.config.settings import Settings
 from sidecar.proxy.clients import ClientConnection, Incoming
+from sidecar.proxy.compression import accepts_gzip
 from sidecar.proxy.headers import decoded, end_to_end, without
 from sidecar.proxy.ports import subject_of
 from sidecar.search.callers import Caller, Callers
@@ -32,6 +33,7 @@ class Head(Struct, frozen=True, gc=False):
     user: str | None
     opaque_ids: Headers
     expects_continue: bool
+    gets_gzip: bool
 
 
 class Heads:
@@ -39,6 +41,7 @@ class Heads:
         self.callers = Callers(secret, settings.identity.ignore_headers, lent if settings.credentials.lend else None)
         self._user_header = (settings.identity.user_header or "").lower()
         self._subject_header = settings.tls.subject_header if settings.tls.client_ca_file else None
+        self._compresses = settings.compress
         self._known: dict[Hashable, Head] = {}
         self._held = 0
 
@@ -76,4 +79,5 @@ class Heads:
             user=first.get(self._user_header),
             opaque_ids=tuple([("X-Opaque-Id", value) for name, value in given if name.lower() == "x-opaque-id"]),
             expects_continue=first.get("expect", "").lower() == "100-continue" and not request.is_old,
+            gets_gzip=self._compresses and accepts_gzip(first.get("accept-encoding", "")),
         )

@@ -3,12 +3,15 @@
 import asyncio
 import logging
 from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import msgspec
 
 from sidecar.cluster.engine import EngineUnavailable, OpenReply, Oversized
 from sidecar.config.settings import Settings
+from sidecar.pipeline.answer_memory import SMALL, AnswerMemory, Held
 from sidecar.pipeline.pipeline import Pipeline
+from sidecar.proxy import compression
 from sidecar.proxy.clients import ClientConnection, Incoming
 from sidecar.proxy.headers import answer_head, without
 from sidecar.proxy.heads import Head, Heads
@@ -26,8 +29,16 @@ log = logging.getLogger(__name__)
 _LOG_ERRORS_EVERY = 1.0
 _ERROR_TYPES = {413: "too_large", 429: "rejected_execution", 502: "upstream_unavailable", 504: "upstream_timeout"}
 _LOOK_EVERY = 0.02
+# A search that begins later than this after another's start or end has not waited behind it.
+_BACK_TO_BACK_SECONDS = 0.001
 # After the drain, for answers that are written but not yet sent.
 _LAST_WRITES_SECONDS = 2
+
+
+class _Streamed(NamedTuple):
+    reason: Reason
+    reply: OpenReply | None = None
+    """If the engine has begun to answer."""
 
 
 class Listener:
@@ -37,15 +48,16 @@ class Listener:
         lent: object,
         pipeline: Pipeline,
         relay: Relay,
+        memory: AnswerMemory,
         secret: bytes,
         query_log: QueryLogWriter | None,
         metrics: Metrics,
         clock: Callable[[], float],
     ) -> None:
         self._pipeline, self._relay, self._secret, self._query_log = pipeline, relay, secret, query_log
-        self._metrics, self._clock = metrics, clock
+        self._memory, self._metrics, self._clock = memory, metrics, clock
         self.repeats = Repeats(pipeline, metrics, clock)
-        self._searching = 0
+        self._searching, self._busy_at = 0, 0.0
         self.clients: set[ClientConnection] = set()
         self.draining, self._error_logged_at = False, -float("inf")
         metrics.in_flight.set_function(lambda: self._searching)
@@ -91,30 +103,30 @@ class Listener:
 
     async def _search(self, client: ClientConnection, request: Incoming, head: Head) -> None:
         began, served, answer = self._clock(), MISS, None
+        queued, self._busy_at = client.silent_seconds if began - self._busy_at < _BACK_TO_BACK_SECONDS else 0.0, began
         body = await client.read(request)
         if not request.is_whole:
             body = await self._read_on(client, request, body)
-        search = Request(head.method, head.url, head.search_headers, body, head.user)
+        search = Request(head.method, head.url, head.search_headers, body, head.user, queued)
         self._searching += 1
         try:
             outcome = await self._answer(head, search)
             if isinstance(outcome, Answer):
-                served, answer, reply = outcome.served, outcome, outcome.reply
-                if head.opaque_ids:
-                    reply = Reply(reply.status, _for_this_client(head, reply.headers), reply.body)
-                self._respond(client, request, reply, served)
-                if served is HIT and self._may_repeat and _is_plain(request, head):
-                    self.repeats.learn(request.raw, head, search)
-                return None
-            served = bypassed(outcome if isinstance(outcome, Reason) else Reason.TOO_LARGE)
-            stream = await self._relay.open(client, request, head, body) if isinstance(outcome, Reason) else outcome
+                served, answer = outcome.served, outcome
+                if await self._send(client, request, head, answer):
+                    if served is HIT and self._may_repeat and _is_plain(request, head):
+                        self.repeats.learn(request.raw, head, search)
+                    return None
+                outcome, answer = _Streamed(Reason.MEMORY), None
+            served = bypassed(outcome.reason)
+            stream = outcome.reply or await self._relay.open(client, request, head, body)
             headers = (*_for_this_client(head, stream.headers), ("Cache-Status", served.header))
             return await self._stream(client, request, stream, headers)
         except EngineUnavailable as error:
             return self._respond(client, request, self._error(error), served)
         finally:
-            self._searching -= 1
-            self._record(head, search, served, answer, self._clock() - began)
+            self._searching, self._busy_at = self._searching - 1, self._clock()
+            self._record(head, search, served, answer, self._busy_at - began)
 
     async def _read_on(self, client: ClientConnection, request: Incoming, start: bytes) -> bytes:
         """The whole body, or a start of it that is over the limit."""
@@ -123,29 +135,48 @@ class Listener:
             body += chunk
         return bytes(body)
 
-    async def _answer(self, head: Head, search: Request) -> Answer | OpenReply | Reason:
-        """An answer, one that is too large to hold, or the reason to stream the request through."""
+    async def _answer(self, head: Head, search: Request) -> Answer | _Streamed:
         if reason := head.route.bypass or head.caller.bypass:
-            return reason
+            return _Streamed(reason)
         if len(search.body) > self.limits.parsed_body:
-            return Reason.TOO_LARGE
+            return _Streamed(Reason.TOO_LARGE)
         try:
             return await self._pipeline.answer(head.route, search, head.caller)
         except Bypass as bypass:
-            return bypass.reason
+            return _Streamed(bypass.reason)
         except Oversized as oversized:
-            return oversized.claim() or Reason.TOO_LARGE
+            reason = Reason.MEMORY if oversized.is_for_lack_of_room else Reason.TOO_LARGE
+            return _Streamed(reason, oversized.claim())
         except EngineUnavailable:
             raise
         except Exception:
             log.exception("A fault in the result cache. The engine answers instead.")
             self._metrics.faults.labels("results").inc()
-            return Reason.FAULT
+            return _Streamed(Reason.FAULT)
 
     def _respond(self, client: ClientConnection, request: Incoming, reply: Reply, served: Served | None) -> None:
         request.keeps_alive &= not self.draining
         head = answer_head(reply, served, end_of_head(request))
         client.write(head, b"" if request.method == b"HEAD" else reply.body)
+
+    async def _send(self, client: ClientConnection, request: Incoming, head: Head, answer: Answer) -> bool:
+        """False if there is no room for it to wait for the client."""
+        reply = answer.reply
+        if head.opaque_ids:
+            reply = Reply(reply.status, _for_this_client(head, reply.headers), reply.body)
+        if head.gets_gzip and len(reply.body) >= compression.SHORTEST:
+            reply = await compression.compressed(reply)
+        if len(reply.body) <= SMALL and not answer.parts:
+            self._respond(client, request, reply, answer.served)
+            return True
+        parts = answer.parts or (reply.body,)
+        with Held(self._memory) as held:
+            if not all(held.add(_whole_of(part)) for part in parts):
+                return False
+            request.keeps_alive &= not self.draining
+            start = answer_head(reply, answer.served, end_of_head(request), sum(map(len, parts)))
+            await client.send([start] if request.method == b"HEAD" else [start, *parts])
+        return True
 
     async def _stream(self, client: ClientConnection, request: Incoming, reply: OpenReply, headers: Headers) -> None:
         request.keeps_alive &= not self.draining
@@ -154,7 +185,7 @@ class Listener:
     def _record(self, head: Head, search: Request, served: Served, answer: Answer | None, seconds: float) -> None:
         self._metrics.count_search(served, answer.items if answer else (), seconds)
         if self._query_log and self._is_replayable(head, search, served):
-            size, waited = len(answer.reply.body) if answer else None, None if served.outcome == "hit" else seconds
+            size, waited = answer.size if answer else None, None if served.outcome == "hit" else seconds
             self._query_log.record(search, head.caller, served.header, size, waited)
 
     def _is_replayable(self, head: Head, search: Request, served: Served) -> bool:
@@ -173,8 +204,14 @@ class Listener:
 
 def _is_plain(request: Incoming, head: Head) -> bool:
     """Whether the same bytes would get the same response."""
-    is_special = request.is_old or head.opaque_ids or head.expects_continue or request.method == b"HEAD"
+    is_special = (
+        request.is_old or head.opaque_ids or head.expects_continue or head.gets_gzip or request.method == b"HEAD"
+    )
     return bool(request.raw) and request.keeps_alive and not is_special
+
+
+def _whole_of(part: bytes | memoryview) -> bytes:
+    return cast(bytes, part.obj) if isinstance(part, memoryview) else part
 
 
 def _for_this_client(head: Head, headers: Headers) -> Headers:

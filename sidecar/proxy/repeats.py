@@ -13,6 +13,7 @@ from msgspec import Struct
 from sidecar.freshness.acceptance import Access
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.watch import Rules
+from sidecar.pipeline.answer_memory import SMALL
 from sidecar.pipeline.pipeline import Pipeline
 from sidecar.proxy.clients import ClientConnection
 from sidecar.proxy.headers import answer_head
@@ -114,7 +115,7 @@ class Repeats:
         if lookup.watch.rules is not rules:
             del self._known[raw]
             return None
-        if (reply := self._pipeline.results.plain_hit(place, lookup)) is not None:
+        if (reply := self._pipeline.results.plain_hit(place, lookup, SMALL)) is not None:
             row.count(HIT)
         return reply
 

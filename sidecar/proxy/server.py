@@ -9,7 +9,7 @@ import sys
 import time
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,7 +19,8 @@ from prometheus_client import generate_latest
 
 from sidecar.cluster.client import Control
 from sidecar.cluster.readings import Readings
-from sidecar.config.reloading import Source, share_of_one_worker
+from sidecar.config.budgets import share_of_one_worker
+from sidecar.config.reloading import Source
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 from sidecar.freshness.poller import Poller
@@ -37,6 +38,8 @@ from sidecar.proxy.wiring import Wiring
 from sidecar.search.messages import Request
 from sidecar.search.routes import Effect, route_of
 from sidecar.search.words import words_in
+from sidecar.shared_store.files import Place
+from sidecar.shared_store.opening import open_store
 from sidecar.state.saved_cache import SavedCache
 from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.metrics import Metrics
@@ -57,8 +60,9 @@ class Post:
     main: socket.socket
     admin: socket.socket
     secret: bytes
+    place: Place | None = None
     worker: int | None = None
-    signals: Signals = field(default_factory=Signals)
+    signals: Signals | None = None
 
 
 class Sidecar:
@@ -71,18 +75,36 @@ class Sidecar:
         self.token, link, tier, self._client_cas = _prepared(settings, with_tier=settings.has_tiers)
         self._upstream = Upstream(link, metrics, clock)
         self._control = Control(self._upstream.get_as_itself)
-        self.poller = Poller(Readings(self._control), settings, post.signals, metrics, clock)
+        self.poller = Poller(Readings(self._control), settings, post.signals or Signals(), metrics, clock)
         self._tier_home = home = Upstream(tier, metrics, clock) if tier else None
         tier_home = (home, Control(home.get_as_itself)) if home else None
+        self._store = open_store(post.place, settings.workers)
         self.wiring = Wiring(
-            settings, self._upstream, self._control, self.poller, tier_home, post.secret, metrics, clock
+            settings,
+            self._upstream,
+            self._upstream.memory,
+            self._control,
+            self.poller,
+            self._store,
+            tier_home,
+            post.secret,
+            metrics,
+            clock,
         )
         self._query_log = None
         if settings.state_dir and settings.query_log.enabled:
             self._query_log = QueryLogWriter(settings.state_dir, settings.query_log.max_size, post.secret, metrics)
         relay = Relay(self._upstream, self.wiring.note_write, metrics)
         self._listener = Listener(
-            settings, link.lent, self.wiring.pipeline, relay, post.secret, self._query_log, metrics, clock
+            settings,
+            link.lent,
+            self.wiring.pipeline,
+            relay,
+            self._upstream.memory,
+            post.secret,
+            self._query_log,
+            metrics,
+            clock,
         )
         metrics.watched.set_function(lambda: self.poller.watched)
         metrics.unreadable.set_function(lambda: self.poller.unreadable)
@@ -99,6 +121,9 @@ class Sidecar:
             if self._tier_home:
                 stack.callback(self._tier_home.close)
                 keep_running(self._tier_home.keep_checking())
+            if self._store:
+                stack.push_async_callback(self._store.close)
+                keep_running(self._store.run())
             keep_running(self.poller.run())
             keep_running(self._upstream.keep_checking())
             if self.settings.state_dir:
@@ -139,6 +164,8 @@ class Sidecar:
             self.wiring.sharing.announce(Effect.UNSEEN)
         if pattern == "*":
             self.wiring.clear()
+        if self._store:
+            await self._store.flush()
 
     async def note_feedback(self, feedback: Feedback) -> None:
         self.wiring.results.traits.note_clicks(words_in(feedback.query), feedback.clicks)

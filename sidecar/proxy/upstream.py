@@ -3,10 +3,12 @@
 import asyncio
 import logging
 import ssl
+from collections import deque
 from collections.abc import AsyncIterator, Callable
 from functools import lru_cache, partial
 
 from sidecar.cluster.engine import EngineUnavailable, Oversized
+from sidecar.pipeline.answer_memory import SMALL, AnswerMemory
 from sidecar.proxy.connection import Connection
 from sidecar.proxy.headers import decoded, end_to_end, without
 from sidecar.proxy.link import Body, Link
@@ -29,37 +31,49 @@ _IN_TROUBLE = frozenset({429, 502, 503, 504})
 class StreamedReply:
     def __init__(self, connection: Connection, give_back: Callable[[], None]) -> None:
         self.status, self._fields = connection.status, connection.fields
-        self._connection, self._head = connection, b""
+        self._connection, self._head = connection, deque[bytes]()
+        """What was read before it proved too large to hold."""
+        self._memory: AnswerMemory | None = None
+        self._taken = 0
         self._give_back: Callable[[], None] | None = give_back
 
     @property
     def headers(self) -> Headers:
         return _forwarded(tuple(self._fields))
 
-    async def whole(self, limit: int) -> Reply:
+    async def whole(self, limit: int, memory: AnswerMemory | None = None) -> Reply:
         if (body := self._connection.read_at_once(limit)) is None:
-            body = await self._read(limit)
+            body = await self._read(limit, memory)
         self.close()
         fields = tuple([field for field in self._fields if field[0].lower() != b"content-length"])
         return Reply(self.status, _forwarded(fields), body)
 
-    async def _read(self, limit: int) -> bytes:
-        chunks, size = [], 0
+    async def _read(self, limit: int, memory: AnswerMemory | None) -> bytes:
+        size, self._memory = 0, memory
         try:
-            while size <= limit and (chunk := await self._connection.read()):
-                chunks.append(chunk)
+            while chunk := await self._connection.read():
+                self._head.append(chunk)
                 size += len(chunk)
+                if size > limit or not self._count(size):
+                    raise Oversized(self, is_for_lack_of_room=size <= limit)
+        except Oversized:
+            raise
         except BaseException:
             self.close()
             raise
-        if size > limit:
-            self._head = b"".join(chunks)
-            raise Oversized(self)
-        return b"".join(chunks)
+        return b"".join(self._head)
+
+    def _count(self, size: int) -> bool:
+        """False if there is no room for so much of it."""
+        if self._memory is not None and size > SMALL:
+            if not self._memory.take(size - self._taken):
+                return False
+            self._taken = size
+        return True
 
     async def chunks(self) -> AsyncIterator[bytes]:
-        if self._head:
-            yield self._head
+        while self._head:
+            yield self._head.popleft()
         try:
             # Once it is closed, the connection may be carrying another request's reply.
             while self._give_back is not None and (chunk := await self._connection.read()):
@@ -68,6 +82,9 @@ class StreamedReply:
             raise _unavailable(error) from None
 
     def close(self) -> None:
+        if self._memory is not None:
+            self._memory.give_back(self._taken)
+            self._memory = None
         if self._give_back is not None:
             give_back, self._give_back = self._give_back, None
             give_back()
@@ -80,24 +97,26 @@ class Upstream:
         }
         self._clock, self._seconds = clock, metrics.upstream_seconds.labels()
         self.link, self.waiting, self.troubled_at = link, 0, -float("inf")
+        self.memory = AnswerMemory(link.limits.answers)
 
     def use(self, link: Link) -> None:
         """Requests in flight keep the old one."""
         self.close()
-        self.link = link
+        self.link, self.memory.limit = link, link.limits.answers
 
     async def ask(self, request: Request, *, background: bool = False, limit: int = 0) -> Reply:
         """A search. It changes nothing, so it may be sent again."""
         self._sent[background].inc()
         self.waiting, began = self.waiting + 1, self._clock()
-        limit = limit or self.link.limits.stored_answer
+        # A request with a limit of its own is for lists or documents, of which few are in flight.
+        limit, memory = (limit, None) if limit else (self.link.limits.stored_answer, self.memory)
         try:
             reply = await self._send(request.method, request.url, request.headers, request.body, repeatable=True)
             try:
-                return await reply.whole(limit)
+                return await reply.whole(limit, memory)
             except ConnectionError:  # The client has had nothing of it yet.
                 reply = await self._send(request.method, request.url, request.headers, request.body, repeatable=True)
-                return await reply.whole(limit)
+                return await reply.whole(limit, memory)
         except OSError as error:
             self.troubled_at = self._clock()
             raise _unavailable(error) from None

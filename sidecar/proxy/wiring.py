@@ -22,6 +22,8 @@ from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
 from sidecar.composition.scheduling import Scheduler
 from sidecar.composition.shard_reader import ShardReader
+from sidecar.composition.shared.lists import SharedLists
+from sidecar.composition.shared.snapshots import SharedSnapshots
 from sidecar.composition.term_sets import TermSets
 from sidecar.composition.warming import Warmer, frequent_queries
 from sidecar.config.settings import Composition, Settings
@@ -31,15 +33,19 @@ from sidecar.controls.shadow import Shadow
 from sidecar.controls.verification import Verifier
 from sidecar.eviction import Store, make_store
 from sidecar.freshness.poller import Poller
+from sidecar.pipeline.answer_memory import AnswerMemory
 from sidecar.pipeline.assembly import Assembler
 from sidecar.pipeline.multi import MultiSearches
 from sidecar.pipeline.pipeline import Pipeline
 from sidecar.prefetch.prefetcher import Prefetcher
+from sidecar.results.between_workers import BetweenWorkers
 from sidecar.results.cache import PARSED_SHARE, ResultCache
 from sidecar.results.flights import Flights
 from sidecar.results.sharing import Sharing
 from sidecar.search.parse import Parser
 from sidecar.search.routes import Effect
+from sidecar.shared_store.loose import LooseEntries
+from sidecar.shared_store.store import SharedStore
 from sidecar.snippets import store as snippet_store
 from sidecar.snippets.document_loader import DocumentLoader
 from sidecar.snippets.hit_renderer import HitRenderer
@@ -79,14 +85,20 @@ class Wiring:
         self,
         settings: Settings,
         engine: LoadedEngine,
+        memory: AnswerMemory,
         control: Control,
         poller: Poller,
+        store: SharedStore | None,
         tier_home: tuple[Engine, Control] | None,
         secret: bytes,
         metrics: Metrics,
         clock: Callable[[], float],
     ) -> None:
         self.engine, self._poller, self._metrics, self._clock = engine, poller, metrics, clock
+        self._store, self._loose = store, LooseEntries(store, self._purged_at) if store else None
+        if store is not None:
+            poller.after_a_purge = store.purge
+            self._report_shared(store)
         self._payoffs = payoffs = Payoffs(metrics, clock)
         self.background = background = Background(engine, settings.background.share, metrics, clock)
         self.parser = Parser(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
@@ -105,16 +117,17 @@ class Wiring:
         )
         url, flights = settings.redis.url, Flights()
         self.sharing = Sharing(settings.redis, url.get_secret_value(), secret, poller, metrics, clock) if url else None
+        self._between_workers = BetweenWorkers(self._loose, clock) if self._loose and settings.workers > 1 else None
         self.pipeline = Pipeline(
             parser=self.parser,
             lookups=results.lookups,
             results=results,
             flights=flights,
-            sharing=self.sharing,
+            sharing=[each for each in (self._between_workers, self.sharing) if each],
             tiers=self.tiers,
             assembler=assembler,
             prefetcher=self._prefetcher,
-            multi=MultiSearches(results.lookups, results, flights, engine),
+            multi=MultiSearches(results.lookups, results, flights, engine, memory),
             controls=controls,
             verifier=verifier,
             shadow=self.shadow,
@@ -122,7 +135,7 @@ class Wiring:
             background=background,
             tally=TemplateTally(clock),
         )
-        self.saved = Stores(results.store, self._hits.store, self._words.store, self._lists, self._proofs, self._loader)
+        self.saved = Stores(results.store, self._hits.store, self._words.store, self._lists, self._proofs)
         self._stores: dict[str, _Budgeted] = {
             "results": results.store,
             "parsed": self.parser,
@@ -132,8 +145,10 @@ class Wiring:
             "lists": self._lists.store,
             "demand": self._term_sets.counts,
         }
-        for name, store in self._stores.items():
-            self._report(name, store)
+        for name, own in self._stores.items():
+            self._report(name, own)
+        metrics.store_bytes.labels("answers").set_function(lambda: memory.used)
+        metrics.store_limit.labels("answers").set_function(lambda: memory.limit)
         metrics.kernels_ready.set_function(lambda: self.kernels.are_ready)
         self.configure(settings)
 
@@ -159,15 +174,18 @@ class Wiring:
         return self.kernels.compiler.is_running or self._viewer.compiler.is_running
 
     def standing_work(self) -> list[Coroutine[Any, Any, None]]:
-        optional = (self.tiers.keeper if self.tiers else None, self.sharing)
+        optional = (self.tiers.keeper if self.tiers else None, self.sharing, self._between_workers)
         return [
             self._lists.keep_sweeping(),
             self._proofs.keep_reading_statistics(),
+            self._snapshots.keep_looking(),
+            *([self._loose.keep_a_group()] if self._loose else []),
             *(part.run() for part in optional if part),
         ]
 
     def note_write(self, effect: Effect) -> None:
         self._poller.signals.note(effect)
+        self._poller.heed_unseen_writes(self._clock())
         if self.sharing:
             self.sharing.announce(effect)
 
@@ -205,6 +223,10 @@ class Wiring:
             splitting_headers,
         )
 
+    def _purged_at(self) -> float:
+        self._poller.heed_unseen_writes(self._clock())
+        return self._poller.purged_at
+
     def _switch_off(self, index: str, technique: str | None) -> None:
         """Without a technique, it only purges."""
         if technique is not None:
@@ -217,10 +239,12 @@ class Wiring:
     def _wire_snippets(self, settings: Settings) -> None:
         policy, snippets = settings.results.policy, settings.snippets
         for_words = int(snippets.memory * (_WORDS_SHARE_WITH_SUPERSNIPPETS if snippets.supersnippets else _WORDS_SHARE))
-        self._words = WordTerms(make_store(policy, for_words, word_terms.size_of), self.background, self._clock)
+        self._words = WordTerms(
+            make_store(policy, for_words, word_terms.size_of), self._loose, self.background, self._clock
+        )
         pieces = make_store(policy, snippets.memory - for_words, snippet_store.size_of)
-        self._hits = HitStores(pieces, self._words, snippets.sentences)
-        self._loader = DocumentLoader(pieces, self.background, self._payoffs)
+        self._hits = HitStores(pieces, self._loose, self._words, snippets.sentences)
+        self._loader = DocumentLoader(pieces, self._store, self.background, self._payoffs)
         self._planner, self._viewer = Planner(self._words), Viewer(self._words, self.background)
         self.renderer = HitRenderer(self._hits, self._loader, self._viewer, self._planner, self._metrics)
 
@@ -228,19 +252,25 @@ class Wiring:
         composition, background, clock = settings.composition, self.background, self._clock
         for_sets, self.kernels = int(composition.memory * _TERM_SETS_SHARE), Kernels()
         reader = ShardReader(self.engine, control, self._poller, clock)
-        self._lists = lists = ListStore(settings.results.policy, composition.memory - for_sets, reader, clock)
+        marks = self._store.uses.marks if self._store else None
+        self._lists = lists = ListStore(settings.results.policy, composition.memory - for_sets, marks, reader, clock)
+        shared = SharedLists(lists, self._store)
+        self._snapshots = snapshots = SharedSnapshots(self._store, lists, shared, background, clock)
         self._fetcher = fetcher = ListFetcher(
-            lists, reader, background, self.results.traits.note_list_length, self._metrics, clock
+            lists, shared, reader, background, self.results.traits.note_list_length, self._metrics, clock
         )
         self._term_sets, warmer = TermSets(lists, for_sets), None
         if composition.warm_from:
             queries = frequent_queries(composition.warm_from)
-            warmer = Warmer(queries, composition.warm_strategy, lists, fetcher, self._words, background)
-        scheduler = Scheduler(lists, fetcher, reader, background, clock)
-        self._proofs = proofs = Proofs(lists, fetcher, reader, background, clock)
-        follower = Follower(lists, fetcher, reader, scheduler, proofs, self.kernels, background, self._metrics, clock)
+            warmer = Warmer(queries, composition.warm_strategy, lists, shared, fetcher, self._words, background)
+        scheduler = Scheduler(lists, shared, snapshots, fetcher, reader, background, clock)
+        self._proofs = proofs = Proofs(lists, shared, snapshots, fetcher, reader, background, clock)
+        follower = Follower(
+            lists, snapshots, fetcher, reader, scheduler, proofs, self.kernels, background, self._metrics, clock
+        )
         self.composer = Composer(
             lists,
+            shared,
             self._term_sets,
             scheduler,
             ColumnLoader(lists, fetcher, reader, background, clock),
@@ -252,6 +282,14 @@ class Wiring:
             warmer,
             self._metrics,
         )
+
+    def _report_shared(self, store: SharedStore) -> None:
+        """Each worker reports its share, since their metrics are added up."""
+        metrics, name = self._metrics, "disk" if store.place.is_on_disk else "shared"
+        metrics.store_bytes.labels(name).set_function(lambda: store.used / store.workers)
+        metrics.store_limit.labels(name).set(store.place.size / store.workers)
+        metrics.evictions.follow((name, "evicted"), lambda: store.writer.evictions)
+        metrics.faults.follow(("store",), lambda: store.failures)
 
     def _report(self, name: str, store: _Budgeted) -> None:
         metrics, overhead = self._metrics, store.overhead if isinstance(store, Store) else 0

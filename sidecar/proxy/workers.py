@@ -28,6 +28,7 @@ from sidecar.proxy.orders import until_stopped
 from sidecar.proxy.server import Post, serve
 from sidecar.search.messages import Headers, Request
 from sidecar.search.routes import Effect
+from sidecar.shared_store.opening import place_in_memory
 from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.merging import merged
 from sidecar.telemetry.status import Details
@@ -120,7 +121,7 @@ class Supervisor:
         )
 
     async def explain(self, search: Request) -> bytes:
-        """As the first worker would serve it. Each has entries of its own."""
+        """As the first worker would serve it. Each has results of its own."""
         headers = tuple((AS + name, value) for name, value in search.headers)
         if (answer := await self._workers[0].ask("POST", f"/explain{search.url}", search.body, headers)) is None:
             raise UserError("The worker does not answer.")
@@ -155,7 +156,8 @@ class Supervisor:
                 _signals(self._cells, len(self._workers)).note(Effect.WRITE)
             worker.path.unlink(missing_ok=True)
             with socket.create_server(str(worker.path), family=socket.AF_UNIX) as admin:
-                arguments = self._source, self._settings, self._post.main, admin, self._post.secret, number, self._cells
+                post = Post(self._post.main, admin, self._post.secret, self._post.place, number)
+                arguments = self._source, self._settings, post, self._cells
                 worker.process = self._context.Process(target=_work, args=arguments)
                 worker.process.start()
         return bool(dead)
@@ -165,19 +167,11 @@ def _signals(cells: "Array[c_uint64]", number: int) -> Signals:
     return Signals(memoryview(cells).cast("B").cast("Q"), number)
 
 
-def _work(
-    source: Source,
-    settings: Settings,
-    main: socket.socket,
-    admin: socket.socket,
-    secret: bytes,
-    number: int,
-    cells: "Array[c_uint64]",
-) -> None:
+def _work(source: Source, settings: Settings, post: Post, cells: "Array[c_uint64]") -> None:
     set_up_logging(settings.log)
     supervisor = multiprocessing.parent_process()
     try:
-        post = Post(main, admin, secret, number, _signals(cells, number))
+        post.signals = _signals(cells, post.worker or 0)
         uvloop.run(serve(source, settings, post, *([supervisor.sentinel] if supervisor else [])))
     except UserError as error:
         log.error("%s", error)
@@ -185,5 +179,6 @@ def _work(
 
 
 async def supervise(source: Source, settings: Settings, post: Post) -> None:
-    with tempfile.TemporaryDirectory(prefix="sidecar-") as folder:
+    with tempfile.TemporaryDirectory(prefix="sidecar-") as folder, place_in_memory(settings, Path(folder)) as place:
+        post.place = post.place or place
         await Supervisor(source, settings, post, Path(folder)).run()

@@ -67,13 +67,13 @@ class ResultCache:
         if lookup.may_use_results and (entry := self.store.peek(lookup.key)) is not None:
             self._answer_from(entry, lookup, is_real)
 
-    def plain_hit(self, place: Place, lookup: Lookup) -> Reply | None:
+    def plain_hit(self, place: Place, lookup: Lookup, longest: int) -> Reply | None:
         """A page that was kept just as it is asked for. `lookup` may be of another search by that caller there."""
         key, window, after, user = place
         if not lookup.accepted or (entry := self.store.peek(key)) is None:
             return None
         page = entries.exact_page(entry, window, after)
-        if page is None or page.prefetched or not _is_fresh(page, lookup):
+        if page is None or page.prefetched or len(page.reply.body) > longest or not _is_fresh(page, lookup):
             return None
         self.store.touch(key, user)
         self._payoffs.saved["results"] += page.seconds

@@ -8,9 +8,7 @@ import asyncio
 import hmac
 import logging
 import secrets
-import time
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from math import inf
 
@@ -21,9 +19,8 @@ from sidecar.config.settings import Redis as RedisSettings
 from sidecar.errors import UserError
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.poller import Poller
-from sidecar.freshness.tokens import Stamp
-from sidecar.search.cache_status import SHARED, Found
-from sidecar.search.messages import Headers, Reply, replayable
+from sidecar.results.confirmed import Unconfirmed, found_in, may_look, name_of
+from sidecar.search.cache_status import Found
 from sidecar.search.routes import Effect
 from sidecar.telemetry.metrics import Metrics
 
@@ -32,28 +29,11 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _TAG = 16
 _READ_SECONDS, _SECONDS, _RETRY_AFTER, _SEND_EVERY = 0.05, 2.0, 1.0, 0.05
-_MAX_UNSENT_BYTES, _MAX_UNCONFIRMED_SECONDS = 8 << 20, 5.0
-
-
-class _Shared(Struct, array_like=True):
-    headers: Headers
-    body: bytes
-    fetched_at: float
-    born_at: float
-    """Both by the wall clock."""
 
 
 class _Word(Struct, array_like=True):
     sender: bytes
     only_documents: bool
-
-
-class _Unsent(Struct):
-    lookup: Lookup
-    found: Found
-    stamp: Stamp
-    arrived_at: float
-    era: bytes
 
 
 class Sharing:
@@ -92,13 +72,12 @@ class Sharing:
         self._is_connected = self._has_purged = False
         self._slow_until = -inf
         self._word: _Word | None = None
-        self._unsent: deque[_Unsent] = deque()
-        self._unsent_bytes = 0
+        self._unsent = Unconfirmed(clock)
         self._wake = asyncio.Event()
         metrics.redis_up.set_function(lambda: self._is_connected)
 
     async def find(self, lookup: Lookup) -> Found | None:
-        if not (self._may_share(lookup) and lookup.is_current and lookup.accepted) or lookup.at < self._slow_until:
+        if not (self._may_share() and may_look(lookup)) or lookup.at < self._slow_until:
             return None
         key = self._key(lookup)
         try:
@@ -112,33 +91,11 @@ class Sharing:
             stored[:_TAG], self._tag(key.encode() + stored[_TAG:])
         ):
             return None
-        shared, offset = msgspec.msgpack.decode(stored[_TAG:], type=_Shared), self._clock() - time.time()
-        born_at = min(shared.born_at, shared.fetched_at) + offset
-        if lookup.at - born_at >= lookup.max_age or born_at < lookup.watch.purged_at:
-            return None
-        return Found(
-            Reply(200, shared.headers, shared.body),
-            True,
-            SHARED,
-            shared.born_at + offset,
-            False,
-            shared.fetched_at + offset,
-        )
+        return found_in(stored[_TAG:], lookup, self._clock())
 
     def offer(self, lookup: Lookup, found: Found) -> None:
-        """`found` holds just the page that was asked for. It is sent once a later reading has confirmed its token."""
-        if (
-            self._may_share(lookup)
-            and lookup.token
-            and self._era
-            and found.complete
-            and found.asked
-            and self._unsent_bytes < _MAX_UNSENT_BYTES
-        ):
-            self._unsent.append(
-                _Unsent(lookup, found, lookup.watch.stamp(lookup.token, lookup.at), self._clock(), self._era)
-            )
-            self._unsent_bytes += len(found.reply.body)
+        if self._may_share() and self._era:
+            self._unsent.add(lookup, found)
 
     def announce(self, effect: Effect) -> None:
         self._word = _Word(self._name, effect is Effect.DOCUMENTS and (self._word is None or self._word.only_documents))
@@ -188,6 +145,7 @@ class Sharing:
             if self._era is not None:
                 self._poller.purge()
             self._era = era
+            self._unsent.clear()
 
     async def _keep_sending(self) -> None:
         checked_at = self._clock()
@@ -199,6 +157,7 @@ class Sharing:
             async with self._redis.pipeline(transaction=False) as batch:
                 if has_purged := self._has_purged:
                     self._era = secrets.token_bytes(8)
+                    self._unsent.clear()
                     batch.set(self._prefix + "era", self._era)
                 if word := self._word:
                     self._word = None
@@ -215,38 +174,16 @@ class Sharing:
                 await self._read_era()
                 checked_at = self._clock()
 
-    def _confirmed(self) -> list[tuple[str, bytes, float]]:
-        entries, now, offset = [], self._clock(), time.time() - self._clock()
-        while self._unsent:
-            first = self._unsent[0]
-            lookup, found, watch, token = first.lookup, first.found, first.lookup.watch, first.stamp.token
-            if (
-                token.read_at < first.arrived_at
-                and token is watch.token
-                and now - first.arrived_at < _MAX_UNCONFIRMED_SECONDS
-            ):
-                break
-            self._unsent_bytes -= len(self._unsent.popleft().found.reply.body)
-            fetched_at, born_at = min(lookup.at, found.ranked_at), min(lookup.at, found.oldest)
-            is_sound = token.read_at >= first.arrived_at and watch.holds(first.stamp, fetched_at, inf)
-            if is_sound and first.era == self._era and fetched_at >= watch.purged_at:
-                key = self._key(lookup)
-                value = msgspec.msgpack.encode(
-                    _Shared(replayable(found.reply.headers), found.reply.body, fetched_at + offset, born_at + offset)
-                )
-                entries.append(
-                    (key, self._tag(key.encode() + value) + value, min(self._ttl, born_at + lookup.max_age - now))
-                )
-        return entries
+    def _confirmed(self) -> Iterator[tuple[str, bytes, float]]:
+        for lookup, record, _, born_at in self._unsent.take_confirmed():
+            key, seconds = self._key(lookup), min(self._ttl, born_at + lookup.max_age - self._clock())
+            yield key, self._tag(key.encode() + record) + record, seconds
 
-    def _may_share(self, lookup: Lookup) -> bool:
-        return self._is_connected and not self._has_purged and lookup.token is not None and lookup.watch.rules.results
+    def _may_share(self) -> bool:
+        return self._is_connected and not self._has_purged
 
     def _key(self, lookup: Lookup) -> str:
-        return (
-            self._prefix
-            + self._tag(b"".join((lookup.key, lookup.search.key, lookup.watch.fingerprint, self._era or b""))).hex()
-        )
+        return self._prefix + self._tag(name_of(lookup) + (self._era or b"")).hex()
 
     def _tag(self, message: bytes) -> bytes:
         return hmac.digest(self._secret, message, "sha256")[:_TAG]

@@ -27,6 +27,7 @@ class Reason(StrEnum):
     FORMAT = "format", "The request or its answer is not JSON, or is compressed with something other than gzip."
     FILTER_PATH = "filter-path", "This `filter_path` could hide a failure. Start each path with a plain name."
     TOO_LARGE = "too-large", "The request is over `limits.parsed_body`, or its answer over `limits.stored_answer`."
+    MEMORY = "memory", "Large answers that are not read yet have filled `limits.answers`."
     SIGNED = "signed", "The client signed the request (SigV4), so it cannot be shared."
     NO_CACHE = "no-cache", "The client sent `Cache-Control: no-cache` or `request_cache=false`."
     RELOADABLE = "reloadable-analyzer", "Reloads cannot be seen by polling. See `freshness.reloads_via_sidecar`."

@@ -84,3 +84,9 @@ class Answer(Struct, frozen=True, gc=False):
     """How each item of an `_msearch` was served."""
     technique: str = ""
     """Which one made it. Empty if it is the engine's answer to this very request."""
+    parts: tuple[bytes | memoryview, ...] = ()
+    """Of a long `_msearch`, in place of the reply's body. They are views of the items' own answers."""
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.parts)) or len(self.reply.body)

@@ -46,6 +46,8 @@ class Request(Struct, frozen=True, gc=False):
     body: bytes
     user: str | None = None
     """The end user, if a header names one. For statistics only."""
+    queued: float = 0.0
+    """How many seconds it has waited for the sidecar's core, behind other searches."""
 
 
 class Reply(Struct, frozen=True, gc=False):

@@ -7,6 +7,7 @@ from msgspec import Raw, Struct
 
 from sidecar.search import strict_json
 from sidecar.search.bypass import Bypass, Reason
+from sidecar.search.messages import Reply
 from sidecar.search.strict_json import Json
 from sidecar.search.templates import Search
 
@@ -64,16 +65,16 @@ def split_responses(body: bytes) -> tuple[int, list[bytes]]:
     return envelope.took, [bytes(response) for response in envelope.responses]
 
 
-def join_responses(took: int, responses: Sequence[bytes]) -> bytes:
-    return b'{"took":%d,"responses":[%s]}' % (took, b",".join(responses))
+def joined_responses(took: int, replies: Sequence[Reply]) -> list[bytes | memoryview]:
+    """The parts of the whole answer. Nothing is copied. An item's error is as it stood in an `_msearch`."""
+    parts: list[bytes | memoryview] = []
+    for reply in replies:
+        parts += (b",", memoryview(reply.body)[:-1], _OK) if reply.status == 200 else (b",", reply.body)
+    return [b'{"took":%d,"responses":[' % took, *parts[1:], b"]}"]
 
 
 def status_of(item: bytes) -> int:
     return 200 if item.endswith(_OK) else msgspec.json.decode(item, type=_Outcome).status
-
-
-def as_item(answer: bytes) -> bytes:
-    return answer[:-1] + _OK
 
 
 def as_answer(item: bytes) -> bytes | None:

@@ -7,8 +7,9 @@ seldom searched, or being written in bulk, is never loaded, and no load costs mo
 import asyncio
 import logging
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
+from math import inf
 
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Oversized
@@ -17,17 +18,16 @@ from sidecar.controls.payoff import Payoffs
 from sidecar.eviction import Store
 from sidecar.freshness.lookups import Lookup
 from sidecar.search.ranking import Unfamiliar
+from sidecar.shared_store.store import SharedStore, monotonic_time
 from sidecar.snippets.documents import INDEX_BYTES, DocumentPacker, Documents
 from sidecar.snippets.load_follower import LoadFollower
 from sidecar.snippets.load_renewal import LoadRenewal, provable_fields
-from sidecar.snippets.loads import Abandoned, Load, Pages, schema_of
+from sidecar.snippets.loads import Abandoned, Load, LoadKey, Pages, schema_of
+from sidecar.snippets.shared_loads import Head, SharedLoads
 from sidecar.snippets.store import Piece
 from sidecar.telemetry.status import LoadState
 
 log = logging.getLogger(__name__)
-
-LoadKey = tuple[bytes, str, bytes, bytes]
-"""The caller's scope, the target, the index's generation, and what the template shows."""
 
 # What loading costs the engine, as measured.
 _SECONDS_A_BYTE = 8e-9
@@ -37,6 +37,8 @@ _SHARE_OF_STORE = 0.75
 # No text compresses to less than this, so a load that would not fit even then is not tried.
 _BEST_COMPRESSION = 0.25
 _SAMPLE = 30
+# More documents take minutes to load, and ranking so many is dear enough to be worth composing meanwhile.
+_SOON_LOADED = 1_000_000
 # Searches must have been worth so many of the engine's seconds before a load is followed or renewed again.
 _UPKEEP_SECONDS = 0.01
 _MAX_LOADS = 256
@@ -45,7 +47,11 @@ _RETRY_AFTER = 600
 
 
 class DocumentLoader:
-    def __init__(self, store: Store[bytes, Piece], background: Background, payoffs: Payoffs) -> None:
+    def __init__(
+        self, store: Store[bytes, Piece], shared: SharedStore | None, background: Background, payoffs: Payoffs
+    ) -> None:
+        self._shared = SharedLoads(shared) if shared else None
+        self._workers = shared.workers if shared else 1
         self.loads: dict[LoadKey, Load] = {}
         self.maxsize = int(store.maxsize * _SHARE_OF_STORE)
         self._store, self._background = store, background
@@ -84,32 +90,30 @@ class DocumentLoader:
     def _used(self, attempt: Attempt, load: Load) -> Load | None:
         """None while it waits to be renewed."""
         load.note_use(attempt.token, attempt.lookup.at)
+        if load.store is not None:
+            load.store.uses.note_group(load.group)
         if load.documents is not None:
             self._keep_up(attempt, load)
+        elif self._shared is not None:
+            self._join_soon(attempt, load)
         return load if load.fetched_at >= attempt.lookup.since else None
 
-    def is_coming(self, load: Load) -> bool:
-        return load.documents is None and self._clock() - load.failed_at > _RETRY_AFTER
+    def is_coming_soon(self, load: Load) -> bool:
+        return load.documents is None and self._may_try(load) and load.expected <= _SOON_LOADED
 
     def note_missed(self, attempt: Attempt, load: Load, seconds: float) -> None:
         """The engine has spent this time on a search that the documents would have spared."""
-        if self._background.is_running(load) or self._clock() - load.failed_at <= _RETRY_AFTER:
+        if self._background.is_running(load) or not self._may_try(load) or self._join_soon(attempt, load):
             return
+        if self._shared is not None and self._shared.is_lost(load):
+            load.documents, load.store, load.group, load.fetched_at = None, None, b"", inf
+            self._reserve(load, 0)
         if load.is_written_in_bulk(attempt.lookup.at):
             load.missed_seconds = 0
-        load.missed_seconds += seconds
+        load.missed_seconds += seconds * self._workers
         load.expected = attempt.token.documents
         if self._is_due(load, load.hit_bytes or attempt.baseline.hit_bytes):
             self._background.start(load, partial(self._load, attempt, load))
-
-    def restore(self, key: LoadKey, loaded: Documents, fetched_at: float) -> Load | None:
-        if self.currsize + loaded.size > self.maxsize:
-            return None
-        load = self._replace(key)
-        load.documents, load.expected = loaded, len(loaded)
-        load.fetched_at, load.used_at = fetched_at, self._clock()
-        self._reserve(load, loaded.size)
-        return load
 
     def states(self) -> list[LoadState]:
         return [
@@ -128,49 +132,109 @@ class DocumentLoader:
             return "loading"
         if load.documents is not None:
             return "loaded"
-        return "waits until searches have cost as much" if self.is_coming(load) else f"not loaded: {load.failure}"
+        return "waits until searches have cost as much" if self._may_try(load) else f"not loaded: {load.failure}"
 
     def _is_due(self, load: Load, hit_bytes: float) -> bool:
-        volume = load.expected * hit_bytes
-        if volume * _BEST_COMPRESSION > self.maxsize:
-            self._fail(load, "they do not fit into `snippets.memory`")
+        volume, shared = load.expected * hit_bytes, self._sharing_for(load)
+        if volume * _BEST_COMPRESSION > (shared.store.place.for_reserved if shared else self.maxsize):
+            self._fail(load, f"they do not fit into `{shared.store.place.setting if shared else 'snippets.memory'}`")
             return False
         return load.missed_seconds >= _SECONDS_A_BYTE * volume + _SECONDS_A_DOCUMENT * load.expected
 
-    async def _load(self, attempt: Attempt, load: Load) -> None:
-        load.is_being_read = True
+    def _sharing_for(self, load: Load) -> SharedLoads | None:
+        return self._shared if self._shared and self._shared.store.is_writable and load.may_be_shared else None
+
+    def _head_to_join(self, attempt: Attempt, load: Load) -> tuple[bytes, Head] | None:
+        """Of what another worker, or an earlier process, has loaded or followed."""
+        if self._shared is None or (found := self._shared.newer_head(load)) is None:
+            return None
+        head, lookup = found[1], attempt.lookup
+        may_be_proved = head.unseen_fields is not None and head.proved_up_to
+        return (
+            found
+            if monotonic_time(head.fetched_at) >= (lookup.watch.purged_at if may_be_proved else lookup.since)
+            else None
+        )
+
+    def _join_soon(self, attempt: Attempt, load: Load) -> bool:
+        """Gives whether there is anything to join."""
+        if self._background.is_running(load) or not self._may_try(load) or not self._head_to_join(attempt, load):
+            return False
+        return self._background.start(load, partial(self._join, attempt, load))
+
+    async def _join(self, attempt: Attempt, load: Load) -> None:
+        if self._shared is None or (found := self._head_to_join(attempt, load)) is None:
+            return
+        held = await self._shared.read(attempt, load, *found)
+        if held is None or self.loads.get(load.key) is not load:
+            return
         try:
-            await self._read(attempt, load)
-            if load.unseen_fields is not None and not load.proved_up_to:  # No later proof would show a mask of today.
-                await self._renew(attempt, load)
-        finally:
-            load.is_being_read = False
+            self._make_room(load, held.size)
+        except Abandoned as error:
+            self._fail(load, str(error))
+            return
+        self._shared.take_on(load, *found)
+        load.documents, load.expected, load.followed, load.missed_seconds = held, len(held), None, 0
+        self._reserve(load, held.size)
+
+    async def _load(self, attempt: Attempt, load: Load) -> None:
+        with self._lease(load) as is_mine:
+            if not is_mine or self._head_to_join(attempt, load):
+                return
+            load.is_being_read = True
+            try:
+                await self._read(attempt, load)
+                if load.unseen_fields is not None and not load.proved_up_to:  # No later proof would show today's mask.
+                    await self._renew(attempt, load)
+            finally:
+                load.is_being_read = False
+
+    def _lease(self, load: Load) -> AbstractContextManager[bool]:
+        return self._shared.lease(load) if self._shared else nullcontext(True)
 
     async def _read(self, attempt: Attempt, load: Load) -> None:
         try:
             if not load.hit_bytes:  # The searches' own hits may show far less than a whole document.
                 await self._pages.page(attempt, load, 0, min(_SAMPLE, attempt.token.max_window))
-            if not self._is_due(load, load.hit_bytes):
-                return
-            load.documents, load.missed_seconds, load.packer = None, 0, DocumentPacker()
-            load.fetched_at, packer, schema = self._clock(), load.packer, schema_of(attempt)
-            load.followed = attempt.token
-            is_renewed = attempt.lookup.caller.authenticated and attempt.lookup.watch.rules.follow
-            load.unseen_fields = provable_fields(load.shown, schema) if is_renewed else None
-            for shard in range(schema.shards):
-                async for page in self._pages.of_shard(attempt, load, shard):
-                    await asyncio.to_thread(packer.add, shard, page)
-                    if load.packer is not packer:
-                        raise Abandoned("they were dropped")
-                    self._make_room(load, packer)
-            loaded = await asyncio.to_thread(packer.finish)
-            load.documents, load.added, load.proved_up_to = loaded if load.packer is packer else None, 0, []
+            if self._is_due(load, load.hit_bytes):
+                await self._read_all(attempt, load)
         except (Abandoned, Unfamiliar, Oversized) as error:
-            self._fail(load, str(error) or "they are too large")
-            log.info("The documents of %r are not loaded: %s.", attempt.lookup.search.target.expression, load.failure)
+            if load.store is not None and load.documents is None:
+                load.store.drop(load.group)
+            if load.may_be_shared or load.store is None:  # Else it is tried again in this worker's own memory.
+                self._fail(load, str(error) or "they are too large")
+                log.info("The documents of %r are not loaded: %s.", load.key[1], load.failure)
         finally:
             load.packer = None
             self._reserve(load, load.documents.size if load.documents is not None else 0)
+
+    async def _read_all(self, attempt: Attempt, load: Load) -> None:
+        load.documents, load.missed_seconds, load.packer = None, 0, DocumentPacker()
+        load.fetched_at, packer, schema = self._clock(), load.packer, schema_of(attempt)
+        load.followed, load.added, load.proved_up_to, load.store, load.group = attempt.token, 0, [], None, b""
+        is_renewed = attempt.lookup.caller.authenticated and attempt.lookup.watch.rules.follow
+        load.unseen_fields = provable_fields(load.shown, schema) if is_renewed else None
+        if shared := self._sharing_for(load):
+            await shared.begin(attempt, load)
+        for shard in range(schema.shards):
+            async for page in self._pages.of_shard(attempt, load, shard):
+                await asyncio.to_thread(packer.add, shard, page)
+                await self._keep_last_block(load, packer)
+        loaded = await asyncio.to_thread(packer.finish)
+        if shared and load.group:
+            loaded = await shared.publish(attempt, load, None, loaded)
+        load.documents = loaded if load.packer is packer else None
+
+    async def _keep_last_block(self, load: Load, packer: DocumentPacker) -> None:
+        """Gives up as soon as the pages so far show that all would not fit."""
+        expected_bytes = int(packer.packed_bytes * max(load.expected / (packer.count or 1), 1))
+        if self._shared and load.group:
+            await self._shared.store_last_block(load, packer, expected_bytes)
+        if load.packer is not packer:
+            raise Abandoned("they were dropped")
+        is_here = not load.group
+        self._make_room(load, expected_bytes * is_here + INDEX_BYTES * max(load.expected, packer.count))
+        self._reserve(load, packer.packed_bytes * is_here + INDEX_BYTES * packer.count)
 
     def _keep_up(self, attempt: Attempt, load: Load) -> None:
         """Starts to follow or to renew one that is loaded, once its searches are worth that."""
@@ -181,17 +245,22 @@ class DocumentLoader:
         if not (renews or load.followed is not attempt.token) or load.served_seconds < _UPKEEP_SECONDS:
             return
         if renews or (lookup.watch.rules.follow and not load.is_written_in_bulk(lookup.at)):
-            self._background.start(load, partial(self._update, attempt, load, renews=renews))
+            self._background.start(load, partial(self._update, attempt, load))
 
-    async def _update(self, attempt: Attempt, load: Load, *, renews: bool) -> None:
+    async def _update(self, attempt: Attempt, load: Load) -> None:
+        lookup = attempt.lookup
         try:
-            if renews:
-                await self._renew(attempt, load)
-            else:
-                load.followed = attempt.token
-                await self._follower.follow(attempt, load)
+            with self._lease(load) as is_mine:
+                await self._join(attempt, load)
+                if not is_mine or (load.group and self._shared and self._shared.newer_head(load)):
+                    return
+                if load.proved_up_to and lookup.is_due_for_renewal(load.fetched_at):
+                    await self._renew(attempt, load)
+                elif lookup.watch.rules.follow:
+                    load.followed = attempt.token
+                    await self._follower.follow(attempt, load)
         except (Abandoned, Unfamiliar, Oversized) as error:
-            log.debug("The documents of %r are not kept up: %s.", attempt.lookup.search.target.expression, error)
+            log.debug("The documents of %r are not kept up: %s.", load.key[1], error)
         finally:
             load.served_seconds = 0
 
@@ -203,18 +272,22 @@ class DocumentLoader:
             load.fetched_at = began
         else:
             load.unseen_fields, load.proved_up_to = None, []
+        if self._shared and load.group and load.documents is not None:
+            with suppress(Abandoned):
+                await self._shared.publish(attempt, load, load.documents, load.documents)
 
-    def _replace_documents(self, load: Load, old: Documents, new: Documents) -> None:
+    async def _replace_documents(self, attempt: Attempt, load: Load, old: Documents, new: Documents) -> None:
+        if self._shared and load.group and load.documents is old:
+            new = await self._shared.publish(attempt, load, old, new)
         if load.documents is not old:
             raise Abandoned("they were dropped")
         if self.currsize - load.reserved + new.size > self.maxsize:
+            load.revision = load.documents_revision = b""
             raise Abandoned("the new ones do not fit into `snippets.memory`")
         load.documents, load.expected = new, len(new)
         self._reserve(load, new.size)
 
-    def _make_room(self, load: Load, packer: DocumentPacker) -> None:
-        """Gives up as soon as the pages so far show that all would not fit."""
-        needed = max(packer.size, packer.size / (packer.count or 1) * load.expected, INDEX_BYTES * load.expected)
+    def _make_room(self, load: Load, needed: int) -> None:
         idle = [
             key
             for key, other in self.loads.items()
@@ -224,7 +297,9 @@ class DocumentLoader:
             if not idle:
                 raise Abandoned("they do not fit into `snippets.memory`")
             self._drop(idle.pop())
-        self._reserve(load, packer.size)
+
+    def _may_try(self, load: Load) -> bool:
+        return self._clock() - load.failed_at > _RETRY_AFTER
 
     def _fail(self, load: Load, reason: str) -> None:
         load.failed_at, load.failure = self._clock(), reason
@@ -235,7 +310,7 @@ class DocumentLoader:
             self._drop(other)
         if len(self.loads) >= _MAX_LOADS:
             self._drop(min(self.loads, key=lambda each: self.loads[each].used_at))
-        load = self.loads[key] = Load(key[3])
+        load = self.loads[key] = Load(key)
         return load
 
     def _drop(self, key: LoadKey) -> None:

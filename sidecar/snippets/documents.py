@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import msgspec
 import numpy as np
@@ -23,6 +23,7 @@ _PLACE = np.dtype("V12")
 _SEQ_NO_BITS = 48
 # What Python spends on a block beside its bytes.
 _BLOCK_BYTES = 48
+_STORED_BLOCK_BYTES = 200
 _SMALL_BLOCK = 32 << 10
 # While they are repacked, so many bytes are held twice.
 _REPACKED_AT_ONCE = 4 << 20
@@ -34,6 +35,13 @@ _start_of_hit = re.compile(
     rb'(,"_seq_no":(\d+),"_primary_term":\d+),"_score":null'
 ).match
 _read_hits = msgspec.json.Decoder(list[Raw]).decode
+
+
+class Block(Protocol):
+    """Bytes, or a stand-in for bytes in the shared store. That gives none of a part that is lost."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, part: slice, /) -> bytes: ...
 
 
 class Page(NamedTuple):
@@ -70,7 +78,7 @@ def read_page(answer: bytes, index: str, *, shows_versions: bool) -> Page:
 class Documents:
     """By version, so they outlive writes to others."""
 
-    def __init__(self, dictionary: bytes, blocks: list[bytes], versions: bytes, places: bytes) -> None:
+    def __init__(self, dictionary: bytes, blocks: list[Block], versions: bytes, places: bytes) -> None:
         """`versions` ascend. For each, `places` has its block, start and end."""
         self.dictionary, self.blocks, self.versions, self.places = dictionary, blocks, versions, places
         self._versions, self._places = np.frombuffer(versions, "<i8"), np.frombuffer(places, "<u4").reshape(-1, 3)
@@ -81,12 +89,13 @@ class Documents:
 
     @property
     def size(self) -> int:
-        return (
-            len(self.dictionary)
-            + sum(map(len, self.blocks))
-            + _BLOCK_BYTES * len(self.blocks)
-            + INDEX_BYTES * len(self)
-        )
+        """In this worker's own memory."""
+        return len(self.dictionary) + sum(map(_size_of, self.blocks)) + INDEX_BYTES * len(self)
+
+    def index_by_shard(self, shards: int) -> list[tuple[bytes, bytes]]:
+        """Each one's part of `versions` and of `places`. New versions only add to the ends."""
+        ends = pairwise(self._versions.searchsorted(np.arange(shards + 1) << _SEQ_NO_BITS).tolist())
+        return [(self._versions[start:end].tobytes(), self._places[start:end].tobytes()) for start, end in ends]
 
     def last_seq_no(self, shard: int) -> int:
         """-1 if it has nothing of that shard."""
@@ -100,7 +109,7 @@ class Documents:
         for row, version, record in zip(rows.tolist(), wanted, page.records, strict=True):
             if row < len(self) and self._versions[row] == version:
                 block, start, end = self._places[row].tolist()
-                held = unpack(self.blocks[block][start:end])
+                held = unpack(frame) if (frame := self.blocks[block][start:end]) else b""
                 if held.partition(_SCORE)[0] == record.partition(_SCORE)[0]:  # Else it is another shard's.
                     verdicts.add(held == record)
         return verdicts
@@ -135,19 +144,28 @@ class Documents:
         blocks = np.delete(np.arange(len(lengths)), chosen)
         places[:, 0] = blocks.searchsorted(places[:, 0])
         places[moves] = _places_of(frames, len(blocks))
-        joined = [*(self.blocks[block] for block in blocks.tolist()), b"".join(frames)]
+        joined: list[Block] = [*(self.blocks[block] for block in blocks.tolist()), b"".join(frames)]
         return Documents(self.dictionary, joined, self.versions, places.tobytes())
 
-    def shown(self, hits: Sequence[Hit]) -> list[Shown | None]:
+    def frames_of(self, hits: Sequence[Hit]) -> list[bytes]:
+        """Empty for a hit that it does not have. Any thread may ask."""
         if not len(self._versions):
-            return [None] * len(hits)
+            return [b""] * len(hits)
         wanted = [hit.shard << _SEQ_NO_BITS | hit.seq_no for hit in hits]
         rows = self._versions.searchsorted(wanted)
         versions, places = self._versions.take(rows, mode="clip"), self._places.take(rows, axis=0, mode="clip")
+        return [
+            self.blocks[block][start:end] if version == known else b""
+            for version, known, (block, start, end) in zip(wanted, versions.tolist(), places.tolist(), strict=True)
+        ]
+
+    def shown(self, frames: Sequence[bytes], room: int) -> list[Shown | None]:
+        """Those after the first `room` bytes are left out."""
         found: list[Shown | None] = []
-        for version, known, (block, start, end) in zip(wanted, versions.tolist(), places.tolist(), strict=True):
-            if version == known:
-                before, _, after = self._unpack(self.blocks[block][start:end]).partition(_SCORE)
+        for frame in frames:
+            if frame and room > 0:
+                before, _, after = self._unpack(frame).partition(_SCORE)
+                room -= len(after)
                 found.append(Shown(before, after, b""))
             else:
                 found.append(None)
@@ -158,10 +176,10 @@ class DocumentPacker:
     """Its methods are slow, and let go of the GIL for most of their time."""
 
     def __init__(self) -> None:
-        self.size = self.count = 0
+        self.packed_bytes = self.count = 0
+        self.blocks: list[Block] = []
         self._dictionary = b""
         self._compressor: zstandard.ZstdCompressor | None = None
-        self._blocks: list[bytes] = []
         self._versions = [np.empty(0, "<i8")]
         self._places = [np.empty((0, 3), "<u4")]
 
@@ -171,19 +189,23 @@ class DocumentPacker:
         if self._compressor is None:
             self._dictionary = _dictionary_for(page.records)
             self._compressor = _packer(self._dictionary)
-        block, places = _packed(self._compressor, page.records, len(self._blocks))
+        block, places = _packed(self._compressor, page.records, len(self.blocks))
         self._places.append(places)
         self._versions.append(np.array(page.seq_nos, "<i8") | shard << _SEQ_NO_BITS)
-        self._blocks.append(block)
-        self.size += len(block) + _BLOCK_BYTES + INDEX_BYTES * len(places)
+        self.blocks.append(block)
+        self.packed_bytes += len(block)
         self.count += len(places)
 
     def finish(self) -> Documents:
         versions = np.concatenate(self._versions)
         order = versions.argsort(kind="stable")
         return Documents(
-            self._dictionary, self._blocks, versions[order].tobytes(), np.concatenate(self._places)[order].tobytes()
+            self._dictionary, self.blocks, versions[order].tobytes(), np.concatenate(self._places)[order].tobytes()
         )
+
+
+def _size_of(block: Block) -> int:
+    return len(block) + _BLOCK_BYTES if isinstance(block, bytes) else _STORED_BLOCK_BYTES
 
 
 def _packer(dictionary: bytes) -> zstandard.ZstdCompressor:

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 
+from sidecar.cluster.engine import Oversized
 from sidecar.controls.attempts import Attempt
 from sidecar.search.cache_status import WITH_SNIPPETS, Found
 from sidecar.search.messages import Reply, approximate
@@ -22,10 +23,13 @@ class Gathering:
         )
         self.shown: list[Shown | None] = [None] * len(ranking.hits)
         self.from_engine = self.highlighted_here = self.approximated = 0
-        if load and load.documents:
-            self.shown, self.found.oldest = load.documents.shown(ranking.hits), load.fetched_at
+
+    async def take_loaded(self) -> None:
+        if (load := self.load) and load.documents:
+            self.found.oldest = load.fetched_at
+            self.shown = await load.show(self.ranking.hits, self.attempt.lookup.watch.rules.largest_answer)
             self.found.is_cheap_to_repeat = all(self.shown)
-            load.served_seconds += attempt.baseline.cost.engine
+            load.served_seconds += self.attempt.baseline.cost.engine
 
     @property
     def missing(self) -> list[int]:
@@ -64,6 +68,9 @@ class Gathering:
 
     def answer(self) -> Found:
         """Once no hit is missing."""
+        size = sum([len(each.after) + len(each.highlight) for each in self.shown if each])
+        if size > self.attempt.lookup.watch.rules.largest_answer:
+            raise Oversized
         headers = self.found.reply.headers + (approximate("supersnippets") if self.approximated else ())
         self.found.reply = Reply(200, headers, put_together(self.ranking, filter(None, self.shown)))
         return self.found

@@ -84,6 +84,7 @@ class HitRenderer:
         if view is not None and not view.takes(ranking.terms):
             load = view = None
         page = Gathering(attempt, ranking, load)
+        await page.take_loaded()
         if view is not None and not await self._show_from_whole_documents(view, page):
             return None
         return await self._completed(page, load if view is None else None)

@@ -4,7 +4,7 @@ Documents are held by version, so a load that lags behind is never wrong. It onl
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 import msgspec
 import numpy as np
@@ -34,7 +34,7 @@ class _Listing(Struct):
 
 
 class LoadFollower:
-    def __init__(self, pages: Pages, replace: Callable[[Load, Documents, Documents], None]) -> None:
+    def __init__(self, pages: Pages, replace: Callable[[Attempt, Load, Documents, Documents], Awaitable[None]]) -> None:
         """`replace` gives a load other documents, or raises `Abandoned`."""
         self._pages, self._replace = pages, replace
 
@@ -47,17 +47,17 @@ class LoadFollower:
             async for page in self._pages.of_shard(attempt, load, shard, {"range": {"_seq_no": {"gt": last}}}):
                 if page.records:
                     held = _held(load)
-                    self._replace(load, held, await asyncio.to_thread(held.with_page, shard, page))
                     load.added += len(page.records)
+                    await self._replace(attempt, load, held, await asyncio.to_thread(held.with_page, shard, page))
 
     async def _compact(self, attempt: Attempt, load: Load) -> None:
         live = [await self._list(attempt, shard) for shard in range(schema_of(attempt).shards)]
-        held = _held(load)
+        held, load.added = _held(load), 0
         smaller: Documents | None = await asyncio.to_thread(held.with_only, live)
         while smaller is not None:
-            self._replace(load, held, smaller)
-            held, smaller = smaller, await asyncio.to_thread(smaller.partly_repacked)
-        load.added = 0
+            await self._replace(attempt, load, held, smaller)
+            held = _held(load)
+            smaller = await asyncio.to_thread(held.partly_repacked)
 
     async def _list(self, attempt: Attempt, shard: int) -> np.typing.NDArray[np.int64]:
         size, pages = min(_LISTED_AT_ONCE, attempt.token.max_window), []

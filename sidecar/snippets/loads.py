@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from math import inf
 from urllib.parse import quote
 
@@ -11,8 +11,10 @@ from sidecar.cluster.engine import ask_rewritten, engine_seconds, is_sound, requ
 from sidecar.controls.attempts import Attempt
 from sidecar.controls.payoff import Payoffs
 from sidecar.freshness.tokens import ChangeToken
+from sidecar.search.ranking import Hit, Shown
 from sidecar.search.schema import Schema
 from sidecar.search.strict_json import Json, decode_object
+from sidecar.shared_store.store import SharedStore
 from sidecar.snippets import documents
 from sidecar.snippets.documents import DocumentPacker, Documents, Page
 
@@ -25,13 +27,21 @@ _BULK_WRITES = 500
 _CALM_SECONDS = 2.0
 
 
+LoadKey = tuple[bytes, str, bytes, bytes]
+"""The caller's scope, the target, the index's generation, and what the template shows."""
+
+
 class Abandoned(Exception):
     """Its message is for the status page."""
 
 
 class Load:
-    def __init__(self, shown: bytes) -> None:
-        self.shown = decode_object(shown)
+    def __init__(self, key: LoadKey) -> None:
+        self.key, self.shown = key, decode_object(key[3])
+        self.store: SharedStore | None = None
+        self.group = self.revision = self.documents_revision = b""
+        """Where its documents are if they are shared, and which state of it and of them it has."""
+        self.may_be_shared = True
         self.hit_bytes = 0.0
         """The mean on the last page. 0 before the first."""
         self.documents: Documents | None = None
@@ -57,6 +67,12 @@ class Load:
         self.is_being_read = False
         self._token: ChangeToken | None = None
         self._writes, self._bulk_at = 0, -inf
+
+    async def show(self, hits: Sequence[Hit], room: int) -> list[Shown | None]:
+        if (held := self.documents) is None:
+            return [None] * len(hits)
+        frames = await self.store.reading(held.frames_of, hits) if self.store else held.frames_of(hits)
+        return held.shown(frames, room)
 
     def note_use(self, token: ChangeToken, now: float) -> None:
         self.used_at = now

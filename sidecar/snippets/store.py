@@ -6,11 +6,12 @@ from typing import TypeAlias, TypeVar
 
 from msgspec import Struct
 
-from sidecar.eviction import Store, Traits
+from sidecar.eviction import Traits
 from sidecar.search.parts import Parts, digest
 from sidecar.search.ranking import Hit, Shown
 from sidecar.search.schema import Schema
 from sidecar.search.shapes import without_words
+from sidecar.shared_store.loose import Entries
 from sidecar.snippets.supersnippets import Bin
 
 # What Python spends on one entry beside its text.
@@ -68,7 +69,7 @@ class Pieces:
 
     def __init__(
         self,
-        store: Store[bytes, Piece],
+        store: Entries[Piece],
         scope: bytes,
         parts: Parts,
         page: bytes,

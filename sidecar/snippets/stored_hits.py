@@ -10,14 +10,18 @@ from sidecar.search.parts import Parts, digest
 from sidecar.search.ranking import Hit, Shown
 from sidecar.search.shapes import Across, Combined, Words, texts_in
 from sidecar.search.strict_json import encode
+from sidecar.shared_store.loose import Backed, Entries, LooseEntries
 from sidecar.snippets import rule
 from sidecar.snippets.approximator import Approximator, Highlighted
-from sidecar.snippets.store import Piece, Pieces
+from sidecar.snippets.store import Document, Piece, Pieces, Snippet, traits_of
 from sidecar.snippets.supersnippets import style_of
 
 
 class HitStores:
-    def __init__(self, store: Store[bytes, Piece], words: WordTerms, sentences: int) -> None:
+    def __init__(
+        self, store: Store[bytes, Piece], loose: LooseEntries | None, words: WordTerms, sentences: int
+    ) -> None:
+        self.entries: Entries[Piece] = Backed(store, loose, b"d", Document | Snippet, traits_of) if loose else store
         self.store, self.words, self.sentences = store, words, sentences
 
     def has_shown_page(self, attempt: Attempt) -> bool:
@@ -44,7 +48,7 @@ class StoredHits:
         by_terms = parts.highlight is not None and rule.depends_on_contained_terms_alone(parts.highlight)
         scope, since = attempt.lookup.caller.scope, attempt.lookup.since
         self._pieces = Pieces(
-            stores.store, scope, parts, _page_key(attempt), self._schemas, by_terms=by_terms, since=since
+            stores.entries, scope, parts, _page_key(attempt), self._schemas, by_terms=by_terms, since=since
         )
         self._shape = parts.shape if by_terms and parts.is_plain and len(self._schemas) == 1 else None
         fields = self._highlighted_fields() if attempt.lookup.watch.rules.supersnippets else []

@@ -1,6 +1,7 @@
-"""The stores' entries, across a restart. Results come back only if their change token still holds.
+"""The entries in a worker's own memory, across a restart. Results come back only if their change token still holds.
 
-Documents, snippets and words need no check: their keys hold the version that they are of.
+Documents, snippets and words need no check: their keys hold the version that they are of. Term lists and loaded
+documents are in the shared store, and need no saving.
 """
 
 import asyncio
@@ -24,11 +25,9 @@ from sidecar.freshness.watch import Watch
 from sidecar.results.entries import Entry, Kept
 from sidecar.search.messages import Reply, replayable
 from sidecar.search.targets import Target, Window
-from sidecar.snippets.document_loader import DocumentLoader, LoadKey
-from sidecar.snippets.documents import Documents
 from sidecar.snippets.store import Piece, traits_of
 from sidecar.state.frames import Record, read_records, write_records
-from sidecar.state.lists import ListRecord, ListRestorer, list_records, snapshots_to_save
+from sidecar.state.lists import ListRecord, ListRestorer
 
 # For reading every target's token at once, at a stop or a start.
 READING_SECONDS = 10.0
@@ -40,7 +39,6 @@ class Stores(NamedTuple):
     words: Store[bytes, Analysed]
     lists: ListStore
     proofs: Proofs
-    documents: DocumentLoader
 
     @property
     def by_name(self) -> dict[str, object]:
@@ -78,23 +76,6 @@ class _Word(Record):
     word: Analysed
 
 
-class _Block(Record):
-    """Of compressed documents. It belongs to the next `_Documents`."""
-
-    data: bytes
-
-
-class _Documents(Record):
-    key: LoadKey
-    dictionary: bytes
-    versions: bytes
-    places: bytes
-    fetched_at: float
-    added: int = 0
-    unseen_fields: set[str] | None = None
-    proved_up_to: tuple[int, ...] = ()
-
-
 def save_entries(path: Path, stores: Stores, poller: Poller) -> None:
     """Once nothing is served any more."""
     poller.heed_unseen_writes(time.monotonic())
@@ -102,8 +83,7 @@ def save_entries(path: Path, stores: Stores, poller: Poller) -> None:
 
 
 def _records(stores: Stores, purged_at: float, offset: float) -> Iterator[Record]:
-    snapshots = snapshots_to_save(stores.lists)
-    used = {entry.watch for _, entry in stores.results.entries()} | {snapshot.watch for snapshot in snapshots}
+    used = {entry.watch for _, entry in stores.results.entries()}
     yield from (_Token(watch.target, watch.fingerprint) for watch in used if watch.token)
     for key, entry in stores.results.entries():
         sound = [page for page in entry.pages if _is_sound(page, entry.watch)]
@@ -113,26 +93,12 @@ def _records(stores: Stores, purged_at: float, offset: float) -> Iterator[Record
         ]
         if pages:
             yield _Result(key, entry.watch.target, pages)
-    for load_key, load in stores.documents.loads.items():
-        if (loaded := load.documents) is not None and load.fetched_at >= purged_at:
-            yield from map(_Block, loaded.blocks)
-            yield _Documents(
-                load_key,
-                loaded.dictionary,
-                loaded.versions,
-                loaded.places,
-                load.fetched_at + offset,
-                load.added,
-                load.unseen_fields,
-                tuple(load.proved_up_to),
-            )
     for key, piece in stores.snippets.entries():
         if piece.fetched_at >= purged_at:
             yield _Piece(key, replace(piece, fetched_at=piece.fetched_at + offset))
     for key, word in stores.words.entries():
         if word.fetched_at >= purged_at:
             yield _Word(key, replace(word, fetched_at=word.fetched_at + offset))
-    yield from list_records(stores.lists, snapshots, offset)
 
 
 def _is_sound(page: Kept, watch: Watch) -> bool:
@@ -143,9 +109,8 @@ def _is_sound(page: Kept, watch: Watch) -> bool:
 
 async def restore_entries(path: Path, stores: Stores, poller: Poller) -> None:
     """Before anything is served. The file is then removed, so that a crash cannot bring back what is purged later."""
-    watches, stamps = await _read_tokens(path, poller)
-    offset, blocks = time.monotonic() - time.time(), []
-    lists = ListRestorer(stores.lists, watches, stamps.keys(), offset)
+    stamps, offset = await _read_tokens(path, poller), time.monotonic() - time.time()
+    lists = ListRestorer(stores.lists, {target: watch for target, (watch, _) in stamps.items()}, offset)
     for record in read_records(path, _KINDS):
         if isinstance(record, _Result) and record.target in stamps:
             stores.results.put(record.key, _entry(record, *stamps[record.target], offset))
@@ -154,28 +119,21 @@ async def restore_entries(path: Path, stores: Stores, poller: Poller) -> None:
             stores.snippets.put(record.key, piece, traits_of(piece))
         elif isinstance(record, _Word):
             stores.words.put(record.key, replace(record.word, fetched_at=record.word.fetched_at + offset))
-        elif isinstance(record, _Block):
-            blocks.append(record.data)
-        elif isinstance(record, _Documents):
-            loaded, blocks = Documents(record.dictionary, blocks, record.versions, record.places), []
-            if load := stores.documents.restore(record.key, loaded, record.fetched_at + offset):
-                load.added, load.unseen_fields = record.added, record.unseen_fields
-                load.proved_up_to = list(record.proved_up_to)
         elif isinstance(record, ListRecord):
             lists.restore(record)
     with suppress(OSError):
         path.unlink()  # noqa: ASYNC240 (nothing is served yet)
 
 
-async def _read_tokens(path: Path, poller: Poller) -> tuple[dict[Target, Watch], dict[Target, tuple[Watch, Stamp]]]:
-    """All saved targets, and those that have not changed."""
+async def _read_tokens(path: Path, poller: Poller) -> dict[Target, tuple[Watch, Stamp]]:
+    """Of the saved targets that have not changed."""
     tokens = {}
     for record in read_records(path, _KINDS):
         if not isinstance(record, _Token):
             break
         tokens[poller.watch(record.target, time.monotonic())] = record.fingerprint
     await asyncio.gather(*(poller.read_now(watch, READING_SECONDS) for watch in tokens))
-    return {watch.target: watch for watch in tokens}, {
+    return {
         watch.target: (watch, watch.resume())
         for watch, fingerprint in tokens.items()
         if watch.token is not None and watch.fingerprint == fingerprint
@@ -200,4 +158,4 @@ def _entry(record: _Result, watch: Watch, stamp: Stamp, offset: float) -> Entry:
     return Entry(tuple(pages), watch)
 
 
-_KINDS = _Token | _Result | _Piece | _Word | ListRecord | _Block | _Documents
+_KINDS = _Token | _Result | _Piece | _Word | ListRecord

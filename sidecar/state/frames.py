@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 2
 _FIRST_LINE = b"search-sidecar state %d\n" % FORMAT_VERSION
-# Version 2 only added kinds of record, and fields with a default.
+# Version 2 has no term lists, which are in the shared store.
 _READABLE = (b"search-sidecar state 1\n", _FIRST_LINE)
 _FRAME = Struct("<II")
 

@@ -61,6 +61,9 @@ class Metrics:
             "engine_spent_seconds_total", "What they did take, background work included.", "technique"
         )
         self.backed_off = self._gauge("backed_off", "How many uses of a technique have backed off.", "technique")
+        self.relayed_for_overload = self._counter(
+            "overload_relays_total", "Searches that went to the engine because the sidecar's own core was full."
+        )
         self.background_seconds = self._counter("background_seconds_total", "Engine time taken by background work.")
         self.background_tasks = self._gauge("background_tasks", "Background work that is running or waiting.")
         self.hits_shown = self._counter(
@@ -95,7 +98,9 @@ class Metrics:
         self.tier_documents = self._gauge("tier_documents", "Documents in the live tiers.")
         self.tier_age = self._gauge("tier_age_seconds", "The age of the oldest live tier.")
         self.tier_builds = self._counter("tier_builds_total", "Scheduled builds: `ok` or `failed`.", "result")
-        self.store_bytes = self._gauge("store_bytes", "Memory that a store holds.", "store")
+        self.store_bytes = self._gauge(
+            "store_bytes", "What a store holds: in memory, or in `state_dir` for `disk`.", "store"
+        )
         self.store_limit = self._gauge("store_limit_bytes", "A store's budget.", "store")
         self.store_entries = self._gauge("store_entries", "Entries in a store, outdated ones included.", "store")
         self.evictions = self._counter(

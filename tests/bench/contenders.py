@@ -14,7 +14,8 @@ import yaml
 from sidecar.demo.processes import free_port, local_sidecar, server_process
 from sidecar.errors import UserError
 from tests.bench.workloads import WRITES_A_SECOND
-from tests.support.http import Client
+from tests.support.http import Client, eventually
+from tests.support.workers import own_memory
 
 PEERS = ("direct", "request-cache", "nginx", "varnish")
 # A prototype that shows how little Python need spend. It is no part of the repository: `--yardstick` names its file.
@@ -27,6 +28,7 @@ PEER_MEMORY_MB = 768
 TTL_SECONDS = {"reads": 3600, "paced": 3600} | dict.fromkeys(WRITES_A_SECOND, 60)
 # What every sidecar is given, such as its credentials.
 common_settings = {}
+other_nodes = []
 
 _NGINX = """
 {user} worker_processes auto; daemon off; pid {folder}/nginx.pid; error_log stderr;
@@ -123,9 +125,9 @@ class Contender:
         return dict(line.rsplit(" ", 1) for line in lines if line.removeprefix("sidecar_").startswith(wanted))
 
     def memory_mb(self):
-        """Resident memory, and nginx's cache, which is files in memory."""
+        """Resident memory but for mapped files, which the system takes back, and nginx's cache in memory."""
         files = sum(file.stat().st_size for file in self.files.rglob("*") if file.is_file()) if self.files else 0
-        return round((sum(process.memory_info().rss for process in self.processes()) + files) / 2**20)
+        return round((own_memory(self.processes()) + files) / 2**20)
 
 
 def sidecar_settings(name):
@@ -167,15 +169,21 @@ def started(name, engine_url, mode, index=None):
         with tempfile.TemporaryDirectory() as work, server_process(command, Path(work, "log"), port) as process:
             yield Contender(f"http://127.0.0.1:{port}", process.pid)
     else:
-        with local_sidecar(engine_url, common_settings | sidecar_settings(name)) as sidecar:
-            _wait_until_idle(psutil.Process(sidecar.process.pid))
+        urls = ",".join([engine_url, *other_nodes])
+        with tempfile.TemporaryDirectory() as folder, local_sidecar(urls, _settings_in(folder, name)) as sidecar:
+            eventually(lambda: not _is_compiling(sidecar), 300)
             yield Contender(sidecar.url, sidecar.process.pid, admin_url=sidecar.admin_url)
 
 
-def _wait_until_idle(process):
-    """Compiling the kernels is part of a start, like the JVM's warm-up, and no part of the traffic's cost."""
-    while process.cpu_percent(0.3) > 10:
-        pass
+def _settings_in(folder, name):
+    """`state_dir=new` stands for an empty folder, so that the contender starts cold."""
+    settings = common_settings | sidecar_settings(name)
+    return settings | ({"state_dir": folder} if settings.get("state_dir") == "new" else {})
+
+
+def _is_compiling(sidecar):
+    """That is part of a start, like the JVM's warm-up, and no part of the traffic's cost."""
+    return any(each.cpu_percent(0.3) > 10 for each in Contender("", sidecar.process.pid).processes())
 
 
 @contextmanager

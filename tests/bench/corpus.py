@@ -65,3 +65,12 @@ def ensure_index(url, data, name, shards=1, copies=1, joined=1):
         client.indices.refresh(index=name)
         client.indices.flush(index=name)
         client.indices.put_mapping(index=name, body={"_meta": _COMPLETE})
+
+
+def add_replicas(url, name):
+    """A replica that is made after all merges copies the files, so both copies give the same answers."""
+    with closing(OpenSearch(url, timeout=1800)) as client:
+        client.indices.forcemerge(index=name)
+        client.indices.flush(index=name)
+        client.indices.put_settings(index=name, body={"number_of_replicas": 1})
+        client.cluster.health(index=name, params={"wait_for_status": "green", "timeout": "10m"})

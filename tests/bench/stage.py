@@ -11,9 +11,11 @@ from sidecar.demo.node import local_node
 from sidecar.errors import UserError
 from sidecar.replay.driver import Load, Server, open_session
 from tests.bench import contenders
-from tests.bench.corpus import ensure_index
+from tests.bench.corpus import add_replicas, ensure_index
 from tests.bench.workloads import warm_up_requests
+from tests.engines.nodes import TwoNodes
 from tests.engines.secured import PASSWORD, add_user, as_user, documented_roles, secured_node, signed_in_admin
+from tests.support.http import Client
 
 ROOT = Path(__file__).parents[2]
 KEPT = ROOT / ".bench"
@@ -25,6 +27,7 @@ def parser_for(description):
     parser.add_argument("--yardstick", type=Path, default=ROOT.parent / "shared/prototypes/yardstick.py")
     parser.add_argument("--engine", metavar="URL", help="a node of your own to use, which will be written to")
     parser.add_argument("--secured", action="store_true", help="a node with the security plugin, which is not kept")
+    parser.add_argument("--two-nodes", action="store_true", help="with a replica of each shard; they are not kept")
     parser.add_argument("--shards", type=int, default=1)
     parser.add_argument("--copies", type=int, default=1, help="index the corpus this many times over")
     parser.add_argument("--joined", type=int, default=1, help="make each document of this many articles")
@@ -43,6 +46,12 @@ def check_data(data):
 def _engine(arguments):
     if arguments.engine:
         yield arguments.engine
+    elif arguments.two_nodes:
+        cluster = TwoNodes(heap="2g")
+        with cluster.first() as first, cluster.second() as second:
+            Client(first.url).ok("GET", "/_cluster/health?wait_for_nodes=2")
+            contenders.other_nodes = [second.url]
+            yield first.url
     elif arguments.secured:
         with secured_node(heap="3g") as node:
             _add_users(node.url)
@@ -87,6 +96,8 @@ def run_on_stage(arguments, benchmark):
         with _engine(arguments) as url:
             as_admin = url.replace("//", f"//admin:{PASSWORD}@") if arguments.secured else url
             ensure_index(as_admin, arguments.data, index, arguments.shards, arguments.copies, arguments.joined)
+            if arguments.two_nodes:
+                add_replicas(url, index)
             uvloop.run(run(url))
     except UserError as error:
         sys.exit(str(error))

@@ -41,22 +41,24 @@ def listed_for(live, dead, mean_length, boost):
 def test_a_score_gives_its_own_frequency_and_norm_or_none(live, dead, mean_length, boost):
     codes, listed, statistics, field = listed_for(live, dead, mean_length, boost)
     for known in (None, codes >> NORM_BITS):
-        found = decoded(listed, listed.docs, boost, statistics, field, known)
+        found = decoded(listed.plain_scores, listed.docs, boost, statistics, field, known)
         assert ((found == codes) | (found == AMBIGUOUS)).all()
 
 
 def test_two_pairs_with_one_score_are_told_apart_by_the_sum_of_frequencies_or_by_the_engine():
     live = [(1, 1), (1, 5)]  # With a mean length of 3, the first scores as 2 in 3 would.
     codes, listed, statistics, field = listed_for(live, [], 3, 1.0)
-    assert decoded(listed, listed.docs, 1.0, statistics, field, None).tolist() == codes.tolist()
+    assert decoded(listed.plain_scores, listed.docs, 1.0, statistics, field, None).tolist() == codes.tolist()
     codes, listed, statistics, field = listed_for(live, [4], 3, 1.0)
-    assert decoded(listed, listed.docs, 1.0, statistics, field, None)[0] == AMBIGUOUS
-    assert decoded(listed, listed.docs, 1.0, statistics, field, codes >> NORM_BITS).tolist() == codes.tolist()
+    assert decoded(listed.plain_scores, listed.docs, 1.0, statistics, field, None)[0] == AMBIGUOUS
+    assert (
+        decoded(listed.plain_scores, listed.docs, 1.0, statistics, field, codes >> NORM_BITS).tolist() == codes.tolist()
+    )
 
 
 def test_scores_of_other_statistics_are_refused():
     _, listed, statistics, field = listed_for([(1, 30), (2, 77)], [], 97.31, FACTORS[0])
-    assert decoded(listed, listed.docs, FACTORS[1], statistics, field, None) is None
+    assert decoded(listed.plain_scores, listed.docs, FACTORS[1], statistics, field, None) is None
 
 
 @given(st.randoms(use_true_random=False), st.sampled_from([1, 50]))
@@ -99,7 +101,10 @@ def test_followed_lists_rank_as_their_scores_do_whatever_the_order_of_slots(seed
         own = np.flatnonzero(rng.random(size) < share).astype(np.uint32)
         codes = (rng.integers(1, 3, len(own)) << NORM_BITS | rng.integers(2, 5, len(own))).astype(np.uint32)
         doc_freqs = rng.integers(1, len(own) + 2, shards)
-        followed.append(FollowedLists().add(term_leaf("f", "t"), own, codes, doc_freqs).as_list(2.2, field))
+        grown, start = FollowedLists(), len(own) - len(own) // 20
+        grown = grown.new_list(term_leaf("f", "t"), own[:start], codes[:start], doc_freqs.tolist())
+        assert grown.append(own[start:].tolist(), codes[start:].tolist())
+        followed.append(grown.as_list(2.2, field))
         live = docs[own].argsort()[: slots.count_live(own)]
         shard = docs[own][live].astype(np.int64) >> bits
         plain.append(term_list(docs[own][live], scores_of(codes[live], shard, 2.2, doc_freqs[shard], field)))

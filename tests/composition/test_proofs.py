@@ -11,13 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from rapidfuzz.distance import OSA, DamerauLevenshtein
 
+from sidecar.composition import lists as term_lists
 from sidecar.composition import ranking
-from sidecar.composition.compressed_lists import compressed
 from sidecar.composition.cover import greedy_cover
 from sidecar.composition.directory import Directory, Unfetchable
 from sidecar.composition.following.slots import NO_SLOTS
 from sidecar.composition.layout import Layout
-from sidecar.composition.lists import sum_of, term_list
+from sidecar.composition.lists import compact, sum_of, term_list
 from sidecar.composition.outcome import TooMuchWork
 from sidecar.composition.ranking import rank
 from sidecar.composition.streams import STRATEGIES, stream_metrics
@@ -39,11 +39,18 @@ TREES = [
 ]
 
 
+@pytest.fixture(autouse=True, scope="module")
+def short_lists_are_packed_too():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(term_lists, "_SHORTEST_PACKED", 8)
+        yield
+
+
 def listed(scores, depth=None):
     best = sorted(scores, key=lambda doc: (-scores[doc], doc))[:depth]
     floor = float(scores[best[-1]]) if len(best) < len(scores) else None
     docs = np.array(sorted(best), np.uint32)
-    return term_list(docs, np.array([scores[doc] for doc in docs], np.float32), len(scores), floor)
+    return compact(term_list(docs, np.array([scores[doc] for doc in docs], np.float32), len(scores), floor))
 
 
 def true_score(node, doc, truth):
@@ -122,11 +129,18 @@ def test_the_set_of_matches_is_that_of_brute_force(seed):
     assert found.tolist() == [doc for doc in universe if true_score(root, doc, truth) is not None]
 
 
-@given(st.dictionaries(st.integers(0, 2**32 - 2), st.floats(0, 1e6, width=32), min_size=1))
-def test_a_compressed_list_comes_back_whole(scores):
-    whole = listed(scores)
-    again = compressed(whole).whole()
-    assert (again.docs.tolist(), again.scores.tolist()) == (whole.docs.tolist(), whole.scores.tolist())
+@given(st.integers(0, 2**32), st.sampled_from([300, 10**5, 2**32 - 1]), st.sampled_from([1, 2, 300, 10**6]))
+def test_a_packed_list_comes_back_whole(seed, universe, distinct):
+    rng = np.random.default_rng(seed)
+    docs = np.unique(
+        [*rng.integers(universe, size=rng.choice([20, 64, 1000, 50_000])), *rng.choice([0, universe - 1], 1)]
+    )
+    scores = (rng.integers(distinct, size=len(docs)) / 7).astype(np.float32)
+    packed = compact(term_list(docs, scores))
+    assert packed.packed or len(set(scores.tolist())) > 30_000
+    assert [each.tolist() for each in packed.postings()] == [docs.tolist(), scores.tolist()]
+    asked = rng.permutation([*docs[::3], *rng.integers(universe, size=50)])
+    assert packed.contains(asked).tolist() == np.isin(asked, docs).tolist()
 
 
 @given(st.text("abc", max_size=4), st.text("abc", max_size=4), st.integers(0, 2))
@@ -145,7 +159,7 @@ def test_a_sum_of_many_skewed_lists_is_that_of_brute_force(seed):
     for length in (10 ** rng.uniform(0, 4.8, rng.integers(1, 13))).astype(int):
         docs = np.unique(rng.integers(universe, size=length))
         scores = (np.log(universe / length) * rng.integers(3, 9, len(docs)) / 7).astype(np.float32)
-        lists.append(term_list(docs, scores))
+        lists.append(compact(term_list(docs, scores)))
         sums[docs] += scores
         is_found[docs] = True
     depth, root = rng.choice([1, 10, 200]), Clauses((), tuple(range(len(lists))), 1) if len(lists) > 1 else 0

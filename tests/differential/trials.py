@@ -2,6 +2,7 @@
 
 import json
 import random
+import tempfile
 import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager
@@ -23,6 +24,7 @@ _VARIANTS = [
     {"prefetch": {"pages": 1}},
     {"prefetch": {"pages": 3}},
     {"prefetch": {"pages": 2}, "snippets": {"bulk_load": False}, "composition": {"scripts": False, "memory": "100KB"}},
+    {"workers": 2, "store": {"size": "4MB"}, "query_log": {"enabled": False}},
 ]
 # Of all answers: from any store, and by each technique. With fewer, agreement would show little.
 _LEAST_SHARES = {"": 0.35, "composed": 0.1, "result": 0.05, "prefetched": 0.01, "snippets": 0.002}
@@ -47,7 +49,9 @@ class Tally:
 def eager_sidecars(engine_url):
     """Every exact technique is forced on. Probation and all other checks are off."""
     with ExitStack() as stack:
-        running = [forked_sidecar(engine_url, _ALWAYS | each, ["eager"]) for each in _VARIANTS]
+        folder = {"state_dir": stack.enter_context(tempfile.TemporaryDirectory())}
+        variants = [_ALWAYS | each | (folder if "store" in each else {}) for each in _VARIANTS]
+        running = [forked_sidecar(engine_url, each, ["eager"]) for each in variants]
         proxies = [Proxy(stack.enter_context(each)) for each in running]
         yield [proxy.with_kernels() for proxy in proxies]
         for proxy in proxies:

@@ -60,8 +60,8 @@ def _elasticsearch(version):
 class TwoNodes:
     """The first manages the cluster, so that the second can be killed."""
 
-    def __init__(self, settings=None):
-        self._transport = free_port()
+    def __init__(self, settings=None, **options):
+        self._transport, self._options = free_port(), options
         self._shared = {"discovery.type": "zen", "discovery.seed_hosts": f"127.0.0.1:{self._transport}"} | (
             settings or {}
         )
@@ -73,11 +73,11 @@ class TwoNodes:
             "transport.port": self._transport,
             "cluster.initial_cluster_manager_nodes": "first",
         }
-        return local_node(more_settings=self._shared | own)
+        return local_node(more_settings=self._shared | own, **self._options)
 
     def second(self, home=None):
         own = {"node.name": "second", "node.roles": "data,ingest", "http.port": self.second_port}
-        return local_node(home, more_settings=self._shared | own)
+        return local_node(home, more_settings=self._shared | own, **self._options)
 
 
 @contextmanager

@@ -41,17 +41,19 @@ def test_a_restart_keeps_what_still_holds_and_nothing_else(engine, start_proxy, 
     engine.ok("POST", f"/{written}/_doc?refresh=true", {"body": "river stone"})
 
     second = start_proxy(**config).with_kernels()
-    steps = [(still, 0), (still, 900), (still, 901), (written, 900), (written, 0), (purged, 0)]
+    steps = [(still, 0), (still, 900), (written, 900), (written, 0), (purged, 0)]
     answers = [second.search(index, search(spaced)) for index, spaced in steps]
     assert [each.answer for each in answers] == [engine.search(index, search(spaced)).answer for index, spaced in steps]
     assert [each.served for each in answers] == [
-        *("hit; detail=result", "fwd=miss", "hit; detail=composed"),
+        *("hit; detail=result", "fwd=miss"),
         *("fwd=miss", "fwd=partial; detail=snippets", "fwd=miss"),
     ]
+    eventually(lambda: second.search(still, search(next(spaces))).served == "hit; detail=composed")
+    assert second.admin.metric("sidecar_lists_fetched_total") == 0
     assert second.search(still, search(), "", user).served == "fwd=stale; detail=identity"
 
 
-def test_a_corrupt_file_or_a_full_disk_costs_only_the_warmth(engine, start_proxy, catalog, tmp_path):
+def test_a_corrupt_file_or_a_full_disk_loses_only_cached_answers(engine, start_proxy, catalog, tmp_path):
     first = start_proxy(state_dir=str(tmp_path))
     first.warm(catalog, RED)
     stop(first)

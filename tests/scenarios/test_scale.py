@@ -1,6 +1,3 @@
-import json
-from http.client import HTTPConnection
-
 import psutil
 import pytest
 import redis
@@ -9,51 +6,25 @@ from sidecar.demo.processes import free_port
 from tests.support.http import eventually, wait_one_poll
 from tests.support.redis import redis_server
 from tests.support.shop import RED
+from tests.support.workers import each_worker, workers_of
 
 NEW, NEVER = {"title": "red"}, {"poll_interval": "1h"}
 
 
-def workers_of(proxy):
-    return [
-        child for child in psutil.Process(proxy.process.pid).children() if "spawn_main" in " ".join(child.cmdline())
-    ]
-
-
-def connection_to(proxy, worker):
-    """A connection that this worker has accepted."""
-    others = [each for each in workers_of(proxy) if each != worker]
-    for other in others:
-        other.suspend()
-    connection = HTTPConnection(proxy.url.removeprefix("http://"), timeout=20)
-    try:
-        send(connection, "GET", "/")
-    finally:
-        for other in others:
-            other.resume()
-    return connection
-
-
-def send(connection, method, path, body=None):
-    connection.request(method, path, body and json.dumps(body).encode(), {"Content-Type": "application/json"})
-    response = connection.getresponse()
-    return json.load(response), response.headers["Cache-Status"]
-
-
 def test_a_write_through_one_worker_is_seen_at_once_through_all(start_proxy, index):
     proxy = start_proxy(workers=2, freshness=NEVER, results={"memory": "10MB"})
-    writer, reader = (connection_to(proxy, worker) for worker in workers_of(proxy))
+    writer, reader = each_worker(proxy)
     for count in range(8, 13):
         for each in (reader, writer, reader, writer):
-            answer, served = send(each, "POST", f"/{index}/_search", RED)
-            assert answer["hits"]["total"]["value"] == count
-        assert "hit" in served
-        send(writer, "POST", f"/{index}/_doc?refresh=true", NEW)
+            assert (response := each.search(index, RED)).json["hits"]["total"]["value"] == count
+        assert response.is_hit
+        writer.ok("POST", f"/{index}/_doc?refresh=true", NEW)
     assert proxy.admin.metric("sidecar_searches_total") == 20
-    budget = sum(proxy.admin.metric("sidecar_store_limit_bytes", store=store) for store in ("results", "parsed"))
-    assert budget == pytest.approx(10 << 20, rel=0.001)
-    send(reader, "POST", f"/{index}/_search", RED)
+    budgets = proxy.admin.metric("sidecar_store_limit_bytes")
+    assert budgets == pytest.approx((10 + 256 + 256 + 128) << 20, rel=0.001)
+    reader.search(index, RED)
     proxy.admin.ok("POST", "/purge")
-    assert "hit" not in send(reader, "POST", f"/{index}/_search", RED)[1]
+    assert not reader.search(index, RED).is_hit
 
 
 def test_a_killed_worker_is_replaced_and_all_end_with_their_supervisor(start_proxy, catalog):

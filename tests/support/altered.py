@@ -1,9 +1,23 @@
 """Changes to the sidecar's own rules, which a test names when it starts one."""
 
+import time
+from functools import partial
+
 
 def apply(names):
+    from sidecar.proxy import workers
+
     for name in names:
         globals()[name]()
+    _replace(workers, _work=partial(_work, names))
+
+
+def _work(names, *arguments):
+    """A worker is a new process."""
+    from sidecar.proxy.workers import _work as work
+
+    apply(names)
+    work(*arguments)
 
 
 def eager():
@@ -38,6 +52,14 @@ def blind_to_default_search():
         return text_field(field, {name: value for name, value in settings.items() if "default_search" not in name})
 
     _replace(metadata, text_field=guessed)
+
+
+def slow_to_rank():
+    """As on a far larger index."""
+    from sidecar.composition import pages
+
+    page_of = pages.page_of
+    _replace(pages, page_of=lambda *arguments: time.sleep(0.03) or page_of(*arguments))
 
 
 def with_other_fragments():

@@ -54,16 +54,22 @@ class Client:
         if isinstance(body, str):
             body = body.encode()
         headers = ({"Content-Type": "application/json"} if body else {}) | self.headers | (headers or {})
-        address = self.url.removeprefix("http://")
-        connection = (
-            HTTPSConnection(address, timeout=60, context=self.tls) if self.tls else HTTPConnection(address, timeout=60)
-        )
+        connection = self.connect()
         try:
             connection.request(method, path, body, {name: value for name, value in headers.items() if value})
             response = connection.getresponse()
             return Response(response.status, response.headers, response.read())
         finally:
-            connection.close()
+            self.release(connection)
+
+    def connect(self):
+        address = self.url.removeprefix("http://")
+        return (
+            HTTPSConnection(address, timeout=60, context=self.tls) if self.tls else HTTPConnection(address, timeout=60)
+        )
+
+    def release(self, connection):
+        connection.close()
 
     def ok(self, method, path, body=None):
         response = self.send(method, path, body)

@@ -11,13 +11,15 @@ from sidecar.cluster.segments import Segments
 from sidecar.cluster.term_vectors import TermVectors, Vector
 from sidecar.composition.following.clauses import can_be_followed
 from sidecar.composition.following.document_changes import DocumentChanges, ShardChanges
+from sidecar.composition.following.editors import Editor, Scored
+from sidecar.composition.following.followed_lists import CLAUSES
 from sidecar.composition.following.slots import NO_SLOTS, Slots, first_slots
 from sidecar.composition.following.term_changes import TermChanges, Verdict, is_plain
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import REQUEST_SECONDS, fetching_seconds
 from sidecar.composition.lists import EMPTY, Docs, TermList
 from sidecar.composition.shard_reader import ShardReader
-from sidecar.composition.snapshots import Snapshot, StoredList
+from sidecar.composition.snapshots import Snapshot
 from sidecar.search.plans import Leaf
 
 # After a merge, searches wait only for the statistics of lists this long. `proofs.py` reads the others afterwards.
@@ -31,7 +33,7 @@ _CLAUSE_PATIENCE = 4
 
 
 class Changes(Struct):
-    fetched: list[StoredList]
+    fetched: list[Scored]
     """The lists that the old snapshot has as scores, and that can be followed."""
     earlier: Slots = NO_SLOTS
     """The old snapshot's slots, also if it has had none."""
@@ -50,32 +52,26 @@ def term_vectors(snapshot: Snapshot, shard: int, engine: Engine) -> TermVectors:
     return TermVectors(engine, snapshot.caller, snapshot.expression, snapshot.index, snapshot.schema, shard, node)
 
 
-def can_follow(snapshot: Snapshot, stored: StoredList) -> bool:
-    leaf = stored.leaf
-    if leaf is None or stored.list.floor is not None:
-        return False
+def can_follow(snapshot: Snapshot, leaf: Leaf) -> bool:
+    """If its list is complete."""
     return not snapshot.schema.term_sources[leaf.term[0]].obstacle if leaf.term else can_be_followed(leaf)
 
 
 class ChangeReader:
     """What it reads counts only if the new snapshot's segments are the same before and after."""
 
-    def __init__(self, fetcher: ListFetcher, reader: ShardReader, engine: Engine, old: Snapshot, new: Snapshot) -> None:
-        self._fetcher, self._reader, self._engine = fetcher, reader, engine
-        self._old, self._new = old, new
-        self._changes = Changes([each for each in list(old.fetched.values()) if can_follow(old, each)])
-        self._fetched_terms: dict[str, dict[str, bool]] = {
-            field: {} for field, held in old.followed.terms.items() if held
-        }
+    def __init__(
+        self, fetcher: ListFetcher, reader: ShardReader, editor: Editor, engine: Engine, old: Snapshot, new: Snapshot
+    ) -> None:
+        self._fetcher, self._reader, self._editor, self._engine = fetcher, reader, editor, engine
+        self._old, self._new, self._changes = old, new, Changes([])
+        self._fetched_terms: dict[str, dict[str, bool]] = {field: {} for field in sorted(old.followed.fields)}
         """By field, with whether the old reader's statistics of each are known."""
-        for each in self._changes.fetched:
-            if each.leaf and (term := each.leaf.term):
-                known = self._fetched_terms.setdefault(term[0], {})
-                known[term[1]] = known.get(term[1], True) and each.statistics is not None
 
     async def read(self, before: Sequence[Segments] | None, now: Sequence[Segments], *, renews: bool) -> Changes:
         """It gives the new snapshot its directory and its slots."""
         changes, new, shards = self._changes, self._new, range(self._new.schema.shards)
+        await self._find_scored_lists()
         paths = sorted({new.schema.term_sources[field].path for field in self._fetched_terms})
         for shard in shards:
             reading = ShardChanges(self._reader, self._engine, self._old, new, shard, paths)
@@ -93,6 +89,14 @@ class ChangeReader:
         if not renews:  # Nothing would show that a filter was fetched with today's rights.
             await self._read_clauses()
         return changes
+
+    async def _find_scored_lists(self) -> None:
+        scored = self._changes.fetched
+        scored += [each for each in await self._editor.scored_lists(self._old) if can_follow(self._old, each.leaf)]
+        for each in scored:
+            if term := each.leaf.term:
+                known = self._fetched_terms.setdefault(term[0], {})
+                known[term[1]] = known.get(term[1], True) and each.statistics is not None
 
     async def _read_terms(self) -> None:
         changes, sources = self._changes, self._new.schema.term_sources
@@ -138,17 +142,20 @@ class ChangeReader:
         return terms
 
     def _long_terms(self, field: str) -> list[str]:
-        held = self._old.followed.terms.get(field)
-        return [term for term, each in held.items() if each.length >= _LONG or len(held) <= _FEW] if held else []
+        """Of those in this worker's memory."""
+        if (held := self._old.followed.by_field.get(field)) is None:
+            return []
+        return [name.decode() for name, each in held.items() if each.state.length >= _LONG or len(held) <= _FEW]
 
     async def _read_clauses(self) -> None:
-        changes, held = self._changes, dict(self._old.followed.clauses)
-        leaves = [each.leaf for each in changes.fetched if each.leaf and not each.leaf.term]
+        changes, held = self._changes, [each async for each in self._editor.of_field(CLAUSES)]
+        leaves = [each.leaf for each in changes.fetched if not each.leaf.term]
         docs = np.sort(np.concatenate(changes.new_docs))
-        for leaf, each in sorted(held.items(), key=lambda pair: pair[1].upkeep):
-            each.upkeep += REQUEST_SECONDS * bool(len(docs))
-            if each.upkeep <= _CLAUSE_PATIENCE * fetching_seconds(each.length):
-                leaves.append(leaf)
+        for each in sorted(held, key=lambda each: each.state.upkeep):
+            each.state.upkeep += REQUEST_SECONDS * bool(len(docs))
+            self._editor.note_change(each)
+            if each.state.upkeep <= _CLAUSE_PATIENCE * fetching_seconds(each.state.length):
+                leaves.append(each.state.leaf)
         leaves = list(dict.fromkeys(leaves))[: max(_MAX_CLAUSE_SEARCHES // self._new.schema.shards, 1)]
         if leaves and len(docs):
             parts = await self._fetcher.fetch_among(self._new, leaves, docs, self._engine)

@@ -23,6 +23,8 @@ class Demand:
         self.token, self._writes, self.used_at = token, token.writes, now
         self.seconds = 0.0
         self.has_seen_writes = False
+        self.abandoned = b"", 0
+        """A group of the shared store, with the generation at which it was given up."""
 
     def note_change(self, token: ChangeToken, *, is_followed: bool) -> None:
         """Where lists die at a write, only the searches since then count."""

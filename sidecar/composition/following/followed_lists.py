@@ -1,21 +1,35 @@
 """The lists that one caller's snapshots of an index hand on to each other."""
 
+import os
+from array import array
 from asyncio import Task
 from collections.abc import Sequence
-from enum import Enum, auto
 from itertools import count
 from weakref import WeakValueDictionary
 
 import numpy as np
+from msgspec import Struct
 
 from sidecar.composition.following.bm25 import FieldScoring
-from sidecar.composition.lists import CODES, COMPLETE, EMPTY, Docs, TermList, address_of, pack_row_of_codes
+from sidecar.composition.lists import (
+    CODES,
+    COMPLETE,
+    Docs,
+    TermList,
+    address_of,
+    address_of_packed,
+    pack,
+    pack_row_of_codes,
+)
 from sidecar.search.plans import Leaf
 
+CLAUSES = ""
+"""In place of a field, for the lists that are not a term's."""
 # What Python spends on a list, and on its places in the store and in its index, beside the postings.
-_OVERHEAD = 1200
-# A list may grow by this share, and by these few, before its dead postings are taken out and it is counted anew.
+_OVERHEAD = 1900
+# A list may grow by this share, up to so many, and by these few, before it is packed anew without its dead postings.
 _GROWTH = 1 / 16
+_MOST_GROWTH = 4096
 _FEW = 8
 # In seconds.
 _FIRST_GUESS = 0.02
@@ -23,89 +37,143 @@ _SMOOTHING = 0.3
 _numbers = count()
 
 
-class Standing(Enum):
-    """Whether a list is known to have been fetched with the rights that its caller has now."""
+def field_of(leaf: Leaf) -> str:
+    return leaf.term[0] if leaf.term else CLAUSES
 
-    PROVED = auto()
-    UNPROVED = auto()
-    """It serves until its snapshot is renewed."""
-    SUSPENDED = auto()
+
+def name_of(leaf: Leaf) -> bytes:
+    """Within its field. One list serves a term under every boost."""
+    return leaf.term[1].encode() if leaf.term else leaf.key
+
+
+class ListState(Struct, array_like=True, gc=False):
+    """All of a followed list but its packed part, which seldom changes."""
+
+    leaf: Leaf
+    doc_freqs: list[int]
+    """For each shard. Empty unless it is a term's list."""
+    epoch: int = 0
+    """They hold while this is its field's."""
+    unproved_at: int | None = None
+    """Unless it is known to have been fetched with the rights that its caller has now, it serves until a renewal."""
+    upkeep: float = 0.0
+    """What following it has cost the engine since its last use, in seconds."""
+    packing: bytes = b""
+    """A name for its packed part. Empty if it has none."""
+    packed_length: int = 0
+    slots: bytes = b""
+    codes: bytes = b""
+    """The plain part. A term's list has codes, and any other clause's the bits of its scores."""
+    most_plain: int = 0
+    top: float = 0.0
+    generation: int = 0
+    """Of the snapshot that last wrote it to the shared store."""
+
+    @property
+    def length(self) -> int:
+        return self.packed_length + len(self.slots) // 4
 
 
 class FollowedList:
-    """A term's has codes, and any other clause's the bits of its scores."""
+    __slots__ = ("__weakref__", "_arrays", "key", "mark", "owner", "packed", "read_in", "state")
 
-    __slots__ = (
-        *("__weakref__", "_addresses", "_cells", "_top", "doc_freqs", "key"),
-        *("lacks_statistics", "length", "owner", "standing", "upkeep"),
-    )
-
-    def __init__(self, owner: "FollowedLists", leaf: Leaf, slots: Docs, codes: Docs, doc_freqs: Sequence[int]) -> None:
-        self.owner, self.key = owner, owner.key(leaf)
-        self.doc_freqs = np.array(doc_freqs, np.int64)
-        """For each shard. Empty unless it is a term's list."""
-        self.upkeep = 0.0
-        """What following it has cost the engine since its last use, in seconds."""
-        self.standing, self.lacks_statistics = Standing.PROVED, False
-        self.replace(slots, codes)
+    def __init__(self, owner: "FollowedLists", state: ListState, packed: bytes = b"") -> None:
+        self.owner, self.state, self.packed, self.key = owner, state, packed, owner.key(state.leaf)
+        self.read_in = self.mark = 0
+        """For a copy from the shared store: the generation that it holds for, and where its uses are noted."""
+        self._arrays: tuple[Docs, Docs, object, tuple[int, int, int], int] | None = None
 
     def replace(self, slots: Docs, codes: Docs) -> None:
         """Its size changes, so it must then be stored again."""
-        cells = self._cells = np.empty((2, int(len(slots) * (1 + _GROWTH)) + _FEW), np.uint32)
-        self.length, self._top = 0, 0.0
-        self._addresses = (start := address_of(cells)), start + cells.nbytes // 2, address_of(self.doc_freqs)
-        self.append(slots, codes)
+        state, self.packed, self._arrays = self.state, pack(slots, codes), None
+        state.packing, state.packed_length = (os.urandom(4), len(slots)) if self.packed else (b"", 0)
+        state.slots, state.codes = (b"", b"") if self.packed else (slots.tobytes(), codes.tobytes())
+        state.most_plain = len(state.slots) // 4 + min(int(len(slots) * _GROWTH), _MOST_GROWTH) + _FEW
+        state.top = 0.0 if state.doc_freqs else float(codes.view(np.float32).max(initial=0))
 
-    def append(self, slots: Docs | Sequence[int], codes: Docs | Sequence[int]) -> bool:
+    def append(self, slots: Sequence[int], codes: Sequence[int]) -> bool:
         """False if there is no room. The slots must ascend, from after its last."""
-        start, end = self.length, self.length + len(slots)
-        if end > self._cells.shape[1]:
+        state, self._arrays = self.state, None
+        if len(state.slots) // 4 + len(slots) > state.most_plain:
             return False
-        self._cells[0, start:end], self._cells[1, start:end], self.length = slots, codes, end
-        if not len(self.doc_freqs):
-            self._top = float(self._cells[1, start:end].view(np.float32).max(initial=self._top))
+        state.slots += array("I", slots).tobytes()
+        state.codes += array("I", codes).tobytes()
+        if not state.doc_freqs:
+            state.top = float(np.frombuffer(state.codes, np.float32).max(initial=state.top))
         return True
 
-    @property
-    def slots(self) -> Docs:
-        return self._cells[0, : self.length]
+    def count_documents(self, shard: int, doc_freq: int) -> None:
+        self.state.doc_freqs[shard], self._arrays = doc_freq, None
 
-    @property
-    def codes(self) -> Docs:
-        return self._cells[1, : self.length]
+    def postings(self) -> tuple[Docs, Docs]:
+        """Slots and codes."""
+        slots, codes = self.as_list(1, None).postings()
+        return slots, codes.view(np.uint32)
 
     @property
     def size(self) -> int:
-        return _OVERHEAD + self._cells.nbytes
+        return _OVERHEAD + len(self.packed) + 8 * self.state.most_plain
 
     @property
     def is_dead(self) -> bool:
         return self.owner.is_dead
 
     @property
+    def lacks_statistics(self) -> bool:
+        return self.state.epoch != self.owner.common.epochs.get(field_of(self.state.leaf), 0)
+
+    @property
+    def is_suspended(self) -> bool:
+        return self.state.unproved_at not in (None, self.owner.common.renewals)
+
+    @property
     def may_serve(self) -> bool:
-        return self.standing is not Standing.SUSPENDED and not self.lacks_statistics
+        return not (self.is_suspended or self.lacks_statistics)
 
     def as_list(self, boost: float, field: FieldScoring | None) -> TermList:
         """For one ranking. Nothing is copied, and nothing scored until that needs it."""
-        slots, codes, doc_freqs = self._addresses
+        state, length = self.state, self.state.length
+        slots, codes, doc_freqs, addresses, doc_freqs_address = self._arrays or self._make_arrays()
         kind, statistics = (CODES, field.addresses) if field else (4, (0, 0))
-        row = pack_row_of_codes(slots, codes, self.length, self._top, COMPLETE, kind, boost, doc_freqs, *statistics)
-        return TermList(self.slots, EMPTY.scores, self.length, None, row, (self.doc_freqs, field))
+        row = pack_row_of_codes(
+            *addresses, len(slots), length, state.top, COMPLETE, kind, boost, doc_freqs_address, *statistics
+        )
+        return TermList(self.packed, slots, codes.view(np.float32), length, length, None, row, (doc_freqs, field))
+
+    def _make_arrays(self) -> tuple[Docs, Docs, object, tuple[int, int, int], int]:
+        slots, codes = np.frombuffer(self.state.slots, np.uint32), np.frombuffer(self.state.codes, np.uint32)
+        doc_freqs = np.array(self.state.doc_freqs, np.int64)
+        addresses = address_of_packed(self.packed), address_of(slots), address_of(codes)
+        self._arrays = slots, codes, doc_freqs, addresses, address_of(doc_freqs)
+        return self._arrays
+
+
+class Common(Struct):
+    """What holds for all the lists, and so is shared with them."""
+
+    factor: float | None = None
+    """Which of `bm25.FACTORS` the engine has. None until a list has shown it."""
+    obstacles: dict[str, str] = {}
+    """Why a field is not followed, where only trying has shown that."""
+    epochs: dict[str, int] = {}
+    """By field. It moves when any term's statistics may have changed unseen."""
+    renewals: int = 0
+    has_suspended: bool = False
+    lacks_statistics: bool = False
+    prefixes: dict[str, bytes] = {}
+    """Of each field's keys in the shared store."""
+    shared_lists: int = 0
+    """How many were put there. Some may have been evicted."""
 
 
 class FollowedLists:
-    """The store owns them, so one that is evicted is gone from here too."""
+    """The store owns those in this worker's memory, so one that is evicted is gone from here too."""
 
-    def __init__(self) -> None:
-        self.terms: dict[str, WeakValueDictionary[str, FollowedList]] = {}
-        """By field and term."""
-        self.clauses: WeakValueDictionary[Leaf, FollowedList] = WeakValueDictionary()
-        self.factor: float | None = None
-        """Which of `bm25.FACTORS` the engine has. None until a list has shown it."""
-        self.obstacles: dict[str, str] = {}
-        """Why a field is not followed, where only trying has shown that."""
-        self.is_dead = self.has_suspended = self.lacks_statistics = False
+    def __init__(self, group: bytes = b"") -> None:
+        self.group, self.common = group, Common()
+        """With a group in the shared store the lists are kept there, and those here are copies."""
+        self.by_field: dict[str, WeakValueDictionary[bytes, FollowedList]] = {}
+        self.is_dead = False
         self.catching_up: Task[None] | None = None
         self.usual_seconds, self.due_at = _FIRST_GUESS, 0.0
         """How long catching up takes, and when it should be over this time."""
@@ -116,10 +184,15 @@ class FollowedLists:
         self._prefix = b"f" + next(_numbers).to_bytes(6)
 
     def __len__(self) -> int:
-        return len(self.clauses) + sum(map(len, self.terms.values()))
+        return self.common.shared_lists if self.group else sum(map(len, self.by_field.values()))
+
+    @property
+    def fields(self) -> set[str]:
+        """Those with terms that are followed."""
+        fields = self.common.prefixes if self.group else [field for field, held in self.by_field.items() if held]
+        return set(fields) - {CLAUSES}
 
     def key(self, leaf: Leaf) -> bytes:
-        """One list serves a term under every boost."""
         return self._prefix + ("\0".join(leaf.term).encode() if leaf.term else leaf.key)
 
     def column_key(self, field: str) -> bytes:
@@ -130,18 +203,11 @@ class FollowedLists:
         self.usual_seconds += _SMOOTHING * (min(seconds, 2 * self.usual_seconds) - self.usual_seconds)
         self.failures = 0
 
-    def all(self) -> list[FollowedList]:
-        return [*self.clauses.values(), *(each for held in self.terms.values() for each in held.values())]
-
-    def suspend_unproved(self) -> None:
-        for each in self.all():
-            if each.standing is Standing.UNPROVED:
-                each.standing, self.has_suspended = Standing.SUSPENDED, True
-
-    def add(self, leaf: Leaf, slots: Docs, codes: Docs, doc_freqs: Sequence[int]) -> FollowedList:
-        followed = FollowedList(self, leaf, slots, codes, doc_freqs)
-        if leaf.term:
-            self.terms.setdefault(leaf.term[0], WeakValueDictionary())[leaf.term[1]] = followed
-        else:
-            self.clauses[leaf] = followed
+    def new_list(self, leaf: Leaf, slots: Docs, codes: Docs, doc_freqs: Sequence[int]) -> FollowedList:
+        followed = FollowedList(self, ListState(leaf, list(doc_freqs), self.common.epochs.get(field_of(leaf), 0)))
+        followed.replace(slots, codes)
         return followed
+
+    def index(self, followed: FollowedList) -> None:
+        leaf = followed.state.leaf
+        self.by_field.setdefault(field_of(leaf), WeakValueDictionary())[name_of(leaf)] = followed

@@ -15,6 +15,7 @@ from sidecar.composition.following.changes import ChangeReader
 from sidecar.composition.following.clauses import can_be_followed
 from sidecar.composition.following.demand import following_seconds, start_seconds
 from sidecar.composition.following.document_changes import MAX_NEW
+from sidecar.composition.following.editors import Editor
 from sidecar.composition.following.proofs import Proofs
 from sidecar.composition.following.update import Update
 from sidecar.composition.kernels import Kernels
@@ -23,6 +24,7 @@ from sidecar.composition.list_store import ListStore
 from sidecar.composition.lists import TermList
 from sidecar.composition.scheduling import Scheduler
 from sidecar.composition.shard_reader import Feature, ShardReader
+from sidecar.composition.shared.snapshots import SharedSnapshots
 from sidecar.composition.snapshots import Snapshot
 from sidecar.controls.attempts import Attempt
 from sidecar.search.plans import Leaf
@@ -37,6 +39,7 @@ class Follower:
     def __init__(
         self,
         lists: ListStore,
+        shared: SharedSnapshots,
         fetcher: ListFetcher,
         reader: ShardReader,
         scheduler: Scheduler,
@@ -48,6 +51,7 @@ class Follower:
     ) -> None:
         self._lists, self._fetcher, self._reader, self._scheduler = lists, fetcher, reader, scheduler
         self._proofs, self._kernels, self._background, self._clock = proofs, kernels, background, clock
+        self._shared, self.workers = shared, shared.workers
         self._results = {
             each: metrics.catch_ups.labels(each) for each in ("followed", "renewed", "overtaken", "dropped")
         }
@@ -72,7 +76,7 @@ class Follower:
             return [obstacle]
         if snapshot.is_ready and not snapshot.is_followable and snapshot.demand.has_seen_writes:
             return ["the order of all documents cannot be read, or does not fit into `composition.memory`"]
-        sources, found = snapshot.schema.term_sources, snapshot.followed.obstacles
+        sources, found = snapshot.schema.term_sources, snapshot.followed.common.obstacles
         obstacles = [f"{name} {why}" for name in sorted(fields) if (why := sources[name].obstacle or found.get(name))]
         for leaf, listed in lists:
             if listed is not None and listed.floor is not None:
@@ -84,6 +88,7 @@ class Follower:
     async def caught_up(self, attempt: Attempt, snapshot: Snapshot) -> Snapshot:
         """For one that is outdated, or due for renewal. Gives its successor, if that is quicker than the engine."""
         lookup, followed = attempt.lookup, snapshot.followed
+        self.join_if_behind(snapshot)
         if not snapshot.is_busy:
             self._start_if_due(attempt, snapshot)
         now, patience = self._clock(), attempt.baseline.cost.latency / 2
@@ -93,27 +98,39 @@ class Follower:
             return self._lists.snapshots.get(snapshot.key_in_store, snapshot)
         return snapshot
 
+    def join_if_behind(self, snapshot: Snapshot) -> None:
+        """Another worker, or an earlier process, may have done the work."""
+        self._shared.join_if_behind(snapshot, partial(self._scheduler.later, leaves=()))
+
     def _start_if_due(self, attempt: Attempt, snapshot: Snapshot) -> None:
         lookup, token = attempt.lookup, snapshot.watch.token
-        if not snapshot.may_catch_up or token is None:
+        renews = lookup.is_due_for_renewal(snapshot.proved_at)
+        if not snapshot.may_catch_up or token is None or (snapshot.is_current(lookup.at) and not renews):
             return None
-        writes, renews = abs(token.writes - snapshot.writes), lookup.is_due_for_renewal(snapshot.proved_at)
-        held = len(snapshot.followed) + len(snapshot.fetched)
+        writes = abs(token.writes - snapshot.writes)
+        held = len(snapshot.followed) + len(snapshot.fetched) * self.workers
         is_hopeless = writes > min(max(held, _ALWAYS_FOLLOWED), MAX_NEW) or snapshot.followed.failures >= _MAX_FAILURES
-        if is_hopeless or self.obstacle(snapshot, {*attempt.text_fields, *snapshot.followed.terms}):
+        if is_hopeless or self.obstacle(snapshot, {*attempt.text_fields, *snapshot.followed.fields}):
             return self._give_up(snapshot)
         cost = following_seconds(writes) + renews * start_seconds(token)
         if snapshot.demand.seconds >= cost and self._background.is_calm:
-            work = partial(self._catch_up, snapshot, cost, renews=renews)
+            work = partial(self._catch_up_alone, snapshot, cost, renews=renews)
             snapshot.is_catching_up = self._background.start((self, snapshot), work)
         return None
 
     def _give_up(self, snapshot: Snapshot) -> None:
         """It may still serve for what is left of `max_age` or `max_stale`."""
         snapshot.is_followable = False
+        self._shared.abandon(snapshot)
         self._results["dropped"].inc()
 
-    async def _catch_up(self, old: Snapshot, cost: float, *, renews: bool) -> None:
+    async def _catch_up_alone(self, old: Snapshot, cost: float, *, renews: bool) -> None:
+        with self._shared.editing(old) as editor:
+            old.is_catching_up = editor is not None
+            if editor is not None:
+                await self._catch_up(old, editor, cost, renews=renews)
+
+    async def _catch_up(self, old: Snapshot, editor: Editor, cost: float, *, renews: bool) -> None:
         followed, began, engine, new = old.followed, self._clock(), Urgent(self._background), None
         followed.catching_up, followed.due_at = asyncio.current_task(), began + followed.usual_seconds
         followed.failures += 1
@@ -121,7 +138,7 @@ class Follower:
             if old.watch.token is not None and old.may_catch_up:
                 new = old.successor(old.watch.token, began, renews=renews)
                 with old.payoff, suppress(Unfetchable), self._reader.noting_refused_vectors(old):
-                    await self._succeed(old, new, engine, renews=renews)
+                    await self._succeed(old, new, editor, engine, renews=renews)
         finally:
             old.is_catching_up, followed.catching_up = False, None
             old.payoff.invest(engine.seconds)
@@ -131,34 +148,39 @@ class Follower:
                 followed.note_caught_up(self._clock() - began)
                 self._results["renewed" if renews else "followed"].inc()
             elif new is not None:
+                if old.is_dead:
+                    self._shared.abandon(old)
                 new.is_catching_up = False
                 self._lists.end(new, with_followed=old.is_dead)
                 self._results["overtaken"].inc()
             old.demand.seconds -= cost * (renews or followed.failures > 0)
 
-    async def _succeed(self, old: Snapshot, new: Snapshot, engine: Urgent, *, renews: bool) -> None:
+    async def _succeed(self, old: Snapshot, new: Snapshot, editor: Editor, engine: Urgent, *, renews: bool) -> None:
         reader = self._reader
         if (segments := await reader.segments(new)) is None:
             return None
         await reader.pin(new, engine, confirms=False)
-        if renews or (old.has_added_scores is None and old.caller.authenticated):
+        if renews:
             new.has_added_scores = await self._fetcher.finds_added_scores(new, engine)
             if new.has_added_scores != bool(old.has_added_scores):
                 return self._lists.end(old)
         # After a restart or a move, a segment's name may stand for other documents.
         before = old.segments if old.state == new.state else None
-        reading = ChangeReader(self._fetcher, reader, engine, old, new)
+        reading = ChangeReader(self._fetcher, reader, editor, engine, old, new)
         changes = await reading.read(before, segments, renews=renews)
         after, is_confirmed = await asyncio.gather(
             reader.segments(new), reader.confirm(new, new.began_at, at_once=True)
         )
         if after != segments or not is_confirmed or not old.may_catch_up or old.proved_at < old.watch.purged_at:
             return None
-        new.segments, held = segments, len(old.followed) + len(old.fetched)
+        new.segments, held = segments, len(old.followed) + max(len(old.fetched), len(changes.fetched))
         self._lists.hand_over(old, new)
-        await Update(self._lists, self._fetcher, self._kernels, engine, self._clock).apply(old, new, changes)
+        await Update(self._lists, editor, self._fetcher, self._kernels, engine, self._clock).apply(old, new, changes)
         if renews:
-            new.followed.suspend_unproved()
+            new.followed.common.renewals += 1
+            new.followed.common.has_suspended = new.caller.authenticated
+        if not await editor.commit(new):
+            return None
         self._lists.make_ready(new)
         if len(new.followed) < held / 2:
             new.payoff.write_off()

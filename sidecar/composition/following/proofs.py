@@ -1,8 +1,8 @@
 """What is read about held lists while their index is calm, so that they can outlive a write, a restart or `max_age`."""
 
 import asyncio
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 
 from sidecar.cluster.background import Background, Urgent
@@ -10,11 +10,14 @@ from sidecar.cluster.engine import Engine, EngineUnavailable, Oversized
 from sidecar.cluster.term_vectors import TERMS_AT_ONCE, Term, Vector
 from sidecar.composition.directory import Unfetchable
 from sidecar.composition.following.changes import can_follow, term_vectors
-from sidecar.composition.following.followed_lists import Standing
+from sidecar.composition.following.editors import Editor
+from sidecar.composition.following.followed_lists import FollowedList, field_of, name_of
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore, fetching_seconds
 from sidecar.composition.scheduling import batch_size
 from sidecar.composition.shard_reader import Feature, ShardReader
+from sidecar.composition.shared.lists import SharedLists
+from sidecar.composition.shared.snapshots import SharedSnapshots
 from sidecar.composition.snapshots import Snapshot, StoredList
 from sidecar.search.plans import term_leaf
 
@@ -29,13 +32,15 @@ class Proofs:
     def __init__(
         self,
         lists: ListStore,
+        shared: SharedLists,
+        snapshots: SharedSnapshots,
         fetcher: ListFetcher,
         reader: ShardReader,
         background: Background,
         clock: Callable[[], float],
     ) -> None:
         self._lists, self._fetcher, self._reader, self._background = lists, fetcher, reader, background
-        self._clock = clock
+        self._shared, self._snapshots, self._clock = shared, snapshots, clock
 
     async def keep_reading_statistics(self) -> None:
         """A score gives its frequency only with the statistics that made it, and a merge leaves no trace of those."""
@@ -49,22 +54,24 @@ class Proofs:
                     self._background.start((self, snapshot), partial(self._read, snapshot, self._background))
 
     async def read_last_statistics(self) -> None:
-        """Before the lists are saved."""
+        """Before a stop."""
         for snapshot in self._lacking_statistics():
             with suppress(EngineUnavailable, Oversized):
                 await self._read(snapshot, Urgent(self._background))
 
     def complete(self, snapshot: Snapshot) -> None:
         """Reads what its followed lists still need before they serve. A search does not wait for that."""
-        if snapshot.followed.lacks_statistics or snapshot.followed.has_suspended:
+        if snapshot.followed.common.lacks_statistics or snapshot.followed.common.has_suspended:
             self._background.start((self, snapshot, snapshot.followed), partial(self._complete, snapshot))
 
     async def _complete(self, snapshot: Snapshot) -> None:
-        with suppress(Unfetchable):
-            if snapshot.followed.lacks_statistics:
-                await self._read_followed(snapshot)
-            if snapshot.followed.has_suspended:
-                await self._count_suspended(snapshot)
+        with suppress(Unfetchable), self._snapshots.lease(snapshot, b"completing") as is_mine:
+            if not is_mine or (lists := self._snapshots.reader_of(snapshot)) is None:
+                return
+            if snapshot.followed.common.lacks_statistics:
+                await self._read_followed(snapshot, lists)
+            if snapshot.followed.common.has_suspended:
+                await self._count_suspended(snapshot, lists)
 
     def _lacking_statistics(self) -> list[Snapshot]:
         return [
@@ -77,33 +84,44 @@ class Proofs:
     async def _read(self, snapshot: Snapshot, engine: Engine) -> None:
         by_field: dict[str, list[tuple[str, StoredList]]] = {}
         for stored in list(snapshot.without_statistics.values()):
-            if stored.leaf and stored.leaf.term and can_follow(snapshot, stored):
+            if stored.leaf and stored.leaf.term and stored.list.floor is None and can_follow(snapshot, stored.leaf):
                 by_field.setdefault(stored.leaf.term[0], []).append((stored.leaf.term[1], stored))
         snapshot.without_statistics.clear()
         for field, held in by_field.items():
             with suppress(Unfetchable):
                 vectors = await self._statistics(snapshot, field, [term for term, _ in held], engine)
                 snapshot.note_field(field, [each.field_statistics for each in vectors])
+                self._shared.note_field(snapshot, field)
                 for term, stored in held:
                     found = [each.terms.get(term) or _ABSENT for each in vectors]
                     stored.statistics = [(each.doc_freq, each.ttf) for each in found]
+                    self._shared.note_statistics(stored)
 
-    async def _read_followed(self, snapshot: Snapshot) -> None:
+    async def _read_followed(self, snapshot: Snapshot, lists: Editor) -> None:
         """An unused list is dropped once following it has cost as much as fetching it again would."""
-        for field, held in list(snapshot.followed.terms.items()):
-            lacking = [(term, each) for term, each in held.items() if each.lacks_statistics]
-            lacking.sort(key=lambda pair: pair[1].upkeep)
-            for start in range(0, len(lacking), TERMS_AT_ONCE):
-                batch, engine = lacking[start : start + TERMS_AT_ONCE], Urgent(self._background)
-                vectors = await self._statistics(snapshot, field, [term for term, _ in batch], engine)
+        for field in snapshot.followed.fields:
+            lacking = [each async for each in lists.of_field(field) if each.lacks_statistics]
+            lacking.sort(key=lambda each: each.state.upkeep)
+            for batch in _batches(lacking, TERMS_AT_ONCE):
+                terms, engine = [name_of(each.state.leaf).decode() for each in batch], Urgent(self._background)
+                vectors = await self._statistics(snapshot, field, terms, engine)
                 snapshot.payoff.invest(engine.seconds)
-                for term, each in batch:
-                    for shard, vector in enumerate(vectors):
-                        each.doc_freqs[shard] = (vector.terms.get(term) or _ABSENT).doc_freq
-                    each.lacks_statistics, each.upkeep = False, each.upkeep + _TERM_SECONDS
-                    if each.upkeep > fetching_seconds(each.length):
-                        self._lists.drop(each)
-        snapshot.followed.lacks_statistics = False
+                async with self._editing(snapshot) as editor:
+                    for term in terms:
+                        if (followed := editor.get(field, term.encode())) is not None:
+                            doc_freqs = [(vector.terms.get(term) or _ABSENT).doc_freq for vector in vectors]
+                            _give_statistics(editor, followed, doc_freqs)
+        async with self._editing(snapshot):
+            snapshot.followed.common.lacks_statistics = False
+
+    @asynccontextmanager
+    async def _editing(self, snapshot: Snapshot) -> AsyncIterator[Editor]:
+        """Raises `Unfetchable` if another snapshot is taking its place."""
+        with self._snapshots.editing(snapshot) as editor:
+            if editor is None or snapshot.is_dead:
+                raise Unfetchable
+            yield editor
+            await editor.commit(snapshot)
 
     async def _statistics(self, snapshot: Snapshot, field: str, terms: list[str], engine: Engine) -> list[Vector]:
         """On each shard. Raises `Unfetchable` unless they are of the snapshot's own reader."""
@@ -118,24 +136,41 @@ class Proofs:
             raise Unfetchable
         return vectors
 
-    async def _count_suspended(self, snapshot: Snapshot) -> None:
+    async def _count_suspended(self, snapshot: Snapshot, lists: Editor) -> None:
         """A suspended list serves again once the engine counts as many documents for this caller as it has."""
-        suspended = [
-            (term_leaf(field, term), each)
-            for field, held in snapshot.followed.terms.items()
-            for term, each in held.items()
-            if each.standing is Standing.SUSPENDED
-        ]
-        for start in range(0, len(suspended), batch_size(snapshot)):
-            batch = suspended[start : start + batch_size(snapshot)]
-            through, began = snapshot.point_in_time, self._clock()
-            lengths = await self._fetcher.lengths(snapshot, [leaf for leaf, _ in batch])
-            is_sound = through is not None or await self._reader.confirm(snapshot, began, at_once=True)
-            if not is_sound or snapshot.is_dead:
-                return
-            for (_, each), length in zip(batch, lengths, strict=True):
-                if snapshot.slots.count_live(each.slots) == length:
-                    each.standing = Standing.PROVED
-                else:
-                    self._lists.drop(each)
-        snapshot.followed.has_suspended = False
+        for field in snapshot.followed.fields:
+            suspended = [each async for each in lists.of_field(field) if each.is_suspended]
+            for batch in _batches(suspended, batch_size(snapshot)):
+                terms = [name_of(each.state.leaf).decode() for each in batch]
+                through, began = snapshot.point_in_time, self._clock()
+                lengths = await self._fetcher.lengths(snapshot, [term_leaf(field, term) for term in terms])
+                if through is None and not await self._reader.confirm(snapshot, began, at_once=True):
+                    return
+                async with self._editing(snapshot) as editor:
+                    for term, length in zip(terms, lengths, strict=True):
+                        if (followed := editor.get(field, term.encode())) is not None:
+                            await _prove(editor, snapshot, followed, length)
+        async with self._editing(snapshot):
+            snapshot.followed.common.has_suspended = False
+
+
+def _give_statistics(editor: Editor, followed: FollowedList, doc_freqs: Sequence[int]) -> None:
+    state = followed.state
+    for shard, doc_freq in enumerate(doc_freqs):
+        followed.count_documents(shard, doc_freq)
+    state.epoch, state.upkeep = followed.owner.common.epochs.get(field_of(state.leaf), 0), state.upkeep + _TERM_SECONDS
+    editor.note_change(followed)
+    if state.upkeep > fetching_seconds(state.length):
+        editor.drop(followed)
+
+
+async def _prove(editor: Editor, snapshot: Snapshot, followed: FollowedList, length: int) -> None:
+    if await editor.read_packed(followed) and snapshot.slots.count_live(followed.postings()[0]) == length:
+        followed.state.unproved_at = None
+        editor.note_change(followed)
+    else:
+        editor.drop(followed)
+
+
+def _batches(lists: Sequence[FollowedList], size: int) -> Iterator[Sequence[FollowedList]]:
+    return (lists[start : start + size] for start in range(0, len(lists), size))

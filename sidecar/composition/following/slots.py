@@ -84,5 +84,15 @@ def first_slots(directory: Directory) -> Slots:
     return Slots(np.concatenate(docs), by_shard, directory.bits)
 
 
+def slots_with(docs: Docs, directory: Directory) -> Slots:
+    """`docs` has the document in each slot."""
+    live, by_shard = np.flatnonzero(docs != DEAD), []
+    shards, own = docs[live].astype(np.int64) >> directory.bits, docs[live] & (1 << directory.bits) - 1
+    for shard, cells in enumerate(directory.shards):
+        by_shard.append(np.full(len(cells), DEAD, np.uint32))
+        by_shard[shard][own[shards == shard]] = live[shards == shard]
+    return Slots(docs, by_shard, directory.bits)
+
+
 NO_SLOTS = Slots(np.empty(0, np.uint32), (), 32)
 """Of a snapshot that has followed no write. Its lists have the documents themselves."""

@@ -1,0 +1,100 @@
+"""Entries come in groups, such as one caller's lists of one index. A group is dropped and purged as a whole.
+
+A key is the group's random id, a letter for its kind, and the rest. Entries of a lower-case kind may be evicted one by
+one. A group that is gone never comes back, and nothing more is written to it.
+"""
+
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+
+import msgspec
+from msgspec import Struct
+
+from sidecar.shared_store import pieces
+from sidecar.shared_store.pieces import Transaction
+
+ID_BYTES = 8
+MAX_GROUPS = 1024
+OWN = bytes(ID_BYTES)
+"""In place of an id, for the store's own records."""
+_BY_NAME = OWN + b"N"
+_BY_ID = OWN + b"I"
+_GARBAGE = OWN + b"G"
+_PURGED_AT = OWN + b"P"
+
+
+class Group(Struct, array_like=True):
+    id: bytes
+    name: bytes
+    """A new group takes the place of the one with the same name."""
+    indices: list[str] | None
+    """The indices and aliases that a purge may name. None if every purge drops it."""
+    began_at: float
+    """By the wall clock. Nothing in it was fetched earlier."""
+    reserved: int = 0
+
+    def is_named_by(self, pattern: str) -> bool:
+        return self.indices is None or any(fnmatchcase(name, pattern) for name in self.indices)
+
+
+def id_of(transaction: Transaction, name: bytes) -> bytes | None:
+    return pieces.get(transaction, _BY_NAME + name)
+
+
+def find(transaction: Transaction, group: bytes) -> Group | None:
+    record = pieces.get(transaction, _BY_ID + group)
+    return None if record is None else msgspec.msgpack.decode(record, type=Group)
+
+
+def every(transaction: Transaction) -> Iterator[Group]:
+    for key in pieces.keys_from(transaction, _BY_ID, _BY_ID, 2 * MAX_GROUPS):
+        if group := find(transaction, key.removeprefix(_BY_ID)):
+            yield group
+
+
+def create(transaction: Transaction, group: Group) -> bool:
+    """False if there has been a purge since it began."""
+    if group.began_at <= float(pieces.get(transaction, _PURGED_AT) or 0) and group.indices is not None:
+        return False
+    if (earlier := id_of(transaction, group.name)) is not None:
+        drop(transaction, earlier)
+    pieces.put(transaction, _BY_NAME + group.name, group.id)
+    update(transaction, group)
+    return True
+
+
+def update(transaction: Transaction, group: Group) -> None:
+    pieces.put(transaction, _BY_ID + group.id, msgspec.msgpack.encode(group))
+
+
+def drop(transaction: Transaction, group: bytes) -> None:
+    if found := find(transaction, group):
+        pieces.delete(transaction, _BY_NAME + found.name)
+        pieces.delete(transaction, _BY_ID + group)
+        abandon(transaction, group)
+
+
+def purge(transaction: Transaction, pattern: str, now: float) -> bool:
+    """Gives whether it has dropped any."""
+    pieces.put(transaction, _PURGED_AT, b"%f" % now)
+    named = [group for group in every(transaction) if group.is_named_by(pattern)]
+    for group in named:
+        drop(transaction, group.id)
+    return bool(named)
+
+
+def abandon(transaction: Transaction, prefix: bytes) -> None:
+    """These keys are never used again. There may be millions, so they are deleted a few at a time."""
+    pieces.put(transaction, _GARBAGE + prefix, b"")
+
+
+def collect_garbage(transaction: Transaction, most: int) -> bool:
+    """Gives whether there was any."""
+    for key in pieces.keys_from(transaction, _GARBAGE, _GARBAGE, 1):
+        prefix = key.removeprefix(_GARBAGE)
+        if not pieces.delete_prefix(transaction, prefix, most):
+            if len(prefix) == ID_BYTES:
+                pieces.copy_pages_round(transaction, prefix)
+            pieces.delete(transaction, key)
+        return True
+    return False
