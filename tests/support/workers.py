@@ -1,5 +1,7 @@
 """A sidecar's workers, one by one."""
 
+import re
+from contextlib import suppress
 from http.client import HTTPConnection
 from pathlib import Path
 
@@ -15,11 +17,12 @@ def workers_of(proxy):
 
 def own_memory(processes):
     """Resident bytes that are no file's. Memory that several of them share counts once."""
-    kinds = [
-        dict(line.split(":") for line in Path(f"/proc/{each.pid}/smaps_rollup").read_text().splitlines()[1:])
-        for each in processes
-    ]
-    return sum(int(each[kind].split()[0]) << 10 for each in kinds for kind in ("Pss_Anon", "Pss_Shmem"))
+    total = 0
+    for each in processes:
+        with suppress(ProcessLookupError, FileNotFoundError):
+            sizes = re.findall(r"Pss_(?:Anon|Shmem): +(\d+) kB", Path(f"/proc/{each.pid}/smaps_rollup").read_text())
+            total += sum(map(int, sizes)) << 10
+    return total
 
 
 class OneWorker(Client):
