@@ -10,7 +10,7 @@ mode: serve
 # Serving processes. They share the port, the memory budgets, and what they fetch.
 workers: 1
 
-# Gzip answers for clients that accept it. It pays on links below about 200 Mbit/s.
+# Gzip answers for clients that accept it. It pays on links below about 140 Mbit/s.
 compress: false
 
 # After SIGTERM, how long requests in flight may take to end.

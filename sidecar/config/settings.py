@@ -283,7 +283,7 @@ class Settings(Section):
     workers: int = setting(
         1, "Serving processes. They share the port, the memory budgets, and what they fetch.", ge=1, le=64, restart=True
     )
-    compress: bool = setting(False, "Gzip answers for clients that accept it. It pays on links below about 200 Mbit/s.")
+    compress: bool = setting(False, "Gzip answers for clients that accept it. It pays on links below about 140 Mbit/s.")
     drain_timeout: Duration = setting("30s", "After SIGTERM, how long requests in flight may take to end.", gt=0)
     state_dir: Path | None = setting(
         None,

@@ -9,7 +9,7 @@ from sidecar.search.messages import Reply
 
 # A shorter answer fits into one packet anyway.
 SHORTEST = 1400
-# The next levels take half as long again, and save a twentieth.
+# The usual level takes twice as long, for an answer that is a tenth shorter.
 _LEVEL = 1
 _GZIP_FRAMING = 16 + zlib.MAX_WBITS
 _LABELS = (("Content-Encoding", "gzip"), ("Vary", "Accept-Encoding"))
