@@ -32,9 +32,9 @@ def advise_composition(traffic: Traffic) -> Topic:
         "one_new_word": partly / measured,
     }
     names = (
-        "IQR: identical queries",
-        "SCD: split exactly into other queries",
-        "PESCD: partly covered by other queries",
+        "repeats of another query",
+        "made up wholly of other queries",
+        "made up partly of other queries",
         "second half: no repeat, but all words seen before",
         "second half: one new word, for the engine to supply",
     )
@@ -48,7 +48,7 @@ def advise_composition(traffic: Traffic) -> Topic:
         ],
         findings=[
             f"Composition could rank up to {whole / measured:.1%} of the searches, beside the repeats. "
-            "That takes an index that is seldom written to, and whose lists fit in memory."
+            "That takes room for their term lists, and some tens of searches between two refreshes."
         ],
         settings={"enabled": whole / measured >= _WORTH_IT},
     )

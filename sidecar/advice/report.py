@@ -7,6 +7,7 @@ from rich.console import Console
 
 from sidecar.advice.topic import Topic
 from sidecar.advice.traffic import Traffic
+from sidecar.replay.conclusions import too_short
 from sidecar.telemetry import html, terminal
 
 
@@ -15,7 +16,11 @@ def notes_on(traffic: Traffic, limit: int) -> list[str]:
         f"{count / traffic.total:.1%} of the searches would bypass ({reason}), and are left out. {reason.remedy}"
         for reason, count in traffic.bypassed.most_common(5)
     ]
-    return notes + [f"Only the first {limit:,} requests were read; see --limit."] * (traffic.total >= limit)
+    return (
+        too_short(traffic.total)
+        + notes
+        + [f"Only the first {limit:,} requests were read; see --limit."] * (traffic.total >= limit)
+    )
 
 
 def config_of(topics: Sequence[Topic]) -> str:

@@ -18,8 +18,8 @@ def advise(
         str, typer.Option(metavar="SIZE", help="An answer's size, if the log does not say.")
     ] = "10KB",
     all_policies: Annotated[bool, typer.Option("--all-policies", help="Also the paper's other baselines.")] = False,
-    shards: Annotated[int, typer.Option(min=1, max=1024, help="How many the index has.")] = 1,
-    limit: Annotated[int, typer.Option(min=2, help="Read this many requests at most.")] = 200_000,
+    shards: Annotated[int, typer.Option(min=1, max=1024, metavar="N", help="How many the index has.")] = 1,
+    limit: Annotated[int, typer.Option(min=2, metavar="N", help="Read this many requests at most.")] = 200_000,
     log_format: options.LogFormat = Format.AUTO,
     encoding: options.Encoding = None,
     first_page: options.FirstPage = 1,
@@ -45,9 +45,8 @@ def advise(
         raise UserError(f"--answer-size: {error}") from None
     output.check_writable(report, log)
     entries = QueryLog(log, log_format, encoding, first_page, repeats_are_pages)
-    traffic = read_traffic(
-        islice(entries, limit), RequestMaker(template_for(field or (None if template else "text"), template), None)
-    )
+    make = RequestMaker(template_for(field or (None if template else "text"), template), None)
+    traffic = read_traffic(islice(output.Announced(entries, make), limit), make)
     notes = entries.notes + shown.notes_on(traffic, limit)
     if not traffic.asked:
         raise UserError("\n".join([f"Every search in {log} would bypass the cache.", *notes]))

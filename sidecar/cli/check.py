@@ -10,11 +10,13 @@ from sidecar.cli.options import ConfigFile, UpstreamUrl
 
 
 def check(
-    file: Annotated[Path | None, typer.Argument(help="The same as --config.")] = None,
+    file: Annotated[Path | None, typer.Argument(metavar="FILE", help="The same as --config.")] = None,
     config: ConfigFile = None,
     upstream: UpstreamUrl = None,
     index: Annotated[str, typer.Option(metavar="PATTERN", help="The indices that will be searched.")] = "*",
-    rate: Annotated[float | None, typer.Option(min=0, help="Searches a second at the peak, for sizing.")] = None,
+    rate: Annotated[
+        float | None, typer.Option(min=0, metavar="N", help="Searches a second at the peak, for sizing.")
+    ] = None,
     offline: Annotated[bool, typer.Option("--offline", help="Check the settings only.")] = False,
 ) -> None:
     """Validate the settings, reach the cluster, report missing permissions, and estimate the size that it needs."""

@@ -14,9 +14,12 @@ UpstreamUrl = Annotated[str | None, typer.Option(metavar="URL", help="The cluste
 LogPath = Annotated[
     Path, typer.Argument(metavar="LOG", help="A query log, also gzipped; - for a pipe; or the sidecar's state_dir.")
 ]
-LogFormat = Annotated[Format, typer.Option("--format", help="The log's format, if it is guessed wrongly.")]
+LogFormat = Annotated[
+    Format,
+    typer.Option("--format", metavar="NAME", help=f"The log's format, if it is guessed wrongly: {', '.join(Format)}."),
+]
 Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The log's encoding, such as cp1251.")]
-FirstPage = Annotated[int, typer.Option(min=0, max=1, help="What the log calls the first page.")]
+FirstPage = Annotated[int, typer.Option(min=0, max=1, metavar="0|1", help="What the log calls the first page.")]
 RepeatsArePages = Annotated[
     bool, typer.Option("--repeats-are-pages", help="Take a user's immediate repeat for the next page.")
 ]

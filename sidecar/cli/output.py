@@ -1,5 +1,7 @@
 """What commands that read a log write."""
 
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import msgspec
@@ -7,6 +9,34 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from sidecar.errors import UserError
+from sidecar.replay.formats import DESCRIPTIONS
+from sidecar.replay.logged import Logged
+from sidecar.replay.logs import QueryLog
+from sidecar.replay.requests import RequestMaker
+from sidecar.telemetry.terminal import printable
+
+_SHOWN_BODY = 300
+
+
+class Announced:
+    """A log's entries. Before the first, it says how the log was read, so that a wrong guess shows at once."""
+
+    def __init__(self, log: QueryLog, make: RequestMaker) -> None:
+        self._log, self._make = log, make
+        self.format = self.first_search = ""
+
+    def __iter__(self) -> Iterator[Logged]:
+        for entry in self._log:
+            if not self.format:
+                request = self._make(entry)
+                body = request.body[:_SHOWN_BODY].decode(errors="replace").strip()
+                self.format, self.first_search = (
+                    DESCRIPTIONS[self._log.detected],
+                    f"{request.method} {request.url} {body}".strip(),
+                )
+                said = f"Reading {self._log.path} as {self.format}.\nThe first search: {self.first_search}"
+                print(printable(said), file=sys.stderr)
+            yield entry
 
 
 def plain_console() -> Console:

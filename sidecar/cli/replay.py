@@ -1,4 +1,6 @@
+import os
 import re
+from datetime import UTC, datetime
 from itertools import islice
 from typing import Annotated
 
@@ -15,18 +17,24 @@ def replay(
     log: options.LogPath,
     target: Annotated[str, typer.Option(metavar="URL", help="The sidecar, or whatever is to be measured.")],
     compare: Annotated[str | None, typer.Option(metavar="URL", help="The engine, to check every answer.")] = None,
+    admin: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="The sidecar's admin port, for its own CPU. By default 9601 beside 9201."),
+    ] = None,
     index: options.IndexName = None,
     field: options.FieldName = None,
     template: options.TemplateFile = None,
     as_json: options.AsJson = False,
     report: options.ReportFile = None,
-    concurrency: Annotated[int, typer.Option(min=1, max=900, help="Requests in flight.")] = 4,
-    rate: Annotated[float | None, typer.Option(min=0.01, help="Requests a second, in place of a concurrency.")] = None,
+    concurrency: Annotated[int, typer.Option(min=1, max=900, metavar="N", help="Requests in flight.")] = 4,
+    rate: Annotated[
+        float | None, typer.Option(min=0.01, metavar="N", help="Requests a second, in place of a concurrency.")
+    ] = None,
     warm_up: Annotated[
         str | None,
         typer.Option("--warm-up", "--warmup", metavar="N|N%", help="Reported apart. By default 10% of a file."),
     ] = None,
-    limit: Annotated[int | None, typer.Option(min=1, help="Stop after this many requests.")] = None,
+    limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many requests.")] = None,
     header: Annotated[list[str] | None, typer.Option(metavar="'NAME: VALUE'", help="Sent to both URLs.")] = None,
     log_format: options.LogFormat = Format.AUTO,
     encoding: options.Encoding = None,
@@ -39,9 +47,10 @@ def replay(
     from sidecar.cli import output
     from sidecar.replay.driver import Load, Server, open_session
     from sidecar.replay.logs import QueryLog
-    from sidecar.replay.report import html_report, print_report, report_of
+    from sidecar.replay.own_stats import usual_admin_url
+    from sidecar.replay.report import Run, html_report, print_report, report_of
     from sidecar.replay.requests import RequestMaker, template_for
-    from sidecar.replay.run import Replay
+    from sidecar.replay.run import Replay, slice_size
 
     urls = [_url("--target", target), *([_url("--compare", compare)] if compare else [])]
     headers = tuple(map(_header, header or ()))
@@ -49,7 +58,13 @@ def replay(
     make = RequestMaker(template_for(field, template), index, pinned=compare is not None)
     entries = QueryLog(log, log_format, encoding, first_page, repeats_are_pages)
     # Reading a file twice finds its mistakes before anything is sent. The count also ends a log that still grows.
-    total = sum(1 for _ in islice(entries, limit)) if entries.is_rereadable else None
+    announced = output.Announced(entries, make)
+    total = sum(1 for _ in islice(announced, limit)) if entries.is_rereadable else None
+    admin_url, token = (
+        _url("--admin", admin) if admin else usual_admin_url(urls[0]),
+        os.environ.get("SIDECAR_ADMIN_TOKEN"),
+    )
+    date = datetime.now(UTC).strftime("%Y-%m-%d at %H:%M UTC")
     warming = _count(warm_up or (_USUAL_WARM_UP if total else "0"), total)
 
     async def run() -> Replay:
@@ -57,12 +72,19 @@ def replay(
             task = bar.add_task("Replaying", total=total and total * len(urls))
             async with open_session() as session:
                 first, *second = (Server(url, session, headers) for url in urls)
-                replayed = Replay(first, next(iter(second), None), Load(concurrency, rate), lambda: bar.advance(task))
-                await replayed.run(map(make, islice(entries, total or limit)), warming)
+                own = (
+                    Server(admin_url, session, (("Authorization", f"Bearer {token}"),) if token else ())
+                    if admin_url
+                    else None
+                )
+                load = Load(concurrency, rate)
+                replayed = Replay(first, next(iter(second), None), own, load, lambda: bar.advance(task))
+                await replayed.run(map(make, islice(announced, total or limit)), warming, slice_size(total))
         return replayed
 
     replayed = uvloop.run(run())
-    outcome = report_of(replayed, entries.notes)
+    facts = Run(date, str(log), announced.format, announced.first_search, urls[0], urls[1] if compare else None)
+    outcome = report_of(replayed, facts, entries.notes)
     if as_json:
         output.print_json(outcome)
     else:

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from sidecar.config.settings import Settings
     from sidecar.tier.planning import Progress
 
-tier = typer.Typer(help="Plan, build, show and drop an index's static tier by hand.", no_args_is_help=True)
+tier = typer.Typer(
+    help="Plan, build, show and drop an index's static tier by hand.", no_args_is_help=True, rich_markup_mode=None
+)
 
 Target = Annotated[str, typer.Option(metavar="NAME", help="The index or alias, as applications name it.")]
 
@@ -96,6 +98,7 @@ def drop(index: Target, config: options.ConfigFile = None, upstream: options.Ups
         if (catalog := Catalog(home, index)).own_indices():
             with catalog.locked():
                 dropped = catalog.clear_up(also_live=True)
+        dropped += catalog.drop_empty_state_index()
     print(f"Dropped {', '.join(dropped)}." if dropped else f"{index} has no tier.")
 
 
@@ -106,13 +109,14 @@ def _settings(config: Path | None, upstream: str | None) -> "Settings":
 
 
 def _counts(log: Path, field: str | None, template: Path | None) -> Counter[bytes]:
+    from sidecar.cli.output import Announced
     from sidecar.replay.logs import QueryLog
     from sidecar.replay.requests import RequestMaker, searches_in, template_for
     from sidecar.search.templates import Search
     from sidecar.tier.keeping import QueryCounts, query_to_count
 
     counted, make = QueryCounts(), RequestMaker(template_for(field, template), None)
-    for entry in QueryLog(log):
+    for entry in Announced(QueryLog(log), make):
         for search in searches_in(make(entry)):
             if isinstance(search, Search) and search.is_first_page and (query := query_to_count(search)):
                 counted.add(query)

@@ -1,6 +1,7 @@
 """What the sidecar asks the cluster for itself, with its own credentials."""
 
 import re
+import ssl
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from urllib.parse import quote, urlencode
@@ -13,6 +14,7 @@ _UNAUTHENTICATED = "The cluster wants credentials (401). Set `credentials` for t
 _FIRST_WAIT = 1.0
 _WAIT_GROWTH = 4
 _LONGEST_WAIT = 3600.0
+_NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE", "UNKNOWN_PROTOCOL", "PACKET_LENGTH_TOO_LONG")
 _error_type = re.compile(rb'"type":"(\w{1,100})"').search
 
 
@@ -36,8 +38,7 @@ class Control:
         try:
             reply = await self._get(f"{path}?{urlencode(parameters)}" if parameters else path)
         except OSError as error:
-            cause = error.__cause__ or error
-            raise Unreadable(f"The cluster did not answer: {str(cause) or type(cause).__name__}.") from None
+            raise Unreadable(why_no_answer(error.__cause__ or error)) from None
         if reply.status == 401:
             self._silent_until, self._wait = (
                 time.monotonic() + self._wait,
@@ -53,6 +54,25 @@ class Control:
             failure = Unsettled if reply.status == 404 else Unreadable
             raise failure(f"GET {path[:200]} gave {reply.status}{' ' + kind[1].decode() if kind else ''}.")
         return reply.body
+
+
+def why_no_answer(cause: BaseException) -> str:
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        return (
+            f"Its certificate is not accepted: {cause.verify_message}. "
+            "Name its authority in `upstream.ca_file` (for replay, in SSL_CERT_FILE), "
+            "and use a host name that the certificate has."
+        )
+    if isinstance(cause, ssl.SSLError) and cause.reason in _NOT_TLS:
+        return "That port does not speak TLS. Write http:// in place of https://."
+    if isinstance(cause, ssl.SSLError):
+        return f"The TLS handshake failed ({cause.reason or cause})."
+    if isinstance(cause, ConnectionRefusedError):
+        return "Nothing listens on that port."
+    if isinstance(cause, TimeoutError):
+        return "No answer came in time."
+    hint = " If that port speaks TLS, write https://." * isinstance(cause, ConnectionError)
+    return f"No answer came: {str(cause).rstrip('.') or type(cause).__name__}.{hint}"
 
 
 def in_path(expression: str) -> str:

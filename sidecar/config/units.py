@@ -30,7 +30,8 @@ def _quantity(value: object, kind: str, units: Mapping[str, float], usual: str) 
         if not unit and float(number) == 0:
             return 0
         likely = _SPELLINGS.get(unit)
-        fix = f"Did you mean {number}{likely if likely in units else usual}?"
+        likely = likely if likely in units else "ms" if not unit and "ms" in units and float(number) >= 100 else usual
+        fix = f"Did you mean {number}{likely}?" if likely != "ms" or unit else f"Did you mean {number}ms, or {number}s?"
     else:
         fix = f"Write a number and a unit, such as 30{usual}."
     raise ValueError(f"{str(value)!r} is not a {kind}. {fix} The units are {', '.join(units)}.")

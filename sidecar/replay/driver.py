@@ -9,6 +9,7 @@ from typing import NamedTuple
 import aiohttp
 from yarl import URL
 
+from sidecar.cluster.client import why_no_answer
 from sidecar.errors import UserError
 from sidecar.search.messages import Headers, Reply, Request
 
@@ -52,10 +53,10 @@ class Server:
             ) as response:
                 reply, headers = Reply(response.status, (), await response.read()), response.headers
         except (aiohttp.ClientError, TimeoutError) as error:
-            cause = str(error) or f"no answer in {_TIMEOUT} s"
+            cause = why_no_answer(getattr(error, "certificate_error", None) or error.__cause__ or error)
             self._failures_in_a_row += 1
             if self._failures_in_a_row >= _GIVE_UP_AFTER:
-                raise UserError(f"{self.url} does not answer: {cause}") from None
+                raise UserError(f"{self.url} does not answer. {cause}") from None
             return Exchange(request, Reply(0, (), cause.encode()), "failed", False, sent_at, time.monotonic() - sent_at)
         self._failures_in_a_row = 0
         served = headers.get("Cache-Status", "").rpartition(", ")[2].partition("; ")[2] or "engine"

@@ -16,7 +16,8 @@ from sidecar.text_files import encoding_of
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
-_MAX_LINE = 4 << 20
+# An export may be one line of JSON.
+_MAX_LINE = 64 << 20
 _HEAD = 4096
 # The decoder leaves a byte that is not UTF-8 as a surrogate.
 _AS_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(0x80, 0x100)}
@@ -66,7 +67,7 @@ def read_lines(path: Path, encoding: str | None, note: Callable[[str], None]) ->
             while line := text.readline(_MAX_LINE):
                 number += 1
                 if len(line) == _MAX_LINE:
-                    raise BadLine(number, "it is over 4 MB long. Is this a query log?")
+                    raise BadLine(number, "it is over 64 MB long. Is this a query log?")
                 yield Line(number, _repaired(line, number, note))
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise BadLine(number + 1, f"the gzip data is damaged or cut short ({error}).") from None

@@ -1,6 +1,5 @@
 """Any query log, as a stream of entries. The format is told from its first lines."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
@@ -10,17 +9,24 @@ from cachetools import LRUCache
 from msgspec.structs import replace
 
 from sidecar.errors import UserError
-from sidecar.replay.formats import Format
+from sidecar.replay.access_logs import read_access_log
+from sidecar.replay.counts import are_counted_lines, read_counted_lines, with_repeats
+from sidecar.replay.detection import detect
+from sidecar.replay.dev_tools import read_dev_tools
+from sidecar.replay.formats import DESCRIPTIONS, Format
+from sidecar.replay.json_logs import read_export, read_ndjson
 from sidecar.replay.lines import BadLine, Line, read_lines
 from sidecar.replay.logged import Logged
-from sidecar.replay.records import SLOW_LOG_LINE, read_ndjson, read_slow_log
+from sidecar.replay.records import Records
+from sidecar.replay.slow_logs import read_slow_log
 from sidecar.replay.tables import find_layout, read_table
 from sidecar.telemetry.query_log import log_files
 
-_SAMPLE, _MAX_BLANK = 40, 10_000
+_SAMPLE = 40
+_MAX_BLANK = 10_000
 _TITLE_LINES = 5
 _MAX_USERS = 100_000
-_JSON_OBJECT = re.compile(r'\s*\{\s*("[^"]*"\s*:|\}\s*$)')
+_HEADERS = ("query", "queries", "search term", "search terms", "search_term")
 
 
 @dataclass
@@ -31,6 +37,8 @@ class QueryLog:
     encoding: str | None = None
     first_page: int = 1
     repeats_are_pages: bool = False
+    detected: Format = Format.AUTO
+    """What the last reading took it for."""
     _notes: dict[str, tuple[str, int]] = field(default_factory=dict)
 
     @property
@@ -50,7 +58,14 @@ class QueryLog:
             empty = False
             yield entry
         if empty:
-            raise UserError("\n".join([f"{self.path} holds no searches.", *self.notes]))
+            raise UserError(
+                "\n".join(
+                    [
+                        f"{self.path} holds no searches. It was read as {DESCRIPTIONS.get(self.detected, 'empty')}.",
+                        *self.notes,
+                    ]
+                )
+            )
 
     def _note(self, text: str) -> None:
         kind = text.partition(": ")[2]
@@ -67,37 +82,41 @@ class QueryLog:
                     sample.append(line)
                 if len(sample) == _SAMPLE or len(head) == _MAX_BLANK:
                     break
-            yield from self._entries(chain(head, lines), sample)
+            yield from with_repeats(self._entries(chain(head, lines), sample), self._note)
         except BadLine as bad:
             raise UserError(f"{path}, {bad}") from None
 
     def _entries(self, lines: Iterable[Line], sample: Sequence[Line]) -> Iterator[Logged]:
-        kind = _detect(sample) if self.format is Format.AUTO else self.format
-        if kind is Format.NDJSON:
-            first = next((line.number for line in sample[:_TITLE_LINES] if line.text.lstrip().startswith("{")), 0)
-            if sample and sample[0].number < first:
-                self._note(f"line {sample[0].number}: taken for a title, and skipped.")
-            return read_ndjson((line for line in lines if line.number >= first), self._note)
-        if kind is Format.SLOWLOG:
-            return read_slow_log(lines, self._note)
-        if kind is not Format.LINES and sample and (layout := find_layout(sample)):
-            return read_table(lines, layout, self.first_page, self._note)
-        if kind is Format.TABLE:
+        kind = self.detected = detect(sample) if self.format is Format.AUTO else self.format
+        match kind:
+            case Format.NDJSON:
+                return read_ndjson(self._after_the_title(lines, sample), Records(self.first_page, self._note))
+            case Format.JSON:
+                return read_export(lines, Records(self.first_page, self._note))
+            case Format.SLOWLOG:
+                return read_slow_log(lines, self._note)
+            case Format.ACCESS:
+                return read_access_log(lines, self.first_page, self._note)
+            case Format.DEVTOOLS:
+                return read_dev_tools(lines, self._note)
+            case Format.LINES:
+                return _one_a_line(lines, sample if self.format is Format.AUTO else ())
+        if kind is Format.COUNTS and (are_counted_lines(sample) or not (sample and find_layout(sample))):
+            return read_counted_lines(lines)
+        if not sample or (layout := find_layout(sample)) is None:
             raise BadLine(1, "no header with a column named `query`, and no rows of time, user and query.")
-        return _one_a_line(lines, sample if kind is Format.AUTO else ())
+        self.detected = Format.COUNTS if "count" in layout.columns else Format.TABLE
+        return read_table(lines, layout, self.first_page, self._note)
 
-
-def _detect(sample: Sequence[Line]) -> Format:
-    """AUTO is left for what is either a table or plain lines."""
-    if sample and re.fullmatch(r"\s*(\[\s*(\{.*)?|\{)\s*", sample[0].text):
-        raise BadLine(sample[0].number, "this is one JSON document. Write one request a line, as `jq -c '.[]'` does.")
-    if sample and 2 * sum(bool(_JSON_OBJECT.match(line.text)) for line in sample) >= len(sample):
-        return Format.NDJSON
-    return Format.SLOWLOG if any(SLOW_LOG_LINE.search(line.text) for line in sample) else Format.AUTO
+    def _after_the_title(self, lines: Iterable[Line], sample: Sequence[Line]) -> Iterator[Line]:
+        first = next((line.number for line in sample[:_TITLE_LINES] if line.text.lstrip().startswith("{")), 0)
+        if sample and sample[0].number < first:
+            self._note(f"line {sample[0].number}: taken for a title, and skipped.")
+        return (line for line in lines if line.number >= first)
 
 
 def _one_a_line(lines: Iterable[Line], sample: Sequence[Line]) -> Iterator[Logged]:
-    headers = (line for line in sample[:2] if line.text.strip(' \t"').lower() in ("query", "queries"))
+    headers = (line for line in sample[:2] if line.text.strip(' \t"').lower() in _HEADERS)
     header = next((line.number for line in headers), 0)
     return (Logged(words) for number, text in lines if number > header and (words := text.strip()))
 

@@ -2,8 +2,12 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
+from itertools import accumulate
+from operator import add
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from sidecar.replay.driver import Exchange
 from sidecar.replay.engine_stats import Work
@@ -11,7 +15,7 @@ from sidecar.replay.engine_stats import Work
 # Latencies are counted in buckets that are 1% wide.
 _STEP = math.log(1.01)
 _MAX_WAYS = 64
-_MAX_POINTS = 200
+_MAX_POINTS = 100
 
 
 class Latencies:
@@ -56,6 +60,8 @@ class Summary(Struct):
     engine_shard_searches: int | None
     """By the nodes' count: background work included, and other clients' too."""
     engine_cpu_ms_per_request: float | None
+    own_cpu_ms_per_request: float | None = None
+    """The sidecar's."""
 
 
 class Phase:
@@ -66,6 +72,8 @@ class Phase:
         self._ways: dict[str, Latencies] = {}
         self._cpu_ms = self._shard_searches = 0
         self._work_is_known = True
+        self._own_seconds: float | None = None
+        self._own_is_unknown = False
 
     def add(self, exchange: Exchange) -> None:
         self.latencies.add(exchange.seconds)
@@ -83,6 +91,12 @@ class Phase:
             self._cpu_ms += after.cpu_ms - before.cpu_ms
             self._shard_searches += after.shard_searches - before.shard_searches
 
+    def add_own_work(self, before: float | None, after: float | None) -> None:
+        """The sidecar's CPU, in seconds."""
+        is_known = before is not None and after is not None and after >= before and not self._own_is_unknown
+        self._own_seconds = (self._own_seconds or 0) + (after or 0) - (before or 0) if is_known else None
+        self._own_is_unknown = not is_known
+
     def summary(self) -> Summary | None:
         if not (count := self.latencies.count):
             return None
@@ -98,25 +112,59 @@ class Phase:
             engine_requests=count - self.hits,
             engine_shard_searches=self._shard_searches if self._work_is_known else None,
             engine_cpu_ms_per_request=round(self._cpu_ms / count, 4) if self._work_is_known else None,
+            own_cpu_ms_per_request=None if self._own_seconds is None else round(1000 * self._own_seconds / count, 4),
         )
 
 
+class _Stretch(Struct):
+    requests: float
+    hits: float
+    waited: float
+    waited_directly: float
+    cpu_ms: float
+    direct_cpu_ms: float
+
+
 class Timeline:
-    """The share of hits along the log. Neighbouring points merge as it grows."""
+    """Hits and savings along the log. Neighbouring stretches merge as it grows."""
 
     def __init__(self) -> None:
-        self._width = 10
-        self._points: list[list[int]] = []
+        self._stretches: list[_Stretch] = []
+        self._width = self._slices = 1
 
-    def add(self, exchange: Exchange) -> None:
-        if not self._points or self._points[-1][0] == self._width:
-            if len(self._points) == _MAX_POINTS:
-                pairs = zip(self._points[::2], self._points[1::2], strict=True)
-                self._points = [[a[0] + b[0], a[1] + b[1]] for a, b in pairs]
-                self._width *= 2
-            self._points.append([0, 0])
-        self._points[-1][0] += 1
-        self._points[-1][1] += exchange.served.startswith("hit")
+    def add(
+        self, answers: Sequence[Exchange], waited: tuple[float, float] | None, cpu_ms: tuple[int, int] | None
+    ) -> None:
+        """One slice. Each pair is of the target, and then of the engine alone."""
+        hits = sum(each.served.startswith("hit") for each in answers)
+        (ours, theirs), (our_cpu, their_cpu) = waited or (0, 0), cpu_ms or (0, 0)
+        stretch = _Stretch(len(answers), hits, ours, theirs, our_cpu, their_cpu)
+        if self._slices < self._width:
+            self._stretches[-1], self._slices = _joined(self._stretches[-1], stretch), self._slices + 1
+            return
+        if len(self._stretches) == _MAX_POINTS:
+            self._stretches, self._width = (
+                list(map(_joined, self._stretches[::2], self._stretches[1::2])),
+                2 * self._width,
+            )
+        self._stretches.append(stretch)
+        self._slices = 1
 
-    def points(self) -> list[tuple[float, float]]:
-        return [(n * self._width + count, 100 * hits / count) for n, (count, hits) in enumerate(self._points)]
+    def hit_percents(self) -> list[tuple[float, float]]:
+        return [(end, 100 * each.hits / each.requests) for end, each in self._with_ends(self._stretches)]
+
+    def saved_percents(self) -> dict[str, list[tuple[float, float]]]:
+        """Of two slices at a time, in which each has gone first once."""
+        pairs = list(map(_joined, self._stretches[::2], self._stretches[1::2])) or self._stretches
+        ended = self._with_ends(pairs)
+        return {
+            "engine CPU": [(end, 100 - 100 * s.cpu_ms / s.direct_cpu_ms) for end, s in ended if s.direct_cpu_ms],
+            "mean latency": [(end, 100 - 100 * s.waited / s.waited_directly) for end, s in ended if s.waited_directly],
+        }
+
+    def _with_ends(self, stretches: list[_Stretch]) -> list[tuple[float, _Stretch]]:
+        return list(zip(accumulate(each.requests for each in stretches), stretches, strict=True))
+
+
+def _joined(one: _Stretch, other: _Stretch) -> _Stretch:
+    return _Stretch(*map(add, astuple(one), astuple(other)))

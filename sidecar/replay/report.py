@@ -3,15 +3,32 @@
 from msgspec import Struct
 from rich.console import Console
 
+from sidecar.replay.conclusions import too_short, verdict_of
 from sidecar.replay.measures import Summary
 from sidecar.replay.run import Replay
 from sidecar.replay.verdicts import Mismatch
 from sidecar.telemetry import html, plots, terminal
+from sidecar.telemetry.terminal import printable
 
 _PERCENTILES = (*range(1, 100), 99.5)
+_ALONG_THE_LOG = "searches, warm-up included"
+
+
+class Run(Struct):
+    """What was replayed, where and when."""
+
+    date: str
+    log: str
+    format: str
+    first_search: str
+    target_url: str
+    engine_url: str | None
 
 
 class Report(Struct):
+    verdict: str
+    run: Run
+    warnings: list[str]
     requests: int
     mismatches: int
     compared: int
@@ -32,10 +49,15 @@ class Report(Struct):
         return not self.mismatches and not self.unanswered and self.errors < self.requests
 
 
-def report_of(replay: Replay, notes: list[str]) -> Report:
-    verdicts = replay.verdicts
+def report_of(replay: Replay, run: Run, notes: list[str]) -> Report:
+    verdicts, requests = replay.verdicts, replay.warm_up.latencies.count + replay.measured.latencies.count
+    target, engine = replay.measured.summary(), replay.direct.summary()
+    is_sound = replay.with_hits > 0 and not replay.unanswered
     return Report(
-        requests=replay.warm_up.latencies.count + replay.measured.latencies.count,
+        verdict=verdict_of(target, engine, mismatches=verdicts.mismatches, is_sound=is_sound),
+        run=run,
+        warnings=_warnings(replay, requests),
+        requests=requests,
         mismatches=verdicts.mismatches,
         compared=verdicts.compared,
         overtaken_by_writes=verdicts.overtaken,
@@ -47,12 +69,43 @@ def report_of(replay: Replay, notes: list[str]) -> Report:
         differences=verdicts.first,
         notes=notes,
         warm_up=replay.warm_up.summary(),
-        target=replay.measured.summary(),
-        engine=replay.direct.summary(),
+        target=target,
+        engine=engine,
+    )
+
+
+def _warnings(replay: Replay, requests: int) -> list[str]:
+    warnings, errors = [], replay.warm_up.errors + replay.measured.errors
+    if replay.unanswered:
+        warnings.append(f"{replay.unanswered:,} requests got no answer.")
+    if errors == requests:
+        warnings.append("Every answer was an error.")
+    elif not replay.with_hits:
+        warnings.append("Every answer was empty. Check --index, and --field or --template, against the first search.")
+    if not replay.measured.latencies.count:
+        warnings.append("The warm-up took the whole log.")
+    return warnings + too_short(requests)
+
+
+def _opening(report: Report) -> list[str]:
+    run = report.run
+    against = f", and to the engine alone at {run.engine_url}" if run.engine_url else ""
+    measured = report.target.requests if report.target else 0
+    return list(
+        map(
+            printable,
+            [
+                *(f"Warning: {each}" for each in report.warnings),
+                f"On {run.date}, {report.requests:,} searches of {run.log} went to {run.target_url}{against}. "
+                f"The figures are of the last {measured:,}.",
+            ],
+        )
     )
 
 
 def print_report(report: Report, console: Console) -> None:
+    console.print(report.verdict, style="bold", soft_wrap=True)
+    console.print(*_opening(report), "", sep="\n", soft_wrap=True)
     for rows in (_figures(report), _ways(report)):
         console.print(terminal.table(rows), "")
     for line in _findings(report):
@@ -65,14 +118,21 @@ def html_report(report: Report, replay: Replay) -> str:
         for name, phase in (("target", replay.measured), ("engine", replay.direct))
         if phase.latencies.count
     }
+    saving = plots.lines(replay.timeline.saved_percents(), _ALONG_THE_LOG, "% saved; below 0, it costs more")
     return html.page(
         "Replay report",
+        html.notice(report.verdict, is_bad=not report.passed),
+        *map(html.paragraph, _opening(report)),
+        html.paragraph(
+            printable(f"The log was read as {report.run.format}. Its first search: {report.run.first_search}")
+        ),
         *map(html.paragraph, _findings(report)),
+        *([html.heading("The saving along the log"), saving] if report.engine else []),
         html.table(_figures(report)),
         html.heading("Latency"),
         plots.lines(latency, "percentile", "ms"),
         html.heading("Hits along the log"),
-        plots.lines({"target": replay.timeline.points()}, "requests, warm-up included", "% hits"),
+        plots.lines({"target": replay.timeline.hit_percents()}, _ALONG_THE_LOG, "% hits"),
         html.heading("How requests were served"),
         html.table(_ways(report)),
     )
@@ -88,7 +148,12 @@ def _column(summary: Summary | None) -> list[str]:
     """The rows' names if there is no summary."""
     percentiles = ("mean", "p50", "p90", "p99", "max")
     if summary is None:
-        engine = ["engine requests", "shard searches (node's count)", "engine CPU a request, ms"]
+        engine = [
+            "engine requests",
+            "shard searches (node's count)",
+            "engine CPU a request, ms",
+            "own CPU a request, ms",
+        ]
         return ["requests", "errors", "a second", *(f"{name}, ms" for name in percentiles), "hits", *engine]
     searches, cpu = summary.engine_shard_searches, summary.engine_cpu_ms_per_request
     return [
@@ -100,6 +165,7 @@ def _column(summary: Summary | None) -> list[str]:
         f"{summary.engine_requests:,}",
         "unknown" if searches is None else f"{searches:,}",
         "unknown" if cpu is None else f"{cpu:.2f}",
+        "" if summary.own_cpu_ms_per_request is None else f"{summary.own_cpu_ms_per_request:.2f}",
     ]
 
 
@@ -120,6 +186,10 @@ def _findings(report: Report) -> list[str]:
     elif target and engine and engine.engine_cpu_ms_per_request:
         ratio = (target.engine_cpu_ms_per_request or 0) / engine.engine_cpu_ms_per_request
         lines.append(f"Behind the target, the engine used {ratio:.2f} of the CPU that it used alone.")
+    if target and target.own_cpu_ms_per_request is None and set(target.served) != {"engine"}:
+        lines.append(
+            "The sidecar's own CPU is unknown, and its background work may count as the engine's. See --admin."
+        )
     if report.approximate:
         lines.append(f"{report.approximate:,} answers were marked approximate, with recall@10 {report.recall_at_10}.")
     if report.overtaken_by_writes:
@@ -130,5 +200,4 @@ def _findings(report: Report) -> list[str]:
         lines.append(f"{report.mismatches:,} mismatches in {report.compared:,} answers compared with the engine's.")
     else:
         lines.append("Answers were not checked. --compare URL checks each against the engine.")
-    # A log's text must not steer the terminal.
-    return ["".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in line) for line in lines]
+    return list(map(printable, lines))

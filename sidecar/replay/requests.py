@@ -6,8 +6,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from sidecar.errors import UserError
-from sidecar.replay.logged import Logged
-from sidecar.replay.records import in_url, search_request
+from sidecar.replay.logged import Logged, in_url, search_request
 from sidecar.search import strict_json
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.messages import Request

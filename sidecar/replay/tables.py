@@ -1,10 +1,11 @@
-"""Logs of time, user, query and page, as CSV or TSV."""
+"""Logs of time, user, query, page and count, as CSV or TSV."""
 
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from sidecar.replay.counts import whole_number
 from sidecar.replay.lines import BadLine, Line
 from sidecar.replay.logged import Logged, read_time
 
@@ -15,14 +16,20 @@ _NAMES = {
     for column, spellings in {
         "time": "time timestamp date datetime ts querytime",
         "user": "user userid uid anonid session sessionid visitor client",
-        "query": "query q queries querytext search searchquery searchterm searchterms keyword keywords term text",
+        "query": "query q queries querytext search searchquery searchterm searchterms keyword keywords term text "
+        "topqueries searchphrase searchkeyword searchstring phrase key label",
         "page": "page pagenumber pageno pagenum",
+        "count": "count counts searches searchcount totalsearches totaluniquesearches uniquesearches numberofsearches "
+        "eventcount totalevents events frequency freq occurrences doccount n cnt num total times volume "
+        "impressions nbsearches",
     }.items()
     for spelling in spellings.split()
 }
 _TIME = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\d+([.,]\d+)?$")
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
-_TITLE_LINES = 10
+_TITLE_LINES = 20
+# A larger number is a time.
+_MOST_SEARCHES = 10**8
 _NO_QUERY_COLUMN = "this is a table with no column named `query`. Name one, or use --format lines."
 
 
@@ -38,13 +45,13 @@ class Layout(NamedTuple):
 def find_layout(sample: Sequence[Line]) -> Layout | None:
     """None if the lines are not a table."""
     for at, line in enumerate(sample[:_TITLE_LINES]):
-        for delimiter in _DELIMITERS:
+        for delimiter in _DELIMITERS * (not line.text.startswith("#")):
             cells = _cells(line.text, delimiter)
             names = [_column(cell) for cell in cells]
             # A line of a plain log may have a comma and the word "search", so the rows must fit the header too.
             fits = sum(map(bool, names)) > 1 or _most_have(sample[at + 1 :], delimiter, len(cells))
             if len(cells) > 1 and "query" in names and fits:
-                columns = {name: names.index(name) for name in _ORDER if name in names}
+                columns = {name: names.index(name) for name in (*_ORDER, "count") if name in names}
                 # Of two columns that could be the query, one that says so wins.
                 if "query" in (plain := [cell.strip().lower() for cell in cells]):
                     columns["query"] = plain.index("query")
@@ -62,9 +69,23 @@ def _without_header(sample: Sequence[Line], delimiter: str) -> Layout | None:
         if width <= len(_ORDER):
             first = next(line for line, cells in rows if cells is timed[0])
             return Layout(delimiter, {name: n for n, name in enumerate(_ORDER[:width])}, width, first.number - 1)
+    if layout := _with_counts([cells for _, cells in rows], delimiter):
+        return layout
     width = len(rows[0][1])
     if len(rows) > 1 and (width > 2 or (width > 1 and delimiter == "\t")) and all(len(c) == width for _, c in rows):
         raise BadLine(sample[0].number, _NO_QUERY_COLUMN)
+    return None
+
+
+def _with_counts(rows: Sequence[list[str]], delimiter: str) -> Layout | None:
+    """Two columns, of which one has only numbers."""
+    if len(rows) < 2 or any(len(cells) != 2 for cells in rows):
+        return None
+    for at in (1, 0):
+        numbers = [whole_number(cells[at]) for cells in rows]
+        if None not in numbers:
+            kind = "count" if max(filter(None, numbers), default=0) < _MOST_SEARCHES else "time"
+            return Layout(delimiter, {"query": 1 - at, kind: at}, 2, 0)
     return None
 
 
@@ -72,6 +93,9 @@ def read_table(lines: Iterable[Line], layout: Layout, first_page: int, note: Cal
     for number, cells in _rows((line for line in lines if line.number > layout.header), layout):
         if not any(cell.strip() for cell in cells):
             continue
+        if "count" in layout.columns and _starts_another_table(cells):
+            note(f"line {number}: another table of the export starts here. The rest is skipped.")
+            return
         if any(cell.strip() for cell in cells[layout.width :]):
             raise BadLine(
                 number, f"{len(cells)} columns, not {layout.width}. Quote a query that holds {layout.delimiter!r}."
@@ -84,8 +108,22 @@ def read_table(lines: Iterable[Line], layout: Layout, first_page: int, note: Cal
         if not row["query"]:
             note(f"line {number}: no query. Such rows are skipped.")
             continue
-        page = _page(row.get("page", ""), first_page, number)
-        yield Logged(row["query"], page, user=row.get("user") or None, time=read_time(row.get("time", "")))
+        time, count = read_time(row.get("time", "")), _count(row["count"], number) if "count" in row else None
+        # Beside a count, a page is the site's own on which the search was made.
+        page = _page(row.get("page", ""), first_page, number) if count is None else 1
+        yield Logged(row["query"], page, user=row.get("user") or None, time=time, count=count)
+
+
+def _starts_another_table(cells: Sequence[str]) -> bool:
+    names = list(map(_column, cells))
+    is_header = "count" in names and "query" not in names and all(whole_number(cell) is None for cell in cells)
+    return is_header or cells[0].startswith("# ")
+
+
+def _count(cell: str, number: int) -> int:
+    if (count := whole_number(cell)) is None:
+        raise BadLine(number, f"the count {cell[:40]!r} is not a whole number.")
+    return count
 
 
 def _rows(lines: Iterable[Line], layout: Layout) -> Iterator[tuple[int, list[str]]]:

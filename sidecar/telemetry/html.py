@@ -11,6 +11,8 @@ table{border-collapse:collapse;font-variant-numeric:tabular-nums;margin:.5rem 0}
 th,td{padding:.2rem .9rem .2rem 0;border-bottom:1px solid #e1e5ea;text-align:left;vertical-align:top}
 .tiles,.pair{display:flex;flex-wrap:wrap;gap:0 2rem}.pair>div{flex:1 1 24rem;min-width:0}
 .tiles div{flex:1;color:#5a6572;margin:.6rem 0}.tiles b{display:block;font-size:1.8rem;color:#1c2430}
+.notice{font-size:1.1rem;font-weight:600;padding:.6rem .9rem;border-left:4px solid #0072b2;background:#eef5fa}
+.bad{border-color:#b3261e;background:#fcecea}
 th{color:#5a6572;font-weight:500}svg{max-width:100%;height:auto}
 """
 
@@ -28,6 +30,10 @@ def heading(text: str) -> str:
 
 def paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>"
+
+
+def notice(text: str, *, is_bad: bool) -> str:
+    return f'<p class="notice{" bad" * is_bad}">{escape(text)}</p>'
 
 
 def tiles(figures: Sequence[tuple[str, str]]) -> str:

@@ -17,3 +17,8 @@ def table(rows: Sequence[Sequence[str]]) -> Table:
     for row in body:
         shown.add_row(*row)
     return shown
+
+
+def printable(text: str) -> str:
+    """A log's text must not steer the terminal."""
+    return "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)

@@ -97,6 +97,16 @@ class Catalog:
             self.client.indices.delete(index=name, ignore=404)
         return dropped
 
+    def drop_empty_state_index(self) -> list[str]:
+        """Once no tier has its statistics there, and no builder its lock. A build that starts just then fails."""
+        with suppress(NotFoundError):
+            if all(map(label_in, self.client.indices.get_mapping(index=STATE_INDEX).values())):
+                self.client.indices.refresh(index=STATE_INDEX)
+                if not self.client.count(index=STATE_INDEX)["count"]:
+                    self.client.indices.delete(index=STATE_INDEX)
+                    return [STATE_INDEX]
+        return []
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         """One builder at a time. The lock of one that died runs out, or is taken over at once on the same machine."""

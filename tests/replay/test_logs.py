@@ -100,7 +100,7 @@ def test_repeats_become_pages_for_each_user():
         ("time,user,page\n1,u,1\n", "line 1.*no column named `query`"),
         ('{"query":"a"}\n{"query":\n', "line 2: not a JSON request"),
         ('{"index":{"_id":"1"}}\n{"a":1}\n', "line 1.*bulk action"),
-        ('[{"query":"a"}]', "one JSON document"),
+        ('[\n{"query":"a"}\n{', "line 3: this is not JSON"),
         ('{"sidecar_query_log":99}', "newer sidecar"),
         (gzip.compress(TABLE.encode(), mtime=0)[:-12], "gzip data is damaged"),
         (b"PK\x03\x04", "save it as CSV"),

@@ -2,6 +2,7 @@ import asyncio
 import gzip
 import json
 import stat
+from itertools import groupby
 
 import pytest
 
@@ -28,13 +29,36 @@ def replay(log, target, index, *more, **options):
 
 def test_a_replay_reports_savings_and_agreement(node, proxy, index, log):
     code, report = replay(
-        log, proxy.url, index, "--compare", node.url, "--json", "--warm-up", "4", "--concurrency", "1"
+        log,
+        proxy.url,
+        index,
+        "--compare",
+        node.url,
+        "--json",
+        "--warm-up",
+        "4",
+        "--concurrency",
+        "1",
+        "--admin",
+        proxy.admin.url,
     )
     assert (code, report["requests"], report["mismatches"], report["compared"]) == (0, 20, 0, 20)
     assert (report["warm_up"]["requests"], report["target"]["hit_share"]) == (4, 1)
     # The node's count has all its searches, also a check that the sidecar makes at random.
     assert report["target"]["engine_shard_searches"] < 8 < 16 <= report["engine"]["engine_shard_searches"] < 24
-    assert report["engine"]["engine_cpu_ms_per_request"] > 0
+    assert report["engine"]["engine_cpu_ms_per_request"] > 0 <= report["target"]["own_cpu_ms_per_request"]
+    assert "on this log" in report["verdict"] and "too few to advise from" in report["warnings"][0]
+    assert report["run"]["first_search"].endswith('{"query":{"match":{"title":"red"}}}')
+
+
+def test_each_goes_first_in_every_other_slice_and_empty_answers_prove_nothing(gateway, catalog, tmp_path):
+    (log := tmp_path / "log.txt").write_text("\n".join(f"absent{number}" for number in range(200)))
+    engine = gateway.url.replace("127.0.0.1", "localhost")
+    code, said = replay(log, gateway.url, catalog, "--compare", engine, "--warm-up", "0")
+    turns = [host.partition(":")[0] for host, _ in groupby(seen.headers["Host"] for seen in gateway.searches)]
+    assert turns == ["127.0.0.1", "localhost", "127.0.0.1"] and len(gateway.searches) == 400
+    assert said.startswith("This run shows nothing") and "Every answer was empty" in said
+    assert code == 0 and "as one query a line" in said and "absent0" in said and engine in said
 
 
 def test_a_wrong_answer_is_shown_and_fails_while_an_approximate_one_is_scored(node, gateway, catalog, log, tmp_path):
@@ -51,7 +75,7 @@ def test_a_wrong_answer_is_shown_and_fails_while_an_approximate_one_is_scored(no
     code, said = replay(log, gateway.url, catalog, "--compare", node.url, "--report", page, "--warm-up", "0")
     assert code == 1 and "5 mismatches in 20" in said and "expected 8 items, got 7" in said and "[/b]" in said
     assert "5 answers were marked approximate, with recall@10 0.9" in said
-    assert page.read_text().count("<svg") == 2 and "<script" not in page.read_text()
+    assert page.read_text().count("<svg") == 3 and "<script" not in page.read_text()
     assert {seen.method for seen in gateway.seen if not seen.is_search} <= {"GET"}
 
 

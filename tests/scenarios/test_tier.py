@@ -9,7 +9,7 @@ from opensearchpy import OpenSearch
 from sidecar.config.settings import Settings
 from sidecar.telemetry.metrics import Metrics
 from sidecar.tier.building import build_tier
-from sidecar.tier.catalog import Busy, Catalog, Label, alias_of
+from sidecar.tier.catalog import STATE_INDEX, Busy, Catalog, Label, alias_of
 from sidecar.tier.keeping import Keeper, Live
 from tests.support import library
 from tests.support.command import sidecar
@@ -163,8 +163,10 @@ def test_the_commands_plan_build_show_and_drop_only_their_own(node, engine, sour
     engine.ok("PUT", f"/{foreign}")
     assert "30 of 300 documents" in sidecar("tier", "plan", tmp_path / "log", "--field", "body", *where).stdout
     assert tier_indices(engine, source) == [foreign]
+    engine.send("DELETE", f"/{STATE_INDEX}")  # Other tests have left their tiers in it.
     assert "30 documents for 4 queries" in sidecar("tier", "build", tmp_path / "log", "--field", "body", *where).stdout
-    assert "Dropped" in sidecar("tier", "drop", *where).stdout
+    assert STATE_INDEX in sidecar("tier", "drop", *where).stdout
+    assert engine.send("GET", f"/{STATE_INDEX}").status == 404
     assert tier_indices(engine, source) == [foreign]
     missing = sidecar("tier", "build", tmp_path / "log", "--index", "absent", "--upstream", node.url)
     assert missing.returncode == 2 and "index_not_found" in missing.stderr

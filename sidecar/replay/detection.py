@@ -1,0 +1,70 @@
+"""Tells a log's format from its first lines."""
+
+import re
+from collections.abc import Callable, Sequence
+
+from sidecar.replay.access_logs import is_access_line
+from sidecar.replay.counts import are_counted_lines
+from sidecar.replay.dev_tools import is_request_line
+from sidecar.replay.formats import Format
+from sidecar.replay.lines import BadLine, Line
+from sidecar.replay.slow_logs import SLOW_LOG_LINE
+from sidecar.replay.tables import find_layout
+
+_JSON_OBJECT = re.compile(r'\s*\{\s*("[^"]*"\s*:.*)?\}\s*$').match
+_START_OF_JSON = re.compile(r'\s*(\[\s*([{\["].*|\])?|\{\s*("[^"]*"\s*:.*)?)\s*$').match
+_TITLE_LINES = 5
+# What most lines of a file may have that is no list of queries, and what it is then taken for.
+_OTHER_FILES = {
+    "a list of curl commands": r"^\s*(\$ )?curl\s|^\s+-[HdX] |\\$",
+    "XML or HTML": r"^\s*<[?!/]?\w.*>\s*$",
+    "a log of some other kind": (
+        r"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d|\w{3} +\d\d? \d\d:\d\d:\d\d|\d\d:\d\d:\d\d[.,]\d|"
+        r"\b(TRACE|DEBUG|INFO|WARN|WARNING|ERROR)\b|^\s+at \S+\(|^\d{1,3}(\.\d{1,3}){3}\s|\b\w+=\S+ \w+=\S+"
+    ),
+    "a piece of JSON, settings or code": r'^\s*("[^"]*"\s*:|[\]{}]+,?\s*$|[\w.-]+:(\s*$| \S+$)|[\w.]+ = |#)|[;{]\s*$',
+    "a list of URLs without searches": r"^\s*((GET|POST) +)?(https?://|/)\S*/\S*\s*$",
+    "long text": r"^.{2000}",
+}
+_KNOWN = "queries, counts of queries, an access log, a slow log, Dev Tools text, or requests in JSON"
+
+
+def detect(sample: Sequence[Line]) -> Format:
+    """`sample` has no blank lines."""
+    texts = [line.text for line in sample]
+
+    def most(holds: Callable[[str], object]) -> bool:
+        return 2 * sum(map(bool, map(holds, texts))) >= len(texts)
+
+    if not texts:
+        return Format.LINES
+    has_bodies = any(text.lstrip().startswith("{") for text in texts)
+    if any(map(is_request_line, texts)) and (has_bodies or most(is_request_line)) and not most(_has_http_version):
+        return Format.DEVTOOLS
+    if any(map(_JSON_OBJECT, texts[:_TITLE_LINES])) and most(_JSON_OBJECT) and not _starts_a_document(texts[0]):
+        return Format.NDJSON
+    if _START_OF_JSON(texts[0]):
+        return Format.JSON
+    if any(map(SLOW_LOG_LINE.search, texts)):
+        return Format.SLOWLOG
+    if most(is_access_line) or any(text.startswith("#Fields:") for text in texts):
+        return Format.ACCESS
+    if are_counted_lines(sample):
+        return Format.COUNTS
+    if find_layout(sample):
+        return Format.TABLE
+    for kind, pattern in _OTHER_FILES.items():
+        if 2 * sum(bool(re.search(pattern, text)) for text in texts) > len(texts):
+            raise BadLine(
+                sample[0].number,
+                f"this looks like {kind}, and not like {_KNOWN}. If each line is a query, say so with --format lines.",
+            )
+    return Format.LINES
+
+
+def _has_http_version(text: str) -> bool:
+    return " HTTP/" in text
+
+
+def _starts_a_document(text: str) -> bool:
+    return bool(_START_OF_JSON(text)) and not _JSON_OBJECT(text)

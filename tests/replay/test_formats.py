@@ -1,0 +1,211 @@
+"""The forms in which people have their searches. Each holds "red shoes" twice and "blue hat" once."""
+
+import csv
+import io
+import json
+from collections import Counter
+from itertools import islice
+from urllib.parse import parse_qs, quote_plus
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sidecar.errors import UserError
+from sidecar.replay.formats import Format
+from sidecar.replay.logs import QueryLog
+
+WORDS = ["red shoes", "blue hat", "red shoes"]
+COUNTS = {"red shoes": 2, "blue hat": 1}
+
+
+def body(words):
+    return json.dumps({"query": {"match": {"title": words}}}, separators=(",", ":"))
+
+
+def each(make, between="\n"):
+    return between.join(make(words, minute) for minute, words in enumerate(WORDS))
+
+
+def shard_line(words, minute):
+    head = f"[2026-01-02T09:0{minute}:00,250][INFO ][i.s.s.query] [node] [shop][1] took[3ms], took_millis[3], "
+    return f"{head}total_hits[5 hits], stats[], total_shards[2], source[{body(words)}], id[], "
+
+
+def request_line(words, minute):
+    head = f"[2026-01-02T09:0{minute}:00,250][INFO ][c.s.r.slowlog] [node] took[3.1ms], took_millis[3], "
+    return f"{head}phase_took_millis[{{query=2}}], shards[{{total: 2}}], indices[shop], source[{body(words)}], id[]"
+
+
+def as_csv(rows, delimiter=","):
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter).writerows(rows)
+    return text.getvalue()
+
+
+def records(make):
+    return [make(words, minute) for minute, words in enumerate(WORDS)]
+
+
+def common(request, rest=""):
+    return f'198.51.100.7 - - [02/Jan/2026:09:00:00 +0100] "{request} HTTP/1.1" 200 99 "-" "agent"{rest}'
+
+
+def top_query(source):
+    return {"timestamp": 1767344400000, "indices": ["shop"], "source": source, "measurements": {"latency": {}}}
+
+
+LOGS = {
+    "the engine's URLs": (Format.ACCESS, each(lambda w, _: common(f"GET /shop/_search?q={quote_plus(w)}"))),
+    "a site's URLs among others": (
+        Format.ACCESS,
+        each(lambda w, _: common("GET /logo.png") + "\n" + common(f"GET /find?lang=en&query={quote_plus(w)}")),
+    ),
+    "bodies in nginx's escapes": (
+        Format.ACCESS,
+        each(lambda w, _: common("POST /shop/_search", ' "' + body(w).replace('"', r"\x22") + '"')),
+    ),
+    "bodies in JSON's escapes": (
+        Format.ACCESS,
+        each(lambda w, _: common("POST /shop/_search", f" {json.dumps(body(w))}")),
+    ),
+    "a load balancer": (
+        Format.ACCESS,
+        each(
+            lambda w, _: (
+                f'h2 2026-01-02T09:00:00Z lb "GET https://s.example:443/shop/_search?q={quote_plus(w)} HTTP/2.0"'
+            )
+        ),
+    ),
+    "the W3C's format": (
+        Format.ACCESS,
+        "#Version: 1.0\n#Fields: date time cs-method cs-uri-stem cs-uri-query\n"
+        + each(lambda w, _: f"2026-01-02\t09:00:00\tGET\t/search\tq={quote_plus(w)}"),
+    ),
+    "bare URLs": (Format.ACCESS, each(lambda w, _: f"https://shop.example/search?q={quote_plus(w)}")),
+    "an access log in JSON": (
+        Format.NDJSON,
+        each(lambda w, _: json.dumps({"request": f"GET /shop/_search?q={quote_plus(w)} HTTP/1.1", "size": 9})),
+    ),
+    "an access log's fields": (
+        Format.NDJSON,
+        each(lambda w, _: json.dumps({"request_method": "GET", "uri": "/search", "args": f"q={quote_plus(w)}"})),
+    ),
+    "counts with a header": (Format.COUNTS, as_csv([("Query", "Count"), *COUNTS.items()], ";")),
+    "counts without one": (Format.COUNTS, as_csv(COUNTS.items(), "\t")),
+    "counts first": (Format.COUNTS, as_csv((count, words) for words, count in COUNTS.items())),
+    "uniq -c": (Format.COUNTS, "      1 blue hat\n      4 \n      2 red shoes\n"),
+    "an analytics export": (
+        Format.COUNTS,
+        "# Search terms, January\n\nSearch Term,Total Unique Searches,Exits\nred shoes,2,50%\n(not set),7,0%\n"
+        "blue hat,1,0%\nTotal,10,10%\n\nDay Index,Total Unique Searches\n1/2/26,10\n",
+    ),
+    "counts in JSON": (Format.JSON, json.dumps([{"query": words, "count": count} for words, count in COUNTS.items()])),
+    "an aggregation": (
+        Format.JSON,
+        json.dumps({"took": 1, "x": {"buckets": [{"key": w, "doc_count": n} for w, n in COUNTS.items()]}}, indent=1),
+    ),
+    "Dev Tools": (
+        Format.DEVTOOLS,
+        "# Tried today\nPUT shop/_doc/1\n{}\n"
+        + each(
+            lambda w, _: (
+                f'get shop/_search // why?\n{{\n  // a comment\n  "query": {{"match": {{"title": """{w}"""}}}}\n}}'
+            )
+        ),
+    ),
+    "the request slow log": (Format.SLOWLOG, each(request_line)),
+    "a slow log in CSV": (
+        Format.SLOWLOG,
+        as_csv([("@timestamp", "@message"), *records(lambda *a: ("09:00", shard_line(*a)))]),
+    ),
+    "a slow log with escaped sources": (Format.SLOWLOG, each(lambda *a: shard_line(*a).replace('"', r"\""))),
+    "a slow log from a container": (Format.NDJSON, each(lambda *a: json.dumps({"log": shard_line(*a) + "\n"}))),
+    "events": (Format.JSON, json.dumps({"events": records(lambda *a: {"message": shard_line(*a)})}, indent=2)),
+    "results of a query over logs": (
+        Format.JSON,
+        json.dumps({"results": records(lambda *a: [{"field": "@message", "value": request_line(*a)}])}, indent=2),
+    ),
+    "hits of a log index": (
+        Format.JSON,
+        json.dumps([*records(lambda *a: {"_index": "logs", "_source": {"message": shard_line(*a)}})]),
+    ),
+    "top queries": (Format.NDJSON, json.dumps({"top_queries": records(lambda w, _: top_query(json.loads(body(w))))})),
+    "top queries as strings": (
+        Format.JSON,
+        json.dumps({"top_queries": records(lambda w, _: top_query(body(w)))}, indent=2),
+    ),
+    "bodies on several lines": (Format.JSON, each(lambda w, _: json.dumps(json.loads(body(w)), indent=2))),
+}
+
+
+def log_of(tmp_path, text, **options):
+    (tmp_path / "searches").write_text(text)
+    return QueryLog(tmp_path / "searches", **options)
+
+
+def words_of(entry):
+    if entry.request is None:
+        return entry.words
+    assert entry.request.url.partition("?")[0] in ("/shop/_search", "/_search")
+    if entry.request.body:
+        return json.loads(entry.request.body)["query"]["match"]["title"]
+    return parse_qs(entry.request.url.partition("?")[2])["q"][0]
+
+
+@pytest.mark.parametrize(("kind", "text"), LOGS.values(), ids=LOGS)
+def test_each_form_gives_its_searches_and_nothing_else(tmp_path, kind, text):
+    log = log_of(tmp_path, text)
+    assert (Counter(map(words_of, log)), log.detected) == (COUNTS, kind)
+
+
+def test_counts_become_repeats_in_the_same_shuffle_each_time(tmp_path):
+    log = log_of(tmp_path, 'query,searches\nred,"150,000"\nblue,1.200\nnone,0\n')
+    words = [entry.words for entry in log]
+    assert Counter(words) == {"red": 150_000, "blue": 1200} and words == [entry.words for entry in log]
+    assert 500 < words[: len(words) // 2].count("blue") < 700
+
+
+def test_billions_of_repeats_are_streamed(tmp_path):
+    assert len(list(islice(log_of(tmp_path, "query,count\nred,9000000000\n"), 5))) == 5
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("2026-01-02 09:00:00 INFO searched for red shoes\n" * 3, "a log of some other kind"),
+        ("Jan  2 09:00:00 host app[1]: red shoes\n" * 3, "a log of some other kind"),
+        ("curl localhost:9200/shop/_search -d '{}'\n" * 3, "curl commands"),
+        ("<searches>\n<query>red shoes</query>\n</searches>", "XML"),
+        ("upstream:\n  urls: x\nworkers: 2", "settings"),
+        (common("POST /shop/_search"), "body is not in the log"),
+        ('{"level": "info", "text": "started"}', "no `query`"),
+        ("query,count\nred,many\n", "the count 'many'"),
+        ("GET /shop/_search\n{\n  'query': 1\n}", "line 1: this request's body is not JSON"),
+    ],
+)
+def test_another_file_is_refused_by_name_and_never_searched_for(tmp_path, text, said):
+    with pytest.raises(UserError, match=f"(?s)searches.*{said}"):
+        list(log_of(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["1984 orwell", "10 downing street", "2001 a space odyssey"],
+        ["get well soon", "post office"],
+        ["ERROR 404", "a", "b"],
+    ],
+)
+def test_queries_that_resemble_a_log_stay_queries(tmp_path, lines):
+    assert [entry.words for entry in log_of(tmp_path, "\n".join(lines))] == lines
+
+
+@given(st.sampled_from(list(LOGS.values())), st.sampled_from(Format), st.data())
+def test_any_cut_or_format_gives_entries_or_a_message(tmp_path_factory, log, kind, data):
+    start, end = sorted(data.draw(st.integers(0, len(log[1]))) for _ in range(2))
+    text = data.draw(st.sampled_from([log[1][start:end], log[1][:start] + log[1][end:]]))
+    try:
+        assert list(islice(log_of(tmp_path_factory.getbasetemp(), text, format=kind), 10))
+    except UserError as error:
+        assert "searches" in str(error)
