@@ -46,7 +46,7 @@ tests:
     alertname: SidecarFaults
     exp_alerts:
     - exp_labels: {severity: warning}
-      exp_annotations: {summary: 'A technique had a fault, and the engine answered instead. The log has the trace.'}
+      exp_annotations: {summary: 'A technique or the store had a fault, and the engine answered instead. The log has the cause.'}
 - interval: 1m
   input_series:
   - {series: sidecar_config_is_bad, values: 1x30}
@@ -67,7 +67,35 @@ tests:
       exp_annotations: {summary: A tier was not rebuilt. The old one serves on.}
 - interval: 1m
   input_series:
+  - {series: sidecar_upstream_nodes_down, values: 1x30}
+  - {series: sidecar_overload_relays_total, values: 0+10x30}
+  - {series: 'sidecar_searches_total{outcome="miss"}', values: 0+100x30}
+  - {series: sidecar_engine_actual_seconds_total, values: 0+3x200}
+  - {series: sidecar_engine_direct_seconds_total, values: 0+2x200}
+  alert_rule_test:
+  - eval_time: 20m
+    alertname: SidecarEngineNodeDown
+    exp_alerts:
+    - exp_labels: {severity: critical}
+      exp_annotations: {summary: A node of the engine does not answer the sidecar.}
+  - eval_time: 20m
+    alertname: SidecarOverloaded
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: 'The sidecar''s cores are full, so it relays searches that it could answer. Add a worker.'}
+  - eval_time: 3h
+    alertname: SidecarDoesNotPay
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: The engine works more with the sidecar than it would without. The status page says what keeps searches from being composed.}
+- interval: 1m
+  input_series:
   - {series: 'up{job="sidecar"}', values: 1x30}
+  - {series: sidecar_upstream_nodes_down, values: '0x30'}
+  - {series: sidecar_overload_relays_total, values: 0+1x30}
+  - {series: 'sidecar_searches_total{outcome="miss"}', values: 0+100x30}
+  - {series: sidecar_engine_actual_seconds_total, values: 0+1x200}
+  - {series: sidecar_engine_direct_seconds_total, values: 0+2x200}
   - {series: 'sidecar_verifications_total{result="mismatch"}', values: '0x30'}
   - {series: sidecar_unreadable_targets, values: '0x30'}
   - {series: 'sidecar_upstream_errors_total{status="502"}', values: '0x30'}
@@ -77,6 +105,9 @@ tests:
   - {series: 'sidecar_tier_builds_total{result="failed"}', values: '0x30'}
   alert_rule_test:
   - {eval_time: 20m, alertname: SidecarDown}
+  - {eval_time: 20m, alertname: SidecarEngineNodeDown}
+  - {eval_time: 20m, alertname: SidecarOverloaded}
+  - {eval_time: 3h, alertname: SidecarDoesNotPay}
   - {eval_time: 20m, alertname: SidecarWrongAnswer}
   - {eval_time: 20m, alertname: SidecarCannotPoll}
   - {eval_time: 20m, alertname: SidecarUpstreamErrors}

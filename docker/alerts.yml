@@ -14,6 +14,27 @@ groups:
       severity: critical
     annotations:
       summary: An answer differed from the engine's. The technique is switched off, and the log says which.
+  - alert: SidecarEngineNodeDown
+    expr: sidecar_upstream_nodes_down > 0
+    for: 2m
+    labels:
+      severity: critical
+    annotations:
+      summary: A node of the engine does not answer the sidecar.
+  - alert: SidecarOverloaded
+    expr: rate(sidecar_overload_relays_total[5m]) > 0.05 * sum without (outcome, detail) (rate(sidecar_searches_total[5m]))
+    for: 10m
+    labels:
+      severity: warning
+    annotations:
+      summary: The sidecar's cores are full, so it relays searches that it could answer. Add a worker.
+  - alert: SidecarDoesNotPay
+    expr: increase(sidecar_engine_actual_seconds_total[6h]) > 1.1 * increase(sidecar_engine_direct_seconds_total[6h]) > 60
+    for: 1h
+    labels:
+      severity: warning
+    annotations:
+      summary: The engine works more with the sidecar than it would without. The status page says what keeps searches from being composed.
   - alert: SidecarCannotPoll
     expr: sidecar_unreadable_targets > 0
     for: 5m
@@ -33,7 +54,7 @@ groups:
     labels:
       severity: warning
     annotations:
-      summary: A technique had a fault, and the engine answered instead. The log has the trace.
+      summary: A technique or the store had a fault, and the engine answered instead. The log has the cause.
   - alert: SidecarConfigRefused
     expr: sidecar_config_is_bad > 0
     for: 5m

@@ -27,6 +27,7 @@ from sidecar.search.msearch import MultiSearch
 from sidecar.search.parse import Parser
 from sidecar.search.routes import Route
 from sidecar.search.targets import Window
+from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.template_tally import TemplateTally
 from sidecar.tier.serving import Tiers
 
@@ -48,6 +49,7 @@ class Pipeline:
     engine: Engine
     background: Background
     tally: TemplateTally
+    metrics: Metrics
 
     async def answer(self, route: Route, request: Request, caller: Caller) -> Answer:
         search = self.parser.parse(route, request, caller)
@@ -66,6 +68,7 @@ class Pipeline:
         if self.tiers is not None and lookup.watch.rules.tier:
             self.tiers.note(lookup.search, lookup.watch)
         self.verifier.sample(lookup, answer)
+        self.metrics.direct_seconds.inc(answer.direct_seconds)
         self.tally.row_of(lookup.search.template).count(answer.served)
         return answer
 
@@ -86,7 +89,13 @@ class Pipeline:
         else:  # Its whole batch shares a flight.
             answer, joined = await self._find_and_store(lookup, window, item), False
         if joined:
-            return Answer(replace(answer.reply, headers=replayable(answer.reply.headers)), COLLAPSED)
+            return Answer(
+                replace(answer.reply, headers=replayable(answer.reply.headers)),
+                COLLAPSED,
+                (),
+                "",
+                answer.direct_seconds,
+            )
         if depth is not None and answer.reply.status == 200:
             self._fetch_ahead(lookup, depth)
         return answer
@@ -106,7 +115,7 @@ class Pipeline:
         page = self.results.take_in(lookup, found)
         for others in self.sharing:
             others.offer(lookup, replace(found, reply=page))
-        return Answer(page, found.served or lookup.forwarded, (), found.technique)
+        return Answer(page, found.served or lookup.forwarded, (), found.technique, found.direct_seconds)
 
     async def _find_or_stand_in(self, lookup: Lookup, window: Window | None, item: ItemRelay | None) -> Found:
         try:
@@ -135,14 +144,16 @@ class Pipeline:
             found = await self._relay(lookup, lookup.search.window, attempt, attempt)
             self.controls.judge(attempt, local, found.reply)
         else:
-            found = local
+            found, local.direct_seconds = local, attempt.baseline.cost.engine
         self.controls.record(attempt, found)
         return found
 
     async def _relay(self, lookup: Lookup, window: Window | None, engine: Engine, attempt: Attempt | None) -> Found:
         began = self.tally.clock()
         found = await self.prefetcher.fetch(lookup, window, engine)
-        seconds = engine_seconds(found.reply, self.tally.clock() - began)
+        waited = self.tally.clock() - began
+        seconds = found.direct_seconds = engine_seconds(found.reply, waited)
+        self.metrics.engine_search_seconds.labels().observe(waited)
         self.tally.row_of(lookup.search.template).note_engine(seconds, self.assembler.obstacle(lookup, attempt))
         return found
 

@@ -106,7 +106,9 @@ def admin_app(sidecar: Operated, *, is_private: bool = False) -> web.Application
 
     async def status(request: web.Request) -> web.Response:
         return web.Response(
-            text=await page.render(await sidecar.details()), content_type="text/html", headers=_PAGE_POLICY
+            text=await page.render(await sidecar.details(), await sidecar.why_unready()),
+            content_type="text/html",
+            headers=_PAGE_POLICY,
         )
 
     async def details(request: web.Request) -> web.Response:

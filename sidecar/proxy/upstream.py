@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable
 from functools import lru_cache, partial
 
-from sidecar.cluster.engine import EngineUnavailable, Oversized
+from sidecar.cluster.engine import EngineUnavailable, Oversized, engine_seconds
 from sidecar.pipeline.answer_memory import SMALL, AnswerMemory
 from sidecar.proxy.connection import Connection
 from sidecar.proxy.headers import decoded, end_to_end, without
@@ -97,6 +97,7 @@ class Upstream:
         }
         self._clock, self._seconds = clock, metrics.upstream_seconds.labels()
         self.link, self.waiting, self.troubled_at = link, 0, -float("inf")
+        self._engine_seconds = metrics.engine_seconds.labels()
         self.memory = AnswerMemory(link.limits.answers)
 
     def use(self, link: Link) -> None:
@@ -113,10 +114,10 @@ class Upstream:
         try:
             reply = await self._send(request.method, request.url, request.headers, request.body, repeatable=True)
             try:
-                return await reply.whole(limit, memory)
+                return self._counted(await reply.whole(limit, memory), began)
             except ConnectionError:  # The client has had nothing of it yet.
                 reply = await self._send(request.method, request.url, request.headers, request.body, repeatable=True)
-                return await reply.whole(limit, memory)
+                return self._counted(await reply.whole(limit, memory), began)
         except OSError as error:
             self.troubled_at = self._clock()
             raise _unavailable(error) from None
@@ -135,11 +136,11 @@ class Upstream:
 
     async def get_as_itself(self, url: str) -> Reply:
         """It takes no place among the callers' requests. Raises `OSError`."""
-        channel = self.link.own
+        channel, began = self.link.own, self._clock()
         connection, node = await channel.send("GET", url, _OWN_HEADERS, b"", repeatable=True)
         reply = StreamedReply(connection, partial(channel.release, connection, node))
         try:
-            return await reply.whole(_MAX_OWN_REPLY)
+            return self._counted(await reply.whole(_MAX_OWN_REPLY), began)
         except Oversized:
             raise OSError("Its answer is too large.") from None
         finally:
@@ -172,6 +173,10 @@ class Upstream:
     def close(self) -> None:
         for pool in self.link.pools:
             pool.close()
+
+    def _counted(self, reply: Reply, began: float) -> Reply:
+        self._engine_seconds.value += engine_seconds(reply, self._clock() - began)
+        return reply
 
     async def _send(self, method: str, url: str, headers: Headers, body: Body, *, repeatable: bool) -> StreamedReply:
         link = self.link

@@ -134,6 +134,7 @@ class Wiring:
             engine=engine,
             background=background,
             tally=TemplateTally(clock),
+            metrics=metrics,
         )
         self.saved = Stores(results.store, self._hits.store, self._words.store, self._lists, self._proofs)
         self._stores: dict[str, _Budgeted] = {

@@ -60,7 +60,7 @@ class ResultCache:
         self._poller, self._clock = poller, clock
         self._payoffs, self._seen = payoffs, array("q", bytes(8 * _SEEN))
         self.lookups = Lookups(self.store, poller, clock)
-        self._acceptance = self.lookups.acceptance
+        self._acceptance, self._direct_seconds = self.lookups.acceptance, payoffs.metrics.direct_seconds.labels()
 
     def consult(self, lookup: Lookup, *, is_real: bool = True) -> None:
         """Gives the lookup its answer, or says why there is none. A hit counts as a use only if `is_real`."""
@@ -77,6 +77,7 @@ class ResultCache:
             return None
         self.store.touch(key, user)
         self._payoffs.saved["results"] += page.seconds
+        self._direct_seconds.value += page.seconds
         return page.reply
 
     def stand_in(self, lookup: Lookup) -> Found | None:
@@ -157,7 +158,7 @@ class ResultCache:
             served = PREFETCHED if served is HIT else served
         else:
             self._payoffs.saved["results"] += used[0].seconds
-        lookup.answer = Answer(reply, served, technique=used[0].technique)
+        lookup.answer = Answer(reply, served, (), used[0].technique, used[0].seconds)
 
     def _keep_safely(
         self, lookup: Lookup, found: Found, pages: list[windows.Page] | None, is_asked_for: bool, now: float
@@ -181,7 +182,7 @@ class ResultCache:
             fetched_at=min(lookup.at, found.ranked_at),
             arrived_at=now,
             born_at=min(lookup.at, found.oldest),
-            seconds=now - lookup.at if found.asked else 0,
+            seconds=found.direct_seconds or (now - lookup.at) * found.asked,
             technique=found.technique or ("prefetch" if pages or not is_asked_for else "results"),
         )
         kept = [first] if pages is None else [_as_page(first, page) for page in pages]

@@ -31,6 +31,7 @@ class _Shared(Struct, array_like=True):
     fetched_at: float
     born_at: float
     """Both by the wall clock."""
+    direct_seconds: float = 0.0
 
 
 class _Waiting(Struct):
@@ -61,7 +62,15 @@ def found_in(record: bytes, lookup: Lookup, now: float) -> Found | None:
     if lookup.at - born_at >= lookup.max_age or born_at < lookup.watch.purged_at:
         return None
     reply = Reply(200, shared.headers, shared.body)
-    return Found(reply, True, SHARED, shared.born_at + offset, False, shared.fetched_at + offset)
+    return Found(
+        reply,
+        True,
+        SHARED,
+        shared.born_at + offset,
+        False,
+        shared.fetched_at + offset,
+        direct_seconds=shared.direct_seconds,
+    )
 
 
 class Unconfirmed:
@@ -96,6 +105,10 @@ class Unconfirmed:
             fetched_at, born_at = min(lookup.at, found.ranked_at), min(lookup.at, found.oldest)
             if is_confirmed and watch.holds(first.stamp, fetched_at, inf) and fetched_at >= watch.purged_at:
                 shared = _Shared(
-                    replayable(found.reply.headers), found.reply.body, fetched_at + offset, born_at + offset
+                    replayable(found.reply.headers),
+                    found.reply.body,
+                    fetched_at + offset,
+                    born_at + offset,
+                    found.direct_seconds,
                 )
                 yield Confirmed(lookup, msgspec.msgpack.encode(shared), fetched_at, born_at)

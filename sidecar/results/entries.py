@@ -53,7 +53,7 @@ class Kept(Struct, frozen=True, gc=False):
     born_at: float
     """When its oldest piece was fetched, for `max_age`."""
     seconds: float
-    """What the engine took over it."""
+    """What the engine took over it, or would have."""
     prefetched: Prefetched | None = None
     technique: str = "results"
 

@@ -69,6 +69,8 @@ class Found(Struct, gc=False):
     """Whether its sources were filtered, or its highlights made, here."""
     pages: list[Page] | None = None
     """Its window, if that has been split already."""
+    direct_seconds: float = 0.0
+    """What the engine took over it, or would have by the control searches."""
     copies: tuple[str, ...] | None = None
     """The node that each shard's lists came from, where shards have replicas."""
 
@@ -84,6 +86,7 @@ class Answer(Struct, frozen=True, gc=False):
     """How each item of an `_msearch` was served."""
     technique: str = ""
     """Which one made it. Empty if it is the engine's answer to this very request."""
+    direct_seconds: float = 0.0
     parts: tuple[bytes | memoryview, ...] = ()
     """Of a long `_msearch`, in place of the reply's body. They are views of the items' own answers."""
 

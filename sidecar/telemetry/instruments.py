@@ -8,7 +8,31 @@ from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-_BUCKETS = (0.0001, 0.0003, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, float("inf"))
+_MILLISECONDS = (
+    0.1,
+    0.3,
+    0.5,
+    0.75,
+    1,
+    1.5,
+    2.5,
+    3.5,
+    5,
+    7.5,
+    10,
+    15,
+    25,
+    35,
+    50,
+    75,
+    100,
+    250,
+    500,
+    1000,
+    2500,
+    10_000,
+)
+_BUCKETS = (*(round(each / 1000, 5) for each in _MILLISECONDS), float("inf"))
 
 
 class Count:

@@ -60,6 +60,16 @@ class Metrics:
         self.spent = self._counter(
             "engine_spent_seconds_total", "What they did take, background work included.", "technique"
         )
+        self.direct_seconds = self._counter(
+            "engine_direct_seconds_total",
+            "Engine time that the understood searches would have taken without the sidecar, by its control searches.",
+        )
+        self.engine_seconds = self._counter(
+            "engine_actual_seconds_total", "Engine time that they did take, with all polls, checks and background work."
+        )
+        self.engine_search_seconds = self._histogram(
+            "engine_search_duration_seconds", "The engine's own latency, on the whole searches that it answered."
+        )
         self.backed_off = self._gauge("backed_off", "How many uses of a technique have backed off.", "technique")
         self.relayed_for_overload = self._counter(
             "overload_relays_total", "Searches that went to the engine because the sidecar's own core was full."
@@ -116,6 +126,7 @@ class Metrics:
         ):
             for value in values:
                 counter.labels(value)
+        self.engine_search_seconds.labels()
         for outcome in ("hit", "miss", "stale", "partial", "bypass"):
             self.search_seconds.labels(outcome)
 

@@ -4,18 +4,17 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
-from itertools import pairwise
 
 from msgspec import Struct
-from prometheus_client.parser import text_string_to_metric_families
 
 from sidecar.search.bypass import Reason
-from sidecar.telemetry import html, plots, template_tally
+from sidecar.telemetry import html, overview, plots, template_tally
+from sidecar.telemetry.samples import Sample
 from sidecar.telemetry.template_tally import TemplateRow
 
 _SAMPLE_EVERY, _SAMPLES = 5.0, 120
 _SHOWN_TARGETS, _SHOWN_REASONS = 30, 5
-_OUTCOMES = ("hit", "partial", "miss", "stale", "bypass")
+_CLOCK = "time, UTC"
 _TECHNIQUES = ("results", "composition", "snippets", "prefetch", "tier")
 _LIVE = """<script>setInterval(async () => {
   const note = document.getElementById("lost");
@@ -70,62 +69,48 @@ class Details(Struct):
         )
 
 
-class _Sample:
-    def __init__(self, exposition: bytes) -> None:
-        self.at = time.monotonic()
-        self._values: dict[str, list[tuple[dict[str, str], float]]] = {}
-        for family in text_string_to_metric_families(exposition.decode()):
-            for each in family.samples:
-                if not each.name.endswith("_bucket"):
-                    self._values.setdefault(each.name.removeprefix("sidecar_"), []).append((each.labels, each.value))
-
-    def __call__(self, name: str, **labels: str) -> float:
-        return sum(value for own, value in self._values.get(name, ()) if labels.items() <= own.items())
-
-    def by(self, name: str, *labels: str) -> list[tuple[str, float]]:
-        """The largest first."""
-        named = [
-            (", ".join(filter(None, map(own.get, labels))), value) for own, value in self._values.get(name, ()) if value
-        ]
-        return sorted(named, key=lambda each: -each[1])
-
-
 class StatusPage:
     def __init__(self, exposition: Callable[[], Awaitable[bytes]]) -> None:
-        self._exposition = exposition
-        self._samples: deque[_Sample] = deque(maxlen=_SAMPLES)
+        self._exposition, self._started_at = exposition, time.monotonic()
+        self._samples: deque[Sample] = deque(maxlen=_SAMPLES)
 
     async def keep_sampling(self) -> None:
         while True:
             self._samples.append(await self._sample())
             await asyncio.sleep(_SAMPLE_EVERY)
 
-    async def render(self, details: Details) -> str:
+    async def render(self, details: Details, why_unready: str | None) -> str:
         now = await self._sample()
         # A last step that is very short would say little.
         samples = [*(each for each in self._samples if now.at - each.at > 1), now]
-        return await asyncio.to_thread(_page, samples, details)
+        return await asyncio.to_thread(_page, samples, details, why_unready, time.monotonic() - self._started_at)
 
-    async def _sample(self) -> _Sample:
-        return await asyncio.to_thread(_Sample, await self._exposition())
+    async def _sample(self) -> Sample:
+        return await asyncio.to_thread(Sample, await self._exposition())
 
 
-def _page(samples: list[_Sample], details: Details) -> str:
+def _page(samples: list[Sample], details: Details, why_unready: str | None, uptime: float) -> str:
     now, counted = samples[-1], "shadow_searches_total" if details.mode == "shadow" else "searches_total"
     parts = [
-        '<p id="lost" hidden><b>The sidecar does not answer. These figures are old.</b></p>',
+        '<p id="lost" hidden class="notice bad">The sidecar does not answer. These figures are old.</p>',
+        *(html.notice(each, is_bad=True) for each in overview.alarms(now, why_unready)),
+        html.paragraph(overview.identity(now, why_unready, uptime)),
         html.paragraph("Shadow mode: the engine answers everything. This is what would have been saved.")
         * (details.mode == "shadow"),
         *map(_splitting, details.splitting_headers),
-        html.tiles(_headlines(now, counted)),
+        html.tiles(overview.headlines(now, counted, is_shadow=details.mode == "shadow")),
         html.side_by_side(
-            html.heading("How searches were served")
-            + plots.lines(_rates(samples, counted), "minutes", "searches a second"),
-            html.heading("Latency") + plots.lines(_latencies(samples), "minutes", "mean, ms"),
+            html.heading("Latency") + html.table(overview.latencies(samples)),
+            html.heading("Errors") + html.table(overview.errors(now)),
         ),
         html.side_by_side(
-            html.heading("Engine time saved, by estimate") + html.table(_savings(now, details)),
-            html.heading("Memory") + html.table(_memory(now)),
+            html.heading("How searches were served")
+            + plots.lines(overview.rates(samples, counted), _CLOCK, "searches a second", clock=True),
+            html.heading("Median latency") + plots.lines(overview.medians(samples), _CLOCK, "ms", clock=True),
+        ),
+        html.side_by_side(
+            html.heading("Engine time, by technique") + html.table(_savings(now, details)),
+            html.heading("Memory and disk") + html.table(_memory(now)),
         ),
         html.side_by_side(
             html.heading("Freshness") + html.table(_freshness(details)),
@@ -149,52 +134,7 @@ def _splitting(header: str) -> str:
     )
 
 
-def _headlines(now: _Sample, counted: str) -> list[tuple[str, str]]:
-    searches, checks = now(counted), now("verifications_total")
-    return [
-        (f"{searches:,.0f}", "searches"),
-        (f"{now(counted, outcome='hit') / (searches or 1):.0%}", "needed no engine request"),
-        (
-            f"{now('engine_saved_seconds_total') - now('engine_spent_seconds_total'):,.1f} s",
-            "of engine time saved, net",
-        ),
-        (f"{now('verifications_total', result='mismatch'):,.0f}", f"mismatches in {checks:,.0f} answers checked"),
-    ]
-
-
-def _rates(samples: list[_Sample], counted: str) -> dict[str, plots.Points]:
-    return {
-        outcome: [
-            (
-                (new.at - samples[-1].at) / 60,
-                max(new(counted, outcome=outcome) - old(counted, outcome=outcome), 0) / (new.at - old.at),
-            )
-            for old, new in pairwise(samples)
-        ]
-        for outcome in _OUTCOMES
-    }
-
-
-def _latencies(samples: list[_Sample]) -> dict[str, plots.Points]:
-    def means(name: str, **labels: str) -> plots.Points:
-        return [
-            (
-                (new.at - samples[-1].at) / 60,
-                1000 * (new(f"{name}_sum", **labels) - old(f"{name}_sum", **labels)) / count,
-            )
-            for old, new in pairwise(samples)
-            if (count := new(f"{name}_count", **labels) - old(f"{name}_count", **labels)) > 0
-        ]
-
-    own = "search_duration_seconds"
-    return {
-        "hits": means(own, outcome="hit"),
-        "all searches": means(own),
-        "the engine's answers": means("upstream_duration_seconds"),
-    }
-
-
-def _savings(now: _Sample, details: Details) -> list[list[str]]:
+def _savings(now: Sample, details: Details) -> list[list[str]]:
     rows = [["technique", "saved", "spent", "state"]]
     for name in _TECHNIQUES:
         saved, spent = (now(f"engine_{what}_seconds_total", technique=name) for what in ("saved", "spent"))
@@ -207,14 +147,16 @@ def _savings(now: _Sample, details: Details) -> list[list[str]]:
                 "; ".join(reasons) or ("at work" if saved or spent else "unused"),
             ]
         )
-    return rows
+    saved, spent = (now(f"engine_{what}_seconds_total") for what in ("saved", "spent"))
+    rest = max(saved - spent - (now("engine_direct_seconds_total") - now("engine_actual_seconds_total")), 0)
+    return rows + [["polls, checks and the rest", "", f"{rest:,.2f} s", ""]] * (details.mode != "shadow")
 
 
-def _memory(now: _Sample) -> list[list[str]]:
+def _memory(now: Sample) -> list[list[str]]:
     return [["store", "entries", "in use", "of"]] + [
         [
             name,
-            f"{now('store_entries', store=name):,.0f}",
+            f"{entries:,.0f}" if (entries := now("store_entries", store=name)) else "",
             f"{now('store_bytes', store=name) / 2**20:,.1f} MB",
             f"{limit / 2**20:,.1f} MB",
         ]
@@ -244,7 +186,7 @@ def _tiers(details: Details) -> list[list[str]]:
     return [["index", "documents", "built"], *rows]
 
 
-def _bypasses(now: _Sample) -> list[list[str]]:
+def _bypasses(now: Sample) -> list[list[str]]:
     remedies = {reason.value: reason.remedy.replace("`", "") for reason in Reason}
     top = now.by("bypasses_total", "reason")[:_SHOWN_REASONS]
     return [["reason", "searches", "remedy"], *([reason, f"{count:,.0f}", remedies[reason]] for reason, count in top)]

@@ -1,0 +1,98 @@
+"""The top of the status page: what an operator looks for first."""
+
+from collections.abc import Sequence
+from importlib.metadata import version
+from itertools import pairwise
+
+from sidecar.telemetry.plots import Points
+from sidecar.telemetry.samples import Sample
+
+_OUTCOMES = ("hit", "partial", "miss", "stale", "bypass")
+_LATENCIES = {"through the sidecar": "search_duration_seconds", "the engine's own": "engine_search_duration_seconds"}
+_VERSION = version("search-sidecar")
+
+
+def alarms(now: Sample, why_unready: str | None) -> list[str]:
+    """The worst first."""
+    nodes, targets = now("upstream_nodes_down"), now("unreadable_targets")
+    is_down = why_unready not in (None, "draining")
+    said = {
+        f"The engine is down: {why_unready}. Searches fail, unless an old answer may stand in.": is_down,
+        "The sidecar is stopping.": why_unready == "draining",
+        f"{nodes:.0f} of the engine's nodes do not answer.": nodes and not is_down,
+        "An answer has differed from the engine's. The log says which.": now("verifications_total", result="mismatch"),
+        f"{targets:.0f} indices cannot be polled, and get no hits. Run `sidecar check`.": targets and not is_down,
+        "The last reload was refused, and a restart would fail. The log says why.": now("config_is_bad"),
+    }
+    return [text for text, holds in said.items() if holds]
+
+
+def identity(now: Sample, why_unready: str | None, uptime: float) -> str:
+    minutes, memory = int(uptime // 60), now("process_resident_memory_bytes") / 2**20
+    spelt = (
+        f"{minutes // 1440} d {minutes // 60 % 24} h" if minutes >= 1440 else f"{minutes // 60} h {minutes % 60} min"
+    )
+    facts = [f"Version {_VERSION}, up for {spelt if minutes else f'{uptime:.0f} s'}."]
+    facts += ["The engine answers."] * (why_unready is None)
+    return " ".join(facts + [f"Resident memory is {memory:,.0f} MB, with the cached part of the store."] * bool(memory))
+
+
+def headlines(now: Sample, counted: str, *, is_shadow: bool) -> list[tuple[str, str]]:
+    searches, checks = now(counted), now("verifications_total")
+    tiles = [
+        (f"{searches:,.0f}", "searches"),
+        (f"{now(counted, outcome='hit') / (searches or 1):.0%}", "needed no engine request"),
+        (f"{now('verifications_total', result='mismatch'):,.0f}", f"mismatches in {checks:,.0f} answers checked"),
+    ]
+    return tiles if is_shadow else [*tiles[:2], _saving(now), tiles[2]]
+
+
+def _saving(now: Sample) -> tuple[str, str]:
+    direct, actual = now("engine_direct_seconds_total"), now("engine_actual_seconds_total")
+    if not direct:
+        return "none yet", "engine time saved"
+    word = "less" if actual <= direct else "more"
+    return f"{abs(1 - actual / direct):.0%} {word}", f"engine time: {actual:,.1f} s in place of {direct:,.1f} s"
+
+
+def latencies(samples: Sequence[Sample]) -> list[list[str]]:
+    """Since the oldest sample, if the engine has answered any search in that time."""
+    now, since = samples[-1], samples[0]
+    is_recent = all(now.percentile(name, 50, since) is not None for name in _LATENCIES.values())
+    rows = [["the last ten minutes" if is_recent else "since the start", "p50", "p99"]]
+    for label, name in _LATENCIES.items():
+        values = (now.percentile(name, percent, since if is_recent else None) for percent in (50, 99))
+        rows.append([label, *("" if each is None else f"{1000 * each:,.1f} ms" for each in values)])
+    return rows
+
+
+def errors(now: Sample) -> list[list[str]]:
+    counts = {
+        "searches and writes that got our 429, 502 or 504": now("upstream_errors_total"),
+        "polls that failed": now("polls_total", result="failed"),
+        "faults in the sidecar, where the engine answered instead": now("faults_total"),
+    }
+    return [["since the start", "count"], *([label, f"{count:,.0f}"] for label, count in counts.items())]
+
+
+def rates(samples: Sequence[Sample], counted: str) -> dict[str, Points]:
+    def rate(old: Sample, new: Sample, outcome: str) -> float | None:
+        if new(counted) <= old(counted) or new.at <= old.at:
+            return None
+        return max(new(counted, outcome=outcome) - old(counted, outcome=outcome), 0) / (new.at - old.at)
+
+    steps = list(pairwise(samples))
+    return {
+        each: [(samples[0].at, None), *((new.at, rate(old, new, each)) for old, new in steps)] for each in _OUTCOMES
+    }
+
+
+def medians(samples: Sequence[Sample]) -> dict[str, Points]:
+    def median(old: Sample, new: Sample, name: str) -> float | None:
+        seconds = new.percentile(name, 50, old)
+        return None if seconds is None else 1000 * seconds
+
+    return {
+        label: [(samples[0].at, None), *((new.at, median(old, new, name)) for old, new in pairwise(samples))]
+        for label, name in _LATENCIES.items()
+    }

@@ -1,0 +1,32 @@
+import re
+
+from sidecar.demo.processes import free_port
+from sidecar.telemetry import plots
+from tests.support.shop import RED
+
+
+def text_of(proxy):
+    page = proxy.admin.ok("GET", "/").body.decode()
+    return " ".join(re.sub(r"<[^>]+>", " ", page.partition("figures are old.")[2]).split())
+
+
+def test_an_engine_that_is_down_comes_first(start_proxy):
+    proxy = start_proxy(f"http://127.0.0.1:{free_port()}")
+    assert proxy.search("any", RED).status == 502
+    assert text_of(proxy).startswith("The engine is down") and "502 or 504 1 " in text_of(proxy)
+
+
+def test_it_shows_version_health_latency_and_a_loss_where_nothing_repeats(start_proxy, catalog):
+    proxy = start_proxy()
+    for number in range(20):
+        proxy.search(catalog, {"query": {"term": {"stock": number}}})
+    text = text_of(proxy)
+    assert re.match(r"Version \d[\d.]+, up for \d+ s. The engine answers. Resident memory is \d", text)
+    assert re.search(r"through the sidecar [\d.]+ ms [\d.,]+ ms the engine&#x27;s own [\d.]+ ms", text)
+    assert re.search(r"\d% more engine time", text)
+
+
+def test_a_plot_has_clock_time_and_draws_nothing_across_a_gap():
+    plot = plots.lines({"hits": [(3600, 1), (3660, 2), (3720, None), (3780, 3)]}, "time", "a second", clock=True)
+    (line,) = re.findall(r'd="([^"]*)" stroke-linejoin', plot)
+    assert re.sub(r"[^ML]", "", line) == "MLM" and ">01:02<" in plot
