@@ -1,30 +1,43 @@
-PYTHON ?= python3
+export PYTHON ?= python3
 BIN := .venv/bin
-READY := .venv/.installed
+READY := .venv/.with-dev
 ENGINES := opensearch-2 opensearch-3 elasticsearch-7 elasticsearch-8 elasticsearch-9 two-nodes segment-replication
+EXTRAS_runtime := .
+EXTRAS_demo := .[demo]
+EXTRAS_dev := .[dev,demo,aws,redis]
 
-.PHONY: install demo test test-all soak fuzz differential bench docs
+.PHONY: install demo test lint kernels programs test-all soak fuzz differential bench docs
 
-install: $(READY)
+install: .venv/.with-runtime
 
-$(READY): pyproject.toml
-	@$(PYTHON) -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
-	  echo "Python 3.11 or later, with venv, was not found as '$(PYTHON)'."; \
-	  echo "Install it (apt install python3 python3-venv, or brew install python@3.11), or name it: make PYTHON=python3.11"; \
-	  exit 1; }
+$(BIN)/pip:
+	scripts/install-programs python
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev,aws,redis]'
+
+.venv/.with-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '$(EXTRAS_$*)'
 	@touch $@
 
-demo: $(READY)
+demo: .venv/.with-demo
+	scripts/install-programs demo
 	$(BIN)/sidecar demo $(ARGS)
 
-test: $(READY)
+# The steps before the tests do not wait for each other, which saves a fresh machine a minute or two.
+test: | $(BIN)/pip
+	$(MAKE) --no-print-directory --jobs 3 programs kernels lint
+	$(BIN)/pytest -q -n 2 --dist loadgroup $(ARGS)
+
+programs:
+	scripts/install-programs test
+
+kernels: $(READY)
+	$(BIN)/python -m compileall -q sidecar tests/support
+	$(BIN)/python -m tests.support.preloaded
+
+lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -m compileall -q sidecar tests/support
-	$(BIN)/pytest -q -n 2 --dist loadgroup $(ARGS)
 
 # Also needs Node.js with npm, and a JDK of 21 or later.
 test-all: test

@@ -112,9 +112,9 @@ composition:
   stake: 0.1
   # Fetch lists with a Painless aggregation, for a seventh of the engine's work.
   scripts: true
-  # A query log, in any format that replay reads, to fill the lists from at first.
+  # A query log, in any format that replay reads, to fill the lists from at the start.
   warm_from: null
-  # In which order: `frequency`, `shortest_first`, `frequency_by_size` or `sipoco`.
+  # In which order: `frequency`, `shortest_first`, `frequency_by_size`, or `sipoco`, which favours shared words.
   warm_strategy: sipoco
 
 snippets:

@@ -132,10 +132,12 @@ class Composition(IndexComposition):
     )
     scripts: bool = setting(True, "Fetch lists with a Painless aggregation, for a seventh of the engine's work.")
     warm_from: Path | None = setting(
-        None, "A query log, in any format that replay reads, to fill the lists from at first.", restart=True
+        None, "A query log, in any format that replay reads, to fill the lists from at the start.", restart=True
     )
     warm_strategy: Literal["frequency", "shortest_first", "frequency_by_size", "sipoco"] = setting(
-        "sipoco", "In which order: `frequency`, `shortest_first`, `frequency_by_size` or `sipoco`.", restart=True
+        "sipoco",
+        "In which order: `frequency`, `shortest_first`, `frequency_by_size`, or `sipoco`, which favours shared words.",
+        restart=True,
     )
 
 

@@ -9,6 +9,7 @@ from sidecar.demo import factbook, scenes
 from sidecar.demo.jars import ENGINE_VERSION, require_tools
 from sidecar.demo.node import local_node
 from sidecar.demo.processes import RunningSidecar, local_sidecar
+from sidecar.demo.race import race
 from sidecar.demo.stage import INDEX, Stage, console
 
 _SETTINGS = {
@@ -21,6 +22,7 @@ _SETTINGS = {
 def run_demo(keep: bool) -> bool:
     """Whether every answer agreed."""
     require_tools()
+    factbook.require_package()
     console.print(f"Starting OpenSearch {ENGINE_VERSION}. The first run fetches it through Maven.")
     with local_node() as node:
         console.print(f"Indexed {_index_corpus(node.url):,} passages of the CIA World Factbook at {node.url}.")
@@ -28,6 +30,7 @@ def run_demo(keep: bool) -> bool:
             console.print(f"The sidecar is at {sidecar.url}, and its status page at {sidecar.admin_url}/")
             for scene in scenes.ALL:
                 scene(stage)
+            stage.agreed &= race(node.url, sidecar)
             console.print("\nAll answers agree with the engine's." if stage.agreed else "\nSome answers DIFFER.")
             if keep:
                 _serve_until_interrupted(sidecar)

@@ -9,6 +9,7 @@ def test_the_demo_runs_to_its_end():
         and "Atlantis" in result.stdout
         and "<em>" in result.stdout
         and "status page" in result.stdout
+        and "on this log: the engine used" in result.stdout
     )
     for detail in ("composed", "prefetched", "snippets", "tier"):
         assert f"detail={detail}" in result.stdout, result.stdout

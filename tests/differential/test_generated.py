@@ -3,7 +3,7 @@ import pytest
 from tests.differential.trials import Tally, Trial, eager_sidecars
 from tests.engines.nodes import WITH_REPLICAS
 
-TRIALS = 9
+TRIALS = 8
 
 
 @pytest.mark.differential

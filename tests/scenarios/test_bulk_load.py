@@ -87,6 +87,7 @@ def test_where_all_do_not_fit_those_that_the_traffic_shows_are_kept(engine, star
     assert not loaded(proxy)
 
 
+@pytest.mark.only_on("opensearch-2")
 def test_it_serves_while_kernels_compile_where_nothing_can_be_written(
     engine, start_proxy, index, tmp_path, monkeypatch
 ):

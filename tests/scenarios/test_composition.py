@@ -78,7 +78,12 @@ def quick(node):
 
 
 @pytest.mark.parametrize(
-    ("shards", "field", "highlights"), [(1, "body", True), (1, "prose", False), (3, "body", False), (3, "prose", True)]
+    ("shards", "field", "highlights"),
+    [
+        (1, "body", True),
+        (3, "prose", False),
+        *(pytest.param(*each, marks=pytest.mark.matrix) for each in [(1, "prose", False), (3, "prose", True)]),
+    ],
 )
 @pytest.mark.differential
 def test_every_shape_is_composed_and_exact(engine, quick, make_library, shards, field, highlights):

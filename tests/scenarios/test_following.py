@@ -292,7 +292,7 @@ class Events:
         return kind
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.matrix)])
 def test_every_answer_is_the_engines_whatever_happens_to_the_index(engine, make_index, start, tmp_path, seed):
     rng, index, served = random.Random(seed), f"followed-{seed}", Counter()
     config = {"state_dir": str(tmp_path), "freshness": {"poll_interval": "50ms", "max_age": "3s"}}

@@ -32,6 +32,9 @@ def test_it_installs_and_runs_outside_the_checkout(node, catalog, tmp_path, monk
         assert "sidecar/py.typed" in names and any(name.endswith("LICENSE") for name in names)
     run(sys.executable, "-m", "venv", "venv")
     run("venv/bin/pip", "install", package)
+    without_corpus = subprocess.run(["venv/bin/sidecar", "demo"], capture_output=True, text=True)
+    assert without_corpus.returncode == 2
+    run("venv/bin/pip", "install", without_corpus.stderr.split()[-1])
     assert "All answers agree" in run("venv/bin/sidecar", "demo")
     port, admin = free_port(), free_port()
     serve = [
