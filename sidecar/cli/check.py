@@ -15,7 +15,7 @@ def check(
     upstream: UpstreamUrl = None,
     index: Annotated[str, typer.Option(metavar="PATTERN", help="The indices that will be searched.")] = "*",
     rate: Annotated[
-        float | None, typer.Option(min=0, metavar="N", help="Searches a second at the peak, for sizing.")
+        float | None, typer.Option(min=0, max=10**7, metavar="N", help="Searches a second at the peak, for sizing.")
     ] = None,
     offline: Annotated[bool, typer.Option("--offline", help="Check the settings only.")] = False,
 ) -> None:

@@ -112,7 +112,9 @@ async def _estimate_size(control: Control, settings: Settings, path: str, rate: 
     if rate is None:
         yield Finding("size", f"allow a core and a worker for each {SEARCHES_A_CORE} searches a second; see --rate")
     else:
-        yield Finding("size", f"for {rate:g} searches a second, set `workers: {needed.workers}`, with a core for each")
+        yield Finding(
+            "size", f"for {rate:,.0f} searches a second, allow {needed.workers:,} workers in all, with a core for each"
+        )
     for name, wanted in shortfalls(settings, needed).items():
         remedy = ", or set a `state_dir`" * (name == "snippets.memory" and settings.state_dir is None)
         yield Finding("note", f"`{name}` is too small for these indices. Raise it to {_spelt(wanted)}{remedy}")

@@ -1,10 +1,11 @@
 """Keeps the watches read: on a timer while they are in use, and on demand after a write or a rest."""
 
 import asyncio
+import fnmatch
+import glob
 import logging
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from fnmatch import fnmatchcase
 from math import inf
 from operator import attrgetter
 
@@ -47,7 +48,7 @@ class Poller:
         self.signals, self._unseen_writes = signals, sum(signals.unseen_writes)
         self.purged_at = -inf
         """When anything was last purged."""
-        self.after_a_purge: Callable[[str], object] = lambda pattern: None
+        self.after_a_purge: Callable[[set[str]], object] = lambda patterns: None
         self._source, self._settings, self._metrics, self._clock = source, settings, metrics, clock
         self._interval = settings.freshness.poll_interval
         self._watches: dict[Target, Watch] = {}
@@ -144,12 +145,14 @@ class Poller:
         self._purge(pattern, self._clock())
 
     def _purge(self, pattern: str, now: float) -> None:
-        self.purged_at = now
+        self.purged_at, patterns = now, {pattern}
         for watch in self.watches():
             indices = watch.token.resolution.indices if watch.token else ()
-            if not indices or any(fnmatchcase(name, pattern) for name in watch.names):
+            if not indices or any(fnmatch.fnmatchcase(name, pattern) for name in watch.names):
                 watch.purged_at = now
-        self.after_a_purge(pattern)
+            # What is stored of an index may be older than the alias.
+            patterns |= {glob.escape(each.name) for each in indices if fnmatch.filter(each.aliases, pattern)}
+        self.after_a_purge(patterns)
 
     @property
     def unreadable(self) -> int:

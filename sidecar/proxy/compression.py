@@ -3,6 +3,7 @@
 import asyncio
 import re
 import zlib
+from functools import partial
 
 from sidecar.pipeline.answer_memory import SMALL
 from sidecar.search.messages import Reply
@@ -20,7 +21,7 @@ def accepts_gzip(accept_encoding: str) -> bool:
     return _gzip_among(accept_encoding) is not None
 
 
-async def compressed(reply: Reply) -> Reply:
-    arguments = reply.body, _LEVEL, _GZIP_FRAMING
-    body = zlib.compress(*arguments) if len(reply.body) <= SMALL else await asyncio.to_thread(zlib.compress, *arguments)
-    return Reply(reply.status, reply.headers + _LABELS, body)
+async def compressed(reply: Reply, body: bytes) -> Reply:
+    compress = partial(zlib.compress, body, _LEVEL, _GZIP_FRAMING)
+    packed = compress() if len(body) <= SMALL else await asyncio.to_thread(compress)
+    return Reply(reply.status, reply.headers + _LABELS, packed)

@@ -161,15 +161,15 @@ class Listener:
 
     async def _send(self, client: ClientConnection, request: Incoming, head: Head, answer: Answer) -> bool:
         """False if there is no room for it to wait for the client."""
-        reply = answer.reply
+        reply, parts = answer.reply, answer.parts
         if head.opaque_ids:
             reply = Reply(reply.status, _for_this_client(head, reply.headers), reply.body)
-        if head.gets_gzip and len(reply.body) >= compression.SHORTEST:
-            reply = await compression.compressed(reply)
-        if len(reply.body) <= SMALL and not answer.parts:
+        if head.gets_gzip and compression.SHORTEST <= answer.size <= self.limits.stored_answer:
+            reply, parts = await compression.compressed(reply, b"".join(parts) or reply.body), ()
+        if len(reply.body) <= SMALL and not parts:
             self._respond(client, request, reply, answer.served)
             return True
-        parts = answer.parts or (reply.body,)
+        parts = parts or (reply.body,)
         with Held(self._memory) as held:
             if not all(held.add(_whole_of(part)) for part in parts):
                 return False

@@ -4,7 +4,7 @@ A key is the group's random id, a letter for its kind, and the rest. Entries of 
 one. A group that is gone never comes back, and nothing more is written to it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from fnmatch import fnmatchcase
 
 import msgspec
@@ -33,8 +33,8 @@ class Group(Struct, array_like=True):
     """By the wall clock. Nothing in it was fetched earlier."""
     reserved: int = 0
 
-    def is_named_by(self, pattern: str) -> bool:
-        return self.indices is None or any(fnmatchcase(name, pattern) for name in self.indices)
+    def is_named_by(self, patterns: Collection[str]) -> bool:
+        return self.indices is None or any(fnmatchcase(name, each) for name in self.indices for each in patterns)
 
 
 def id_of(transaction: Transaction, name: bytes) -> bytes | None:
@@ -74,10 +74,10 @@ def drop(transaction: Transaction, group: bytes) -> None:
         abandon(transaction, group)
 
 
-def purge(transaction: Transaction, pattern: str, now: float) -> bool:
+def purge(transaction: Transaction, patterns: Collection[str], now: float) -> bool:
     """Gives whether it has dropped any."""
     pieces.put(transaction, _PURGED_AT, b"%f" % now)
-    named = [group for group in every(transaction) if group.is_named_by(pattern)]
+    named = [group for group in every(transaction) if group.is_named_by(patterns)]
     for group in named:
         drop(transaction, group.id)
     return bool(named)

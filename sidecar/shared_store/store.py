@@ -5,7 +5,7 @@ import logging
 import os
 import resource
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from math import inf
@@ -29,6 +29,7 @@ Arguments = TypeVarTuple("Arguments")
 _WRITE_EVERY = 0.05
 _LOOK_EVERY = 1.0
 _REST_AFTER_FAILURE = 60
+_LONGEST_READ = 0.05
 _MAX_UNWRITTEN = 16 << 20
 _SCANNED_AT_ONCE = 200
 # After a read that took so many seconds and waited for the disk, so many are made in a thread.
@@ -172,12 +173,12 @@ class SharedStore:
         self._write(self.writer.drop, group)
         self._is_untidy = True
 
-    def purge(self, pattern: str) -> None:
-        """After the next `flush`, no worker finds what it names, and no restart brings that back."""
+    def purge(self, patterns: Collection[str]) -> None:
+        """After the next `flush`, no worker finds what they name, and no restart brings that back."""
 
         def purge_or_discard() -> None:
             try:
-                self.writer.purge(pattern, now)
+                self._with_free_pages(self.writer.purge, patterns, now)
             except (lmdb.Error, Damaged) as error:
                 self._damage = f"a purge cannot be written to it ({error})"
                 self._start_anew()
@@ -220,7 +221,9 @@ class SharedStore:
     def _write(self, write: Callable[[*Arguments], T], *arguments: *Arguments) -> asyncio.Future[T | None]:
         def guarded() -> T | None:
             try:
-                return write(*arguments)
+                return self._with_free_pages(write, *arguments)
+            except lmdb.MapFullError:
+                log.debug("A write is left out, since readers still use the store's free pages.")
             except _DAMAGE as error:
                 self._damage = f"it is damaged ({error})"
             except (lmdb.Error, OSError) as error:
@@ -231,10 +234,24 @@ class SharedStore:
 
         return asyncio.get_running_loop().run_in_executor(self._thread, guarded)
 
+    def _with_free_pages(self, write: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        """A reader keeps freed pages from being used again, also one whose process was killed."""
+        try:
+            return write(*arguments)
+        except lmdb.MapFullError:
+            self._session.environment.reader_check()
+            time.sleep(_LONGEST_READ)
+            return write(*arguments)
+
     def _start_anew(self) -> None:
         """If it is damaged, or another worker has found it so."""
         if self._damage and self.place.is_on_disk:
             files.discard(self.place, self._damage, self._session.inode)
+        elif self._damage:
+            self.writer.purge(["*"], time.time())
+            log.warning("The shared store starts empty, as %s.", self._damage)
+            self._damage, self.failures = "", self.failures + 1
+        self._session.environment.reader_check()
         if self._session.is_replaced:
             self.failures += 1
             self._session.open()

@@ -1,9 +1,8 @@
 """All that changes the store. It waits for other workers and for the disk, so it runs in a thread."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
-import lmdb
 from msgspec import Struct
 
 from sidecar.shared_store import groups, pieces
@@ -61,20 +60,16 @@ class Writer:
         needed = sum([batch.size + PIECE * min(len(batch.puts), self._step) for batch in batches])
         if not self._make_room(min(needed, self._place.size // 4)):
             return False
-        try:
-            with self._begin() as transaction:
-                return all([self._apply(transaction, batch) for batch in batches])  # noqa: C419 (each is tried)
-        except lmdb.MapFullError:
-            self._session.environment.reader_check()
-            return False
+        with self._begin() as transaction:
+            return all([self._apply(transaction, batch) for batch in batches])  # noqa: C419 (each is tried)
 
     def drop(self, group: bytes) -> None:
         with self._begin() as transaction:
             groups.drop(transaction, group)
 
-    def purge(self, pattern: str, now: float) -> None:
+    def purge(self, patterns: Collection[str], now: float) -> None:
         with self._begin() as transaction:
-            if groups.purge(transaction, pattern, now) and self._place.is_on_disk:
+            if groups.purge(transaction, patterns, now) and self._place.is_on_disk:
                 pieces.put(transaction, _SCRUB_DUE, b"")
 
     def tidy(self) -> bool:

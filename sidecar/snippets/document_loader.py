@@ -22,7 +22,7 @@ from sidecar.shared_store.store import SharedStore, monotonic_time
 from sidecar.snippets.documents import INDEX_BYTES, DocumentPacker, Documents
 from sidecar.snippets.load_follower import LoadFollower
 from sidecar.snippets.load_renewal import LoadRenewal, provable_fields
-from sidecar.snippets.loads import Abandoned, Load, LoadKey, Pages, schema_of
+from sidecar.snippets.loads import Abandoned, Dropped, Load, LoadKey, Pages, schema_of
 from sidecar.snippets.shared_loads import Head, SharedLoads
 from sidecar.snippets.store import Piece
 from sidecar.telemetry.status import LoadState
@@ -201,7 +201,8 @@ class DocumentLoader:
         except (Abandoned, Unfamiliar, Oversized) as error:
             if load.store is not None and load.documents is None:
                 load.store.drop(load.group)
-            if load.may_be_shared or load.store is None:  # Else it is tried again in this worker's own memory.
+            has_lost_the_store = load.store is not None and not load.may_be_shared
+            if not (has_lost_the_store or isinstance(error, Dropped)):
                 self._fail(load, str(error) or "they are too large")
                 log.info("The documents of %r are not loaded: %s.", load.key[1], load.failure)
         finally:

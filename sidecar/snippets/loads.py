@@ -35,6 +35,10 @@ class Abandoned(Exception):
     """Its message is for the status page."""
 
 
+class Dropped(Abandoned):
+    """By a purge, or to make room. They may be loaded again at once."""
+
+
 class Load:
     def __init__(self, key: LoadKey) -> None:
         self.key, self.shown = key, decode_object(key[3])

@@ -14,7 +14,7 @@ from sidecar.search.parts import digest
 from sidecar.shared_store.store import SharedStore, monotonic_time, new_group, wall_time
 from sidecar.shared_store.writer import Batch
 from sidecar.snippets.documents import INDEX_BYTES, Block, DocumentPacker, Documents
-from sidecar.snippets.loads import Abandoned, Load, schema_of
+from sidecar.snippets.loads import Abandoned, Dropped, Load, schema_of
 
 # The kinds of key.
 _HEAD = b"H"
@@ -149,7 +149,7 @@ class SharedLoads:
             load.may_be_shared = False
             raise Abandoned("the store cannot be written")
         if self.is_lost(load):
-            raise Abandoned("they were dropped")
+            raise Dropped
         raise Abandoned(f"they do not fit into `{self.store.place.setting}`")
 
     def _read(self, group: bytes, head: Head, shards: int) -> Documents | None:

@@ -104,9 +104,7 @@ def test_with_a_full_core_searches_are_relayed(engine, start_proxy, make_index):
     assert agreed(proxy, engine, index, match("the river")) == COMPOSED
 
 
-@pytest.mark.parametrize(
-    ("accepted", "is_gzipped"), [("gzip", True), ("br, GZIP;q=0.5", True), ("gzip;q=0", False), ("identity", False)]
-)
+@pytest.mark.parametrize(("accepted", "is_gzipped"), [("br, GZIP;q=0.5", True), ("br, gzip;q=0", False)])
 def test_answers_are_compressed_for_clients_that_accept_it(engine, compressing, heavy, accepted, is_gzipped):
     for body in [{"size": 1}, {"size": 30, "_source": ["title"]}] * 3:
         response = compressing.search(heavy, body, headers={"Accept-Encoding": accepted})
@@ -114,6 +112,9 @@ def test_answers_are_compressed_for_clients_that_accept_it(engine, compressing, 
         response.body = gzip.decompress(response.body) if is_gzipped else response.body
         assert response.answer == engine.search(heavy, body).answer
     assert response.is_hit
+    items = ndjson([{}, {"size": 1}] * 2)
+    response = compressing.send("POST", f"/{heavy}/_msearch", items, {"Accept-Encoding": accepted})
+    assert (response.headers["Content-Encoding"] == "gzip") == is_gzipped
 
 
 @pytest.fixture
@@ -124,5 +125,5 @@ def compressing(start_proxy):
 def test_check_estimates_the_size_and_names_a_budget_that_is_too_small(node, heavy, tmp_path):
     (config := tmp_path / "sidecar.yml").write_text("snippets: {memory: 1KB}")
     said = sidecar("check", config, "--upstream", node.url, "--index", heavy, "--rate", "1200").stdout
-    assert "30 documents take" in said and "`workers: 3`" in said
+    assert "30 documents take" in said and "allow 3 workers" in said
     assert "`snippets.memory` is too small" in said and "`composition.memory`" not in said

@@ -114,11 +114,13 @@ def test_a_kill_at_any_moment_under_writes_gives_no_wrong_answer(engine, books, 
         proxy.process.wait()
 
 
-def test_a_purge_outlives_a_kill_and_spares_other_indices(engine, books, make_index, start):
+def test_a_purge_by_a_new_alias_outlives_a_kill_and_spares_other_indices(engine, books, make_index, start):
     spared, first = make_index(None, library.documents(), library.MAPPINGS), start()
     for index in (books, spared):
         composes(first, engine, index)
-    first.admin.ok("POST", f"/purge?index={books}")
+    first.ok("PUT", f"/{books}/_alias/{books}-newer")
+    agreed(first, engine, books, match("the river"))
+    first.admin.ok("POST", f"/purge?index={books}-newer")
     first.process.kill()
     second = start()
     composes(second, engine, spared)

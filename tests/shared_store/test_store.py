@@ -6,6 +6,7 @@ import os
 import random
 import resource
 import signal
+import sys
 import time
 from contextlib import asynccontextmanager
 
@@ -102,7 +103,7 @@ async def test_a_purge_leaves_no_byte_of_what_it_names_and_refuses_what_was_fetc
         named, other = await group_of(store, "secrets", secret), await group_of(store, "books", kept)
         late, running = new_group(b"late", ["secrets"], time.monotonic()), asyncio.create_task(store.run())
         assert b"hunter2" in place.data.read_bytes()
-        store.purge("secret*")
+        store.purge(["secret*"])
         assert not await store.commit(Batch(named, {named + b"e": b"hunter2"})) and not await store.commit(late)
         async with asyncio.timeout(30):
             while b"hunter2" in place.data.read_bytes():  # noqa: ASYNC110
@@ -143,6 +144,16 @@ async def test_it_starts_empty_after_a_crash_of_the_machine_or_in_lmdb(place, ma
     place.file(marker).write_text("of an earlier boot, or a trace")
     async with opened(place) as store:
         assert store.group_named(b"books") is None
+
+
+async def test_a_reader_that_was_killed_does_not_keep_a_full_store_from_being_written(place):
+    rng = random.Random(1)
+    async with opened(place) as store:
+        group = await group_of(store, "books")
+        reader = f"import lmdb, os; t = lmdb.open({str(place.data)!r}, {SIZE}, subdir=False).begin(); os._exit(0)"
+        await (await asyncio.create_subprocess_exec(sys.executable, "-c", reader)).wait()
+        batches = (Batch(group, {group + k: v for k, v in random_entries(rng, 20).items()}) for _ in range(200))
+        assert all([await store.commit(batch) for batch in batches]) and store.is_writable
 
 
 async def test_a_full_disk_loses_only_the_new_entries(place):
