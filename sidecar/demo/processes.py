@@ -1,12 +1,13 @@
 """Child servers on loopback: a free port, a wait until they answer, and a sure end."""
 
+import secrets
 import socket
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
@@ -17,15 +18,18 @@ from sidecar.errors import UserError
 
 _START_SECONDS = 120
 _STOP_SECONDS = 30
+# Below those that the system gives to outgoing connections, one of which might take a port before its server does.
+_PORTS = range(10_000, 32_000)
 
 Launch = Callable[[Sequence[str], Path], subprocess.Popen[bytes]]
 """Starts a command that writes to a log."""
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+    while True:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port := secrets.choice(_PORTS)))
+            return port
 
 
 def _launch(command: Sequence[str], log: Path) -> subprocess.Popen[bytes]:

@@ -16,12 +16,15 @@ _MAX_QUERIES = 2_000_000
 # As `sort | uniq -c` writes them.
 _COUNT_FIRST = re.compile(r" *([0-9]{1,9})(?: (.*))?")
 _WHOLE_NUMBER = re.compile(r"\+?([0-9]{1,3}(?:[,.'\s][0-9]{3}){1,3}|[0-9]{1,12})(?:[.,]0{1,2})?")
+_WITH_EXPONENT = re.compile(r"[0-9](?:[.,][0-9]{1,15})?[eE]\+0?[0-9]")
 _TOTALS = frozenset({"total", "totals", "grand total"})
 _PLACEHOLDERS = frozenset({"(not set)", "(not provided)", "(other)"})
 
 
 def whole_number(cell: str) -> int | None:
-    """With any separator of thousands."""
+    """With any separator of thousands, or as a spreadsheet writes a large one."""
+    if _WITH_EXPONENT.fullmatch(cell.strip()):
+        return round(float(cell.replace(",", ".")))
     found = _WHOLE_NUMBER.fullmatch(cell.strip())
     return int(re.sub(r"\D", "", found[1])) if found else None
 

@@ -1,5 +1,6 @@
 """Any query log, as a stream of entries. The format is told from its first lines."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
@@ -26,6 +27,8 @@ _SAMPLE = 40
 _MAX_BLANK = 10_000
 _TITLE_LINES = 5
 _MAX_USERS = 100_000
+# Text that was copied from Markdown has these round it.
+_is_fence = re.compile(r"```\w*\s*").fullmatch
 _HEADERS = ("query", "queries", "search term", "search terms", "search_term")
 
 
@@ -74,7 +77,7 @@ class QueryLog:
 
     def _read(self, path: Path) -> Iterator[Logged]:
         try:
-            lines = read_lines(path, self.encoding, self._note)
+            lines = (line for line in read_lines(path, self.encoding, self._note) if not _is_fence(line.text))
             head, sample = [], []
             for line in lines:
                 head.append(line)

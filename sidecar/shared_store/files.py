@@ -63,7 +63,7 @@ def check(place: Place) -> None:
     """Before any worker opens it."""
     with suppress(OSError):
         if place.data.exists() and (reason := _why_unsound(place)):
-            discard(place, reason, place.data.stat().st_ino)
+            discard(place, place.data.stat().st_ino, reason)
 
 
 def _why_unsound(place: Place) -> str:
@@ -81,11 +81,12 @@ def _why_unsound(place: Place) -> str:
     return f"it is damaged ({walked.stderr.strip()[-200:] or 'LMDB crashes on it'})" if walked.returncode else ""
 
 
-def discard(place: Place, reason: str, inode: int) -> None:
+def discard(place: Place, inode: int, fault: str = "") -> None:
     """Unless another worker has done so. Those who have it open go on with it until they notice."""
     with _alone(place), suppress(FileNotFoundError):
         if place.data.stat().st_ino == inode:
-            log.warning("%s starts empty, as %s.", place.data, reason)
+            if fault:
+                log.warning("%s starts empty, as %s.", place.data, fault)
             place.file("mdb-lock").unlink(missing_ok=True)
             place.data.unlink()
 
@@ -144,7 +145,7 @@ class Session:
         place, crash = self._place, self._place.file("crash")
         descriptor = owner_only(str(crash), os.O_WRONLY | os.O_CREAT | os.O_APPEND)
         if (trace := crash.read_text(errors="replace")) and place.data.exists():
-            discard(place, f"a worker has crashed: {trace[:500]!r}", place.data.stat().st_ino)
+            discard(place, place.data.stat().st_ino, f"a worker has crashed: {trace[:500]!r}")
         os.ftruncate(descriptor, 0)
         faulthandler.enable(descriptor, all_threads=False)
 

@@ -91,10 +91,7 @@ def abandon(transaction: Transaction, prefix: bytes) -> None:
 def collect_garbage(transaction: Transaction, most: int) -> bool:
     """Gives whether there was any."""
     for key in pieces.keys_from(transaction, _GARBAGE, _GARBAGE, 1):
-        prefix = key.removeprefix(_GARBAGE)
-        if not pieces.delete_prefix(transaction, prefix, most):
-            if len(prefix) == ID_BYTES:
-                pieces.copy_pages_round(transaction, prefix)
+        if pieces.delete_prefix(transaction, key.removeprefix(_GARBAGE), most) < most:
             pieces.delete(transaction, key)
         return True
     return False

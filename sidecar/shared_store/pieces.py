@@ -3,7 +3,6 @@
 LMDB has no checksums. And it needs a run of free pages for a longer value, which a full cache soon has no more of.
 """
 
-from itertools import islice
 from typing import TypeAlias
 
 import lmdb
@@ -18,8 +17,6 @@ FIRST = bytes(NUMBER_BYTES)
 _CHECKSUM_BYTES = 8
 _MORE = b"+"
 _LAST = b"."
-# More keys than two pages hold.
-_NEIGHBOURS = 400
 
 
 class Damaged(Exception):
@@ -81,17 +78,6 @@ def delete_prefix(transaction: Transaction, prefix: bytes, most: int) -> int:
     while count < most and cursor.key().startswith(prefix):
         count += cursor.delete()
     return count
-
-
-def copy_pages_round(transaction: Transaction, prefix: bytes) -> None:
-    """A page keeps the bytes of deleted keys in its unused middle, until a later transaction changes it."""
-    cursor = transaction.cursor()
-    names = list(islice(cursor.iternext(values=False), _NEIGHBOURS)) if cursor.set_range(prefix) else []
-    if cursor.set_range(prefix) or cursor.last():
-        names += islice(cursor.iterprev(values=False), _NEIGHBOURS)
-    for name in names:
-        transaction.put(name + _MORE, b"")
-        transaction.delete(name + _MORE)
 
 
 def _checked(transaction: Transaction, key: bytes, number: int) -> bytes | None:

@@ -174,9 +174,16 @@ class SharedStore:
         self._is_untidy = True
 
     def purge(self, patterns: Collection[str]) -> None:
-        """After the next `flush`, no worker finds what they name, and no restart brings that back."""
+        """After the next `flush`, no worker finds what they name, and no restart brings that back.
+
+        LMDB may leave scraps of one page in the unused middle of another. Only a new file is sure to have none.
+        """
 
         def purge_or_discard() -> None:
+            self._start_anew()
+            if "*" in patterns and self.place.is_on_disk:
+                files.discard(self.place, self._session.inode)
+                self._start_anew()
             try:
                 self._with_free_pages(self.writer.purge, patterns, now)
             except (lmdb.Error, Damaged) as error:
@@ -245,14 +252,14 @@ class SharedStore:
 
     def _start_anew(self) -> None:
         """If it is damaged, or another worker has found it so."""
-        if self._damage and self.place.is_on_disk:
-            files.discard(self.place, self._damage, self._session.inode)
-        elif self._damage:
+        damage = self._damage
+        if damage and self.place.is_on_disk:
+            files.discard(self.place, self._session.inode, damage)
+        elif damage:
             self.writer.purge(["*"], time.time())
-            log.warning("The shared store starts empty, as %s.", self._damage)
+            log.warning("The shared store starts empty, as %s.", damage)
+        if self._session.is_replaced:
+            self._session.open()
+        if damage:
             self._damage, self.failures = "", self.failures + 1
         self._session.environment.reader_check()
-        if self._session.is_replaced:
-            self.failures += 1
-            self._session.open()
-            self._damage = ""

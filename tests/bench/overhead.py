@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from sidecar.replay.driver import Load, Server
 from sidecar.replay.engine_stats import EngineStats
-from sidecar.replay.records import search_request
+from sidecar.replay.logged import search_request
 from sidecar.search.messages import Request
 from tests.bench.contenders import program, started
 from tests.bench.corpus import MAPPINGS, documents

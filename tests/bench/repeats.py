@@ -4,7 +4,7 @@ import json
 
 from sidecar.replay.driver import Load, Server
 from sidecar.replay.engine_stats import EngineStats
-from sidecar.replay.records import search_request
+from sidecar.replay.logged import search_request
 from tests.bench.cells import Entrant
 from tests.bench.contenders import started
 from tests.bench.stage import parser_for, run_on_stage

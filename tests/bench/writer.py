@@ -8,7 +8,7 @@ from collections import Counter
 from contextlib import suppress
 from itertools import count, cycle
 
-from sidecar.replay.records import search_request
+from sidecar.replay.logged import search_request
 from sidecar.search.messages import Request
 from tests.support.http import ndjson
 

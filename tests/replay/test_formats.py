@@ -93,6 +93,7 @@ LOGS = {
     ),
     "counts with a header": (Format.COUNTS, as_csv([("Query", "Count"), *COUNTS.items()], ";")),
     "counts without one": (Format.COUNTS, as_csv(COUNTS.items(), "\t")),
+    "counts from Markdown": (Format.COUNTS, "```csv\nquery,count\nred shoes,2.0E+00\nblue hat,1\n```"),
     "counts first": (Format.COUNTS, as_csv((count, words) for words, count in COUNTS.items())),
     "uniq -c": (Format.COUNTS, "      1 blue hat\n      4 \n      2 red shoes\n"),
     "an analytics export": (

@@ -51,7 +51,7 @@ def test_check_names_the_missing_permission(gateway):
 
 def test_check_reports_an_unreachable_cluster_and_a_bad_file(tmp_path):
     result = sidecar("check", "--upstream", f"http://127.0.0.1:{free_port()}")
-    assert result.returncode == 1 and "did not answer" in result.stdout
+    assert result.returncode == 1 and "Nothing listens" in result.stdout
     (tmp_path / "bad.yml").write_text("results:\n  memroy: 1GB\n")
     result = sidecar("check", "--config", str(tmp_path / "bad.yml"))
     assert result.returncode == 2 and "line 2" in result.stderr and "Traceback" not in result.stderr

@@ -309,7 +309,9 @@ def test_without_a_point_in_time_a_list_from_a_changed_index_is_never_used(engin
 def test_truncated_lists_are_proved_narrowed_or_marked(engine, start_proxy, make_library, approximate):
     index, rng = make_library(2500, max_result_window=300), random.Random(3)
     proxy = start_proxy(
-        composition={"memory": "300KB", "approximate": approximate}, freshness={"poll_interval": "50ms"}
+        altered=["with_short_lists"],
+        composition={"memory": "300KB", "approximate": approximate},
+        freshness={"poll_interval": "50ms"},
     )
     ways = set()
 

@@ -37,7 +37,7 @@ def test_the_cluster_is_verified_and_the_sidecars_certificate_is_lent_only_on_re
     with running(Gateway(node.url), context) as gateway:
         url, own = gateway.url.replace("http", "https"), {"cert_file": pki("sidecar")}
         assert "TLS" in start_proxy(url).search(catalog, RED).json["error"]["reason"]
-        assert "certificate verify failed" in sidecar("check", "--upstream", url).stdout
+        assert "certificate is not accepted" in sidecar("check", "--upstream", url).stdout
         for lend in (False, True):
             gateway.seen.clear()
             start_proxy(url, upstream={"ca_file": pki("ca")}, credentials=own | {"lend": lend}).warm(catalog, RED)

@@ -211,12 +211,12 @@ def test_what_is_held_outlives_max_age_while_the_rights_stay(caller, start, gate
     search_until_renewed(proxy, through, direct, SHARDED, lambda: match("running rivers", "prose"))
 
     def requests_for_term_lists():
-        return [seen for seen in gateway.seen if b'"prose":' in seen.body and b"_seq_no" in seen.body]
+        return [seen for seen in gateway.seen if b'{"term":{"prose":' in seen.body and b"_seq_no" in seen.body]
 
     assert requests_for_term_lists()
     gateway.seen.clear()
     search_until_renewed(proxy, through, direct, SHARDED, lambda: match("running rivers", "prose"))
-    assert not [seen for seen in requests_for_term_lists() if b'"exists"' not in seen.body]
+    assert not requests_for_term_lists()
     assert not [seen for seen in gateway.seen if "_prefer_nodes" in seen.url or seen.endpoint == "query"]
 
 

@@ -54,6 +54,13 @@ def blind_to_default_search():
     _replace(metadata, text_field=guessed)
 
 
+def with_short_lists():
+    """The lists of a small index are then too long to hold, though its order of documents fits."""
+    from sidecar.composition import list_store
+
+    _replace(list_store, _LONGEST_SHARE=1 / 75)
+
+
 def slow_to_rank():
     """As on a far larger index."""
     from sidecar.composition import pages
