@@ -18,6 +18,7 @@ from sidecar.search.shapes import Shape, with_values
 from sidecar.search.targets import Window
 
 _SMOOTHING = 0.04
+_CONTROL_SMOOTHING = 0.25
 # A sample counts as this many times the mean at most, so that one stall does not flatter a technique for long.
 _OUTLIER = 5
 # An answer's first hit starts within so many.
@@ -38,6 +39,9 @@ class Baseline(Struct):
     shows_max_score: bool | None = None
     """Whether its answers with hits have one. None until it has given such an answer."""
     text_fields: tuple[Schema, frozenset[str]] | None = None
+    control_seconds: float = 0.0
+    """The engine's time over the last few control searches. `cost` follows too slowly to tell what is saved."""
+    controls: int = 0
     local_seconds: float = 0.0
     """What the sidecar itself spends on a local answer."""
     samples: int = 0
@@ -70,6 +74,10 @@ class Baseline(Struct):
         if (first := reply.body.find(b',"hits":[{', 0, _OPENING_BYTES)) >= 0:
             self.shows_max_score = not reply.body.endswith(b"null", 0, first)
 
+    def note_control(self, engine_seconds: float) -> None:
+        self.controls += 1
+        self.control_seconds = _moved(self.control_seconds, engine_seconds, max(1 / self.controls, _CONTROL_SMOOTHING))
+
     def note_local(self, own_seconds: float) -> None:
         self.local_answers += 1
         self.local_seconds = _moved(self.local_seconds, own_seconds, max(1 / self.local_answers, _SMOOTHING))
@@ -95,6 +103,8 @@ class Attempt(Struct):
     may_ask: bool = True
     payoff: Payoff | None = None
     """Of the technique that has taken it on."""
+    stands_for: int = 0
+    """For a control search, the local answers since the last one."""
     requests: int = 0
     waited: float = 0.0
     engine_time: float = 0.0

@@ -75,6 +75,7 @@ class Controls:
             gap = _GAP_WHILE_LOSING
         if not self._are_on or baseline.local_answers - baseline.controlled_at < gap:
             return False
+        attempt.stands_for = baseline.local_answers - baseline.controlled_at
         baseline.controlled_at, attempt.window = baseline.local_answers, attempt.lookup.search.window or attempt.window
         return True
 
@@ -142,6 +143,8 @@ class Controls:
             attempt.payoff.record(baseline.cost, spent, attempt.invested)
         elif found.served is None:
             baseline.note(found.reply, attempt.cost, attempt.token, attempt.window)
+            if attempt.stands_for and found.complete:
+                baseline.note_control(attempt.engine_time)
 
     def _probation(self, attempt: Attempt, technique: str, from_whole_documents: bool) -> Probation:
         probations, key = attempt.baseline.probations, (technique, from_whole_documents)

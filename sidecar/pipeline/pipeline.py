@@ -144,7 +144,7 @@ class Pipeline:
             found = await self._relay(lookup, lookup.search.window, attempt, attempt)
             self.controls.judge(attempt, local, found.reply)
         else:
-            found, local.direct_seconds = local, attempt.baseline.cost.engine
+            found, local.direct_seconds = local, attempt.baseline.control_seconds or attempt.baseline.cost.engine
         self.controls.record(attempt, found)
         return found
 
@@ -153,7 +153,7 @@ class Pipeline:
         found = await self.prefetcher.fetch(lookup, window, engine)
         waited = self.tally.clock() - began
         seconds = found.direct_seconds = engine_seconds(found.reply, waited)
-        self.metrics.engine_search_seconds.labels().observe(waited)
+        self.metrics.engine_search_seconds.labels().observe(waited, 1 + (attempt.stands_for if attempt else 0))
         self.tally.row_of(lookup.search.template).note_engine(seconds, self.assembler.obstacle(lookup, attempt))
         return found
 

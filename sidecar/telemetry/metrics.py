@@ -68,7 +68,8 @@ class Metrics:
             "engine_actual_seconds_total", "Engine time that they did take, with all polls, checks and background work."
         )
         self.engine_search_seconds = self._histogram(
-            "engine_search_duration_seconds", "The engine's own latency, on the whole searches that it answered."
+            "engine_search_duration_seconds",
+            "The engine's own latency. A control search also counts for the local answers before it.",
         )
         self.backed_off = self._gauge("backed_off", "How many uses of a technique have backed off.", "technique")
         self.relayed_for_overload = self._counter(

@@ -34,7 +34,7 @@ def identity(now: Sample, why_unready: str | None, uptime: float) -> str:
     )
     facts = [f"Version {_VERSION}, up for {spelt if minutes else f'{uptime:.0f} s'}."]
     facts += ["The engine answers."] * (why_unready is None)
-    return " ".join(facts + [f"Resident memory is {memory:,.0f} MB, with the cached part of the store."] * bool(memory))
+    return " ".join(facts + [f"Resident memory is {memory:,.0f} MB."] * bool(memory))
 
 
 def headlines(now: Sample, counted: str, *, is_shadow: bool) -> list[tuple[str, str]]:
@@ -52,7 +52,7 @@ def _saving(now: Sample) -> tuple[str, str]:
     if not direct:
         return "none yet", "engine time saved"
     word = "less" if actual <= direct else "more"
-    return f"{abs(1 - actual / direct):.0%} {word}", f"engine time: {actual:,.1f} s in place of {direct:,.1f} s"
+    return f"{abs(1 - actual / direct):.0%} {word}", f"engine time: {actual:,.1f} s, not {direct:,.1f} s"
 
 
 def latencies(samples: Sequence[Sample]) -> list[list[str]]:

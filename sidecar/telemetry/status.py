@@ -109,7 +109,8 @@ def _page(samples: list[Sample], details: Details, why_unready: str | None, upti
             html.heading("Median latency") + plots.lines(overview.medians(samples), _CLOCK, "ms", clock=True),
         ),
         html.side_by_side(
-            html.heading("Engine time, by technique") + html.table(_savings(now, details)),
+            html.heading("Engine time by technique, roughly, without polls and checks")
+            + html.table(_savings(now, details)),
             html.heading("Memory and disk") + html.table(_memory(now)),
         ),
         html.side_by_side(
@@ -147,9 +148,7 @@ def _savings(now: Sample, details: Details) -> list[list[str]]:
                 "; ".join(reasons) or ("at work" if saved or spent else "unused"),
             ]
         )
-    saved, spent = (now(f"engine_{what}_seconds_total") for what in ("saved", "spent"))
-    rest = max(saved - spent - (now("engine_direct_seconds_total") - now("engine_actual_seconds_total")), 0)
-    return rows + [["polls, checks and the rest", "", f"{rest:,.2f} s", ""]] * (details.mode != "shadow")
+    return rows
 
 
 def _memory(now: Sample) -> list[list[str]]:
