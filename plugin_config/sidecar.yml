@@ -64,7 +64,7 @@ credentials:
   cert_file: null
   # Its key, unless that is in the same file.
   key_file: null
-  # Sign with AWS SigV4 for this region. Takes the extra `aws`.
+  # Sign with AWS SigV4 for this region. It needs the extra `aws`.
   aws_region: null
   # The service to sign for.
   aws_service: es
@@ -96,7 +96,7 @@ results:
   enabled: true
   # The result cache's budget, keys and bookkeeping included.
   memory: 256MB
-  # What every store evicts when its budget is spent: `features`, `lru`, `lfu`, `sdc` or `landlord`.
+  # What a worker evicts from its own memory: `features`, `lru`, `lfu`, `sdc` or `landlord`.
   policy: features
 
 composition:
@@ -108,7 +108,7 @@ composition:
   approximate: false
   # The budget for term lists, and for the order of the documents in them.
   memory: 256MB
-  # It has no effect any more. Control searches decide whether lists pay, within `background.share`.
+  # It is ignored, and accepted so that old files still load. Control searches decide whether lists pay.
   stake: 0.1
   # Fetch lists with a Painless aggregation, for a seventh of the engine's work.
   scripts: true
@@ -198,7 +198,7 @@ limits:
   idle_connection: 10m
 
 redis:
-  # Share results and word of writes with other replicas. Takes the extra `redis`.
+  # Share answers, and tell of writes, between sidecars. It needs the extra `redis`.
   url: null
   # The same on all replicas. It hashes identities, and signs entries.
   secret: null

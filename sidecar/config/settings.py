@@ -65,7 +65,7 @@ class Credentials(Section):
     authorization_file: Path | None = setting(None, "A file that holds that header's value.")
     cert_file: Path | None = setting(None, "The sidecar's own client certificate.")
     key_file: Path | None = setting(None, "Its key, unless that is in the same file.")
-    aws_region: str | None = setting(None, "Sign with AWS SigV4 for this region. Takes the extra `aws`.")
+    aws_region: str | None = setting(None, "Sign with AWS SigV4 for this region. It needs the extra `aws`.")
     aws_service: str = setting("es", "The service to sign for.")
     lend: bool = setting(False, "Use all these for callers too: whoever reaches the sidecar gets its rights.")
 
@@ -112,7 +112,7 @@ class Results(IndexResults):
     memory: Size = setting("256MB", "The result cache's budget, keys and bookkeeping included.", gt=0, restart=True)
     policy: Literal["features", "lru", "lfu", "sdc", "landlord"] = setting(
         "features",
-        "What every store evicts when its budget is spent: `features`, `lru`, `lfu`, `sdc` or `landlord`.",
+        "What a worker evicts from its own memory: `features`, `lru`, `lfu`, `sdc` or `landlord`.",
         restart=True,
     )
 
@@ -128,7 +128,9 @@ class Composition(IndexComposition):
         "256MB", "The budget for term lists, and for the order of the documents in them.", gt=0, restart=True
     )
     stake: float = setting(
-        0.1, "It has no effect any more. Control searches decide whether lists pay, within `background.share`.", ge=0
+        0.1,
+        "It is ignored, and accepted so that old files still load. Control searches decide whether lists pay.",
+        ge=0,
     )
     scripts: bool = setting(True, "Fetch lists with a Painless aggregation, for a seventh of the engine's work.")
     warm_from: Path | None = setting(
@@ -229,7 +231,7 @@ class Limits(Section):
 
 class Redis(Section):
     url: SecretStr | None = setting(
-        None, "Share results and word of writes with other replicas. Takes the extra `redis`.", restart=True
+        None, "Share answers, and tell of writes, between sidecars. It needs the extra `redis`.", restart=True
     )
     secret: SecretStr | None = setting(
         None, "The same on all replicas. It hashes identities, and signs entries.", restart=True
