@@ -10,6 +10,8 @@ from string import ascii_lowercase
 
 from opensearchpy import OpenSearch, helpers
 
+from tests.support.http import eventually
+
 MAPPINGS = {
     "properties": {
         "title": {"type": "text"},
@@ -73,4 +75,4 @@ def add_replicas(url, name):
         client.indices.forcemerge(index=name)
         client.indices.flush(index=name)
         client.indices.put_settings(index=name, body={"number_of_replicas": 1})
-        client.cluster.health(index=name, params={"wait_for_status": "green", "timeout": "10m"})
+        eventually(lambda: client.cluster.health(index=name)["status"] == "green", 600)
