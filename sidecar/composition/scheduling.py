@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from typing import TypeVar
 
 from sidecar.cluster.background import Background
 from sidecar.composition.directory import Unfetchable
@@ -167,6 +168,13 @@ class Scheduler:
             if is_mine and not self._shared.has(snapshot, leaf):
                 await self._fetcher.fetch_long(snapshot, leaf)
         snapshot.queued.pop(leaf, None)
+
+
+T = TypeVar("T")
+
+
+def in_batches(items: list[T], size: int) -> list[list[T]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
 
 
 def batch_size(snapshot: Snapshot) -> int:

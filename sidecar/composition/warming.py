@@ -18,7 +18,7 @@ from sidecar.cluster.word_terms import Analyzer, WordTerms
 from sidecar.composition.directory import Unfetchable
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
-from sidecar.composition.scheduling import batch_size
+from sidecar.composition.scheduling import batch_size, in_batches
 from sidecar.composition.shared.lists import SharedLists
 from sidecar.composition.snapshots import Snapshot
 from sidecar.composition.streams import NEEDS_SIZES, STRATEGIES, Query
@@ -81,7 +81,7 @@ class Warmer:
 
     async def _fill(self, snapshot: Snapshot, leaves: list[Leaf]) -> None:
         room = self._lists.store.maxsize * _SHARE_OF_STORE
-        for batch in _batches(snapshot, leaves):
+        for batch in in_batches(leaves, batch_size(snapshot)):
             if room <= 0 or snapshot.is_dead:
                 return
             missing = [leaf for leaf in batch if not self._shared.has(snapshot, leaf)]
@@ -93,7 +93,7 @@ class Warmer:
     async def _sizes(self, snapshot: Snapshot, leaves: Mapping[str, tuple[Leaf, ...]]) -> dict[Query, int]:
         """An answer is taken to be as long as its lists."""
         lengths: dict[Leaf, int] = {}
-        for batch in _batches(snapshot, list({leaf: None for each in leaves.values() for leaf in each})):
+        for batch in in_batches(list({leaf: None for each in leaves.values() for leaf in each}), batch_size(snapshot)):
             lengths.update(zip(batch, await self._fetcher.lengths(snapshot, batch), strict=True))
         return {query: sum(lengths[leaf] for word in query for leaf in leaves[word]) for query in self._queries}
 
@@ -113,8 +113,3 @@ class Warmer:
                 leaves[word] = plan_for(with_text(text, word), terms_of, schema).leaves
             await asyncio.sleep(0)
         return leaves
-
-
-def _batches(snapshot: Snapshot, leaves: list[Leaf]) -> list[list[Leaf]]:
-    size = batch_size(snapshot)
-    return [leaves[start : start + size] for start in range(0, len(leaves), size)]

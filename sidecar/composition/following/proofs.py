@@ -1,7 +1,7 @@
 """What is read about held lists while their index is calm, so that they can outlive a write, a restart or `max_age`."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
@@ -14,7 +14,7 @@ from sidecar.composition.following.editors import Editor
 from sidecar.composition.following.followed_lists import FollowedList, field_of, name_of
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore, fetching_seconds
-from sidecar.composition.scheduling import batch_size
+from sidecar.composition.scheduling import batch_size, in_batches
 from sidecar.composition.shard_reader import Feature, ShardReader
 from sidecar.composition.shared.lists import SharedLists
 from sidecar.composition.shared.snapshots import SharedSnapshots
@@ -102,7 +102,7 @@ class Proofs:
         for field in snapshot.followed.fields:
             lacking = [each async for each in lists.of_field(field) if each.lacks_statistics]
             lacking.sort(key=lambda each: each.state.upkeep)
-            for batch in _batches(lacking, TERMS_AT_ONCE):
+            for batch in in_batches(lacking, TERMS_AT_ONCE):
                 terms, engine = [name_of(each.state.leaf).decode() for each in batch], Urgent(self._background)
                 vectors = await self._statistics(snapshot, field, terms, engine)
                 snapshot.payoff.invest(engine.seconds)
@@ -140,7 +140,7 @@ class Proofs:
         """A suspended list serves again once the engine counts as many documents for this caller as it has."""
         for field in snapshot.followed.fields:
             suspended = [each async for each in lists.of_field(field) if each.is_suspended]
-            for batch in _batches(suspended, batch_size(snapshot)):
+            for batch in in_batches(suspended, batch_size(snapshot)):
                 terms = [name_of(each.state.leaf).decode() for each in batch]
                 through, began = snapshot.point_in_time, self._clock()
                 lengths = await self._fetcher.lengths(snapshot, [term_leaf(field, term) for term in terms])
@@ -170,7 +170,3 @@ async def _prove(editor: Editor, snapshot: Snapshot, followed: FollowedList, len
         editor.note_change(followed)
     else:
         editor.drop(followed)
-
-
-def _batches(lists: Sequence[FollowedList], size: int) -> Iterator[Sequence[FollowedList]]:
-    return (lists[start : start + size] for start in range(0, len(lists), size))
