@@ -24,14 +24,17 @@ class AnswerMemory:
 
 
 class Held:
-    """The bodies of one request's answer, for the length of a `with` block."""
+    """The bodies of one request's answer, for the length of a `with` block. The first `SMALL` bytes are free."""
 
     def __init__(self, memory: AnswerMemory) -> None:
-        self._memory, self._bodies = memory, dict[int, bytes]()
+        self._memory, self._bodies, self._uncounted = memory, dict[int, bytes](), SMALL
 
     def add(self, body: bytes) -> bool:
         """False if there is no room."""
         if id(body) in self._bodies:
+            return True
+        if len(body) <= self._uncounted:
+            self._uncounted -= len(body)
             return True
         if id(body) not in self._memory.holders and not self._memory.take(len(body)):
             return False
