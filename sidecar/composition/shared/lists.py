@@ -1,7 +1,7 @@
 """Single lists on their way to the shared store, and back into a worker's own memory."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import msgspec
 
@@ -92,14 +92,12 @@ class SharedLists:
             return not state.packing or self._store.has(packed_key(snapshot, state))
         return self._store.has(scores_key(snapshot, leaf))
 
-    @contextmanager
-    def fetching(self, snapshot: Snapshot, leaf: Leaf) -> Iterator[bool]:
-        """Whether no other worker is fetching it."""
-        if not snapshot.followed.group:
-            yield True
-            return
-        with self._store.uses.lease(scores_key(snapshot, leaf)) as is_mine:
-            yield is_mine
+    def lease(self, snapshot: Snapshot, key: bytes) -> AbstractContextManager[bool]:
+        """Whether no other worker is doing the work that `key` names."""
+        return self._store.uses.lease(key) if snapshot.followed.group else nullcontext(True)
+
+    def fetching(self, snapshot: Snapshot, leaf: Leaf) -> AbstractContextManager[bool]:
+        return self.lease(snapshot, scores_key(snapshot, leaf))
 
     async def copy(self, snapshot: Snapshot, leaves: Sequence[Leaf]) -> dict[Leaf, TermList]:
         """Those that are there. This worker's own memory keeps them too, if it will."""

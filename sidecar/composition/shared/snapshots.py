@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 
 import numpy as np
@@ -102,13 +102,8 @@ class SharedSnapshots:
         with self.lease(snapshot, b"editing") as is_mine:
             yield self.reader_of(snapshot) if is_mine else None
 
-    @contextmanager
-    def lease(self, snapshot: Snapshot, work: bytes) -> Iterator[bool]:
-        if self._store is None or not snapshot.followed.group:
-            yield True
-            return
-        with self._store.uses.lease(snapshot.followed.group + work) as is_mine:
-            yield is_mine
+    def lease(self, snapshot: Snapshot, work: bytes) -> AbstractContextManager[bool]:
+        return self._shared.lease(snapshot, snapshot.followed.group + work)
 
     async def keep_looking(self) -> None:
         """Ends the snapshots whose group is gone, and keeps the groups that are in use from being taken for idle."""
