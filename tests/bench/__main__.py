@@ -55,6 +55,7 @@ async def benchmark(session, engine_url, index):
             measured = await run_cell(name, session, engine_url, index)
             file.write_text(json.dumps({"cell": name, "index": index, **measured}, indent=1))
         kept = json.loads(file.read_text())
+        kept["rows"] = [row for row in kept.get("rows", ()) if row["contender"] in contenders]
         print(f"`{name}`:\n\n{kept['table']}\n" if name in OVERHEADS else cell_table(kept), flush=True)
         if arguments.plot and name not in OVERHEADS:
             arguments.plot.write_text(cell_plot(kept))
