@@ -3,9 +3,8 @@
 import codecs
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from datetime import datetime
 from typing import NamedTuple
 from urllib.parse import parse_qs, urlsplit
 
@@ -19,12 +18,28 @@ _REQUEST_LINE = re.compile(rf"\b(?P<method>{_METHODS}) (?P<url>(?:https?:/)?/\S*
 _BARE_URL = re.compile(rf"\s*(?:(?P<method>{_METHODS}) +)?(?P<url>(?:https?://[^/\s]+)?/[^\s?]*\?\S+=\S*)\s*$")
 _W3C_HEADER = "#Fields:"
 _ADDRESS = re.compile(r"\b\d{1,3}(?:\.\d{1,3}){3}\b")
-_COMMON_TIME = re.compile(r"\[(\d\d/\w{3}/\d{4}:[\d:]{8} [+-]\d{4})\]")
+_COMMON_TIME = re.compile(r"\[(\d\d/\w{3}/\d{4}:[\d:]{8}(?: [+-]\d{4}|\.\d+))\]")
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-][\d:]+)?")
 _BODY = re.compile(r'\{\s*(?:\\x22|\\"|")')
 _ENGINE_API = re.compile(r"/_[a-z]")
 # The parameters in which search pages take their words, the likeliest first.
 _WORDS = "q query search s keyword keywords term search_term searchterm search_query text k".split()
+# Beside an image `q` is its quality, and beside a script `s` is no search either.
+_STATIC_FILE = re.compile(r"\.(?:jpe?g|png|gif|webp|avif|svg|ico|css|js|woff2?)$", re.IGNORECASE)
+_PARAMETERS = re.compile(r"[^\s{=]+=")
+_ENCODED_TWICE = re.compile(r"%25(?=[0-9A-Fa-f]{2})")
+# What nginx, Envoy, Caddy, Traefik, the W3C and Google's load balancers call each field, in lower case.
+_FIELDS = {
+    "status": "status response_code status_code downstreamstatus sc-status",
+    "request": "request",
+    "method": "method request_method requestmethod cs-method",
+    "url": "request_uri requestpath requesturl path url uri cs-uri-stem",
+    "parameters": "args query_string cs-uri-query query",
+    "body": "request_body body",
+    "user": "user client_ip remote_ip remote_addr remoteip clienthost c-ip",
+    "time": "startutc start_time time_iso8601 time_local time timestamp @timestamp ts",
+}
+STATUS_FIELDS = frozenset(_FIELDS["status"].split())
 
 
 class Accessed(NamedTuple):
@@ -46,7 +61,30 @@ def read_access_log(lines: Iterable[Line], first_page: int, note: Note) -> Itera
         if text.startswith(_W3C_HEADER):
             fields = text.lower().split()[1:]
         elif text.strip() and not text.startswith("#"):
-            yield from read_access_line(number, _as_common(fields, text) if fields else text, first_page, note)
+            if not fields:
+                yield from read_access_line(number, text, first_page, note)
+            elif request := accessed_in(number, dict(zip(fields, text.split(), strict=False))):
+                yield from entries_of(request, first_page, note)
+            else:
+                note(f"line {number}: no request in it. Such lines are skipped.")
+
+
+def accessed_in(number: int, row: Mapping[str, str]) -> Accessed | None:
+    """The request in an entry whose fields have names, if they give a URL."""
+
+    def field(kind: str) -> str:
+        return next((row[name] for name in _FIELDS[kind].split() if row.get(name, "") not in ("", "-")), "")
+
+    line = _REQUEST_LINE.search(field("request"))
+    method, url = (line["method"], line["url"]) if line else (field("method").upper() or "GET", field("url"))
+    if not url:
+        return None
+    if "?" not in url and _PARAMETERS.match(parameters := field("parameters").removeprefix("?")):
+        url += f"?{parameters}"
+    if "x-edge-location" in row:  # CloudFront may encode the percent signs of a URL again.
+        url = _ENCODED_TWICE.sub("%", url)
+    time = read_time(f"{row['date']}T{field('time')}" if "date" in row else field("time"))
+    return Accessed(number, method, url, field("body").encode(), field("user") or None, time)
 
 
 def read_access_line(number: int, text: str, first_page: int, note: Note) -> Iterator[Logged]:
@@ -70,7 +108,7 @@ def entries_of(request: Accessed, first_page: int, note: Note) -> Iterator[Logge
     parameters = {name.lower(): values[0] for name, values in parse_qs(parts.query).items()}
     if not _ENGINE_API.search(parts.path):
         words = next((parameters[name].strip() for name in _WORDS if name in parameters), "")
-        if not words:
+        if not words or _STATIC_FILE.search(parts.path):
             return note(f"line {number}: no search, and no parameter such as `q`. Such requests are skipped.")
         page = parameters.get("page", "")
         yield Logged(
@@ -83,17 +121,9 @@ def entries_of(request: Accessed, first_page: int, note: Note) -> Iterator[Logge
     return None
 
 
-def _as_common(fields: list[str], text: str) -> str:
-    """Of the W3C's format, which IIS and CloudFront write."""
-    row = dict(zip(fields, text.split(), strict=False))
-    url = f"{row.get('cs-uri-stem', '')}?{row.get('cs-uri-query', '')}"
-    return f"{row.get('c-ip', '')} {row.get('date')}T{row.get('time')} {row.get('cs-method', 'GET')} {url} HTTP/1.1"
-
-
 def _time_in(text: str) -> float | None:
     if found := _COMMON_TIME.search(text):
-        with suppress(ValueError):
-            return datetime.strptime(found[1], "%d/%b/%Y:%H:%M:%S %z").timestamp()
+        return read_time(found[1])
     return read_time(found[0]) if (found := _ISO_TIME.search(text)) else None
 
 

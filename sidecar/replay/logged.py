@@ -1,7 +1,8 @@
 """One entry of a query log, whatever its format."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from urllib.parse import quote
 
@@ -12,6 +13,19 @@ from sidecar.search.routes import route_of
 
 # Later than this, in seconds, is the year 5138: the number must be in milliseconds.
 _LATEST_EPOCH = 1e11
+# Times that are not ISO 8601: of the common log format, of HAProxy, and of Discover's exports.
+_TIME_FORMATS = {
+    re.compile(r"\d\d/\w{3}/\d{4}:[\d:]+ "): "%d/%b/%Y:%H:%M:%S %z",
+    re.compile(r"\d\d/\w{3}/\d{4}:[\d:]+\."): "%d/%b/%Y:%H:%M:%S.%f",
+    re.compile(r"\w{3} \d+, \d{4} @"): "%b %d, %Y @ %H:%M:%S.%f",
+}
+_ONLY_IN_A_SEARCH = frozenset("query aggs aggregations suggest post_filter knn retriever".split())
+# Other JSON has members of these names too.
+_ALSO_IN_A_SEARCH = frozenset(
+    "size from sort _source highlight track_total_hits track_scores collapse fields stored_fields docvalue_fields "
+    "script_fields runtime_mappings derived timeout terminate_after min_score search_after explain profile version "
+    "seq_no_primary_term stats rescore indices_boost pit slice ext search_pipeline".split()
+)
 
 
 class Logged(Struct, frozen=True):
@@ -31,6 +45,10 @@ class Logged(Struct, frozen=True):
 
 Note = Callable[[str], None]
 """It is told what was skipped or assumed, as `line N: cause`. Notes with the same cause are counted together."""
+
+
+def is_search_body(members: Mapping[str, object]) -> bool:
+    return bool(members.keys() & _ONLY_IN_A_SEARCH) or members.keys() <= _ALSO_IN_A_SEARCH
 
 
 def in_url(index: str) -> str:
@@ -57,15 +75,19 @@ def logged_request(number: int, method: str, url: str, body: bytes, note: Note) 
 
 
 def read_time(text: str) -> float | None:
-    """ISO 8601 or an epoch. Times only refine advice, so any other spelling is simply unknown."""
+    """ISO 8601, an epoch or one of `_TIME_FORMATS`. Times only refine advice, so any other spelling is unknown."""
     try:
         number = float(text)
     except ValueError:
-        try:
-            moment = datetime.fromisoformat(text.strip().replace(",", "."))
-        except ValueError:
-            return None
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        moment = _moment(text.strip())
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if moment else None
     if not 0 <= number < 1000 * _LATEST_EPOCH:
         return None
     return number / 1000 if number > _LATEST_EPOCH else number
+
+
+def _moment(text: str) -> datetime | None:
+    spelling = next((spelling for start, spelling in _TIME_FORMATS.items() if start.match(text)), None)
+    with suppress(ValueError):
+        return datetime.strptime(text, spelling) if spelling else datetime.fromisoformat(text.replace(",", "."))
+    return None
