@@ -18,7 +18,9 @@ _COUNT_FIRST = re.compile(r" *([0-9]{1,9})(?: (.*))?")
 _WHOLE_NUMBER = re.compile(r"\+?([0-9]{1,3}(?:[,.'\s][0-9]{3}){1,3}|[0-9]{1,12})(?:[.,]0{1,2})?")
 _WITH_EXPONENT = re.compile(r"[0-9](?:[.,][0-9]{1,15})?[eE]\+0?[0-9]")
 _TOTALS = frozenset({"total", "totals", "grand total"})
-_PLACEHOLDERS = frozenset({"(not set)", "(not provided)", "(other)"})
+_PLACEHOLDERS = frozenset({"(not set)", "(not provided)", "(other)", "<empty search>"})
+# Matomo sums the rows past its limit in a last one.
+_THE_REST = "Others"
 
 
 def whole_number(cell: str) -> int | None:
@@ -70,7 +72,8 @@ def _without_totals(entries: list[Logged], note: Note) -> list[Logged]:
 
     def is_query(entry: Logged) -> bool:
         is_total = entry.words.lower() in _TOTALS and 2 * (entry.count or 0) >= total
-        if is_total or entry.words.lower() in _PLACEHOLDERS:
+        is_the_rest = entry.words == _THE_REST and entry is entries[-1]
+        if is_total or is_the_rest or entry.words.lower() in _PLACEHOLDERS:
             note(f"The row {entry.words!r}: it is no query, and is skipped.")
             return False
         return True
