@@ -1,14 +1,16 @@
 """Tells a log's format from its first lines."""
 
+import json
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from sidecar.replay.access_logs import is_access_line
 from sidecar.replay.counts import are_counted_lines
-from sidecar.replay.dev_tools import is_request_line
+from sidecar.replay.dev_tools import is_curl_line, is_request_line
 from sidecar.replay.formats import Format
 from sidecar.replay.lines import BadLine, Line
-from sidecar.replay.slow_logs import SLOW_LOG_LINE
+from sidecar.replay.slow_logs import find_columns, has_entry
 from sidecar.replay.tables import find_layout
 
 _JSON_OBJECT = re.compile(r'\s*\{\s*("[^"]*"\s*:.*)?\}\s*$').match
@@ -19,7 +21,7 @@ _OTHER_FILES = {
     "a list of curl commands": r"^\s*(\$ )?curl\s|^\s+-[HdX] |\\$",
     "XML or HTML": r"^\s*<[?!/]?\w.*>\s*$",
     "a log of some other kind": (
-        r"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d|\w{3} +\d\d? \d\d:\d\d:\d\d|\d\d:\d\d:\d\d[.,]\d|"
+        r"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d|\w{3} +\d\d? \d\d:\d\d:\d\d|\d\d:\d\d:\d\d[.,]\d|@timestamp|"
         r"\b(TRACE|DEBUG|INFO|WARN|WARNING|ERROR)\b|^\s+at \S+\(|^\d{1,3}(\.\d{1,3}){3}\s|\b\w+=\S+ \w+=\S+"
     ),
     "a piece of JSON, settings or code": r'^\s*("[^"]*"\s*:|[\]{}]+,?\s*$|[\w.-]+:(\s*$| \S+$)|[\w.]+ = |#)|[;{]\s*$',
@@ -41,25 +43,44 @@ def detect(sample: Sequence[Line]) -> Format:
     has_bodies = any(text.lstrip().startswith("{") for text in texts)
     if any(map(is_request_line, texts)) and (has_bodies or most(is_request_line)) and not most(_has_http_version):
         return Format.DEVTOOLS
+    if any(map(is_curl_line, texts)) and (has_bodies or is_curl_line(texts[0]) or most(is_curl_line)):
+        return Format.DEVTOOLS
+    if _are_joined_documents(texts[0]):
+        return Format.JSON
     if any(map(_JSON_OBJECT, texts[:_TITLE_LINES])) and most(_JSON_OBJECT) and not _starts_a_document(texts[0]):
         return Format.NDJSON
     if _START_OF_JSON(texts[0]):
         return Format.JSON
-    if any(map(SLOW_LOG_LINE.search, texts)):
+    if any(map(has_entry, texts)) or find_columns(sample):
         return Format.SLOWLOG
+    # Only `uniq -c` sets its numbers to the right. An access log's lines may start with a status.
+    if any(text.startswith(" ") for text in texts) and are_counted_lines(sample):
+        return Format.COUNTS
     if most(is_access_line) or any(text.startswith("#Fields:") for text in texts):
         return Format.ACCESS
     if are_counted_lines(sample):
         return Format.COUNTS
     if find_layout(sample):
         return Format.TABLE
+    refuse_other_files(sample)
+    return Format.LINES
+
+
+def refuse_other_files(sample: Sequence[Line]) -> None:
+    texts = [line.text for line in sample]
     for kind, pattern in _OTHER_FILES.items():
         if 2 * sum(bool(re.search(pattern, text)) for text in texts) > len(texts):
             raise BadLine(
                 sample[0].number,
                 f"this looks like {kind}, and not like {_KNOWN}. If each line is a query, say so with --format lines.",
             )
-    return Format.LINES
+
+
+def _are_joined_documents(text: str) -> bool:
+    """Firehose puts nothing between its records."""
+    with suppress(ValueError, RecursionError):
+        return text.startswith("{") and text.startswith("{", json.JSONDecoder().raw_decode(text)[1])
+    return False
 
 
 def _has_http_version(text: str) -> bool:

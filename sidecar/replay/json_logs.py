@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 import msgspec
 from msgspec import Raw
 
+from sidecar.replay.detection import refuse_other_files
 from sidecar.replay.lines import BadLine, Line
 from sidecar.replay.logged import Logged
 from sidecar.replay.records import Records
@@ -14,6 +15,8 @@ from sidecar.replay.records import Records
 _MAX_FILE = 256 << 20
 _MAX_DEPTH = 8
 _NOT_BLANK = re.compile(r"[^\s,]")
+_LOG_LEVEL = re.compile(r'"(?:log\.)?level"\s*:')
+_SAMPLE = 40
 
 
 def read_export(lines: Iterable[Line], records: Records) -> Iterator[Logged]:
@@ -32,13 +35,25 @@ def read_export(lines: Iterable[Line], records: Records) -> Iterator[Logged]:
 
 
 def read_ndjson(lines: Iterable[Line], records: Records) -> Iterator[Logged]:
+    is_console = False
     for number, text in lines:
+        is_console = is_console or bool(not records.seen and _LOG_LEVEL.search(text))
         try:
             yield from _entries_in(number, text.strip().encode(), records) if text.strip() else ()
         except BadLine:
-            if not records.is_own_log or _is_json(text):
+            if not (records.is_own_log or is_console) or _is_json(text):
                 raise
-            records.note(f"line {number}: cut short, as after a crash. Such lines are skipped.")
+            # A server's console has stack traces and the JVM's warnings between its entries.
+            cause = "cut short, as after a crash" if records.is_own_log else "not JSON"
+            records.note(f"line {number}: {cause}. Such lines are skipped.")
+
+
+def read_entry(records: Records, number: int, text: str) -> Iterator[Logged]:
+    """A record that was cut out of a line of some other format."""
+    if text.startswith("{") and _is_json(text):
+        yield from _entries_in(number, text.encode(), records)
+    else:
+        records.note(f"line {number}: its JSON is cut short. Such lines are skipped.")
 
 
 def _entries_in(number: int, document: bytes, records: Records) -> Iterator[Logged]:
@@ -58,14 +73,17 @@ def _entries(number: int, value: bytes, records: Records, depth: int, *, is_list
     if depth > _MAX_DEPTH:
         return
     if value.startswith(b"["):
-        for item in msgspec.json.decode(value, type=list[Raw]):
-            yield from _entries(number, bytes(item), records, depth + 1, is_listed=depth == 0)
+        items = msgspec.json.decode(value, type=list[Raw])
+        are_queries = depth == 0 and _are_queries(number, items, records)
+        for item in items:
+            yield from _entries(number, bytes(item), records, depth + 1, is_listed=are_queries)
     elif value.startswith(b"{"):
         members = msgspec.json.decode(value, type=dict[str, Raw])
         if records.is_record(members):
             yield from records.read(number, value, members)
         else:
-            for member in members.values():
+            # A hit may give its document again, in `fields` or `highlight`.
+            for member in [members["_source"]] if "_source" in members else members.values():
                 yield from _entries(number, bytes(member), records, depth + 1, is_listed=False)
     elif value.startswith(b'"'):
         text = msgspec.json.decode(value, type=str)
@@ -76,6 +94,15 @@ def _entries(number: int, value: bytes, records: Records, depth: int, *, is_list
         elif is_listed and text.strip():
             records.seen += 1
             yield Logged(text.strip())
+
+
+def _are_queries(number: int, items: list[Raw], records: Records) -> bool:
+    """Whether a list's strings are queries. Among a log's lines, the other strings are its other lines."""
+    texts = [msgspec.json.decode(item, type=str) for item in items if bytes(item).startswith(b'"')]
+    if any(records.is_log_line(text) or text.startswith('{"') for text in texts):
+        return False
+    refuse_other_files([Line(number, text) for text in texts[:_SAMPLE]])
+    return True
 
 
 def _is_json(text: str) -> bool:

@@ -3,23 +3,24 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 
 from cachetools import LRUCache
 from msgspec.structs import replace
 
 from sidecar.errors import UserError
-from sidecar.replay.access_logs import read_access_log
+from sidecar.replay.access_logs import is_access_line, read_access_line, read_access_log
 from sidecar.replay.counts import are_counted_lines, read_counted_lines, with_repeats
 from sidecar.replay.detection import detect
 from sidecar.replay.dev_tools import read_dev_tools
 from sidecar.replay.formats import DESCRIPTIONS, Format
-from sidecar.replay.json_logs import read_export, read_ndjson
+from sidecar.replay.json_logs import read_entry, read_export, read_ndjson
 from sidecar.replay.lines import BadLine, Line, read_lines
-from sidecar.replay.logged import Logged
+from sidecar.replay.logged import Logged, Note, search_of
 from sidecar.replay.records import Records
-from sidecar.replay.slow_logs import read_slow_log
+from sidecar.replay.slow_logs import find_columns, read_columns, read_slow_log
 from sidecar.replay.tables import find_layout, read_table
 from sidecar.telemetry.query_log import log_files
 
@@ -29,6 +30,9 @@ _TITLE_LINES = 5
 _MAX_USERS = 100_000
 # Text that was copied from Markdown has these round it.
 _is_fence = re.compile(r"```\w*\s*").fullmatch
+# What `grep -o` cuts out of a URL.
+_is_parameter = re.compile(r"[?&]?(?:q|query|search|s|keywords?|term)=\S*").fullmatch
+_is_body = re.compile(r'\{\s*"\w+"\s*:.*\}', re.DOTALL).fullmatch
 _HEADERS = ("query", "queries", "search term", "search terms", "search_term")
 
 
@@ -97,19 +101,23 @@ class QueryLog:
             case Format.JSON:
                 return read_export(lines, Records(self.first_page, self._note))
             case Format.SLOWLOG:
-                return read_slow_log(lines, self._note)
+                if columns := find_columns(sample):
+                    return read_columns(lines, columns, self._note)
+                return read_slow_log(lines, partial(read_entry, Records(self.first_page, self._note)), self._note)
             case Format.ACCESS:
                 return read_access_log(lines, self.first_page, self._note)
             case Format.DEVTOOLS:
                 return read_dev_tools(lines, self._note)
             case Format.LINES:
-                return _one_a_line(lines, sample if self.format is Format.AUTO else ())
+                if self.format is Format.LINES:
+                    return _one_a_line(lines, ())
+                return _as_requests(_one_a_line(lines, sample), self.first_page, self._note)
         if kind is Format.COUNTS and (are_counted_lines(sample) or not (sample and find_layout(sample))):
-            return read_counted_lines(lines)
+            return _as_requests(read_counted_lines(lines), self.first_page, self._note)
         if not sample or (layout := find_layout(sample)) is None:
             raise BadLine(1, "no header with a column named `query`, and no rows of time, user and query.")
         self.detected = Format.COUNTS if "count" in layout.columns else Format.TABLE
-        return read_table(lines, layout, self.first_page, self._note)
+        return _as_requests(read_table(lines, layout, self.first_page, self._note), self.first_page, self._note)
 
     def _after_the_title(self, lines: Iterable[Line], sample: Sequence[Line]) -> Iterator[Line]:
         first = next((line.number for line in sample[:_TITLE_LINES] if line.text.lstrip().startswith("{")), 0)
@@ -122,6 +130,26 @@ def _one_a_line(lines: Iterable[Line], sample: Sequence[Line]) -> Iterator[Logge
     headers = (line for line in sample[:2] if line.text.strip(' \t"').lower() in _HEADERS)
     header = next((line.number for line in headers), 0)
     return (Logged(words) for number, text in lines if number > header and (words := text.strip()))
+
+
+def _as_requests(entries: Iterator[Logged], first_page: int, note: Note) -> Iterator[Logged]:
+    """Where most queries are URLs or bodies, they are requests. Among others, they are what a user pasted."""
+    head = list(islice(entries, _SAMPLE))
+    requests = sum(bool(is_access_line(e.words) or _is_parameter(e.words) or _is_body(e.words)) for e in head)
+    if 2 * requests <= len(head):
+        yield from chain(head, entries)
+        return
+
+    def note_row(text: str) -> None:
+        note(text.replace("line", "query", 1))
+
+    for number, entry in enumerate(chain(head, entries), 1):
+        if _is_body(entry.words):
+            yield replace(entry, words="", request=search_of("", entry.words.encode()))
+            continue
+        text = f"/?{entry.words.lstrip('?&')}" if _is_parameter(entry.words) else entry.words
+        for found in read_access_line(number, text, first_page, note_row):
+            yield replace(entry, words=found.words, page=max(entry.page, found.page), request=found.request)
 
 
 def _with_pages(entries: Iterable[Logged]) -> Iterator[Logged]:

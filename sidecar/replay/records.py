@@ -5,26 +5,36 @@ from collections.abc import Iterator, Mapping
 from urllib.parse import quote
 
 import msgspec
-from msgspec import Raw, Struct, field
+from msgspec import Raw, Struct
 
-from sidecar.replay.access_logs import Accessed, entries_of, is_access_line, read_access_line
+from sidecar.replay.access_logs import (
+    STATUS_FIELDS,
+    Accessed,
+    accessed_in,
+    entries_of,
+    is_access_line,
+    read_access_line,
+)
+from sidecar.replay.counts import whole_number
 from sidecar.replay.lines import BadLine
-from sidecar.replay.logged import Logged, Note, in_url, logged_request, read_time
-from sidecar.replay.slow_logs import SHARD, SLOW_LOG_LINE, SlowSearches
+from sidecar.replay.logged import Logged, Note, in_url, is_search_body, logged_request, read_time
+from sidecar.replay.slow_logs import SLOW_LOG_LINE, SOURCE_FIELDS, SlowSearches
+from sidecar.replay.tables import column_of
 from sidecar.telemetry.query_log import FORMAT_VERSION
 
 Members = Mapping[str, Raw]
 
-_SEARCH_KEYS = frozenset(
-    "query aggs aggregations suggest size from sort _source highlight post_filter track_total_hits collapse".split()
-)
+_BESIDE_A_BODY = frozenset({"index", "user", "time", "timestamp", "count"})
 _MSEARCH_HEADER_KEYS = frozenset({"index", "routing", "preference", "search_type"})
 _BULK_ACTIONS = frozenset({"index", "create", "update", "delete"})
 _URL_KEYS = frozenset({"path", "url", "uri", "request_uri"})
-_SOURCE_KEYS = frozenset({"source", "elasticsearch.slowlog.source"})
-_BESIDE_A_SOURCE = frozenset({"took", "took_millis", "elasticsearch.slowlog.took", "indices", "measurements"})
+_LINE_KEYS = ("message", "@message", "log", "request")
+# Objects whose members count as the record's own: Caddy's and Google's request, and the fields of ECS.
+_REQUEST_KEYS = ("request", "httpRequest")
+_ECS_KEYS = ("elasticsearch", "log", "event")
+_BESIDE_A_SOURCE = frozenset({"took", "took_millis", "indices", "measurements", "elasticsearch.slowlog.took"})
 # Other names for the user's words.
-_WORDS_KEYS = ("query", "q", "search_term", "keyword", "term", "key")
+_WORDS_KEYS = ("query", "q", "search_term", "keyword", "term")
 
 
 class _Record(Struct):
@@ -41,8 +51,6 @@ class _Record(Struct):
     body: Raw = Raw()
     request_body: Raw = Raw()
     page: int = 1
-    count: int | None = None
-    doc_count: int | None = None
     user: str | int | None = None
     time: str | float | None = None
     timestamp: str | float | None = None
@@ -50,18 +58,8 @@ class _Record(Struct):
     engine_seconds: float | None = None
 
 
-class _Slow(Struct):
-    """Also one of the top queries, which has `indices`."""
-
-    source: Raw = Raw()
-    indices: str | list[str] = ""
-    message: str = ""
-    component: str = ""
-    timestamp: str | float = ""
-    ecs_source: Raw = field(default=Raw(), name="elasticsearch.slowlog.source")
-    ecs_message: str = field(default="", name="elasticsearch.slowlog.message")
-    ecs_component: str = field(default="", name="log.logger")
-    ecs_timestamp: str = field(default="", name="@timestamp")
+class _Measurement(Struct):
+    count: int = 1
 
 
 class Records:
@@ -78,11 +76,14 @@ class Records:
         keys = members.keys()
         if _is_slow(members) or keys <= _MSEARCH_HEADER_KEYS or keys & {"sidecar_query_log", "body"}:
             return True
-        if any(self.is_log_line(_text(members.get(name))) for name in ("message", "@message", "log", "request")):
+        if keys >= {"_index", "_source"}:
             return False
-        is_hit = keys >= {"_index", "_source"}
         has_url = any(_text(members.get(name)) for name in _URL_KEYS)
-        return not is_hit and bool(keys & _SEARCH_KEYS or has_url or _words_in(members) or _is_bulk_action(members))
+        is_search = has_url or _is_body(members) or _words_in(members) is not None
+        return bool(is_search or _accessed(0, members) or self._line_in(members) or _is_bulk_action(members))
+
+    def _line_in(self, members: Members) -> str:
+        return next(filter(self.is_log_line, (_text(members.get(name)) for name in _LINE_KEYS)), "")
 
     def is_log_line(self, text: str) -> bool:
         return bool(SLOW_LOG_LINE.search(text) or (" HTTP/" in text and is_access_line(text)))
@@ -96,8 +97,15 @@ class Records:
     def read(self, number: int, whole: bytes, members: Members) -> Iterator[Logged]:
         self.seen += 1
         if _is_slow(members):
-            yield from self._read_slow(number, msgspec.json.decode(whole, type=_Slow))
-            return
+            yield from self._read_slow(number, members)
+        elif request := _accessed(number, members):
+            yield from entries_of(request, self._first_page, self.note)
+        elif line := self._line_in(members):
+            yield from self.read_log_line(number, line)
+        else:
+            yield from self._read_request(number, whole, members)
+
+    def _read_request(self, number: int, whole: bytes, members: Members) -> Iterator[Logged]:
         if _is_bulk_action(members):
             raise BadLine(number, "this is a bulk action. Replay sends searches only.")
         record = msgspec.json.decode(whole, type=_Record)
@@ -110,32 +118,35 @@ class Records:
         header, self._header = self._header, None
         yield from self._read_search(number, whole, members, record, (header or record).index)
 
-    def _read_slow(self, number: int, slow: _Slow) -> Iterator[Logged]:
-        where, source = SHARD.search(slow.message or slow.ecs_message), slow.source or slow.ecs_source
-        indices = slow.indices.strip("[]").replace(" ", "") if isinstance(slow.indices, str) else ",".join(slow.indices)
-        part = (where["shard"], "fetch" in (slow.component or slow.ecs_component)) if where else None
-        time = read_time(str(slow.timestamp or slow.ecs_timestamp))
-        return self._slow.read(
-            number, where["index"] if where else indices, part, time, _text(source) or bytes(source).decode()
-        )
+    def _read_slow(self, number: int, members: Members) -> Iterator[Logged]:
+        """Also one of the top queries, which has `measurements`."""
+        measured = msgspec.json.decode(members.get("measurements", b"{}"), type=dict[str, _Measurement])
+        count = max((measurement.count for measurement in measured.values()), default=1)
+        if count > 1:
+            self.note(f"line {number}: a group's one example is repeated for all its searches. That overstates hits.")
+        fields = {name: _spelled(value) for name, value in _dotted(members).items()}
+        return self._slow.read_fields(number, fields, count if count > 1 else None)
 
     def _read_search(
         self, number: int, whole: bytes, members: Members, record: _Record, index: str | list[str] | None
     ) -> Iterator[Logged]:
         user, time = None if record.user is None else str(record.user), read_time(str(record.time or record.timestamp))
-        count = record.doc_count if record.count is None else record.count
-        if record.page < 1 or (count or 0) < 0:
-            raise BadLine(number, "`page` counts from 1." if record.page < 1 else "a count cannot be negative.")
+        count = _count_in(members)
+        if record.page < 1:
+            raise BadLine(number, "`page` counts from 1.")
         url = record.request_uri or record.path or record.url or record.uri
-        if (words := _words_in(members)) and not (url and "/_" in url):
-            yield Logged(words, record.page, user=user, time=time, count=count)
+        if (words := _words_in(members)) is not None and not (url and "/_" in url):
+            if words.strip():
+                yield Logged(words, record.page, user=user, time=time, count=count)
+            else:
+                self.note(f"line {number}: no query. Such rows are skipped.")
             return
         body = _body(record.body or record.request_body) if record.body or url else _body_among(whole, members)
         method = (record.method or record.request_method or "POST").upper()
         if url is None:
             url = f"/{in_url(index if isinstance(index, str) else ','.join(index))}/_search" if index else "/_search"
         url = _with_parameters(url, record)
-        if not re.search(r"(?:^|/)_", url) or "status" in members:  # It is of an access log.
+        if not re.search(r"(?:^|/)_", url):  # It is of an access log.
             yield from entries_of(Accessed(number, method, url, body, user, time), self._first_page, self.note)
         elif request := logged_request(number, method, url, body, self.note):
             yield Logged("", 1, request, user, time, record.answer_bytes, record.engine_seconds, count)
@@ -146,13 +157,80 @@ def _text(raw: Raw | None) -> str:
     return msgspec.json.decode(raw, type=str) if raw is not None and bytes(raw).startswith(b'"') else ""
 
 
-def _words_in(members: Members) -> str:
-    names = _WORDS_KEYS if "doc_count" in members else _WORDS_KEYS[:-1]
-    return next(filter(None, (_text(members.get(name)) for name in names)), "")
+def _spelled(raw: Raw) -> str:
+    """A string's text, or any other value's JSON."""
+    text = bytes(raw).decode()
+    return _text(raw) if text.startswith('"') else "" if text == "null" else text
+
+
+def _members(raw: Raw | None) -> Members:
+    """Empty unless it is an object."""
+    return msgspec.json.decode(raw, type=dict[str, Raw]) if raw is not None and bytes(raw).startswith(b"{") else {}
+
+
+def _dotted(members: Members) -> Members:
+    """Filebeat nests the fields that the engine names with dots."""
+    if "elasticsearch" not in members:
+        return members
+    flat = dict(members)
+    for outer in _ECS_KEYS:
+        for name, value in _members(members.get(outer)).items():
+            flat[f"{outer}.{name}"] = value
+            flat |= {f"{outer}.{name}.{inner}": leaf for inner, leaf in _members(value).items()}
+    return flat
+
+
+def _accessed(number: int, members: Members) -> Accessed | None:
+    """None unless it is an access log's entry, which has the answer's status or a request line."""
+    if "sidecar_query_log" in members:
+        return None
+    fields = {name.lower(): value for name, value in members.items()}
+    for outer in _REQUEST_KEYS:
+        fields |= {name.lower(): value for name, value in _members(members.get(outer)).items()}
+    if not (fields.keys() & STATUS_FIELDS or "cs-uri-stem" in fields or _text(fields.get("request"))):
+        return None
+    if (words := _words_in(members)) and "=" not in words:  # A site's own log, with the words beside the URL.
+        return None
+    row = {name: _spelled(value) for name, value in fields.items()}
+    return accessed_in(number, row | {"body": _body(fields["body"]).decode()} if "body" in fields else row)
+
+
+def _words_in(members: Members) -> str | None:
+    """Beside a count, they may have any name that a table's column of queries may have."""
+    names = [name for name in _WORDS_KEYS if name in members]
+    is_request = "body" in members or "sidecar_query_log" in members or _members(members.get("query"))
+    if not is_request and any(column_of(name) == "count" for name in members):
+        names += [name for name in members if column_of(name) == "query"]
+    values = [_only_item(members[name]) for name in names]
+    texts = [_text(value) for value in values if bytes(value).startswith(b'"')]
+    return next(filter(None, texts), "") if texts else None
+
+
+def _only_item(raw: Raw) -> Raw:
+    """Search Console's API gives a row's query in a list of its dimensions."""
+    items = msgspec.json.decode(raw, type=list[Raw]) if bytes(raw).startswith(b"[") else []
+    return items[0] if len(items) == 1 else raw
+
+
+def _count_in(members: Members) -> int | None:
+    """A count may be in a string, as BigQuery and Matomo write it."""
+    # In a log of single searches, `total` and the like are numbers of hits.
+    is_one_search = bool(members.keys() & {"user", "time", "timestamp"})
+    names = [name for name in members if column_of(name) == "count" and name != "total" and not is_one_search]
+    text = _spelled(members["count"]) if "count" in members else _spelled(members[names[0]]) if names else ""
+    if (count := whole_number(text)) is None and text and "count" in members:
+        raise ValueError(f"the count {text[:40]!r} is negative or not a whole number")
+    return count
+
+
+def _is_body(members: Members) -> bool:
+    own = {name: value for name, value in members.items() if name not in _BESIDE_A_BODY}
+    return bool(own) and is_search_body(own)
 
 
 def _is_slow(members: Members) -> bool:
-    return bool(members.keys() & _SOURCE_KEYS and members.keys() & _BESIDE_A_SOURCE)
+    keys = _dotted(members).keys()
+    return bool(not keys.isdisjoint(SOURCE_FIELDS) and keys & _BESIDE_A_SOURCE)
 
 
 def _is_bulk_action(members: Members) -> bool:
@@ -167,7 +245,7 @@ def _with_parameters(url: str, record: _Record) -> str:
 
 
 def _body_among(whole: bytes, members: Members) -> bytes:
-    beside = members.keys() & {"index", "user", "time", "timestamp", "count"}
+    beside = members.keys() & _BESIDE_A_BODY
     return msgspec.json.encode({k: v for k, v in members.items() if k not in beside}) if beside else whole
 
 

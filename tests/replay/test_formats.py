@@ -51,8 +51,29 @@ def common(request, rest=""):
     return f'198.51.100.7 - - [02/Jan/2026:09:00:00 +0100] "{request} HTTP/1.1" 200 99 "-" "agent"{rest}'
 
 
-def top_query(source):
-    return {"timestamp": 1767344400000, "indices": ["shop"], "source": source, "measurements": {"latency": {}}}
+def top_query(source, count=1):
+    measurements = {"latency": {"number": 40, "count": count}}
+    return {"timestamp": 1767344400000, "indices": ["shop"], "source": source, "measurements": measurements}
+
+
+def json_entry(words, minute, logger="i.s.s.query"):
+    head = {"timestamp": f"2026-01-02T09:0{minute}:00,250Z", "level": "INFO", "component": logger}
+    return json.dumps(head | {"message": "[shop][1]", "took": "3ms", "source": body(words)})
+
+
+def ecs_entry(words, minute, logger="index.search.slowlog.query"):
+    fields = {"message": "[shop][1]", "took": "3ms", "source": body(words).replace('"', r"\"")}
+    head = {"@timestamp": f"2026-01-02T09:0{minute}:00.250Z", "log.logger": logger}
+    return json.dumps(head | {f"elasticsearch.slowlog.{name}": value for name, value in fields.items()})
+
+
+def url(words):
+    return f"/shop/_search?q={quote_plus(words)}"
+
+
+def proxy_log(entry):
+    """Each search is followed by one whose body the proxy has not logged."""
+    return each(lambda w, _: json.dumps(entry("GET", url(w))) + "\n" + json.dumps(entry("POST", "/shop/_search")))
 
 
 LOGS = {
@@ -137,6 +158,72 @@ LOGS = {
         json.dumps({"top_queries": records(lambda w, _: top_query(body(w)))}, indent=2),
     ),
     "bodies on several lines": (Format.JSON, each(lambda w, _: json.dumps(json.loads(body(w)), indent=2))),
+    "Caddy": (Format.NDJSON, proxy_log(lambda m, u: {"request": {"method": m, "uri": u}, "size": 9, "status": 200})),
+    "Envoy": (Format.NDJSON, proxy_log(lambda m, u: {"method": m, "path": u, "response_code": 200})),
+    "Traefik": (Format.NDJSON, proxy_log(lambda m, u: {"RequestMethod": m, "RequestPath": u, "DownstreamStatus": 200})),
+    "a request line with its body beside it": (
+        Format.NDJSON,
+        each(lambda w, _: json.dumps({"request": "POST /shop/_search HTTP/1.1", "request_body": body(w)})),
+    ),
+    "a query string named query": (
+        Format.NDJSON,
+        each(lambda w, _: json.dumps({"uri": "/find", "query": f"q={quote_plus(w)}", "status": 200})),
+    ),
+    "words beside a URL": (Format.NDJSON, each(lambda w, _: json.dumps({"uri": "/find", "q": w, "status": 200}))),
+    "CloudFront's second encoding": (
+        Format.ACCESS,
+        "#Fields: x-edge-location cs-uri-stem cs-uri-query\n"
+        + each(lambda w, _: f"AMS1\t/find\tq={w.replace(' ', '%2520')}"),
+    ),
+    "CloudFront in JSON": (
+        Format.NDJSON,
+        each(lambda w, _: json.dumps({"cs-uri-stem": "/find", "cs-uri-query": f"q={quote_plus(w)}"})),
+    ),
+    "images with a quality": (
+        Format.ACCESS,
+        each(lambda w, _: common("GET /hat.jpg?q=80") + "\n" + common(f"GET /find?q={quote_plus(w)}")),
+    ),
+    "a table of URLs": (Format.TABLE, each(lambda w, _: f"2026-01-02,GET,https://s.example{url(w)},200")),
+    "counted request lines": (Format.COUNTS, "\n".join(f"{n:7} GET {url(w)} HTTP/1.1" for w, n in COUNTS.items())),
+    "counted parameters": (Format.COUNTS, "\n".join(f"{n:7} q={quote_plus(w)}" for w, n in COUNTS.items())),
+    "counted bodies": (Format.COUNTS, "\n".join(f"{n:7} {body(w)}" for w, n in COUNTS.items())),
+    "a total past the last column": (Format.COUNTS, "Search term,Event count\n,3,Grand total\nred shoes,2\nblue hat,1"),
+    "sessions for a count": (Format.COUNTS, as_csv([("Search term", "Sessions"), *COUNTS.items()])),
+    "Matomo": (Format.COUNTS, as_csv([("label", "nb_visits"), *COUNTS.items(), ("Others", 30)])),
+    "Algolia": (
+        Format.NDJSON,
+        json.dumps({"searches": [{"search": w, "count": n, "nbHits": 7} for w, n in (COUNTS | {"": 5}).items()]}),
+    ),
+    "Search Console": (Format.JSON, json.dumps([{"keys": [w], "impressions": str(n)} for w, n in COUNTS.items()])),
+    "requests in a comment": (
+        Format.DEVTOOLS,
+        f"/*\nGET shop/_search\n{body('old')}\n*/\n" + each(lambda w, _: f'# no """\nGET shop/_search {body(w)}'),
+    ),
+    "copied as cURL": (
+        Format.DEVTOOLS,
+        each(lambda w, _: f'curl -XGET "http://a:b@s.example/shop/_search" \\\n -H "a: b" -d\'\n{body(w)}\''),
+    ),
+    "both slow logs in one file": (Format.SLOWLOG, each(lambda *a: f"{shard_line(*a)}\n{request_line(*a)}")),
+    "entries on one line": (Format.SLOWLOG, each(shard_line, "\t")),
+    "a list of messages": (Format.JSON, json.dumps([*records(shard_line), "[node] collected garbage"])),
+    "an entry given twice": (
+        Format.NDJSON,
+        each(lambda *a: json.dumps({"message": shard_line(*a), "event": {"original": shard_line(*a)}})),
+    ),
+    "joined records": (Format.JSON, each(lambda *a: json.dumps({"logEvents": [{"message": shard_line(*a)}]}), "")),
+    "a server's console": (Format.NDJSON, f"{json_entry('doc', 0, 'i.i.s.index')}\nWARNING: JVM\n{each(json_entry)}"),
+    "ECS": (Format.NDJSON, f"{ecs_entry('doc', 0, 'index.indexing.slowlog.index')}\n{each(ecs_entry)}"),
+    "entries after a prefix": (Format.SLOWLOG, each(lambda *a: f"search-1  | {ecs_entry(*a)}")),
+    "JSON entries in CSV": (Format.SLOWLOG, as_csv(records(lambda *a: ("09:00", json_entry(*a))))),
+    "a column for each field": (
+        Format.SLOWLOG,
+        as_csv([("Time", "message", "source"), *records(lambda w, m: (f"{m}", "[shop][1]", body(w)))]),
+    ),
+    "a column that names the service": (
+        Format.SLOWLOG,
+        as_csv([("source", "entry"), *records(lambda *a: ("engine", shard_line(*a)))]),
+    ),
+    "groups of top queries": (Format.JSON, json.dumps([top_query(body(w), n) for w, n in COUNTS.items()])),
 }
 
 
@@ -167,6 +254,17 @@ def test_counts_become_repeats_in_the_same_shuffle_each_time(tmp_path):
     assert 500 < words[: len(words) // 2].count("blue") < 700
 
 
+def test_a_table_whose_counts_are_not_known_says_so(tmp_path):
+    log = log_of(tmp_path, "query,Anzahl\nred,20\nblue,10\n")
+    assert len(list(log)) == 2 and "name it `count`" in log.notes[0]
+
+
+def test_a_nested_entry_keeps_its_index_and_time(tmp_path):
+    fields = {"index": {"name": "shop"}, "slowlog": {"took": "3ms", "source": body("red")}}
+    (entry,) = log_of(tmp_path, json.dumps({"@timestamp": "Jan 2, 2026 @ 09:00:00.000", "elasticsearch": fields}))
+    assert (entry.request.url, entry.time) == ("/shop/_search", 1767344400)
+
+
 def test_billions_of_repeats_are_streamed(tmp_path):
     assert len(list(islice(log_of(tmp_path, "query,count\nred,9000000000\n"), 5))) == 5
 
@@ -176,7 +274,12 @@ def test_billions_of_repeats_are_streamed(tmp_path):
     [
         ("2026-01-02 09:00:00 INFO searched for red shoes\n" * 3, "a log of some other kind"),
         ("Jan  2 09:00:00 host app[1]: red shoes\n" * 3, "a log of some other kind"),
-        ("curl localhost:9200/shop/_search -d '{}'\n" * 3, "curl commands"),
+        ("curl localhost/cart -d 'a'\n" * 3, "curl commands"),
+        ("curl localhost:9200/shop/_search -d @body.json", "needs a file"),
+        ('GET shop/_search\n{"query": {"match": {"title": "${words}"}}}', "uses a variable"),
+        ("Begriff,Anzahl\nred,2\nblue,1", "no column named `query`"),
+        ('{"name": "boot", "size": 44}', "no `query`"),
+        (json.dumps(["2026-01-02 09:00:00 INFO started"] * 3), "a log of some other kind"),
         ("<searches>\n<query>red shoes</query>\n</searches>", "XML"),
         ("upstream:\n  urls: x\nworkers: 2", "settings"),
         (common("POST /shop/_search"), "body is not in the log"),
@@ -196,6 +299,7 @@ def test_another_file_is_refused_by_name_and_never_searched_for(tmp_path, text, 
         ["1984 orwell", "10 downing street", "2001 a space odyssey"],
         ["get well soon", "post office"],
         ["ERROR 404", "a", "b"],
+        ["q=1", "a", "b"],
     ],
 )
 def test_queries_that_resemble_a_log_stay_queries(tmp_path, lines):
