@@ -1,6 +1,7 @@
-"""The import rules of docs/architecture.md."""
+"""The import rules of docs/architecture.md, and other rules for the whole source."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -56,3 +57,9 @@ def test_no_packages_import_each_other_in_a_circle():
 
 def test_the_pipeline_knows_nothing_of_http_serving():
     assert not imported_by("pipeline") & {"aiohttp", "sidecar.proxy", "sidecar.cli"}
+
+
+def test_no_pattern_has_a_possessive_group():
+    """Python before 3.11.5, which Debian 12 has, matches those wrongly. An atomic group does the same job."""
+    possessive_group = re.compile(r"\)([*+?]|\{[\d,]+\})\+")
+    assert [file.name for file in SOURCE.rglob("*.py") if possessive_group.search(file.read_text())] == []

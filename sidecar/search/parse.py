@@ -70,7 +70,7 @@ class Parser:
         """An item of an `_msearch` has a `header`."""
         pieces, literals = slots.cut(body)
         key = endpoint, index, query_string, header, pieces
-        skeleton = self._skeletons.get(key) or _skeleton_of(body, len(literals))
+        skeleton = self._skeletons.get(key) or _skeleton_of(body, literals)
         options = tuple(map(literals.__getitem__, skeleton.options))
         template = skeleton.templates.get(options)
         if template is None:
@@ -108,9 +108,11 @@ def parse_msearch(index: str, query_string: str, body: bytes) -> tuple[Item, ...
     return Parser(0, 0).multi_search(index, query_string, body).items
 
 
-def _skeleton_of(body: bytes, literals: int) -> _Skeleton:
-    values = slots.Slotted(decode_object(body)).positions if body else []
-    return _Skeleton(values, sorted(set(range(literals)).difference(values)), {})
+def _skeleton_of(body: bytes, literals: tuple[bytes, ...]) -> _Skeleton:
+    slotted = slots.Slotted(decode_object(body) if body else {})
+    if slotted.literal_count != len(literals) - literals.count(b""):  # Two searches could then share a key.
+        raise Bypass(Reason.MALFORMED, "its literals were not found")
+    return _Skeleton(slotted.positions, sorted(set(range(len(literals))).difference(slotted.positions)), {})
 
 
 def _template_of(endpoint: str, index: str, query_string: str, header: bytes, body: bytes) -> Template:

@@ -7,17 +7,17 @@ JSON is worked out once for each skeleton.
 import re
 import secrets
 from collections.abc import Sequence
-from itertools import count
 
 import msgspec
 
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.strict_json import Json, encode
 
-_STRING = rb'"(?:[^"\\]++|\\.)*+"'
+# Groups are repeated inside atomic ones. Python before 3.11.5 matches the shorter form, a possessive group, wrongly.
+_STRING = rb'"(?>(?:[^"\\]++|\\.)*)"'
 _NUMBER = rb"-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?(?:[eE][+-]?[0-9]++)?"
 # What is no JSON is taken whole as a last literal, so that the scan never starts over, and stays linear.
-_cut = re.compile(rb'((?:[^"0-9-]++|%s\s*+:)*+)(%s|%s|.*+)' % (_STRING, _STRING, _NUMBER), re.DOTALL).findall
+_cut = re.compile(rb'((?>(?:[^"0-9-]++|%s\s*+:)*))(%s|%s|.*+)' % (_STRING, _STRING, _NUMBER), re.DOTALL).findall
 _decode_text = msgspec.json.Decoder(str).decode
 _QUOTE = ord('"')
 
@@ -79,7 +79,7 @@ class Slotted:
     def __init__(self, body: dict[str, Json]) -> None:
         self.positions: list[int] = []
         """Which of the body's literals are values."""
-        self._literals = count()
+        self.literal_count = 0
         self.body = {name: self._member(name, member) for name, member in body.items()}
 
     def _member(self, name: str, member: Json) -> Json:
@@ -114,8 +114,8 @@ class Slotted:
             return [self._copy(item, as_slots=as_slots) for item in value]
         if value is None or isinstance(value, bool):
             return value
-        position = next(self._literals)
+        self.literal_count += 1
         if not as_slots:
             return value
-        self.positions.append(position)
+        self.positions.append(self.literal_count - 1)
         return f"{_MARK}{len(self.positions) - 1}"
