@@ -151,8 +151,9 @@ class Trial:
         time.sleep(0.4 * self._replicas)
 
     def _set_for_cluster(self, settings):
-        """One at a time, since each engine knows only some."""
-        for name, value in (dict.fromkeys(self._cluster_settings) | settings).items():
+        """One at a time, since each engine knows only some. A block is set last, and must be lifted first."""
+        lifted = dict.fromkeys(reversed(self._cluster_settings))
+        for name, value in [*lifted.items(), *settings.items()]:
             self._proxy.send("PUT", "/_cluster/settings", {"persistent": {name: value}})
         self._cluster_settings = settings
 
