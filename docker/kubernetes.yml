@@ -13,7 +13,7 @@ spec:
       terminationGracePeriodSeconds: 45
       initContainers:
         - name: search-sidecar
-          image: search-sidecar:0.1.0
+          image: search-sidecar:0.2.0
           restartPolicy: Always
           env:
             - {name: SIDECAR_UPSTREAM_URLS, value: "http://opensearch:9200"}

@@ -47,8 +47,9 @@ def advise_composition(traffic: Traffic) -> Topic:
             *([name, f"{share:.1%}"] for name, share in zip(names, figures.values(), strict=True)),
         ],
         findings=[
-            f"Composition could rank up to {whole / measured:.1%} of the searches, beside the repeats. "
-            "That takes room for their term lists, and some tens of searches between two refreshes."
+            f"Beside the repeats, {whole / measured:.1%} of the searches could be composed with no request. "
+            "One with a new word is composed too, once the engine has sent that word's list. "
+            "That takes room for the lists, and some tens of searches between two refreshes."
         ],
         settings={"enabled": whole / measured >= _WORTH_IT},
     )

@@ -27,13 +27,13 @@ def advise_paging(traffic: Traffic, shards: int) -> Topic:
         depth = shard_depth(pages * _PAGE, shards, _QUALITY)
         loss = max(1 - chance_of_no_loss(pages * _PAGE, shards, depth), 0)
         rows.append([str(pages), f"{costs.work(pages, p) / costs.work(1, p):.2f}", str(depth), f"{loss:.2%}"])
+    finding = f"A page is turned with p = {p:.2f}. The best depth is {best}."
+    finding += " The sidecar will learn that by itself." * (best > 1)
     return Topic(
         name="prefetch",
         title=f"Prefetch: pages of {_PAGE} hits with sources, on {shards} shard{'s' * (shards > 1)}",
         figures={"page_turn_probability": p, "pages": best, "shard_depth": shard_depth(best * _PAGE, shards, _QUALITY)},
-        table=[["pages at once", "engine work", "depth a shard needs", "chance of a loss there"], *rows],
-        settings={"enabled": best > 1},
-        findings=[
-            f"A page is turned with p = {p:.2f}. The best depth is {best}, and the sidecar will learn that by itself."
-        ],
+        table=[["pages at once", "engine work", "hits needed from each shard", "chance that those miss one"], *rows],
+        settings={"enabled": best > 1} if counts["turns"] else {},
+        findings=[finding if counts["turns"] else "The log shows no page turns, so it says nothing about prefetch."],
     )

@@ -26,12 +26,19 @@ def check(
     from sidecar.proxy import ports
     from sidecar.proxy.link import Link
     from sidecar.proxy.upstream import Upstream
+    from sidecar.results.sharing import client_for
+    from sidecar.state.folder import check_folder, shared_secret
     from sidecar.telemetry.metrics import Metrics
 
     settings = load_settings(file or config, os.environ, {"--upstream": upstream})
     engine = Upstream(Link(settings, settings.upstream.urls, lends=False), Metrics(), time.monotonic)
     ports.admin_token(settings)
+    ports.check_addresses(settings)
     ports.server_context(settings.tls)
+    check_folder(settings.state_dir)
+    if settings.redis.url is not None:
+        client_for(settings.redis.url.get_secret_value())
+        shared_secret(settings.redis)
     print("ok      the settings are valid")
 
     async def passes() -> bool:

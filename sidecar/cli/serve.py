@@ -27,6 +27,7 @@ def serve(
     settings = source.load()
     set_up_logging(settings.log)
     ports.admin_token(settings)
+    ports.check_addresses(settings)
     ports.allow_many_files()
     patience = settings.limits.client_timeout
     main = ports.bound_socket(settings.listen, "--listen", patience)

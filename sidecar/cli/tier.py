@@ -35,7 +35,7 @@ def plan(
     from sidecar.tier.building import clusters
     from sidecar.tier.planning import Pace, plan_tier
 
-    settings, counts = _settings(config, upstream), _counts(log, field, template)
+    settings, counts = _settings(config, upstream), _counts(log, index, field, template)
     with clusters(settings) as (source, _), _progress() as progress:
         planned = plan_tier(
             source, index, counts, settings.tier.share, settings.tier.method, Pace(settings.tier.throttle, progress)
@@ -60,7 +60,7 @@ def build(
     """Build a tier from this log, and put it in the old one's place."""
     from sidecar.tier.building import build_tier
 
-    settings, counts = _settings(config, upstream), _counts(log, field, template)
+    settings, counts = _settings(config, upstream), _counts(log, index, field, template)
     with _progress() as progress:
         build_tier(settings, index, counts, progress)
     status(index, config, upstream)
@@ -108,14 +108,14 @@ def _settings(config: Path | None, upstream: str | None) -> "Settings":
     return load_settings(config, os.environ, {"--upstream": upstream})
 
 
-def _counts(log: Path, field: str | None, template: Path | None) -> Counter[bytes]:
+def _counts(log: Path, index: str, field: str | None, template: Path | None) -> Counter[bytes]:
     from sidecar.cli.output import Announced
     from sidecar.replay.logs import QueryLog
     from sidecar.replay.requests import RequestMaker, searches_in, template_for
     from sidecar.search.templates import Search
     from sidecar.tier.keeping import QueryCounts, query_to_count
 
-    counted, make = QueryCounts(), RequestMaker(template_for(field, template), None)
+    counted, make = QueryCounts(), RequestMaker(template_for(field, template), index)
     for entry in Announced(QueryLog(log), make):
         for search in searches_in(make(entry)):
             if isinstance(search, Search) and search.is_first_page and (query := query_to_count(search)):

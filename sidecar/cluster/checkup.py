@@ -90,7 +90,8 @@ async def _check_following(control: Control, resolution: Resolution) -> AsyncIte
         else:
             yield Finding("note", f"{finding.text} Term lists will be dropped at each write, and at `max_age`.")
         yield Finding(
-            "note", f"for their lists to outlive writes and `max_age`, callers need {term_vectors.PERMISSION}"
+            "note",
+            f"on a secured cluster, callers need {term_vectors.PERMISSION}, or each write drops their cached scores",
         )
 
 

@@ -3,6 +3,7 @@
 Term vectors cannot be read through a point in time, so whoever asks must check that the reader has not changed.
 """
 
+import re
 from collections.abc import Iterable, Sequence
 from itertools import count
 from urllib.parse import quote
@@ -21,6 +22,8 @@ _DOCUMENTS_AT_ONCE = 50
 _MAX_REPLY = 32 << 20
 # No index has this term. Where a field is hidden, the engine gives the request's own statistics, which do.
 _ABSENT_TERM = "\x01 search-sidecar \x01"
+# These speak of the index's state, and not of the caller's rights.
+_PASSING_ERROR = re.compile(rb'"(index_closed|index_not_found|cluster_block)_exception"')
 
 
 class NoTermVectors(Exception):
@@ -117,7 +120,8 @@ class TermVectors:
         request = request_as(self._caller, self._name, self._endpoint, msgspec.json.encode({"docs": list(documents)}))
         reply = await ask_rewritten(self._engine, request, _MAX_REPLY)
         if reply.status != 200:
-            raise NoTermVectors(is_refused=reply.status in (400, 403, 404, 405))
+            is_of_the_index = _PASSING_ERROR.search(reply.body) is not None
+            raise NoTermVectors(is_refused=reply.status in (400, 403, 404, 405) and not is_of_the_index)
         try:
             found = _read_documents(reply.body).docs
         except ValueError:  # A filter has cut a token inside a surrogate pair.

@@ -1,7 +1,7 @@
 """Settings from flags, `SIDECAR_*` variables and the file, in that order of strength."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -51,8 +51,14 @@ def _from_variables(variables: Mapping[str, str]) -> Iterator[tuple[str, KeyPath
             listed = value.startswith("[") and value.endswith("]") and path[0] != "credentials"
             yield name, path, value[1:-1].replace('"', "") if listed else value
         # Not an error: Kubernetes sets SIDECAR_PORT and others for a service of that name.
-        elif likely := get_close_matches(name, paths, 1, 0.85):
+        elif likely := _likely_variables(name, paths):
             log.warning("%s is not a setting, and is ignored. Did you mean %s?", name, likely[0])
+
+
+def _likely_variables(name: str, known: Iterable[str]) -> list[str]:
+    """One that is spelt alike, or of which `name` leaves out the section."""
+    ending = name.removeprefix("SIDECAR")
+    return get_close_matches(name, known, 1, 0.85) or [each for each in known if each.endswith(ending)]
 
 
 def _set(values: dict[str, object], path: KeyPath, value: str) -> None:

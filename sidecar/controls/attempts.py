@@ -74,9 +74,17 @@ class Baseline(Struct):
         if (first := reply.body.find(b',"hits":[{', 0, _OPENING_BYTES)) >= 0:
             self.shows_max_score = not reply.body.endswith(b"null", 0, first)
 
-    def note_control(self, engine_seconds: float) -> None:
+    @property
+    def direct_seconds(self) -> float:
+        """What a local answer is taken to spare the engine."""
+        return self.control_seconds or self.cost.engine
+
+    def note_control(self, engine_seconds: float) -> float:
+        """Gives how far it was from `direct_seconds`."""
         self.controls += 1
+        error = _moved(self.direct_seconds, engine_seconds, 1) - self.direct_seconds
         self.control_seconds = _moved(self.control_seconds, engine_seconds, max(1 / self.controls, _CONTROL_SMOOTHING))
+        return error
 
     def note_local(self, own_seconds: float) -> None:
         self.local_answers += 1

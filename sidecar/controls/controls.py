@@ -140,11 +140,13 @@ class Controls:
             baseline.note_local(attempt.cost.own)
             # How quick the engine then was is not the technique's doing.
             spent = baseline.cost + attempt.given_up_after if attempt.given_up_after else attempt.cost
-            attempt.payoff.record(baseline.cost, spent, attempt.invested)
+            attempt.payoff.weigh(baseline.cost, spent, attempt.invested)
+            attempt.payoff.count(found.direct_seconds, attempt.engine_time)
         elif found.served is None:
             baseline.note(found.reply, attempt.cost, attempt.token, attempt.window)
             if attempt.stands_for and found.complete:
-                baseline.note_control(attempt.engine_time)
+                error = attempt.stands_for * baseline.note_control(attempt.engine_time)
+                self._payoffs.metrics.direct_variance.inc(error * error)
 
     def _probation(self, attempt: Attempt, technique: str, from_whole_documents: bool) -> Probation:
         probations, key = attempt.baseline.probations, (technique, from_whole_documents)

@@ -85,8 +85,16 @@ class Payoff:
 
     def record(self, usual: Cost, spent: Cost, invested: Cost = FREE) -> None:
         """One search, which cost `spent` in place of `usual`. `invested` is a part of `spent`."""
-        self._payoffs.saved[self.technique] += usual.engine
-        self._payoffs.spent[self.technique] += spent.engine
+        self.count(usual.engine, spent.engine)
+        self.weigh(usual, spent, invested)
+
+    def count(self, direct_seconds: float, engine_seconds: float) -> None:
+        """For the operator."""
+        self._payoffs.saved[self.technique] += direct_seconds
+        self._payoffs.spent[self.technique] += engine_seconds
+
+    def weigh(self, usual: Cost, spent: Cost, invested: Cost) -> None:
+        """For the decision to pause."""
         if usual.latency:
             self._usual_cpu = cpu = usual.engine + usual.own
             self._latency.add(1 - spent.latency / usual.latency, invested.latency / usual.latency)

@@ -144,7 +144,7 @@ class Pipeline:
             found = await self._relay(lookup, lookup.search.window, attempt, attempt)
             self.controls.judge(attempt, local, found.reply)
         else:
-            found, local.direct_seconds = local, attempt.baseline.control_seconds or attempt.baseline.cost.engine
+            found, local.direct_seconds = local, attempt.baseline.direct_seconds
         self.controls.record(attempt, found)
         return found
 

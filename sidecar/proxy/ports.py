@@ -1,6 +1,7 @@
 """Listening sockets, and TLS towards clients."""
 
 import ipaddress
+import os
 import resource
 import socket
 import ssl
@@ -14,19 +15,28 @@ from sidecar.config.units import HostPort
 from sidecar.errors import UserError
 
 BACKLOG = 2048
+_EVERY_ADDRESS = "0.0.0.0"
 _SHORT_NAMES = {"commonName": "CN", "organizationName": "O", "organizationalUnitName": "OU", "countryName": "C"}
 
 
 def bound_socket(address: HostPort, flag: str, client_timeout: float) -> socket.socket:
     try:
         family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-        bound = socket.create_server(address, family=family, backlog=BACKLOG)
+        bound = socket.create_server((address.host, address.port), family=family, backlog=BACKLOG)
     except OSError as error:
-        raise UserError(f"Cannot listen on {address}: {error.strerror}. Choose another address with {flag}.") from None
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise UserError(f"Cannot listen on {address}: {cause}. Choose another address with {flag}.") from None
     # Connections inherit it: a client that stops reading its answer is dropped.
     with suppress(AttributeError, OSError):
         bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(1000 * client_timeout))
     return bound
+
+
+def check_addresses(settings: Settings) -> None:
+    main, admin = settings.listen, settings.admin.listen
+    hosts = {main.host, admin.host}
+    if main.port and main.port == admin.port and (len(hosts) == 1 or _EVERY_ADDRESS in hosts):
+        raise UserError(f"`listen` and `admin.listen` both take the port {main.port}. Give each its own.")
 
 
 def allow_many_files() -> None:

@@ -6,34 +6,54 @@ SHORTEST_TELLING_LOG = 5000
 """In searches. The sidecar spends its first thousands on fetching what the later ones are composed from."""
 # A smaller difference is within the noise of a run.
 _NOISE = 0.1
+# By whether any measure gains, and whether any loses.
+_JUDGEMENTS = {
+    (True, False): "It pays",
+    (True, True): "It gains and loses",
+    (False, True): "It does not pay",
+    (False, False): "It makes no clear difference",
+}
 
 
-def verdict_of(target: Summary | None, engine: Summary | None, *, mismatches: int, is_sound: bool) -> str:
-    """`is_sound` is false if requests got no answer, or none found anything."""
+def verdict_of(
+    target: Summary | None, engine: Summary | None, *, mismatches: int, is_sound: bool, is_short: bool = False
+) -> str:
+    """`is_sound` is false if the run cannot show what the sidecar does, and `is_short` if it may not."""
     if mismatches:
         return f"Do not deploy it: {mismatches:,} answers differed from the engine's."
     if not is_sound or target is None:
         return "This run shows nothing. The warnings say why."
     if engine is None:
         return f"{target.hit_share:.0%} of the searches needed no request to the engine. Add --compare for a verdict."
-    latency, cpu, total = target.latency_ms["mean"] / engine.latency_ms["mean"], None, None
+    latency, cpu, total = target.latency_ms["mean"] / engine.latency_ms["mean"], share_of_cpu(target, engine), None
     facts = [f"searches took {_compared(latency, 'time')}"]
-    if engine.engine_cpu_ms_per_request and target.engine_cpu_ms_per_request is not None:
-        cpu = target.engine_cpu_ms_per_request / engine.engine_cpu_ms_per_request
+    if cpu is not None and engine.engine_cpu_ms_per_request:
         facts.insert(0, f"the engine used {_compared(cpu, 'CPU')}")
         if target.own_cpu_ms_per_request is not None:
             total = cpu + target.own_cpu_ms_per_request / engine.engine_cpu_ms_per_request
             facts.append(f"the engine and the sidecar together used {_compared(total, 'CPU')}")
     ratios = [each for each in (latency, cpu, total) if each is not None]
-    gains, loses = min(ratios) < 1 - _NOISE, max(ratios) > 1 + _NOISE
-    judgement = {
-        (True, False): "It pays on this log",
-        (True, True): "It is a trade on this log",
-        (False, True): "It does not pay on this log",
-        (False, False): "It makes no clear difference on this log",
-    }[gains, loses]
+    judgement = _JUDGEMENTS[min(ratios) < 1 - _NOISE, max(ratios) > 1 + _NOISE]
     listed = " and ".join(facts) if len(facts) < 3 else f"{facts[0]}, {facts[1]}, and {facts[2]}"
-    return f"{judgement}: {listed}. No answer was wrong."
+    return f"{'It is too early to judge' if is_short else judgement} on this log: {listed}. No answer was wrong."
+
+
+def share_of_cpu(target: Summary | None, engine: Summary | None) -> float | None:
+    """The engine's behind the target, as a share of what it used alone."""
+    if target is None or engine is None or target.engine_cpu_ms_per_request is None:
+        return None
+    alone = engine.engine_cpu_ms_per_request
+    return target.engine_cpu_ms_per_request / alone if alone else None
+
+
+def still_warming_up(whole: float | None, last_quarter: float | None) -> list[str]:
+    """Both are shares of the engine's CPU."""
+    if whole is None or last_quarter is None or whole - last_quarter < _NOISE:
+        return []
+    return [
+        "The sidecar was still warming up, and a longer log would show more of what it saves. "
+        f"In this one's last quarter, the engine used {_compared(last_quarter, 'CPU')}."
+    ]
 
 
 def too_short(searches: int) -> list[str]:

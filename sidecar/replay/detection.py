@@ -24,7 +24,9 @@ _OTHER_FILES = {
         r"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d|\w{3} +\d\d? \d\d:\d\d:\d\d|\d\d:\d\d:\d\d[.,]\d|@timestamp|"
         r"\b(TRACE|DEBUG|INFO|WARN|WARNING|ERROR)\b|^\s+at \S+\(|^\d{1,3}(\.\d{1,3}){3}\s|\b\w+=\S+ \w+=\S+"
     ),
-    "a piece of JSON, settings or code": r'^\s*("[^"]*"\s*:|[\]{}]+,?\s*$|[\w.-]+:(\s*$| \S+$)|[\w.]+ = |#)|[;{]\s*$',
+    "a piece of JSON, settings or code": (
+        r'^\s*("[^"]*"\s*:|[\]{}]+,?\s*$|[\w.-]+:(\s*$| \S+$)|[\w.-]+ = |\[[\w.-]+\]\s*$|#)|[;{]\s*$|^\s+"[^"]*",\s*$'
+    ),
     "a list of URLs without searches": r"^\s*((GET|POST) +)?(https?://|/)\S*/\S*\s*$",
     "long text": r"^.{2000}",
 }

@@ -162,6 +162,12 @@ class Timeline:
             "mean latency": [(end, 100 - 100 * s.waited / s.waited_directly) for end, s in ended if s.waited_directly],
         }
 
+    def last_share_of_cpu(self) -> float | None:
+        """The engine's in the log's last quarter, as a share of what it used alone."""
+        last = self._stretches[-2 * max(len(self._stretches) // 8, 1) :]
+        alone = sum(each.direct_cpu_ms for each in last)
+        return sum(each.cpu_ms for each in last) / alone if alone else None
+
     def _with_ends(self, stretches: list[_Stretch]) -> list[tuple[float, _Stretch]]:
         return list(zip(accumulate(each.requests for each in stretches), stretches, strict=True))
 

@@ -3,7 +3,7 @@
 from msgspec import Struct
 from rich.console import Console
 
-from sidecar.replay.conclusions import too_short, verdict_of
+from sidecar.replay.conclusions import SHORTEST_TELLING_LOG, share_of_cpu, still_warming_up, too_short, verdict_of
 from sidecar.replay.measures import Summary
 from sidecar.replay.run import Replay
 from sidecar.replay.verdicts import Mismatch
@@ -32,6 +32,7 @@ class Report(Struct):
     requests: int
     mismatches: int
     compared: int
+    asked_again: int
     overtaken_by_writes: int
     approximate: int
     recall_at_10: float | None
@@ -52,18 +53,22 @@ class Report(Struct):
 def report_of(replay: Replay, run: Run, notes: list[str]) -> Report:
     verdicts, requests = replay.verdicts, replay.warm_up.latencies.count + replay.measured.latencies.count
     target, engine = replay.measured.summary(), replay.direct.summary()
-    is_sound = replay.with_hits > 0 and not replay.unanswered
+    errors, faults = replay.warm_up.errors + replay.measured.errors, _faults(replay, requests)
+    # A target that refuses every search is no sidecar, so its answers say nothing about one.
+    mismatches, is_short = verdicts.mismatches * (errors < requests), requests < SHORTEST_TELLING_LOG
+    warming_up = still_warming_up(share_of_cpu(target, engine), replay.timeline.last_share_of_cpu())
     return Report(
-        verdict=verdict_of(target, engine, mismatches=verdicts.mismatches, is_sound=is_sound),
+        verdict=verdict_of(target, engine, mismatches=mismatches, is_sound=not faults, is_short=is_short),
         run=run,
-        warnings=_warnings(replay, requests),
+        warnings=faults + (too_short(requests) or warming_up * _is_sidecar(target)),
         requests=requests,
         mismatches=verdicts.mismatches,
         compared=verdicts.compared,
+        asked_again=replay.asked_again,
         overtaken_by_writes=verdicts.overtaken,
         approximate=verdicts.approximate,
         recall_at_10=verdicts.recall_at_10,
-        errors=replay.warm_up.errors + replay.measured.errors,
+        errors=errors,
         unanswered=replay.unanswered,
         first_error=replay.first_error,
         differences=verdicts.first,
@@ -74,17 +79,29 @@ def report_of(replay: Replay, run: Run, notes: list[str]) -> Report:
     )
 
 
-def _warnings(replay: Replay, requests: int) -> list[str]:
+def _is_sidecar(summary: Summary | None) -> bool:
+    return summary is not None and set(summary.served) != {"engine"}
+
+
+def _faults(replay: Replay, requests: int) -> list[str]:
+    """What keeps a run from showing anything."""
     warnings, errors = [], replay.warm_up.errors + replay.measured.errors
     if replay.unanswered:
         warnings.append(f"{replay.unanswered:,} requests got no answer.")
     if errors == requests:
-        warnings.append("Every answer was an error.")
+        warnings.append("Every answer was an error. Check --index, and that --target is the port for searches.")
     elif not replay.with_hits:
         warnings.append("Every answer was empty. Check --index, and --field or --template, against the first search.")
     if not replay.measured.latencies.count:
         warnings.append("The warm-up took the whole log.")
-    return warnings + too_short(requests)
+    if _is_sidecar(replay.direct.summary()) and not _is_sidecar(replay.measured.summary()):
+        warnings.append("--compare names a sidecar, and --target does not. Swap them.")
+    if replay.was_warm and replay.engine:
+        warnings.append(
+            "The sidecar had these answers already, so nothing was new to it. "
+            "Empty it with POST /purge on its admin port, and run again."
+        )
+    return warnings
 
 
 def _opening(report: Report) -> list[str]:
@@ -154,7 +171,7 @@ def _column(summary: Summary | None) -> list[str]:
             "engine CPU a request, ms",
             "own CPU a request, ms",
         ]
-        return ["requests", "errors", "a second", *(f"{name}, ms" for name in percentiles), "hits", *engine]
+        return ["requests", "errors", "requests a second", *(f"{name}, ms" for name in percentiles), "hits", *engine]
     searches, cpu = summary.engine_shard_searches, summary.engine_cpu_ms_per_request
     return [
         f"{summary.requests:,}",
@@ -183,15 +200,16 @@ def _findings(report: Report) -> list[str]:
     target, engine = report.target, report.engine
     if target and target.engine_cpu_ms_per_request is None:
         lines.append("The engine's CPU is unknown: /_nodes/stats could not be read (cluster:monitor/nodes/stats).")
-    elif target and engine and engine.engine_cpu_ms_per_request:
-        ratio = (target.engine_cpu_ms_per_request or 0) / engine.engine_cpu_ms_per_request
-        lines.append(f"Behind the target, the engine used {ratio:.2f} of the CPU that it used alone.")
-    if target and target.own_cpu_ms_per_request is None and set(target.served) != {"engine"}:
+    if target and target.own_cpu_ms_per_request is None and _is_sidecar(target):
         lines.append(
             "The sidecar's own CPU is unknown, and its background work may count as the engine's. See --admin."
         )
     if report.approximate:
         lines.append(f"{report.approximate:,} answers were marked approximate, with recall@10 {report.recall_at_10}.")
+    if report.asked_again:
+        lines.append(
+            f"{report.asked_again:,} answers differed while the cluster was refreshing, and were asked for again."
+        )
     if report.overtaken_by_writes:
         lines.append(f"{report.overtaken_by_writes:,} answers could not be judged: the index kept changing.")
     for each in report.differences:

@@ -30,6 +30,7 @@ _EXCHANGE_OVERHEAD = 500
 _SETTLE_SECONDS = 0.2
 # How long a change may take to show before a second look.
 _FRESH_WITHIN = 0.5
+_STORED = ("hit; detail=result", "hit; detail=shared")
 _SOME_HITS = re.compile(
     rb'"hits"\s*:\s*\[\s*\{|"(?:value|total|count|doc_count)"\s*:\s*[1-9]\d*(?!\d*\s*,\s*"successful)'
 )
@@ -37,6 +38,12 @@ _SOME_HITS = re.compile(
 
 def slice_size(total: int | None) -> int:
     return min(max(total // _SLICES, _SHORTEST_SLICE), _LONGEST_SLICE) if total else _LONGEST_SLICE // 2
+
+
+def _were_stored_before(answers: list[Exchange]) -> bool:
+    """A sidecar that has just started answers next to no search from its result cache the first time."""
+    first_times = {(each.request.url, each.request.body): each.served for each in reversed(answers)}
+    return 2 * sum(served in _STORED for served in first_times.values()) > len(first_times)
 
 
 class Turn(NamedTuple):
@@ -60,7 +67,9 @@ class Replay:
         self.target, self.engine, self.load, self._advance = target, engine, load, advance
         self.warm_up, self.measured, self.direct = Phase(), Phase(), Phase()
         self.timeline, self.verdicts = Timeline(), Verdicts()
-        self.unanswered = self.with_hits = self._slices = 0
+        self.unanswered = self.with_hits = self.asked_again = self._slices = 0
+        self.was_warm = False
+        """Whether the target had the log's answers already."""
         self.first_error: str | None = None
         self._stats, self._own = EngineStats(engine or target), OwnStats(admin)
         self._work: Work | None = None
@@ -114,7 +123,10 @@ class Replay:
         await asyncio.sleep(_SETTLE_SECONDS)
         self._work = await self._stats.read()
         phase.add_work(before, self._work)
-        return Turn([answers[number] for number in sorted(answers)], before, self._work)
+        turn = Turn([answers[number] for number in sorted(answers)], before, self._work)
+        if is_target and self._slices == 1:
+            self.was_warm = _were_stored_before(turn.answers)
+        return turn
 
     async def _compare(self, engine: Server, ours: Turn, theirs: Turn) -> None:
         refreshes = {work.refreshes for turn in (ours, theirs) for work in (turn.before, turn.after) if work}
@@ -124,6 +136,7 @@ class Replay:
                 suspects.append(answer.request)
             else:
                 self.verdicts.judge(expected, answer)
+        self.asked_again += len(suspects)
         for start in range(0, len(suspects), 64):
             await asyncio.gather(*(self._look_again(engine, request) for request in suspects[start : start + 64]))
             self._work = None  # Those are part of no turn.

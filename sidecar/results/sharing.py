@@ -11,6 +11,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from math import inf
+from typing import TYPE_CHECKING
 
 import msgspec
 from msgspec import Struct
@@ -24,6 +25,9 @@ from sidecar.search.cache_status import Found
 from sidecar.search.routes import Effect
 from sidecar.telemetry.metrics import Metrics
 
+if TYPE_CHECKING:
+    from redis.asyncio import Redis
+
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
@@ -36,6 +40,26 @@ class _Word(Struct, array_like=True):
     only_documents: bool
 
 
+def client_for(url: str) -> "Redis":
+    """It connects at its first use."""
+    try:
+        from redis.asyncio import Redis
+        from redis.asyncio.retry import Retry
+        from redis.backoff import NoBackoff
+    except ImportError:
+        raise UserError("`redis.url` needs the extra `redis`: pip install '.[redis]'") from None
+    try:
+        return Redis.from_url(
+            url,
+            socket_timeout=_SECONDS,
+            socket_connect_timeout=_SECONDS,
+            retry=Retry(NoBackoff(), 0),
+            max_connections=64,
+        )
+    except ValueError:
+        raise UserError("`redis.url` is written redis://HOST:PORT/DB, or with rediss:// for TLS.") from None
+
+
 class Sharing:
     def __init__(
         self,
@@ -46,23 +70,9 @@ class Sharing:
         metrics: Metrics,
         clock: Callable[[], float],
     ) -> None:
-        try:
-            from redis import RedisError
-            from redis.asyncio import Redis
-            from redis.asyncio.retry import Retry
-            from redis.backoff import NoBackoff
-        except ImportError:
-            raise UserError("`redis.url` needs the extra `redis`: pip install '.[redis]'") from None
-        try:
-            self._redis = Redis.from_url(
-                url,
-                socket_timeout=_SECONDS,
-                socket_connect_timeout=_SECONDS,
-                retry=Retry(NoBackoff(), 0),
-                max_connections=64,
-            )
-        except ValueError:
-            raise UserError("`redis.url` is written redis://HOST:PORT/DB, or with rediss:// for TLS.") from None
+        self._redis = client_for(url)
+        from redis import RedisError
+
         self._failures = (RedisError, OSError, TimeoutError)
         self._prefix, self._ttl = f"{settings.prefix}:{FORMAT_VERSION}:", settings.ttl
         self._secret, self._poller, self._clock = secret, poller, clock

@@ -2,11 +2,12 @@
 
 import logging
 import secrets
+from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
 from sidecar.cluster.credentials import secret as given_secret
-from sidecar.config.settings import Settings
+from sidecar.config.settings import Redis, Settings
 from sidecar.errors import UserError
 from sidecar.private_files import write_atomically
 
@@ -17,16 +18,28 @@ SECRET_BYTES, _SHORTEST_SHARED = 32, 16
 
 
 def secret_for(settings: Settings) -> bytes:
+    own = _open_state(settings.state_dir)
+    return shared_secret(settings.redis) or own
+
+
+def shared_secret(redis: Redis) -> bytes | None:
     """Replicas that share results must hash an identity alike, so theirs comes from the settings."""
-    own, redis = _open_state(settings.state_dir), settings.redis
     if redis.url is None:
-        return own
+        return None
     shared = given_secret(redis.secret, redis.secret_file) or ""
     if len(shared) < _SHORTEST_SHARED:
         raise UserError(
             f"`redis.url` needs a `redis.secret` of {_SHORTEST_SHARED} characters or more, the same on all replicas."
         )
     return sha256(shared.encode()).digest()
+
+
+def check_folder(folder: Path | None) -> None:
+    """It makes nothing, and leaves out the rights, since the sidecar may run as another user."""
+    for each in (folder, *folder.parents) if folder else ():
+        with suppress(OSError):
+            if each.is_file():
+                raise UserError(f"`state_dir`: {each} is a file, not a folder.")
 
 
 def _open_state(folder: Path | None) -> bytes:

@@ -64,6 +64,10 @@ class Metrics:
             "engine_direct_seconds_total",
             "Engine time that the understood searches would have taken without the sidecar, by its control searches.",
         )
+        self.direct_variance = self._counter(
+            "engine_direct_variance_total",
+            "The variance of that estimate, in square seconds, from the spread of the control searches.",
+        )
         self.engine_seconds = self._counter(
             "engine_actual_seconds_total", "Engine time that they did take, with all polls, checks and background work."
         )

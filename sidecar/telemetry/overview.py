@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from importlib.metadata import version
 from itertools import pairwise
+from math import sqrt
 
 from sidecar.telemetry.plots import Points
 from sidecar.telemetry.samples import Sample
@@ -10,6 +11,12 @@ from sidecar.telemetry.samples import Sample
 _OUTCOMES = ("hit", "partial", "miss", "stale", "bypass")
 _LATENCIES = {"through the sidecar": "search_duration_seconds", "the engine's own": "engine_search_duration_seconds"}
 _VERSION = version("search-sidecar")
+# The share of a saving that engine time may overstate. It misses such work as compiling and collecting garbage.
+_ROUGHNESS = 0.1
+CAVEAT = (
+    "The engine is timed from here, by control searches. That flatters the sidecar while the two compete for cores. "
+    "The command sidecar replay measures each alone."
+)
 
 
 def alarms(now: Sample, why_unready: str | None) -> list[str]:
@@ -48,11 +55,15 @@ def headlines(now: Sample, counted: str, *, is_shadow: bool) -> list[tuple[str, 
 
 
 def _saving(now: Sample) -> tuple[str, str]:
+    """None is claimed that chance, or the roughness of engine time, could explain."""
     direct, actual = now("engine_direct_seconds_total"), now("engine_actual_seconds_total")
     if not direct:
         return "none yet", "engine time saved"
-    word = "less" if actual <= direct else "more"
-    return f"{abs(1 - actual / direct):.0%} {word}", f"engine time: {actual:,.1f} s, not {direct:,.1f} s"
+    margin = 2 * sqrt(now("engine_direct_variance_total"))
+    figure = f"{abs(1 - actual / direct):.0%} {'less' if actual <= direct else 'more'}"
+    is_unclear = direct - margin - _ROUGHNESS * direct < actual <= direct
+    estimate = f"{direct:,.1f}\N{NBSP}±\N{NBSP}{margin:,.1f}\N{NBSP}s"
+    return "unclear" if is_unclear else figure, f"engine time: {actual:,.1f}\N{NBSP}s, against {estimate} without it"
 
 
 def latencies(samples: Sequence[Sample]) -> list[list[str]]:
@@ -68,7 +79,7 @@ def latencies(samples: Sequence[Sample]) -> list[list[str]]:
 
 def errors(now: Sample) -> list[list[str]]:
     counts = {
-        "searches and writes that got our 429, 502 or 504": now("upstream_errors_total"),
+        "requests that got the sidecar's own 429, 502 or 504": now("upstream_errors_total"),
         "polls that failed": now("polls_total", result="failed"),
         "faults in the sidecar, where the engine answered instead": now("faults_total"),
     }

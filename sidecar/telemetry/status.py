@@ -16,6 +16,17 @@ _SAMPLE_EVERY, _SAMPLES = 5.0, 120
 _SHOWN_TARGETS, _SHOWN_REASONS = 30, 5
 _CLOCK = "time, UTC"
 _TECHNIQUES = ("results", "composition", "snippets", "prefetch", "tier")
+_STORES = {
+    "answers": "large answers on their way",
+    "demand": "counts of words searched",
+    "disk": "the shared store, on disk",
+    "documents": "documents loaded in bulk",
+    "lists": "term lists",
+    "parsed": "templates",
+    "shared": "the shared store",
+    "snippets": "single documents and snippets",
+    "words": "the terms of words",
+}
 _LIVE = """<script>setInterval(async () => {
   const note = document.getElementById("lost");
   try {
@@ -103,14 +114,14 @@ def _page(samples: list[Sample], details: Details, why_unready: str | None, upti
             html.heading("Latency") + html.table(overview.latencies(samples)),
             html.heading("Errors") + html.table(overview.errors(now)),
         ),
+        html.paragraph(overview.CAVEAT),
         html.side_by_side(
             html.heading("How searches were served")
             + plots.lines(overview.rates(samples, counted), _CLOCK, "searches a second", clock=True),
             html.heading("Median latency") + plots.lines(overview.medians(samples), _CLOCK, "ms", clock=True),
         ),
         html.side_by_side(
-            html.heading("Engine time by technique, roughly, without polls and checks")
-            + html.table(_savings(now, details)),
+            html.heading("Engine time by technique, without polls and checks") + html.table(_savings(now, details)),
             html.heading("Memory and disk") + html.table(_memory(now)),
         ),
         html.side_by_side(
@@ -123,7 +134,7 @@ def _page(samples: list[Sample], details: Details, why_unready: str | None, upti
         html.heading("Documents loaded in bulk"),
         html.table(_loads(details)) if details.loads else html.paragraph("No search has needed any."),
         html.heading("Why searches bypassed"),
-        html.table(_bypasses(now)) if now("bypasses_total") else html.paragraph("None has."),
+        html.table(_bypasses(now)) if now("bypasses_total") else html.paragraph("No search has bypassed the cache."),
     ]
     return html.page("search-sidecar", "<main>", *parts, "</main>", _LIVE)
 
@@ -136,7 +147,7 @@ def _splitting(header: str) -> str:
 
 
 def _savings(now: Sample, details: Details) -> list[list[str]]:
-    rows = [["technique", "saved", "spent", "state"]]
+    rows = [["technique", "without it", "with it", "state"]]
     for name in _TECHNIQUES:
         saved, spent = (now(f"engine_{what}_seconds_total", technique=name) for what in ("saved", "spent"))
         reasons = [reason for technique, reason in details.backed_off if technique == name][:3]
@@ -154,7 +165,7 @@ def _savings(now: Sample, details: Details) -> list[list[str]]:
 def _memory(now: Sample) -> list[list[str]]:
     return [["store", "entries", "in use", "of"]] + [
         [
-            name,
+            _STORES.get(name, name),
             f"{entries:,.0f}" if (entries := now("store_entries", store=name)) else "",
             f"{now('store_bytes', store=name) / 2**20:,.1f} MB",
             f"{limit / 2**20:,.1f} MB",

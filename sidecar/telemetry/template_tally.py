@@ -70,7 +70,7 @@ def merged(rows: Iterable[TemplateRow]) -> list[TemplateRow]:
 def table_of(rows: Iterable[TemplateRow]) -> list[list[str]]:
     ordered = [row for row in merged(rows) if row.searches]
     seconds = sum(row.direct_seconds for row in ordered) or 1
-    return [["template", "searches", "share of engine time", "served", "obstacle to composing"]] + [
+    return [["template", "searches", "share of engine time", "served", "not composed, because of"]] + [
         [
             row.outline,
             f"{row.searches:,}",

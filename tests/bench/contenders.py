@@ -110,6 +110,8 @@ class Contender:
         lines = Client(self.admin_url).ok("GET", "/metrics").body.decode().splitlines() if self.admin_url else []
         wanted = (
             "engine_s",
+            "engine_direct",
+            "engine_actual",
             "backed_off",
             "store_bytes",
             "lists_fetched_total",

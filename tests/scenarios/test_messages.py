@@ -1,5 +1,7 @@
 import re
 
+import pytest
+
 from tests.support.command import sidecar
 
 
@@ -9,6 +11,31 @@ def test_https_to_a_plain_port_says_so(node, tmp_path):
     for command in (("check", "--upstream", url), ("replay", log, "--target", url)):
         result = sidecar(*command)
         assert result.returncode and "does not speak TLS" in result.stdout + result.stderr
+
+
+@pytest.mark.parametrize(
+    ("settings", "said"),
+    [
+        ("state_dir: FILE/state", "is a file"),
+        ("{listen: '0.0.0.0:9601'}", "both take the port 9601"),
+        ("redis: {url: 'redis://localhost'}", "needs a `redis.secret`"),
+        ("redis: {url: 'localhost'}", "is written redis://"),
+    ],
+)
+def test_check_refuses_what_would_stop_a_start(tmp_path, settings, said):
+    (file := tmp_path / "sidecar.yml").write_text(settings.replace("FILE", str(file)))
+    result = sidecar("check", file, "--offline")
+    assert result.returncode == 2 and said in result.stderr
+
+
+def test_a_variable_without_its_section_draws_a_warning():
+    said = sidecar("check", "--offline", env={"SIDECAR_POLL_INTERVAL": "1s", "SIDECAR_PORT": "1"}).stderr
+    assert "Did you mean SIDECAR_FRESHNESS_POLL_INTERVAL?" in said and "SIDECAR_PORT" not in said
+
+
+def test_a_busy_port_is_named_plainly(node):
+    address = node.url.removeprefix("http://")
+    assert f"Cannot listen on {address}: Address already in use. " in sidecar("serve", "--listen", address).stderr
 
 
 def test_help_shows_no_types_and_splits_no_words():

@@ -47,8 +47,20 @@ def test_a_replay_reports_savings_and_agreement(node, proxy, index, log):
     # The node's count has all its searches, also a check that the sidecar makes at random.
     assert report["target"]["engine_shard_searches"] < 8 < 16 <= report["engine"]["engine_shard_searches"] < 24
     assert report["engine"]["engine_cpu_ms_per_request"] > 0 <= report["target"]["own_cpu_ms_per_request"]
-    assert "on this log" in report["verdict"] and "too few to advise from" in report["warnings"][0]
+    assert "too early to judge" in report["verdict"] and "too few to advise from" in report["warnings"][0]
     assert report["run"]["first_search"].endswith('{"query":{"match":{"title":"red"}}}')
+
+
+def test_a_sidecar_that_has_the_answers_already_proves_nothing(node, proxy, index, log):
+    first, second = (replay(log, proxy.url, index, "--compare", node.url)[1] for _ in range(2))
+    assert "had these answers already" not in first
+    assert second.startswith("This run shows nothing") and "had these answers already" in second
+
+
+def test_a_mix_up_of_the_urls_is_named(node, proxy, index, log):
+    assert "Swap them" in replay(log, node.url, index, "--compare", proxy.url)[1]
+    code, said = replay(log, proxy.admin.url, index, "--compare", node.url)
+    assert code == 1 and said.startswith("This run shows nothing") and "the port for searches" in said
 
 
 def test_each_goes_first_in_every_other_slice_and_empty_answers_prove_nothing(gateway, catalog, tmp_path):

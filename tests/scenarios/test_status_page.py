@@ -1,7 +1,10 @@
 import re
 
+import pytest
+
 from sidecar.demo.processes import free_port
-from sidecar.telemetry import plots
+from sidecar.telemetry import overview, plots
+from sidecar.telemetry.samples import Sample
 from tests.support.shop import RED
 
 
@@ -24,6 +27,16 @@ def test_it_shows_version_health_latency_and_a_loss_where_nothing_repeats(start_
     assert re.match(r"Version \d[\d.]+, up for \d+ s. The engine answers. Resident memory is \d", text)
     assert re.search(r"through the sidecar [\d.]+ ms [\d.,]+ ms the engine&#x27;s own [\d.]+ ms", text)
     assert re.search(r"\d% more engine time", text)
+
+
+@pytest.mark.parametrize(
+    ("actual", "variance", "shown"),
+    [(60, 25, "40% less"), (60, 400, "unclear"), (95, 0, "unclear"), (120, 400, "20% more")],
+)
+def test_no_saving_is_claimed_that_chance_could_explain(actual, variance, shown):
+    values = {"direct_seconds": 100, "actual_seconds": actual, "direct_variance": variance}
+    now = Sample("".join(f"sidecar_engine_{name}_total {value}\n" for name, value in values.items()).encode())
+    assert overview.headlines(now, "searches_total", is_shadow=False)[2][0] == shown
 
 
 def test_a_plot_has_clock_time_and_draws_nothing_across_a_gap():
