@@ -229,6 +229,9 @@ def test_saved_lists_and_documents_catch_up_after_a_restart(engine, books, start
     engine.ok("POST", f"/{books}/_forcemerge?max_num_segments=1")
     engine.ok("POST", f"/{books}/_refresh")
     second = start(state_dir=str(tmp_path))
+    # After a merge, a search would fetch a short list again sooner than wait for its statistics.
+    agreed_until(COMPOSED, second, engine, books, lambda: filtered("glass"))
+    eventually(lambda: not second.admin.metric("sidecar_background_tasks"))
     agreed_until(COMPOSED, second, engine, books, lambda: filtered("river stone glass"))
     assert second.admin.metric("sidecar_store_entries", store="documents") >= 300
     assert fetched(second) == 0

@@ -83,10 +83,10 @@ class Proofs:
 
     async def _read(self, snapshot: Snapshot, engine: Engine) -> None:
         by_field: dict[str, list[tuple[str, StoredList]]] = {}
-        for stored in list(snapshot.without_statistics.values()):
+        lacking = dict(snapshot.without_statistics)
+        for stored in lacking.values():
             if stored.leaf and stored.leaf.term and stored.list.floor is None and can_follow(snapshot, stored.leaf):
                 by_field.setdefault(stored.leaf.term[0], []).append((stored.leaf.term[1], stored))
-        snapshot.without_statistics.clear()
         for field, held in by_field.items():
             with suppress(Unfetchable):
                 vectors = await self._statistics(snapshot, field, [term for term, _ in held], engine)
@@ -96,6 +96,10 @@ class Proofs:
                     found = [each.terms.get(term) or _ABSENT for each in vectors]
                     stored.statistics = [(each.doc_freq, each.ttf) for each in found]
                     self._shared.note_statistics(stored)
+        # Only now, since a stop does not wait for a reading that is under way.
+        for key, stored in lacking.items():
+            if snapshot.without_statistics.get(key) is stored:
+                del snapshot.without_statistics[key]
 
     async def _read_followed(self, snapshot: Snapshot, lists: Editor) -> None:
         """An unused list is dropped once following it has cost as much as fetching it again would."""
