@@ -106,13 +106,13 @@ composition:
   follow: true
   # Also give rankings that truncated lists cannot prove. They are marked.
   approximate: false
-  # The budget for term lists, and for the order of the documents in them.
+  # The budget for term lists, and for the table that numbers their documents.
   memory: 256MB
   # It is ignored, and accepted so that old files still load. Control searches decide whether lists pay.
   stake: 0.1
   # Fetch lists with a Painless aggregation, for a seventh of the engine's work.
   scripts: true
-  # A query log, in any format that replay reads, to fill the lists from at the start.
+  # A query log, in any format that replay reads, whose term lists are fetched at the start.
   warm_from: null
   # In which order: `frequency`, `shortest_first`, `frequency_by_size`, or `sipoco`, which favours shared words.
   warm_strategy: sipoco
@@ -152,7 +152,7 @@ tier:
   share: 0.1
   # How often it is built anew from the traffic.
   rebuild_every: 24h
-  # `fallback`: when the main index fails. `covered`: ahead of it, where `recall` is expected.
+  # It answers when the main index fails (`fallback`), or when it expects `tier.recall` (`covered`).
   serve: ["fallback"]
   # The recall@10 that `covered` must expect.
   recall: 0.95

@@ -125,7 +125,7 @@ class IndexComposition(Section):
 
 class Composition(IndexComposition):
     memory: Size = setting(
-        "256MB", "The budget for term lists, and for the order of the documents in them.", gt=0, restart=True
+        "256MB", "The budget for term lists, and for the table that numbers their documents.", gt=0, restart=True
     )
     stake: float = setting(
         0.1,
@@ -134,7 +134,7 @@ class Composition(IndexComposition):
     )
     scripts: bool = setting(True, "Fetch lists with a Painless aggregation, for a seventh of the engine's work.")
     warm_from: Path | None = setting(
-        None, "A query log, in any format that replay reads, to fill the lists from at the start.", restart=True
+        None, "A query log, in any format that replay reads, whose term lists are fetched at the start.", restart=True
     )
     warm_strategy: Literal["frequency", "shortest_first", "frequency_by_size", "sipoco"] = setting(
         "sipoco",
@@ -186,7 +186,7 @@ class Tier(IndexTier):
     share: float = setting(0.1, "The share of the documents that it may hold.", gt=0, le=1)
     rebuild_every: Duration = setting("24h", "How often it is built anew from the traffic.", ge=1)
     serve: Ways = setting(
-        ["fallback"], "`fallback`: when the main index fails. `covered`: ahead of it, where `recall` is expected."
+        ["fallback"], "It answers when the main index fails (`fallback`), or when it expects `tier.recall` (`covered`)."
     )
     recall: float = setting(0.95, "The recall@10 that `covered` must expect.", ge=0, le=1)
     patience: Duration = setting("10s", "How long to wait for the main index before falling back.", gt=0)
