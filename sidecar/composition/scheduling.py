@@ -135,7 +135,8 @@ class Scheduler:
 
     async def _prepare_directory(self, snapshot: Snapshot) -> None:
         reader = self._reader
-        may_follow = snapshot.watch.rules.follow and reader.allows(snapshot, Feature.SEGMENTS)
+        can_read_segments = reader.allows(snapshot, Feature.SEGMENTS) and not snapshot.segments_hide_deletes
+        may_follow = snapshot.watch.rules.follow and can_read_segments
         segments = await reader.segments(snapshot) if may_follow else None
         if snapshot.point_in_time is None:
             await reader.pin(snapshot, self._background)

@@ -76,6 +76,11 @@ class Snapshot:
         return self.is_being_listed or self.is_catching_up
 
     @property
+    def segments_hide_deletes(self) -> bool:
+        """A replica that is sent its segments reports their deleted documents as live, so it cannot be followed."""
+        return self.token.resolution.indices[0].replicates_segments
+
+    @property
     def layout(self) -> Layout:
         """For the lists that it has now. A directory that is not complete grows with each."""
         return Layout(self.directory, self.slots)

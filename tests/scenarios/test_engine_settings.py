@@ -170,6 +170,17 @@ def test_a_replica_that_gets_its_segments_later_shows_them_within_a_poll(engine,
         assert counts(eager) == {total}
 
 
+@pytest.mark.only_on("segment-replication")
+@pytest.mark.parametrize("copy", ["p0", "p1", "p2", "p3"])
+def test_a_replica_that_is_sent_its_segments_loses_its_replaced_documents(engine, eager, make_index, copy):
+    """Its `_segments` counts them as live. Some of these preferences choose a replica."""
+    documents = {str(number): {"body": "river stone"} for number in range(60)}
+    index, params = make_index(None, documents, DATED, number_of_shards=2), f"?preference={copy}"
+    for number in range(5):
+        eventually(lambda: agreed(eager, engine, index, match("river stone"), params) == COMPOSED, 30)
+        eager.ok("PUT", f"/{index}/_doc/{number}?refresh=true", {"body": "oak"})
+
+
 @pytest.mark.parametrize("sort", [{"@timestamp": "asc"}, {"@timestamp": "desc"}, {"n": "asc"}, {"n": "desc"}])
 @pytest.mark.parametrize("pages", [1, 3])
 def test_no_page_is_cut_out_of_a_tie_that_the_engine_breaks_by_the_window(engine, start_proxy, make_index, sort, pages):

@@ -140,6 +140,15 @@ def test_an_odd_source_is_followed_or_dropped_without_a_fault(engine, books, sta
     assert "Traceback" not in proxy.log.read_text()
 
 
+def test_a_dot_after_an_objects_key_is_seen(engine, make_index, start):
+    documents = {str(number): {"page": {"body": f"river {number}"}} for number in range(20)}
+    mappings = {"properties": {"page": {"properties": {"body": {"type": "text"}}}}}
+    index, proxy = make_index(documents=documents, mappings=mappings, **CALM), start()
+    hold(proxy, engine, index, lambda: match("river", "page.body", _source=False))
+    write(proxy, index, [("odd", {"page": {"body": "oak"}}), ("odd", {"page.": {"body": "river"}})])
+    agreed_until(COMPOSED, proxy, engine, index, lambda: match("river", "page.body", _source=False))
+
+
 def test_a_fuzzy_filter_is_not_followed_since_other_documents_change_it(engine, make_index, start):
     documents = {"0": {"body": "river", "title": "stonz"}, "1": {"body": "river", "title": "glass"}}
     index, proxy = make_index(documents=documents, mappings=library.MAPPINGS, **CALM), start()

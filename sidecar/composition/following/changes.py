@@ -72,7 +72,8 @@ class ChangeReader:
         """It gives the new snapshot its directory and its slots."""
         changes, new, shards = self._changes, self._new, range(self._new.schema.shards)
         await self._find_scored_lists()
-        paths = sorted({new.schema.term_sources[field].path for field in self._fetched_terms})
+        # A filter on the path itself would leave out such keys as "body.", which `is_plain` must see.
+        paths = sorted({new.schema.term_sources[field].path.partition(".")[0] + "*" for field in self._fetched_terms})
         for shard in shards:
             reading = ShardChanges(self._reader, self._engine, self._old, new, shard, paths)
             changes.documents.append(
