@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 _HOST = frozenset({"host"})
 _OWN_HEADERS = (("X-Opaque-Id", "search-sidecar"),)
+# What writing an answer takes the engine, as measured. `took` leaves it out, which matters for documents in bulk.
+_SECONDS_A_BYTE = 4e-9
 _MAX_OWN_REPLY = 256 << 20
 _CHECK_EVERY = 1.0
 _CHECK_SECONDS = 2.0
@@ -175,7 +177,8 @@ class Upstream:
             pool.close()
 
     def _counted(self, reply: Reply, began: float) -> Reply:
-        self._engine_seconds.value += engine_seconds(reply, self._clock() - began)
+        waited = self._clock() - began
+        self._engine_seconds.value += min(engine_seconds(reply, waited) + _SECONDS_A_BYTE * len(reply.body), waited)
         return reply
 
     async def _send(self, method: str, url: str, headers: Headers, body: Body, *, repeatable: bool) -> StreamedReply:

@@ -138,7 +138,7 @@ class Trial:
             self._history.append(analysis := indices.analysis(rng))
             client.send("POST", f"/{index}/_close")
             client.send("PUT", f"/{index}/_settings", {"analysis": analysis})
-            client.send("POST", f"/{index}/_open?wait_for_active_shards=all")
+            client.send("POST", f"/{index}/_open?wait_for_active_shards=all&timeout=3s")  # Some analyses never open.
         elif kind == "block":
             client.send("PUT", f"/{index}/_settings", {"blocks.write": rng.random() < 0.7})
         else:
