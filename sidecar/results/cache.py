@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from array import array
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from sidecar.freshness.poller import Poller
 from sidecar.freshness.watch import Watch
 from sidecar.results import entries
 from sidecar.results.entries import Entry, Kept, Prefetched
+from sidecar.results.seen import SeenKeys
 from sidecar.results.traits import ResultTraits
 from sidecar.search import windows
 from sidecar.search.cache_status import (
@@ -37,8 +37,6 @@ log = logging.getLogger(__name__)
 
 # The share of `results.memory` that remembers templates.
 PARSED_SHARE = 0.02
-# How many searches are remembered whose answers were not kept.
-_SEEN = 1 << 16
 
 
 class Place(NamedTuple):
@@ -58,7 +56,7 @@ class ResultCache:
         )
         self.traits = ResultTraits(self.store)
         self._poller, self._clock = poller, clock
-        self._payoffs, self._seen = payoffs, array("q", bytes(8 * _SEEN))
+        self._payoffs, self._seen = payoffs, SeenKeys()
         self.lookups = Lookups(self.store, poller, clock)
         self._acceptance, self._direct_seconds = self.lookups.acceptance, payoffs.metrics.direct_seconds.labels()
 
@@ -120,9 +118,7 @@ class ResultCache:
         rules = lookup.watch.rules
         if not found.is_cheap_to_repeat or rules.max_stale or rules.stale_if_error:
             return True
-        mark = hash(lookup.key)
-        was_seen, self._seen[mark % _SEEN] = self._seen[mark % _SEEN] == mark, mark
-        return was_seen
+        return self._seen.note(lookup.key)
 
     def _answer_from(self, entry: Entry, lookup: Lookup, is_real: bool) -> None:
         search, page = lookup.search, entries.exact_page(entry, lookup.search.window, lookup.search.after)

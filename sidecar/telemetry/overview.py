@@ -11,8 +11,8 @@ from sidecar.telemetry.samples import Sample
 _OUTCOMES = ("hit", "partial", "miss", "stale", "bypass")
 _LATENCIES = {"through the sidecar": "search_duration_seconds", "the engine's own": "engine_search_duration_seconds"}
 _VERSION = version("search-sidecar")
-# The share of a saving that engine time may overstate. It misses such work as compiling and collecting garbage.
-_ROUGHNESS = 0.1
+# How far engine time has overstated a saving, as a share of direct. It is in whole milliseconds, and misses compiling.
+_ROUGHNESS = 0.15
 CAVEAT = (
     "The engine is timed from here, by control searches. That flatters the sidecar while the two compete for cores. "
     "The command sidecar replay measures each alone."
