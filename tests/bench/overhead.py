@@ -46,8 +46,10 @@ async def hits(session, engine_url, index, data, counts=(500,)):
         contenders = {name: stack.enter_context(started(name, engine_url, "reads")) for name in names}
         runs = {(name, count): contender for count in counts for name, contender in contenders.items()}
         for contender in contenders.values():
-            # The sidecar stores a composed answer at its second request, and skips parsing after the third.
-            await Server(contender.url, session).drive(iter(asked[: max(counts)] * 3), Load(), lambda *_: None)
+            # Twice, since the sidecar stores a composed answer at its second request. Then with wrk's own bytes.
+            await Server(contender.url, session).drive(iter(asked[: max(counts)] * 2), Load(), lambda *_: None)
+            for _ in range(_TURNS):
+                await _wrk(contender, asked[: max(counts)])
             contender.hold_to_core(min(os.sched_getaffinity(0)))
         for _ in range(_TURNS):
             for key, contender in runs.items():
