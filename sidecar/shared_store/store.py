@@ -158,7 +158,8 @@ class SharedStore:
     async def flush(self) -> None:
         """Afterwards all that was asked for earlier is done."""
         batches, self._unwritten, self._unwritten_bytes = list(self._unwritten.values()), {}, 0
-        await self._write(self.writer.write, batches)
+        # A stop cancels the caller, and that would take a write that has not begun out of the thread's queue.
+        await asyncio.shield(self._write(self.writer.write, batches))
 
     async def flush_if_full(self) -> None:
         if self._unwritten_bytes > self._most_unwritten // 2:

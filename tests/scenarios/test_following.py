@@ -243,7 +243,11 @@ def test_saved_lists_and_documents_catch_up_after_a_restart(engine, books, start
     eventually(lambda: not second.admin.metric("sidecar_background_tasks"))
     agreed_until(COMPOSED, second, engine, books, lambda: filtered("river stone glass"))
     assert second.admin.metric("sidecar_store_entries", store="documents") >= 300
-    assert fetched(second) == 0
+    catch_ups = {
+        each: second.admin.metric("sidecar_catch_ups_total", result=each)
+        for each in ("followed", "overtaken", "dropped")
+    }
+    assert fetched(second) == 0, catch_ups
 
 
 @pytest.mark.only_on("two-nodes")

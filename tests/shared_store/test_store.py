@@ -173,3 +173,16 @@ async def test_a_full_disk_loses_only_the_new_entries(place):
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         assert all(store.get(group + key) == value for key, value in old.items())
         assert not any(map(store.get, new.puts))
+
+
+async def test_a_stop_loses_no_entries_that_wait_for_another_write(place, monkeypatch):
+    async with opened(place) as store:
+        group, other = await group_of(store, "books"), await group_of(store, "films")
+        monkeypatch.setattr(store.writer, "drop", lambda _: time.sleep(0.3))
+        store.drop(other)
+        store.put_soon(group + b"key", b"value")
+        running = asyncio.create_task(store.run())
+        await asyncio.sleep(0.15)
+        running.cancel()
+        await asyncio.wait([running])
+        assert store.get(group + b"key") == b"value"
