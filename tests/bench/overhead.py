@@ -46,10 +46,10 @@ async def hits(session, engine_url, index, data, counts=(500,)):
         contenders = {name: stack.enter_context(started(name, engine_url, "reads")) for name in names}
         runs = {(name, count): contender for count in counts for name, contender in contenders.items()}
         for contender in contenders.values():
-            # Twice, since the sidecar stores a composed answer at its second request. Then with wrk's own bytes.
+            # Twice, since the sidecar stores a composed answer at its second request.
             await Server(contender.url, session).drive(iter(asked[: max(counts)] * 2), Load(), lambda *_: None)
-            for _ in range(_TURNS):
-                await _wrk(contender, asked[: max(counts)])
+            # Then with wrk's own bytes, for long enough to send each page a few times at any rate.
+            await _wrk(contender, asked[: max(counts)], _SECONDS_A_TURN + max(counts) // 1000)
             contender.hold_to_core(min(os.sched_getaffinity(0)))
         for _ in range(_TURNS):
             for key, contender in runs.items():
@@ -67,14 +67,14 @@ async def entries(session, engine_url, index, data):
     return await hits(session, engine_url, index, data, (20_000,))
 
 
-async def _wrk(contender, requests):
+async def _wrk(contender, requests, seconds=_SECONDS_A_TURN):
     with tempfile.TemporaryDirectory() as folder:
         script, bodies = Path(folder, "script.lua"), Path(folder, "bodies")
         await asyncio.to_thread(script.write_text, _LUA)
         await asyncio.to_thread(bodies.write_bytes, b"\n".join(request.body for request in requests))
         command = ["taskset", "-c", str(max(os.sched_getaffinity(0))), program("wrk", "wrk"), "-t1", "-c16"]
         command += [
-            f"-d{_SECONDS_A_TURN}s",
+            f"-d{seconds}s",
             "-s",
             script,
             contender.url,
