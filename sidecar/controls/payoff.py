@@ -83,10 +83,10 @@ class Payoff:
     def is_open(self) -> bool:
         return self._payoffs.clock() >= self.paused_until
 
-    def record(self, usual: Cost, spent: Cost, invested: Cost = FREE) -> None:
-        """One search, which cost `spent` in place of `usual`. `invested` is a part of `spent`."""
+    def record(self, usual: Cost, spent: Cost) -> None:
+        """One search, which cost `spent` in place of `usual`."""
         self.count(usual.engine, spent.engine)
-        self.weigh(usual, spent, invested)
+        self.weigh(usual, spent, FREE)
 
     def count(self, direct_seconds: float, engine_seconds: float) -> None:
         """For the operator."""
@@ -94,7 +94,7 @@ class Payoff:
         self._payoffs.spent[self.technique] += engine_seconds
 
     def weigh(self, usual: Cost, spent: Cost, invested: Cost) -> None:
-        """For the decision to pause."""
+        """For the decision to pause. `invested` is a part of `spent`."""
         if usual.latency:
             self._usual_cpu = cpu = usual.engine + usual.own
             self._latency.add(1 - spent.latency / usual.latency, invested.latency / usual.latency)

@@ -53,7 +53,8 @@ class Report(Struct):
 def report_of(replay: Replay, run: Run, notes: list[str]) -> Report:
     verdicts, requests = replay.verdicts, replay.warm_up.latencies.count + replay.measured.latencies.count
     target, engine = replay.measured.summary(), replay.direct.summary()
-    errors, faults = replay.warm_up.errors + replay.measured.errors, _faults(replay, requests)
+    errors = replay.warm_up.errors + replay.measured.errors
+    faults = _faults(replay, requests, errors, are_swapped=_is_sidecar(engine) and not _is_sidecar(target))
     # A target that refuses every search is no sidecar, so its answers say nothing about one.
     mismatches, is_short = verdicts.mismatches * (errors < requests), requests < SHORTEST_TELLING_LOG
     warming_up = still_warming_up(share_of_cpu(target, engine), replay.timeline.last_share_of_cpu())
@@ -83,9 +84,9 @@ def _is_sidecar(summary: Summary | None) -> bool:
     return summary is not None and set(summary.served) != {"engine"}
 
 
-def _faults(replay: Replay, requests: int) -> list[str]:
+def _faults(replay: Replay, requests: int, errors: int, *, are_swapped: bool) -> list[str]:
     """What keeps a run from showing anything."""
-    warnings, errors = [], replay.warm_up.errors + replay.measured.errors
+    warnings = []
     if replay.unanswered:
         warnings.append(f"{replay.unanswered:,} requests got no answer.")
     if errors == requests:
@@ -94,7 +95,7 @@ def _faults(replay: Replay, requests: int) -> list[str]:
         warnings.append("Every answer was empty. Check --index, and --field or --template, against the first search.")
     if not replay.measured.latencies.count:
         warnings.append("The warm-up took the whole log.")
-    if _is_sidecar(replay.direct.summary()) and not _is_sidecar(replay.measured.summary()):
+    if are_swapped:
         warnings.append("--compare names a sidecar, and --target does not. Swap them.")
     if replay.was_warm and replay.engine:
         warnings.append(

@@ -32,7 +32,7 @@ def searches_until_paused(payoff, spent, invested=Cost(), most=100):  # noqa: B0
     for number in range(most):
         if not payoff.is_open:
             return number
-        payoff.record(USUAL, spent, invested)
+        payoff.weigh(USUAL, spent, invested)
     return None
 
 
@@ -64,7 +64,7 @@ def test_an_investment_gets_time_to_pay_but_not_for_ever(payoff):
 def test_a_write_charges_at_once_what_has_not_paid_yet(payoff):
     for repaid, is_open in ((1000, True), (0, False)):
         for _ in range(300):
-            payoff.record(USUAL, Cost(8, 6, 2), Cost(7, 6, 1))
+            payoff.weigh(USUAL, Cost(8, 6, 2), Cost(7, 6, 1))
         for _ in range(repaid):
             payoff.record(USUAL, WINNING)
         assert payoff.is_open
