@@ -3,13 +3,14 @@ import pytest
 from tests.differential.trials import Tally, Trial, eager_sidecars
 from tests.engines.nodes import WITH_REPLICAS
 
-TRIALS = 8
-
 
 @pytest.mark.differential
-def test_random_indices_searches_and_writes_give_the_engines_answers(engine, engine_name):
-    tally = Tally()
+@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 8), marks=pytest.mark.matrix)])
+def test_random_indices_searches_and_writes_give_the_engines_answers(engine, engine_name, seeds):
+    tally, replicas = Tally(), int(engine_name in WITH_REPLICAS)
+    # There `best_compression` needs a native library, which Maven does not serve.
+    lacking = ["codec"] if engine_name in ("elasticsearch-8", "elasticsearch-9") else []
     with eager_sidecars(engine.url) as proxies:
-        for seed in range(TRIALS):
-            Trial(seed, engine, proxies, tally, replicas=int(engine_name in WITH_REPLICAS)).run()
+        for seed in seeds:
+            Trial(seed, engine, proxies, tally, replicas, lacking).run()
     assert not tally.failures()[:1]

@@ -98,7 +98,7 @@ def template(rng):
 
 
 @pytest.mark.differential
-@pytest.mark.parametrize("shards", [1, 3])
+@pytest.mark.parametrize("shards", [pytest.param(1, marks=pytest.mark.matrix), 3])
 def test_any_options_fields_and_source_filters_give_the_engines_hits(engine, eager, make_index, shards):
     rng, served = random.Random(shards), Counter()
     documents = {n: document(rng) for n in range(150)}

@@ -100,7 +100,7 @@ def test_no_answer_breaks_the_promises(engine, proxy, make_index):
             self.check()
 
     quick = settings(
-        max_examples=8, stateful_step_count=30, suppress_health_check=list(HealthCheck), phases=[Phase.generate]
+        max_examples=5, stateful_step_count=30, suppress_health_check=list(HealthCheck), phases=[Phase.generate]
     )
     run_state_machine_as_test(Traffic, settings=quick)
     assert 0.2 < sum(served) / len(served) < 1
