@@ -244,7 +244,7 @@ def test_a_point_in_time_is_closed_after_a_write_and_at_a_stop(engine, start_pro
     proxy, index = start_proxy(), make_library(number_of_shards=2)
     for end in (lambda: engine.ok("POST", f"/{index}/_doc?refresh=true", {"body": "stone"}), proxy.process.terminate):
         composed(proxy, index, lambda: match("stone"))
-        assert open_points_in_time(engine, index) == 2
+        eventually(lambda: open_points_in_time(engine, index) == 2)  # The count has any search that is not over.
         end()
         eventually(lambda: open_points_in_time(engine, index) == 0)
 
