@@ -5,12 +5,11 @@ from tests.engines.nodes import WITH_REPLICAS
 
 
 @pytest.mark.differential
-@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 8), marks=pytest.mark.matrix)])
-def test_random_indices_searches_and_writes_give_the_engines_answers(engine, engine_name, seeds):
+def test_random_indices_searches_and_writes_give_the_engines_answers(engine, engine_name, pytestconfig):
     tally, replicas = Tally(), int(engine_name in WITH_REPLICAS)
     # There `best_compression` needs a native library, which Maven does not serve.
     lacking = ["codec"] if engine_name in ("elasticsearch-8", "elasticsearch-9") else []
     with eager_sidecars(engine.url) as proxies:
-        for seed in seeds:
+        for seed in range(8 if pytestconfig.getoption("--engine") else 4):
             Trial(seed, engine, proxies, tally, replicas, lacking).run()
     assert not tally.failures()[:1]
