@@ -24,11 +24,13 @@ from tests.bench.corpus import MAPPINGS, documents
 from tests.bench.tables import markdown
 from tests.bench.workloads import Cell
 
-_LUA = """
+# `wrk.format` orders the headers anew in each run, which no client does.
+_LUA = r"""
 local requests, at = {}, 0
+local head = "POST %s HTTP/1.1\r\nHost: bench\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n"
 function init(arguments)
   for body in io.lines(arguments[2]) do
-    requests[#requests + 1] = wrk.format("POST", arguments[1], {["Content-Type"] = "application/json"}, body)
+    requests[#requests + 1] = head:format(arguments[1], #body) .. body
   end
 end
 function request() at = at % #requests + 1; return requests[at] end
@@ -49,7 +51,7 @@ async def hits(session, engine_url, index, data, counts=(500,)):
             # Twice, since the sidecar stores a composed answer at its second request.
             await Server(contender.url, session).drive(iter(asked[: max(counts)] * 2), Load(), lambda *_: None)
             # Then with wrk's own bytes, for long enough to send each page a few times at any rate.
-            await _wrk(contender, asked[: max(counts)], _SECONDS_A_TURN + max(counts) // 1000)
+            await _wrk(contender, asked[: max(counts)], _SECONDS_A_TURN + max(counts) // 2000)
             contender.hold_to_core(min(os.sched_getaffinity(0)))
         for _ in range(_TURNS):
             for key, contender in runs.items():
