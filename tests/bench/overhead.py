@@ -27,10 +27,10 @@ from tests.bench.workloads import Cell
 # `wrk.format` orders the headers anew in each run, which no client does.
 _LUA = r"""
 local requests, at = {}, 0
-local head = "POST %s HTTP/1.1\r\nHost: bench\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n"
+local head = "POST %s HTTP/1.1\r\nHost: %s:%s\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n"
 function init(arguments)
   for body in io.lines(arguments[2]) do
-    requests[#requests + 1] = head:format(arguments[1], #body) .. body
+    requests[#requests + 1] = head:format(arguments[1], wrk.host, wrk.port, #body) .. body
   end
 end
 function request() at = at % #requests + 1; return requests[at] end
