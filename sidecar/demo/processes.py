@@ -26,10 +26,16 @@ Launch = Callable[[Sequence[str], Path], subprocess.Popen[bytes]]
 
 
 def free_port() -> int:
+    """No other call gives it for a minute, in any process, so its server has time to take it."""
     while True:
         with socket.socket() as probe, suppress(OSError):
-            probe.bind(("127.0.0.1", port := secrets.choice(_PORTS)))
-            return port
+            probe.bind(address := ("127.0.0.1", secrets.choice(_PORTS)))
+            # A connection that is closed from this side lingers. It bars the next probe, but no server.
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.listen()
+            with socket.create_connection(address):
+                probe.accept()[0].close()
+            return address[1]
 
 
 def _launch(command: Sequence[str], log: Path) -> subprocess.Popen[bytes]:
