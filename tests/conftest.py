@@ -1,6 +1,7 @@
 import importlib
 import itertools
 import os
+import signal
 import time
 from contextlib import ExitStack, chdir
 from functools import partial
@@ -9,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 from sidecar.demo.processes import local_sidecar
+from tests.differential import indices
 from tests.engines.nodes import ENGINES, WITH_REPLICAS, wait_for_segments
 from tests.support import library, shop
 from tests.support.forked import forked_sidecar
@@ -88,6 +90,7 @@ def node(engine_name):
     if engine_name in ("elasticsearch-8", "elasticsearch-9"):
         for mappings in (library.MAPPINGS, shop.MAPPINGS):
             mappings["properties"]["fame"]["type"] = "float"
+        del indices.SETTINGS["codec"]  # Nor the native library that `best_compression` needs there.
     with ENGINES[engine_name]() as started:
         if engine_name == "segment-replication":
             Client.after_a_refresh = partial(wait_for_segments, Client(started.url))
@@ -113,12 +116,17 @@ def start_proxy(node):
         """`source` is a folder with another copy of the package, which is then started from scratch."""
         settings = _UNVERIFIED | config
         if source is None:
-            return Proxy(stack.enter_context(forked_sidecar(url, settings, altered)))
-        with chdir(source):
-            return Proxy(stack.enter_context(local_sidecar(url, settings)))
+            started.append(Proxy(stack.enter_context(forked_sidecar(url, settings, altered))))
+        else:
+            with chdir(source):
+                started.append(Proxy(stack.enter_context(local_sidecar(url, settings))))
+        return started[-1]
 
+    started = []
     with ExitStack() as stack:
         yield start
+        for proxy in started:
+            assert proxy.process.poll() in (None, 0, -signal.SIGKILL), proxy.log.read_text()[-3000:]
 
 
 @pytest.fixture

@@ -1,3 +1,4 @@
+import faulthandler
 import logging
 import os
 from typing import Annotated
@@ -26,6 +27,7 @@ def serve(
     source = Source(config, variables, {"--upstream": upstream, "--listen": listen, "--admin-listen": admin_listen})
     settings = source.load()
     set_up_logging(settings.log)
+    faulthandler.enable(2)  # A crash in compiled code would otherwise leave nothing in the log.
     ports.admin_token(settings)
     ports.check_addresses(settings)
     ports.allow_many_files()

@@ -33,7 +33,7 @@ _SIMILARITIES = [
     {"type": "DFI", "independence_measure": "standardized"},
     {"type": "IB", "distribution": "ll", "lambda": "df", "normalization": "z"},
 ]
-_SETTINGS = {
+SETTINGS = {
     "max_result_window": [12, 40, 200],
     "codec": ["best_compression"],
     "query.default_field": ["title", ["title", "body"]],
@@ -111,7 +111,7 @@ def text_field(rng):
 def definition(rng):
     similarities = {"own": rng.choice(_SIMILARITIES)} | some_of(rng, {"default": _SIMILARITIES}, 0.25)
     settings = {"number_of_shards": rng.choice([1, 1, 2, 3, 5]), "refresh_interval": -1}
-    settings |= {"analysis": analysis(rng), "similarity": similarities} | some_of(rng, _SETTINGS, 0.08)
+    settings |= {"analysis": analysis(rng), "similarity": similarities} | some_of(rng, SETTINGS, 0.08)
     part = {"type": rng.choice(["object", "object", "object", "nested"]), "properties": {"text": text_field(rng)}}
     properties = {
         "title": text_field(rng) | {"copy_to": "all"},

@@ -7,9 +7,7 @@ from tests.engines.nodes import WITH_REPLICAS
 @pytest.mark.differential
 def test_random_indices_searches_and_writes_give_the_engines_answers(engine, engine_name, pytestconfig):
     tally, replicas = Tally(), int(engine_name in WITH_REPLICAS)
-    # There `best_compression` needs a native library, which Maven does not serve.
-    lacking = ["codec"] if engine_name in ("elasticsearch-8", "elasticsearch-9") else []
     with eager_sidecars(engine.url) as proxies:
         for seed in range(8 if pytestconfig.getoption("--engine") else 4):
-            Trial(seed, engine, proxies, tally, replicas, lacking).run()
+            Trial(seed, engine, proxies, tally, replicas).run()
     assert not tally.failures()[:1]

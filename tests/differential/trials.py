@@ -59,11 +59,11 @@ def eager_sidecars(engine_url):
 
 
 class Trial:
-    def __init__(self, seed, engine, proxies, tally, replicas=0, lacking_settings=()):
+    def __init__(self, seed, engine, proxies, tally, replicas=0):
         self._rng, self._engine, self._proxy = random.Random(seed), engine, proxies[seed % len(proxies)]
         self._seed, self._tally, self._replicas = seed, tally, replicas
         self._index = self._target = f"trial-{seed}"
-        self._cluster_settings, self._history, self._lacking_settings = {}, [], lacking_settings
+        self._cluster_settings, self._history = {}, []
 
     def run(self):
         try:
@@ -100,8 +100,6 @@ class Trial:
         while status != 200:
             definition = indices.definition(rng)
             definition["settings"]["number_of_replicas"] = self._replicas
-            for name in self._lacking_settings:
-                definition["settings"].pop(name, None)
             status = self._proxy.send("PUT", f"/{self._index}?wait_for_active_shards=all", definition).status
         self._history.append(definition)
         self._is_routed, self._keys = rng.random() < 0.15, rng.choice([5, 60, 60, 400])
