@@ -158,8 +158,7 @@ class SharedStore:
     async def flush(self) -> None:
         """Afterwards all that was asked for earlier is done."""
         batches, self._unwritten, self._unwritten_bytes = list(self._unwritten.values()), {}, 0
-        # A stop cancels the caller, and that would take a write that has not begun out of the thread's queue.
-        await asyncio.shield(self._write(self.writer.write, batches))
+        await self._write(self.writer.write, batches)
 
     async def flush_if_full(self) -> None:
         if self._unwritten_bytes > self._most_unwritten // 2:
@@ -240,7 +239,8 @@ class SharedStore:
                 self._failed_at, self.failures = time.monotonic(), self.failures + 1
             return None
 
-        return asyncio.get_running_loop().run_in_executor(self._thread, guarded)
+        # A stop cancels the caller, and that would take a write that has not begun out of the thread's queue.
+        return asyncio.shield(asyncio.get_running_loop().run_in_executor(self._thread, guarded))
 
     def _with_free_pages(self, write: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         """A reader keeps freed pages from being used again, also one whose process was killed."""
