@@ -231,7 +231,10 @@ def test_supersnippets_answer_new_queries_and_say_so(engine, start_proxy, make_i
     assert approximated.headers["X-Sidecar-Approximate"] == "supersnippets"
     (fragment,) = approximated.json["hits"]["hits"][0]["highlight"]["prose"]
     assert marked in fragment
-    assert fragment in engine.search(index, search("running 東京 café")).json["hits"]["hits"][0]["highlight"]["prose"]
+    # Where it is cut depends on which earlier searches the engine happened to answer.
+    uncut = search("running 東京 café")
+    uncut["highlight"]["number_of_fragments"] = 0
+    assert fragment in engine.search(index, uncut).json["hits"]["hits"][0]["highlight"]["prose"][0]
     poor = search("violin dog")
     assert proxy.search(index, poor).answer == engine.search(index, poor).answer
     stored = eventually(

@@ -45,7 +45,7 @@ def apply(client, change):
             client.ok("POST", "/_aliases", {"actions": [remove, {"add": {"index": index, "alias": ALIAS}}]})
 
 
-def test_no_answer_breaks_the_promises(engine, proxy, make_index):
+def test_no_answer_breaks_the_promises(engine, proxy, make_index, pytestconfig):
     # With timed refreshes and merges off, the engine's answer moves only when a rule moves it.
     calm = {"refresh_interval": -1, "merge.policy.segments_per_tier": 1000, "merge.policy.deletes_pct_allowed": 50}
     for shards, index in enumerate(INDICES, 1):
@@ -100,7 +100,10 @@ def test_no_answer_breaks_the_promises(engine, proxy, make_index):
             self.check()
 
     quick = settings(
-        max_examples=5, stateful_step_count=30, suppress_health_check=list(HealthCheck), phases=[Phase.generate]
+        max_examples=8 if pytestconfig.getoption("--engine") else 5,
+        stateful_step_count=30,
+        suppress_health_check=list(HealthCheck),
+        phases=[Phase.generate],
     )
     run_state_machine_as_test(Traffic, settings=quick)
     assert 0.2 < sum(served) / len(served) < 1
