@@ -117,6 +117,11 @@ def score_block(row: Doubles, docs: Docs, values: Docs, count: int, scores: NDAr
     if row[SCORE_BYTES] == 4:
         for place in range(np.uint64(count)):
             scores[place] = np.uint32(values[place]).view(np.float32)
+    elif row[SCORE_BYTES] == CODES and row[DOC_BITS] == 32:  # With one shard, all have the same statistics.
+        inverses = array_at(row[INVERSES_ADDRESS], END, np.float32)
+        weight = array_at(row[WEIGHTS_ADDRESS], END, np.float32)[0]
+        for place in range(np.uint64(count)):
+            scores[place] = bm25(weight, int(np.int64(values[place])) >> NORM_BITS, inverses[np.uint8(values[place])])
     else:
         for place in range(np.uint64(count)):
             scores[place] = score_of_posting(row, docs[place], values[place])

@@ -1,5 +1,6 @@
 """A snapshot's documents as one dense row of positions, for sets of matches and for columns."""
 
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
@@ -17,10 +18,13 @@ class Layout:
 
     def __init__(self, directory: Directory, slots: Slots) -> None:
         self.directory, self.slots, self.shards = directory, slots, len(directory.shards)
-        lengths = [len(cells) for cells in directory.shards] if slots is NO_SLOTS else [len(slots.docs)]
-        self.starts = np.array([*accumulate(lengths, initial=0)], np.int64)
-        self.size, self.bits = int(self.starts[-1]), directory.bits if slots is NO_SLOTS else 32
+        self._lengths = [len(cells) for cells in directory.shards] if slots is NO_SLOTS else [len(slots.docs)]
+        self.size, self.bits = sum(self._lengths), directory.bits if slots is NO_SLOTS else 32
         """A list's number has its place in `starts` above so many bits."""
+
+    @cached_property
+    def starts(self) -> NDArray[np.int64]:
+        return np.array([*accumulate(self._lengths, initial=0)], np.int64)
 
     def is_same(self, other: "Layout") -> bool:
         return self.directory is other.directory and self.slots is other.slots

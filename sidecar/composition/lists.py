@@ -41,7 +41,7 @@ pack_row_of_codes = Packer("=12d24x").pack
 _NO_DOCS = np.empty(0, np.uint32)
 _NO_SCORES = np.empty(0, np.float32)
 # A header that counts no blocks.
-_NOTHING_PACKED = np.zeros(8, np.uint32)
+_NOTHING_PACKED = bytes(32)
 
 
 @cache
@@ -99,8 +99,14 @@ def address_of(array: NDArray[Any]) -> int:
     return address
 
 
+def address_of_bytes(data: bytes) -> int:
+    """Their content lies within the object. Asking numpy would cost a tenth of a ranking."""
+    assert type(data) is bytes
+    return id(data) + _START_OF_BYTES
+
+
 def address_of_packed(packed: bytes) -> int:
-    return address_of(np.frombuffer(packed, np.uint8) if packed else _NOTHING_PACKED)
+    return address_of_bytes(packed or _NOTHING_PACKED)
 
 
 def pack(docs: Docs, bits: Docs) -> bytes:
@@ -134,7 +140,8 @@ def compact(plain: TermList) -> TermList:
     return packed_list(packed, plain.length, plain.total, plain.top, plain.floor) if packed else plain
 
 
-_NOTHING_ADDRESS = address_of(_NOTHING_PACKED)
+_START_OF_BYTES = address_of(np.frombuffer(_NOTHING_PACKED, np.uint8)) - id(_NOTHING_PACKED)
+_NOTHING_ADDRESS = address_of_bytes(_NOTHING_PACKED)
 EMPTY = term_list(_NO_DOCS, _NO_SCORES)
 
 

@@ -12,7 +12,7 @@ from sidecar.cluster.term_vectors import TermVectors, Vector
 from sidecar.composition.following.clauses import can_be_followed
 from sidecar.composition.following.document_changes import DocumentChanges, ShardChanges
 from sidecar.composition.following.editors import Editor, Scored
-from sidecar.composition.following.followed_lists import CLAUSES
+from sidecar.composition.following.followed_lists import CLAUSES, name_of
 from sidecar.composition.following.slots import NO_SLOTS, Slots, first_slots
 from sidecar.composition.following.term_changes import TermChanges, Verdict, is_plain
 from sidecar.composition.list_fetcher import ListFetcher
@@ -138,15 +138,16 @@ class ChangeReader:
         terms.field, terms.terms = found.field_statistics, found.terms
         terms.verdict = terms.judge(before, documents)
         if terms.verdict is Verdict.UNEXPLAINED:
-            others = {*self._long_terms(field), *fetched}.difference(unknown)
+            others = {*await self._long_terms(field), *fetched}.difference(unknown)
             terms.terms |= (await reading.statistics(field, list(others))).terms
         return terms
 
-    def _long_terms(self, field: str) -> list[str]:
+    async def _long_terms(self, field: str) -> list[str]:
         """Of those in this worker's memory."""
-        if (held := self._old.followed.by_field.get(field)) is None:
-            return []
-        return [name.decode() for name, each in held.items() if each.state.length >= _LONG or len(held) <= _FEW]
+        followed = self._old.followed
+        shortest = _LONG if len(followed.by_field.get(field, ())) > _FEW else 0
+        held = followed.in_memory(field)
+        return [name_of(each.state.leaf).decode() async for each in held if each.state.length >= shortest]
 
     async def _read_clauses(self) -> None:
         changes, held = self._changes, [each async for each in self._editor.of_field(CLAUSES)]

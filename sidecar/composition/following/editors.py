@@ -66,9 +66,8 @@ class OwnLists:
         held = self._followed.by_field.get(field)
         return held.get(name) if held is not None else None
 
-    async def of_field(self, field: str) -> AsyncIterator[FollowedList]:
-        for each in list(self._followed.by_field.get(field, {}).values()):
-            yield each
+    def of_field(self, field: str) -> AsyncIterator[FollowedList]:
+        return self._followed.in_memory(field)
 
     async def read_packed(self, followed: FollowedList) -> bool:
         return True

@@ -2,8 +2,8 @@
 
 import os
 from array import array
-from asyncio import Task
-from collections.abc import Sequence
+from asyncio import Task, sleep
+from collections.abc import AsyncIterator, Sequence
 from itertools import count
 from weakref import WeakValueDictionary
 
@@ -15,8 +15,9 @@ from sidecar.composition.lists import (
     CODES,
     COMPLETE,
     Docs,
+    Scores,
     TermList,
-    address_of,
+    address_of_bytes,
     address_of_packed,
     pack,
     pack_row_of_codes,
@@ -34,7 +35,11 @@ _FEW = 8
 # In seconds.
 _FIRST_GUESS = 0.02
 _SMOOTHING = 0.3
+_WALKED_AT_ONCE = 200
 _numbers = count()
+
+# The plain slots and codes, the frequencies as the kernel reads them, and where it finds the postings.
+_Arrays = tuple[Docs, Scores, bytes, tuple[int, int, int]]
 
 
 def field_of(leaf: Leaf) -> str:
@@ -81,7 +86,7 @@ class FollowedList:
         self.owner, self.state, self.packed, self.key = owner, state, packed, owner.key(state.leaf)
         self.read_in = self.mark = 0
         """For a copy from the shared store: the generation that it holds for, and where its uses are noted."""
-        self._arrays: tuple[Docs, Docs, object, tuple[int, int, int], int] | None = None
+        self._arrays: _Arrays | None = None
 
     def replace(self, slots: Docs, codes: Docs) -> None:
         """Its size changes, so it must then be stored again."""
@@ -103,7 +108,8 @@ class FollowedList:
         return True
 
     def count_documents(self, shard: int, doc_freq: int) -> None:
-        self.state.doc_freqs[shard], self._arrays = doc_freq, None
+        if self.state.doc_freqs[shard] != doc_freq:
+            self.state.doc_freqs[shard], self._arrays = doc_freq, None
 
     def postings(self) -> tuple[Docs, Docs]:
         """Slots and codes."""
@@ -133,18 +139,18 @@ class FollowedList:
     def as_list(self, boost: float, field: FieldScoring | None) -> TermList:
         """For one ranking. Nothing is copied, and nothing scored until that needs it."""
         state, length = self.state, self.state.length
-        slots, codes, doc_freqs, addresses, doc_freqs_address = self._arrays or self._make_arrays()
+        slots, codes, doc_freqs, addresses = self._arrays or self._make_arrays()
         kind, statistics = (CODES, field.addresses) if field else (4, (0, 0))
         row = pack_row_of_codes(
-            *addresses, len(slots), length, state.top, COMPLETE, kind, boost, doc_freqs_address, *statistics
+            *addresses, len(slots), length, state.top, COMPLETE, kind, boost, address_of_bytes(doc_freqs), *statistics
         )
-        return TermList(self.packed, slots, codes.view(np.float32), length, length, None, row, (doc_freqs, field))
+        return TermList(self.packed, slots, codes, length, length, None, row, (doc_freqs, field))
 
-    def _make_arrays(self) -> tuple[Docs, Docs, object, tuple[int, int, int], int]:
-        slots, codes = np.frombuffer(self.state.slots, np.uint32), np.frombuffer(self.state.codes, np.uint32)
-        doc_freqs = np.array(self.state.doc_freqs, np.int64)
-        addresses = address_of_packed(self.packed), address_of(slots), address_of(codes)
-        self._arrays = slots, codes, doc_freqs, addresses, address_of(doc_freqs)
+    def _make_arrays(self) -> _Arrays:
+        state = self.state
+        slots, codes = np.frombuffer(state.slots, np.uint32), np.frombuffer(state.codes, np.float32)
+        addresses = address_of_packed(self.packed), address_of_bytes(state.slots), address_of_bytes(state.codes)
+        self._arrays = slots, codes, array("q", state.doc_freqs).tobytes(), addresses
         return self._arrays
 
 
@@ -208,6 +214,17 @@ class FollowedLists:
         followed.replace(slots, codes)
         return followed
 
+    async def in_memory(self, field: str) -> AsyncIterator[FollowedList]:
+        """There may be a hundred thousand, so searches get their turns in between."""
+        held = self.by_field.get(field)
+        for number, reference in enumerate(held.valuerefs() if held else (), 1):
+            if number % _WALKED_AT_ONCE == 0:
+                await sleep(0)
+            if (followed := reference()) is not None:
+                yield followed
+
     def index(self, followed: FollowedList) -> None:
         leaf = followed.state.leaf
-        self.by_field.setdefault(field_of(leaf), WeakValueDictionary())[name_of(leaf)] = followed
+        if (held := self.by_field.get(field_of(leaf))) is None:
+            held = self.by_field[field_of(leaf)] = WeakValueDictionary()
+        held[name_of(leaf)] = followed

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from operator import itemgetter
 
 from sidecar.cluster.background import Background, Urgent
 from sidecar.cluster.engine import Engine, EngineUnavailable, Oversized
@@ -11,7 +12,7 @@ from sidecar.cluster.term_vectors import TERMS_AT_ONCE, Term, Vector
 from sidecar.composition.directory import Unfetchable
 from sidecar.composition.following.changes import can_follow, term_vectors
 from sidecar.composition.following.editors import Editor
-from sidecar.composition.following.followed_lists import FollowedList, field_of, name_of
+from sidecar.composition.following.followed_lists import FollowedList, name_of
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore, fetching_seconds
 from sidecar.composition.scheduling import batch_size, in_batches
@@ -25,6 +26,7 @@ from sidecar.search.plans import term_leaf
 _READ_EVERY = 2.0
 # What reading one term's statistics costs the engine, as measured.
 _TERM_SECONDS = 1e-5
+_GIVEN_AT_ONCE = 100
 _ABSENT = Term()
 
 
@@ -104,17 +106,24 @@ class Proofs:
     async def _read_followed(self, snapshot: Snapshot, lists: Editor) -> None:
         """An unused list is dropped once following it has cost as much as fetching it again would."""
         for field in snapshot.followed.fields:
-            lacking = [each async for each in lists.of_field(field) if each.lacks_statistics]
-            lacking.sort(key=lambda each: each.state.upkeep)
+            epoch = snapshot.followed.common.epochs.get(field, 0)
+            lacking = [
+                (each.state.upkeep, name_of(each.state.leaf).decode())
+                async for each in lists.of_field(field)
+                if each.state.epoch != epoch
+            ]
+            lacking.sort(key=itemgetter(0))
             for batch in in_batches(lacking, TERMS_AT_ONCE):
-                terms, engine = [name_of(each.state.leaf).decode() for each in batch], Urgent(self._background)
+                terms, engine = [term for _, term in batch], Urgent(self._background)
                 vectors = await self._statistics(snapshot, field, terms, engine)
                 snapshot.payoff.invest(engine.seconds)
                 async with self._editing(snapshot) as editor:
-                    for term in terms:
-                        if (followed := editor.get(field, term.encode())) is not None:
-                            doc_freqs = [(vector.terms.get(term) or _ABSENT).doc_freq for vector in vectors]
-                            _give_statistics(editor, followed, doc_freqs)
+                    for some in in_batches(terms, _GIVEN_AT_ONCE):
+                        await asyncio.sleep(0)
+                        if snapshot.is_dead:  # Its successor may have counted new documents since.
+                            raise Unfetchable
+                        for term in some:
+                            _give_statistics(editor, field, term, vectors, epoch)
         async with self._editing(snapshot):
             snapshot.followed.common.lacks_statistics = False
 
@@ -158,11 +167,13 @@ class Proofs:
             snapshot.followed.common.has_suspended = False
 
 
-def _give_statistics(editor: Editor, followed: FollowedList, doc_freqs: Sequence[int]) -> None:
+def _give_statistics(editor: Editor, field: str, term: str, vectors: Sequence[Vector], epoch: int) -> None:
+    if (followed := editor.get(field, term.encode())) is None:
+        return
     state = followed.state
-    for shard, doc_freq in enumerate(doc_freqs):
-        followed.count_documents(shard, doc_freq)
-    state.epoch, state.upkeep = followed.owner.common.epochs.get(field_of(state.leaf), 0), state.upkeep + _TERM_SECONDS
+    for shard, vector in enumerate(vectors):
+        followed.count_documents(shard, vector.terms.get(term, _ABSENT).doc_freq)
+    state.epoch, state.upkeep = epoch, state.upkeep + _TERM_SECONDS
     editor.note_change(followed)
     if state.upkeep > fetching_seconds(state.length):
         editor.drop(followed)
