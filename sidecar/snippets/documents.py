@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Callable, Sequence
-from itertools import accumulate, pairwise
-from typing import NamedTuple, Protocol
+from itertools import accumulate, pairwise, zip_longest
+from typing import Any, NamedTuple, Protocol
 
 import msgspec
 import numpy as np
@@ -19,7 +19,6 @@ _LEVEL = 1
 _DICTIONARY_BYTES = 64 << 10
 # Its version, its block, and where it starts and ends there.
 INDEX_BYTES = 8 + 3 * 4
-_PLACE = np.dtype("V12")
 _SEQ_NO_BITS = 48
 # What Python spends on a block beside its bytes.
 _BLOCK_BYTES = 48
@@ -120,9 +119,12 @@ class Documents:
         versions = np.array(page.seq_nos, "<i8") | shard << _SEQ_NO_BITS
         order = versions.argsort()
         rows = self._versions.searchsorted(versions[order])
-        all_versions = np.insert(self._versions, rows, versions[order])
-        all_places = np.insert(self._places.view(_PLACE).ravel(), rows, places[order].view(_PLACE).ravel())
-        return Documents(self.dictionary, [*self.blocks, block], all_versions.tobytes(), all_places.tobytes())
+        return Documents(
+            self.dictionary,
+            [*self.blocks, block],
+            _inserted(self._versions, rows, versions[order]),
+            _inserted(self._places, rows, places[order]),
+        )
 
     def with_only(self, live: Sequence[NDArray[np.int64]]) -> "Documents":
         """`live` has each shard's sequence numbers. The others keep their room until it is repacked."""
@@ -202,6 +204,13 @@ class DocumentPacker:
         return Documents(
             self._dictionary, self.blocks, versions[order].tobytes(), np.concatenate(self._places)[order].tobytes()
         )
+
+
+def _inserted(old: NDArray[Any], rows: NDArray[np.intp], new: NDArray[Any]) -> bytes:
+    """The new rows before the old ones at these ascending places. The old are megabytes, so they are copied once."""
+    cuts, firsts = np.unique(rows, return_index=True)
+    parts = zip_longest(np.split(old, cuts), np.split(new, firsts)[1:], fillvalue=old[:0])
+    return b"".join([part.data for pair in parts for part in pair])
 
 
 def _size_of(block: Block) -> int:
