@@ -23,6 +23,7 @@ _NOMINAL_ENTRY, _MAX_NOMINAL_HISTORY = 10 << 10, 64 << 20
 # A hit only queues itself, and a full queue drops what comes.
 _QUEUE = 256
 _BATCH = 48
+_NEARLY_FULL = 0.75
 # For the same reason, a large store that must evict makes room for some later entries too: this share of it at most.
 _SLACK = 1 / 1024
 _SPARE_VICTIMS = 16
@@ -111,10 +112,12 @@ class FeatureCache(Store[K, V]):
 
     def _catch_up(self) -> None:
         """Learns from the requests that are queued."""
-        learner = self.learner
+        learner, is_nearly_full = self.learner, self.currsize > _NEARLY_FULL * self.maxsize
         while self._requests:
             node, user = self._requests.popleft()
-            node.count, node.profile = learner.observe(node.hashed, node.size, node.words, user)
+            node.count, node.profile = learner.observe(
+                node.hashed, node.size, node.words, user, is_urgent=is_nearly_full
+            )
             node.last, node.version = max(node.last, learner.now), 0
 
     def __delitem__(self, key: K) -> None:

@@ -13,7 +13,8 @@ _VOCABULARY_SHARE = 0.3
 _WAITS_A_LESSON = 2
 _FIRST_REFRESH, _REFRESH_EVERY = 32, 512
 _HALF_LIFE = 16_000
-# Every request is a lesson at first. After this many, one in `_THINNED` is enough to follow a change.
+# Every request is a lesson at first. After this many, one in `_THINNED` is enough to follow a change. So it is while
+# nothing has to be chosen yet.
 _EAGER_LESSONS, _THINNED = 60_000, 4
 
 
@@ -31,7 +32,9 @@ class Learner:
     def tables(self) -> list["array[int]"]:
         return self.history.tables + self.vocabulary.tables
 
-    def observe(self, hashed: int, size: int, words: tuple[str, ...], user: Hashable | None) -> tuple[int, int]:
+    def observe(
+        self, hashed: int, size: int, words: tuple[str, ...], user: Hashable | None, *, is_urgent: bool = True
+    ) -> tuple[int, int]:
         """Take in one request. Gives its key's count and profile."""
         history = self.history
         self.now += 1
@@ -39,7 +42,7 @@ class Learner:
         slot = history.slot_of(hashed, now)
         count = history.counts[slot]
         gap = (now - history.last[slot]) & TIME_MASK if count else None
-        if self.lessons < _EAGER_LESSONS or self._random() * _THINNED < 1:
+        if (is_urgent and self.lessons < _EAGER_LESSONS) or self._random() * _THINNED < 1:
             self._teach(slot, gap)
         if gap is not None:
             # Counts are halved each time that the ring has gone round four times.
