@@ -11,7 +11,8 @@ from typing import Annotated, Protocol
 
 import msgspec
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client.registry import Collector
 
 from sidecar.errors import UserError
 from sidecar.search.messages import Request
@@ -34,7 +35,7 @@ class Operated(Protocol):
 
     token: str | None
 
-    async def exposition(self) -> bytes: ...
+    async def collector(self) -> Collector: ...
     async def why_unready(self) -> str | None: ...
     async def purge(self, pattern: str) -> None: ...
     async def note_feedback(self, feedback: Feedback) -> None: ...
@@ -75,7 +76,9 @@ def admin_app(sidecar: Operated, *, is_private: bool = False) -> web.Application
             return web.json_response({"error": str(error)}, status=400)
 
     async def exposition(request: web.Request) -> web.Response:
-        return web.Response(body=await sidecar.exposition(), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+        return web.Response(
+            body=generate_latest(await sidecar.collector()), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
+        )
 
     async def health(request: web.Request) -> web.Response:
         return web.json_response({"status": "ok"})
@@ -125,7 +128,7 @@ def admin_app(sidecar: Operated, *, is_private: bool = False) -> web.Application
         yield
         task.cancel()
 
-    page, app = StatusPage(sidecar.exposition), web.Application(middlewares=[guard])
+    page, app = StatusPage(sidecar.collector), web.Application(middlewares=[guard])
     if not is_private:
         app.cleanup_ctx.append(sampling)
     app.add_routes(

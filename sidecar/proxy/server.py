@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 from aiohttp import web
-from prometheus_client import generate_latest
+from prometheus_client.registry import Collector
 
 from sidecar.cluster.client import Control
 from sidecar.cluster.readings import Readings
@@ -149,8 +149,8 @@ class Sidecar:
                 main.close()
                 await self._listener.drain(self.settings.drain_timeout)
 
-    async def exposition(self) -> bytes:
-        return generate_latest(self.metrics.registry)
+    async def collector(self) -> Collector:
+        return self.metrics.registry
 
     async def why_unready(self) -> str | None:
         if self._listener.draining:

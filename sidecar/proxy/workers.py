@@ -16,6 +16,8 @@ import aiohttp
 import msgspec
 import uvloop
 from aiohttp import web
+from prometheus_client import generate_latest
+from prometheus_client.registry import Collector
 from yarl import URL
 
 from sidecar.config.reloading import Source
@@ -30,7 +32,7 @@ from sidecar.search.messages import Headers, Request
 from sidecar.search.routes import Effect
 from sidecar.shared_store.opening import place_in_memory
 from sidecar.telemetry.logs import set_up_logging
-from sidecar.telemetry.merging import merged
+from sidecar.telemetry.merging import Merged
 from sidecar.telemetry.status import Details
 
 log = logging.getLogger(__name__)
@@ -92,10 +94,10 @@ class Supervisor:
                 await worker.session.close()
             await runner.cleanup()
 
-    async def exposition(self) -> bytes:
+    async def collector(self) -> Collector:
         for worker, answer in zip(self._workers, await self._ask_all("GET", "/metrics"), strict=True):
             worker.last_exposition = answer[1].decode() if answer else worker.last_exposition
-        return merged([worker.last_exposition for worker in self._workers], self._ended)
+        return Merged([worker.last_exposition for worker in self._workers], self._ended)
 
     async def why_unready(self) -> str | None:
         if self._is_draining:
@@ -151,7 +153,8 @@ class Supervisor:
                 if worker.process.exitcode == _BAD_SETTINGS and not self._ended and not worker.last_exposition:
                     raise UserError("A worker could not start. Its reason is above.")
                 log.warning("Worker %d ended with %s, and is replaced.", number, worker.process.exitcode)
-                self._ended, worker.last_exposition = merged([worker.last_exposition], self._ended).decode(), ""
+                self._ended = generate_latest(Merged([worker.last_exposition], self._ended)).decode()
+                worker.last_exposition = ""
                 # It may have died between a write and the word of it.
                 _signals(self._cells, len(self._workers)).note(Effect.WRITE)
             worker.path.unlink(missing_ok=True)

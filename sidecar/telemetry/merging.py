@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from prometheus_client import Metric, generate_latest
+from prometheus_client import Metric
 from prometheus_client.parser import text_string_to_metric_families
 from prometheus_client.registry import Collector
 
@@ -20,8 +20,9 @@ _HIGHEST = (
 )
 
 
-class _Merged(Collector):
+class Merged(Collector):
     def __init__(self, living: Sequence[str], ended: str) -> None:
+        """`ended` holds the last counts of workers that have died, so that no counter runs backwards."""
         self._expositions = [*((text, True) for text in living), (ended, False)]
 
     def collect(self) -> Iterable[Metric]:
@@ -38,8 +39,3 @@ class _Merged(Collector):
         for (family_name, name, labels), value in values.items():
             families[family_name].add_sample(name, dict(labels), value)
         return families.values()
-
-
-def merged(living: Sequence[str], ended: str = "") -> bytes:
-    """`ended` holds the last counts of workers that have died, so that no counter runs backwards."""
-    return generate_latest(_Merged(living, ended))

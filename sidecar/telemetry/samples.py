@@ -1,18 +1,19 @@
-"""The metrics at one moment, read back from their exposition, so that one worker's and many workers' look alike."""
+"""The metrics at one moment, of one worker or of many."""
 
 import time
+from collections.abc import Iterable
 from itertools import pairwise
 from math import inf
 
-from prometheus_client.parser import text_string_to_metric_families
+from prometheus_client import Metric
 
 
 class Sample:
-    def __init__(self, exposition: bytes) -> None:
+    def __init__(self, families: Iterable[Metric]) -> None:
         self.at = time.time()
         self._values: dict[str, list[tuple[dict[str, str], float]]] = {}
         self._buckets: dict[str, dict[float, float]] = {}
-        for family in text_string_to_metric_families(exposition.decode()):
+        for family in families:
             for each in family.samples:
                 name = each.name.removeprefix("sidecar_")
                 if name.endswith("_bucket"):

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 
 from msgspec import Struct
+from prometheus_client.registry import Collector
 
 from sidecar.search.bypass import Reason
 from sidecar.telemetry import html, overview, plots, template_tally
@@ -81,8 +82,8 @@ class Details(Struct):
 
 
 class StatusPage:
-    def __init__(self, exposition: Callable[[], Awaitable[bytes]]) -> None:
-        self._exposition, self._started_at = exposition, time.monotonic()
+    def __init__(self, collector: Callable[[], Awaitable[Collector]]) -> None:
+        self._collector, self._started_at = collector, time.monotonic()
         self._samples: deque[Sample] = deque(maxlen=_SAMPLES)
 
     async def keep_sampling(self) -> None:
@@ -97,7 +98,7 @@ class StatusPage:
         return await asyncio.to_thread(_page, samples, details, why_unready, time.monotonic() - self._started_at)
 
     async def _sample(self) -> Sample:
-        return await asyncio.to_thread(Sample, await self._exposition())
+        return Sample((await self._collector()).collect())
 
 
 def _page(samples: list[Sample], details: Details, why_unready: str | None, uptime: float) -> str:

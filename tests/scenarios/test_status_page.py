@@ -1,6 +1,7 @@
 import re
 
 import pytest
+from prometheus_client.core import CounterMetricFamily
 
 from sidecar.demo.processes import free_port
 from sidecar.telemetry import overview, plots
@@ -35,7 +36,7 @@ def test_it_shows_version_health_latency_and_a_loss_where_nothing_repeats(start_
 )
 def test_no_saving_is_claimed_that_chance_could_explain(actual, variance, shown):
     values = {"direct_seconds": 100, "actual_seconds": actual, "direct_variance": variance}
-    now = Sample("".join(f"sidecar_engine_{name}_total {value}\n" for name, value in values.items()).encode())
+    now = Sample(CounterMetricFamily(f"sidecar_engine_{name}", "", value) for name, value in values.items())
     assert overview.headlines(now, "searches_total", is_shadow=False)[2][0] == shown
 
 
