@@ -28,6 +28,23 @@ _SETTLE_SECONDS = 0.1
 _CHECKED = 400
 
 
+async def settle(engine, index):
+    """A merge, or the flush that follows five minutes after the last write, would move the engine's scores and ties."""
+    for action in ("_flush", "_forcemerge"):
+        await engine.exchange(Request("POST", f"/{index}/{action}", (), b""))
+    await _settle_merges(engine, index)
+    for action in ("_flush", "_refresh", "_cache/clear?request=true"):
+        await engine.exchange(Request("POST", f"/{index}/{action}", (), b""))
+
+
+async def _settle_merges(engine, index):
+    merges = Request("GET", f"/{index}/_stats/merge?filter_path=_all.total.merges.current", (), b"")
+    for _ in range(2):  # A refresh may start another.
+        while b'"current":0' not in (await engine.exchange(merges)).reply.body:  # noqa: ASYNC110
+            await asyncio.sleep(0.2)
+        await engine.exchange(Request("POST", f"/{index}/_refresh", (), b""))
+
+
 class Part:
     """What one contender did in one part of the log."""
 
@@ -109,7 +126,7 @@ class CellRun:
 
     async def run(self, names, *, second_half_only=False):
         """The first name is `direct`, whose answers are the expected ones. It may sit out the first half."""
-        await self._settle()
+        await settle(self._engine, self._index)
         with ExitStack() as stack:
             entrants = []
             for name in names:
@@ -125,21 +142,6 @@ class CellRun:
                     await self._take_turns(taking_part, part, requests[start : start + self._slice], load)
             await self._writer.clear_up()
             return [entrant.row(self._mode) for entrant in entrants]
-
-    async def _settle(self):
-        """A merge that ended in the middle of the cell would move the engine's own scores and ties."""
-        for action in ("_flush", "_forcemerge"):
-            await self._engine.exchange(Request("POST", f"/{self._index}/{action}", (), b""))
-        await self._settle_merges()
-        for action in ("_flush", "_refresh", "_cache/clear?request=true"):
-            await self._engine.exchange(Request("POST", f"/{self._index}/{action}", (), b""))
-
-    async def _settle_merges(self):
-        merges = Request("GET", f"/{self._index}/_stats/merge?filter_path=_all.total.merges.current", (), b"")
-        for _ in range(2):  # A refresh may start another.
-            while b'"current":0' not in (await self._engine.exchange(merges)).reply.body:  # noqa: ASYNC110
-                await asyncio.sleep(0.2)
-            await self._engine.exchange(Request("POST", f"/{self._index}/_refresh", (), b""))
 
     async def _load_for_second_half(self):
         if self._is_written:
@@ -179,7 +181,7 @@ class CellRun:
         """
         if not entrant.contender.pid or not entrant.last_requests:
             return
-        await self._settle_merges()
+        await _settle_merges(self._engine, self._index)
         entrant.contender.resume()
         await asyncio.sleep(STALE_AFTER)
         for request in entrant.last_requests[-_CHECKED:]:

@@ -19,6 +19,7 @@ from sidecar.replay.driver import Load, Server
 from sidecar.replay.engine_stats import EngineStats
 from sidecar.replay.logged import search_request
 from sidecar.search.messages import Request
+from tests.bench.cells import settle
 from tests.bench.contenders import program, started
 from tests.bench.corpus import MAPPINGS, documents
 from tests.bench.tables import markdown
@@ -44,6 +45,7 @@ async def hits(session, engine_url, index, data, counts=(500,)):
     names = "varnish", "nginx", "sidecar"
     asked = list(dict.fromkeys(Cell("trec-2005", "highlights", "").requests(data, index, None)))
     rates, searches, stats = {}, {}, EngineStats(Server(engine_url, session))
+    await settle(Server(engine_url, session), index)
     with ExitStack() as stack:
         contenders = {name: stack.enter_context(started(name, engine_url, "reads")) for name in names}
         runs = {(name, count): contender for count in counts for name, contender in contenders.items()}
