@@ -98,6 +98,9 @@ class Scheduler:
                 # Long lists first: they are those of common words, for which most searches wait.
                 long = next((leaf for leaf, is_long in snapshot.queued.items() if is_long), None)
                 await (self._fetch_long(snapshot, long) if long else self._fetch_short(snapshot))
+                # Without a point in time, searches add to the queue faster than it empties. So this cannot wait.
+                if snapshot.queued and snapshot.is_prepared and snapshot.point_in_time is None:
+                    await self._prepare(snapshot)
 
     async def _prepare(self, snapshot: Snapshot) -> None:
         if snapshot.token is not snapshot.watch.token or snapshot.is_dead:

@@ -257,6 +257,21 @@ def test_a_point_in_time_that_the_engine_has_lost_is_opened_again(engine, start_
     assert proxied.answer == engine.search(index, body).answer and open_points_in_time(engine, index) == 1
 
 
+def test_a_lost_point_in_time_is_opened_again_while_new_words_keep_coming(engine, gateway, start_proxy, make_library):
+    async def note_openings(seen):
+        openings.append(seen.endpoint == "point_in_time" and not seen.body)
+
+    def is_opened_after_more_words():
+        proxy.search(index, match(" ".join(f"word{next(numbers)}" for _ in range(100))))
+        return any(openings)
+
+    proxy, index = start_proxy(gateway.url, altered=["eager"], freshness={"poll_interval": "1s"}), make_library()
+    composed(proxy, index, lambda: match("stone"))
+    openings, numbers, gateway.before = [], itertools.count(), note_openings
+    engine.ok("DELETE", "/_search/point_in_time/_all")
+    eventually(is_opened_after_more_words)
+
+
 @pytest.mark.parametrize("refused", [["point_in_time"], ["_msearch"], ["point_in_time", "_msearch", "_analyze"]])
 def test_a_caller_without_a_right_still_gets_exact_composed_answers(
     engine, gateway, start_proxy, make_library, refused
