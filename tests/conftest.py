@@ -90,7 +90,7 @@ def node(engine_name):
     if engine_name in ("elasticsearch-8", "elasticsearch-9"):
         for mappings in (library.MAPPINGS, shop.MAPPINGS):
             mappings["properties"]["fame"]["type"] = "float"
-        del indices.SETTINGS["codec"]  # Nor the native library that `best_compression` needs there.
+        indices.SETTINGS["codec"] = ["default"]  # Nor the native library that `best_compression` needs there.
     with ENGINES[engine_name]() as started:
         if engine_name == "segment-replication":
             Client.after_a_refresh = partial(wait_for_segments, Client(started.url))

@@ -74,6 +74,7 @@ class _Hit(Struct, forbid_unknown_fields=True, gc=False):
     ignored: Raw = field(default=_ABSENT, name="_ignored")
     source: Raw = field(default=_ABSENT, name="_source")
     fields: Raw = _ABSENT
+    ignored_field_values: Raw = _ABSENT
     highlight: Raw = _ABSENT
     sort: Raw = _ABSENT
 
@@ -156,6 +157,7 @@ def _shown(hit: _Hit, shows_versions: bool) -> Shown:
         (b',"_ignored":', hit.ignored),
         (b',"_source":', hit.source),
         (b',"fields":', hit.fields),
+        (b',"ignored_field_values":', hit.ignored_field_values),
     ):
         if value:
             after += name, value
