@@ -23,10 +23,11 @@ _NOMINAL_ENTRY, _MAX_NOMINAL_HISTORY = 10 << 10, 64 << 20
 # A hit only queues itself, and a full queue drops what comes.
 _QUEUE = 256
 _BATCH = 48
-_NEARLY_FULL = 0.75
 # For the same reason, a large store that must evict makes room for some later entries too: this share of it at most.
 _SLACK = 1 / 1024
 _SPARE_VICTIMS = 16
+# Below this share of its size a store evicts nothing, so learning from a sample of the requests is enough.
+_NEARLY_FULL = 0.75
 # Each eviction looks at this many entries, and at the poorest few that earlier ones found.
 _SAMPLED, _CARRIED, _NEWCOMERS = 6, 4, 64
 _MAX_VICTIMS = 1000

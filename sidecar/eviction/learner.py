@@ -33,7 +33,7 @@ class Learner:
         return self.history.tables + self.vocabulary.tables
 
     def observe(
-        self, hashed: int, size: int, words: tuple[str, ...], user: Hashable | None, *, is_urgent: bool = True
+        self, hashed: int, size: int, words: tuple[str, ...], user: Hashable | None, *, is_urgent: bool
     ) -> tuple[int, int]:
         """Take in one request. Gives its key's count and profile."""
         history = self.history

@@ -9,28 +9,14 @@ from sidecar.replay.access_logs import is_access_line
 from sidecar.replay.counts import are_counted_lines
 from sidecar.replay.dev_tools import is_curl_line, is_request_line
 from sidecar.replay.formats import Format
-from sidecar.replay.lines import BadLine, Line
+from sidecar.replay.lines import Line
+from sidecar.replay.other_files import refuse_other_files
 from sidecar.replay.slow_logs import find_columns, has_entry
 from sidecar.replay.tables import find_layout
 
 _JSON_OBJECT = re.compile(r'\s*\{\s*("[^"]*"\s*:.*)?\}\s*$').match
 _START_OF_JSON = re.compile(r'\s*(\[\s*([{\["].*|\])?|\{\s*("[^"]*"\s*:.*)?)\s*$').match
 _TITLE_LINES = 5
-# What most lines of a file may have that is no list of queries, and what it is then taken for.
-_OTHER_FILES = {
-    "a list of curl commands": r"^\s*(\$ )?curl\s|^\s+-[HdX] |\\$",
-    "XML or HTML": r"^\s*<[?!/]?\w.*>\s*$",
-    "a log of some other kind": (
-        r"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d|\w{3} +\d\d? \d\d:\d\d:\d\d|\d\d:\d\d:\d\d[.,]\d|@timestamp|"
-        r"\b(TRACE|DEBUG|INFO|WARN|WARNING|ERROR)\b|^\s+at \S+\(|^\d{1,3}(\.\d{1,3}){3}\s|\b\w+=\S+ \w+=\S+"
-    ),
-    "a piece of JSON, settings or code": (
-        r'^\s*("[^"]*"\s*:|[\]{}]+,?\s*$|[\w.-]+:(\s*$| \S+$)|[\w.-]+ = |\[[\w.-]+\]\s*$|#)|[;{]\s*$|^\s+"[^"]*",\s*$'
-    ),
-    "a list of URLs without searches": r"^\s*((GET|POST) +)?(https?://|/)\S*/\S*\s*$",
-    "long text": r"^.{2000}",
-}
-_KNOWN = "queries, counts of queries, an access log, a slow log, Dev Tools text, or requests in JSON"
 
 
 def detect(sample: Sequence[Line]) -> Format:
@@ -66,16 +52,6 @@ def detect(sample: Sequence[Line]) -> Format:
         return Format.TABLE
     refuse_other_files(sample)
     return Format.LINES
-
-
-def refuse_other_files(sample: Sequence[Line]) -> None:
-    texts = [line.text for line in sample]
-    for kind, pattern in _OTHER_FILES.items():
-        if 2 * sum(bool(re.search(pattern, text)) for text in texts) > len(texts):
-            raise BadLine(
-                sample[0].number,
-                f"this looks like {kind}, and not like {_KNOWN}. If each line is a query, say so with --format lines.",
-            )
 
 
 def _are_joined_documents(text: str) -> bool:

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 import msgspec
 from msgspec import Raw
 
-from sidecar.replay.detection import refuse_other_files
 from sidecar.replay.lines import BadLine, Line
 from sidecar.replay.logged import Logged
+from sidecar.replay.other_files import refuse_other_files
 from sidecar.replay.records import Records
 
 _MAX_FILE = 256 << 20

@@ -19,6 +19,7 @@ from sidecar.replay.formats import DESCRIPTIONS, Format
 from sidecar.replay.json_logs import read_entry, read_export, read_ndjson
 from sidecar.replay.lines import BadLine, Line, read_lines
 from sidecar.replay.logged import Logged, Note, search_of
+from sidecar.replay.other_files import without_other_languages
 from sidecar.replay.records import Records
 from sidecar.replay.slow_logs import find_columns, read_columns, read_slow_log
 from sidecar.replay.tables import find_layout, read_table
@@ -97,9 +98,10 @@ class QueryLog:
         kind = self.detected = detect(sample) if self.format is Format.AUTO else self.format
         match kind:
             case Format.NDJSON:
-                return read_ndjson(self._after_the_title(lines, sample), Records(self.first_page, self._note))
+                records = read_ndjson(self._after_the_title(lines, sample), Records(self.first_page, self._note))
+                return self._checked(records, sample)
             case Format.JSON:
-                return read_export(lines, Records(self.first_page, self._note))
+                return self._checked(read_export(lines, Records(self.first_page, self._note)), sample)
             case Format.SLOWLOG:
                 if columns := find_columns(sample):
                     return read_columns(lines, columns, self._note)
@@ -113,11 +115,17 @@ class QueryLog:
                     return _one_a_line(lines, ())
                 return _as_requests(_one_a_line(lines, sample), self.first_page, self._note)
         if kind is Format.COUNTS and (are_counted_lines(sample) or not (sample and find_layout(sample))):
-            return _as_requests(read_counted_lines(lines), self.first_page, self._note)
+            return self._checked(read_counted_lines(lines), sample)
         if not sample or (layout := find_layout(sample)) is None:
             raise BadLine(1, "no header with a column named `query`, and no rows of time, user and query.")
         self.detected = Format.COUNTS if "count" in layout.columns else Format.TABLE
-        return _as_requests(read_table(lines, layout, self.first_page, self._note), self.first_page, self._note)
+        return self._checked(read_table(lines, layout, self.first_page, self._note), sample)
+
+    def _checked(self, entries: Iterator[Logged], sample: Sequence[Line]) -> Iterator[Logged]:
+        """What a record or a column calls a query may be a whole request, or no search at all."""
+        if self.format is Format.AUTO:
+            entries = without_other_languages(entries, sample[0].number, self.detected)
+        return _as_requests(entries, self.first_page, self._note)
 
     def _after_the_title(self, lines: Iterable[Line], sample: Sequence[Line]) -> Iterator[Line]:
         first = next((line.number for line in sample[:_TITLE_LINES] if line.text.lstrip().startswith("{")), 0)
@@ -144,12 +152,14 @@ def _as_requests(entries: Iterator[Logged], first_page: int, note: Note) -> Iter
         note(text.replace("line", "query", 1))
 
     for number, entry in enumerate(chain(head, entries), 1):
-        if _is_body(entry.words):
+        if entry.request is not None:
+            yield entry
+        elif _is_body(entry.words):
             yield replace(entry, words="", request=search_of("", entry.words.encode()))
-            continue
-        text = f"/?{entry.words.lstrip('?&')}" if _is_parameter(entry.words) else entry.words
-        for found in read_access_line(number, text, first_page, note_row):
-            yield replace(entry, words=found.words, page=max(entry.page, found.page), request=found.request)
+        else:
+            text = f"/?{entry.words.lstrip('?&')}" if _is_parameter(entry.words) else entry.words
+            for found in read_access_line(number, text, first_page, note_row):
+                yield replace(entry, words=found.words, page=max(entry.page, found.page), request=found.request)
 
 
 def _with_pages(entries: Iterable[Logged]) -> Iterator[Logged]:

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import textwrap
 from collections import Counter
 from itertools import islice
 from urllib.parse import parse_qs, quote_plus
@@ -223,8 +224,16 @@ LOGS = {
         Format.SLOWLOG,
         as_csv([("source", "entry"), *records(lambda *a: ("engine", shard_line(*a)))]),
     ),
+    "bodies in a record's query": (Format.NDJSON, each(lambda w, _: json.dumps({"query": body(w)}))),
+    "parameters in a record's query": (
+        Format.NDJSON,
+        each(lambda w, _: json.dumps({"query": f"q={w.replace(' ', '+')}&lang=en"})),
+    ),
     "groups of top queries": (Format.JSON, json.dumps([top_query(body(w), n) for w, n in COUNTS.items()])),
 }
+
+
+PARAGRAPH = "The shop opened in May. It sells shoes and hats to all who come. Few people leave it with nothing. "
 
 
 def log_of(tmp_path, text, **options):
@@ -285,6 +294,13 @@ def test_billions_of_repeats_are_streamed(tmp_path):
         (common("POST /shop/_search"), "body is not in the log"),
         ('{"level": "info", "text": "started"}', "no `query`"),
         ("query,count\nred,many\n", "the count 'many'"),
+        (json.dumps({"query": "SELECT name\nFROM shoes", "ms": 3}), "like SQL.*--format ndjson"),
+        ('query,calls\n"select a, b from shoes",9\nCOMMIT,4\n', "like SQL"),
+        ("UPDATE shoes SET size = 44\nSELECT 1", "like SQL"),
+        (json.dumps([{"query": "query Shoes($n: Int) { shoes(first: $n) { name } }"}]), "like GraphQL.*--format json"),
+        (json.dumps({"params": {"query": "rate(requests_total[5m])"}}), "like PromQL"),
+        (PARAGRAPH, "like prose"),
+        (textwrap.fill(PARAGRAPH * 3, 72), "like prose"),
         ("GET /shop/_search\n{\n  'query': 1\n}", "line 1: this request's body is not JSON"),
     ],
 )
@@ -300,10 +316,18 @@ def test_another_file_is_refused_by_name_and_never_searched_for(tmp_path, text, 
         ["get well soon", "post office"],
         ["ERROR 404", "a", "b"],
         ["q=1", "a", "b"],
+        ["select comfort beds", "update windows", "query letter"],
+        ["My order has not come yet. Where can I see where it is now, please?"] * 5,
+        ["Vitamin D lowers the risk of fractures in people who are over seventy."] * 5,
     ],
 )
 def test_queries_that_resemble_a_log_stay_queries(tmp_path, lines):
     assert [entry.words for entry in log_of(tmp_path, "\n".join(lines))] == lines
+
+
+def test_a_named_format_is_read_whatever_its_queries_look_like(tmp_path):
+    (entry,) = log_of(tmp_path, '{"query": "select all from a list"}', format=Format.NDJSON)
+    assert entry.words == "select all from a list"
 
 
 @given(st.sampled_from(list(LOGS.values())), st.sampled_from(Format), st.data())
