@@ -16,7 +16,7 @@ compress: false
 # After SIGTERM, how long requests in flight may take to end.
 drain_timeout: 30s
 
-# A folder for documents, term lists, the query log and warm restarts. Without it, nothing touches the disk.
+# A folder for documents, term lists, the query log and warm restarts. Without it, none of these is on disk.
 state_dir: null
 
 admin:
@@ -72,7 +72,7 @@ credentials:
   lend: false
 
 freshness:
-  # Serve an answer that is outdated by up to this long, labelled, while one request renews it.
+  # Serve an answer that is outdated by up to this long, labelled, while one request fetches it again.
   max_stale: 0s
   # While the engine is down or overloaded, serve answers outdated by up to this long, labelled.
   stale_if_error: 0s
@@ -80,7 +80,7 @@ freshness:
   max_age: null
   # Cache indices with updateable analyzers. Set it if every reload goes through the sidecar, or purges it.
   reloads_via_sidecar: false
-  # A write that goes round the sidecar shows within this time.
+  # A write that is sent straight to the engine shows within this time.
   poll_interval: 250ms
 
 identity:
@@ -108,11 +108,9 @@ composition:
   approximate: false
   # The budget for term lists, and for the table that numbers their documents.
   memory: 256MB
-  # It is ignored, and accepted so that old files still load. Control searches decide whether lists pay.
-  stake: 0.1
   # Fetch lists with a Painless aggregation, for a seventh of the engine's work.
   scripts: true
-  # A query log, in any format that replay reads, whose term lists are fetched at the start.
+  # A query log. Its term lists are fetched for each of the first four callers, once that caller searches.
   warm_from: null
   # In which order: `frequency`, `shortest_first`, `frequency_by_size`, or `sipoco`, which favours shared words.
   warm_strategy: sipoco
@@ -122,7 +120,7 @@ snippets:
   enabled: true
   # Load all of an index's documents once its searches have cost as much as that will, if they fit.
   bulk_load: true
-  # Compute the engine's highlights here, for queries of plain terms.
+  # Compute OpenSearch's highlights in the sidecar, for most queries that can be composed.
   highlighter: true
   # Make new highlights from a document's past ones. Such answers are approximate.
   supersnippets: false
@@ -194,13 +192,13 @@ limits:
   connections: 10000
   # A client that stalls this long in sending or reading is dropped.
   client_timeout: 1m
-  # So is one that takes this long to send its next request's headers.
+  # A connection is closed if the headers of its next request take longer than this.
   idle_connection: 10m
 
 redis:
   # Share answers, and tell of writes, between sidecars. It needs the extra `redis`.
   url: null
-  # The same on all replicas. It hashes identities, and signs entries.
+  # The same on all sidecars. It hashes identities, and signs entries.
   secret: null
   # A file that holds the secret.
   secret_file: null

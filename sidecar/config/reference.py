@@ -14,6 +14,7 @@ class Setting(NamedTuple):
     default: object
     description: str
     needs_restart: bool
+    is_retired: bool
 
     @property
     def name(self) -> str:
@@ -33,9 +34,13 @@ def every_setting(model: type[BaseModel] = Settings, above: tuple[str, ...] = ()
         if isinstance(field.default, BaseModel):
             yield from every_setting(type(field.default), (*above, name))
         else:
-            yield Setting(
-                (*above, name), field.default, field.description or "", field.json_schema_extra == {"restart": True}
-            )
+            marks = field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
+            needs_restart, is_retired = bool(marks.get("restart")), bool(marks.get("deprecated"))
+            yield Setting((*above, name), field.default, field.description or "", needs_restart, is_retired)
+
+
+def _current_settings() -> list[Setting]:
+    return [setting for setting in every_setting() if not setting.is_retired]
 
 
 def sample_file() -> str:
@@ -44,7 +49,7 @@ def sample_file() -> str:
         "# Every setting, at its default. Keep only the lines that you change.",
     ]
     section = ""
-    for setting in every_setting():
+    for setting in _current_settings():
         *above, name = setting.path
         if not above or above[0] != section:
             section = setting.path[0]
@@ -64,5 +69,5 @@ def json_schema() -> str:
 def reference_table() -> str:
     by_index = {setting.path for setting in every_setting(IndexSettings)}
     notes = {s.path: "by index" if s.path in by_index else "restart" * s.needs_restart for s in every_setting()}
-    rows = [f"| `{s.name}` | `{s.written_default}` | {notes[s.path]} | {s.description} |" for s in every_setting()]
+    rows = [f"| `{s.name}` | `{s.written_default}` | {notes[s.path]} | {s.description} |" for s in _current_settings()]
     return "\n".join(["| setting | default | note | meaning |", "| --- | --- | --- | --- |", *rows]) + "\n"

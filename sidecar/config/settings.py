@@ -11,13 +11,18 @@ from pydantic import BaseModel, ConfigDict, Field, SecretStr
 from sidecar.config.units import Address, Duration, Names, Size, Urls, Ways
 
 
-def setting(default: object, description: str, *, restart: bool = False, **limits: Any) -> Any:
-    """A default is written and parsed like theirs. With `restart`, no reload changes it."""
+def setting(
+    default: object, description: str, *, restart: bool = False, is_retired: bool = False, **limits: Any
+) -> Any:
+    """A default is written and parsed like theirs. With `restart`, no reload changes it.
+
+    A retired setting is still accepted, but left out of the sample file and the reference.
+    """
     return Field(
         default=default,
         description=description,
         validate_default=True,
-        json_schema_extra={"restart": restart},
+        json_schema_extra={"restart": restart} | ({"deprecated": True} if is_retired else {}),
         **limits,
     )
 
@@ -76,7 +81,7 @@ class Credentials(Section):
 
 class IndexFreshness(Section):
     max_stale: Duration = setting(
-        "0s", "Serve an answer that is outdated by up to this long, labelled, while one request renews it."
+        "0s", "Serve an answer that is outdated by up to this long, labelled, while one request fetches it again."
     )
     stale_if_error: Duration = setting(
         "0s", "While the engine is down or overloaded, serve answers outdated by up to this long, labelled."
@@ -90,7 +95,9 @@ class IndexFreshness(Section):
 
 
 class Freshness(IndexFreshness):
-    poll_interval: Duration = setting("250ms", "A write that goes round the sidecar shows within this time.", ge=0.01)
+    poll_interval: Duration = setting(
+        "250ms", "A write that is sent straight to the engine shows within this time.", ge=0.01
+    )
 
 
 class Identity(Section):
@@ -127,14 +134,12 @@ class Composition(IndexComposition):
     memory: Size = setting(
         "256MB", "The budget for term lists, and for the table that numbers their documents.", gt=0, restart=True
     )
-    stake: float = setting(
-        0.1,
-        "It is ignored, and accepted so that old files still load. Control searches decide whether lists pay.",
-        ge=0,
-    )
+    stake: float = setting(0.1, "It has no effect. Control searches decide whether lists pay.", ge=0, is_retired=True)
     scripts: bool = setting(True, "Fetch lists with a Painless aggregation, for a seventh of the engine's work.")
     warm_from: Path | None = setting(
-        None, "A query log, in any format that replay reads, whose term lists are fetched at the start.", restart=True
+        None,
+        "A query log. Its term lists are fetched for each of the first four callers, once that caller searches.",
+        restart=True,
     )
     warm_strategy: Literal["frequency", "shortest_first", "frequency_by_size", "sipoco"] = setting(
         "sipoco",
@@ -148,7 +153,9 @@ class IndexSnippets(Section):
     bulk_load: bool = setting(
         True, "Load all of an index's documents once its searches have cost as much as that will, if they fit."
     )
-    highlighter: bool = setting(True, "Compute the engine's highlights here, for queries of plain terms.")
+    highlighter: bool = setting(
+        True, "Compute OpenSearch's highlights in the sidecar, for most queries that can be composed."
+    )
     supersnippets: bool = setting(
         False, "Make new highlights from a document's past ones. Such answers are approximate."
     )
@@ -225,7 +232,7 @@ class Limits(Section):
         "1m", "A client that stalls this long in sending or reading is dropped.", gt=0, restart=True
     )
     idle_connection: Duration = setting(
-        "10m", "So is one that takes this long to send its next request's headers.", gt=0, restart=True
+        "10m", "A connection is closed if the headers of its next request take longer than this.", gt=0, restart=True
     )
 
 
@@ -234,7 +241,7 @@ class Redis(Section):
         None, "Share answers, and tell of writes, between sidecars. It needs the extra `redis`.", restart=True
     )
     secret: SecretStr | None = setting(
-        None, "The same on all replicas. It hashes identities, and signs entries.", restart=True
+        None, "The same on all sidecars. It hashes identities, and signs entries.", restart=True
     )
     secret_file: Path | None = setting(None, "A file that holds the secret.", restart=True)
     prefix: str = setting("sidecar", "The start of every key.", restart=True)
@@ -291,7 +298,7 @@ class Settings(Section):
     drain_timeout: Duration = setting("30s", "After SIGTERM, how long requests in flight may take to end.", gt=0)
     state_dir: Path | None = setting(
         None,
-        "A folder for documents, term lists, the query log and warm restarts. Without it, nothing touches the disk.",
+        "A folder for documents, term lists, the query log and warm restarts. Without it, none of these is on disk.",
         restart=True,
     )
     admin: Admin = Admin()

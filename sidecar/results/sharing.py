@@ -132,7 +132,7 @@ class Sharing:
                 except* self._failures as failures:
                     self._is_connected = False
                     if not was_lost:
-                        log.warning("Redis is lost, and this replica carries on alone: %r", failures.exceptions[0])
+                        log.warning("Redis is lost, and this sidecar carries on alone: %r", failures.exceptions[0])
                     was_lost = True
                 await asyncio.sleep(_RETRY_AFTER)
         finally:

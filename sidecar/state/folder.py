@@ -29,7 +29,7 @@ def shared_secret(redis: Redis) -> bytes | None:
     shared = given_secret(redis.secret, redis.secret_file) or ""
     if len(shared) < _SHORTEST_SHARED:
         raise UserError(
-            f"`redis.url` needs a `redis.secret` of {_SHORTEST_SHARED} characters or more, the same on all replicas."
+            f"`redis.url` needs a `redis.secret` of {_SHORTEST_SHARED} characters or more, the same on all sidecars."
         )
     return sha256(shared.encode()).digest()
 

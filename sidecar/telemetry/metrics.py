@@ -31,7 +31,9 @@ class Metrics:
             "upstream_duration_seconds", "The engine's time over a search that somebody waits for."
         )
         self.upstream_errors = self._counter(
-            "upstream_errors_total", "Those that ended in our 429, 502 or 504.", "status"
+            "upstream_errors_total",
+            "Requests to the engine for which the sidecar gave its own 429, 502 or 504.",
+            "status",
         )
         self.nodes_down = self._gauge("upstream_nodes_down", "Nodes that fail their health check.")
         self.redis_up = self._gauge("redis_up", "1 while results are shared through Redis.")
@@ -39,11 +41,11 @@ class Metrics:
         self.polls = self._counter("polls_total", "Readings of change tokens: `ok` or `failed`.", "result")
         self.watched = self._gauge("watched_targets", "Index expressions that are being polled.")
         self.unreadable = self._gauge(
-            "unreadable_targets", "Those whose change token cannot be read: they get no hits."
+            "unreadable_targets", "Index expressions whose change token cannot be read: they get no hits."
         )
         self.verifications = self._counter(
             "verifications_total",
-            "Own answers held against the engine: `agreed`, `inconclusive` or `mismatch`.",
+            "The sidecar's answers that were compared with the engine's: `agreed`, `inconclusive` or `mismatch`.",
             "result",
         )
         self.shadow_searches = self._counter(
@@ -55,10 +57,12 @@ class Metrics:
             "query_log_dropped_total", "Searches that the query log had to leave out."
         )
         self.saved = self._counter(
-            "engine_saved_seconds_total", "Engine time that a technique's searches would have taken.", "technique"
+            "engine_saved_seconds_total",
+            "Engine time that a technique's searches would have taken. The saving is this less what it spent.",
+            "technique",
         )
         self.spent = self._counter(
-            "engine_spent_seconds_total", "What they did take, background work included.", "technique"
+            "engine_spent_seconds_total", "Engine time that a technique spent, background work included.", "technique"
         )
         self.direct_seconds = self._counter(
             "engine_direct_seconds_total",
@@ -69,13 +73,14 @@ class Metrics:
             "The variance of that estimate, in square seconds, from the spread of the control searches.",
         )
         self.engine_seconds = self._counter(
-            "engine_actual_seconds_total", "Engine time that they did take, with all polls, checks and background work."
+            "engine_actual_seconds_total",
+            "Engine time that the sidecar used, with all polls, checks and background work.",
         )
         self.engine_search_seconds = self._histogram(
             "engine_search_duration_seconds",
             "The engine's own latency. A control search also counts for the local answers before it.",
         )
-        self.backed_off = self._gauge("backed_off", "How many uses of a technique have backed off.", "technique")
+        self.backed_off = self._gauge("backed_off", "How many pauses of a technique are in force.", "technique")
         self.relayed_for_overload = self._counter(
             "overload_relays_total", "Searches that went to the engine because the sidecar's own core was full."
         )
