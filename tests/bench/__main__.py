@@ -17,7 +17,8 @@ ROUTINE = ["overhead/hits", "overhead/misses", "overhead/bulk", "trec-2005/sourc
 parser = parser_for(__doc__)
 parser.add_argument("cells", nargs="*", default=ROUTINE, help="patterns over LOG/SHAPE/MODE, such as '*' for all")
 parser.add_argument(
-    "--contenders", default="yardstick,sidecar", help=f"also {', '.join(PEERS[1:])}, plain, and sidecar:KEY=VALUE"
+    "--contenders",
+    help=f"sidecar, and yardstick if its file is there; also {', '.join(PEERS[1:])}, plain, and sidecar:KEY=VALUE",
 )
 parser.add_argument("--without", action="append", default=[], choices=TECHNIQUES, help="add the sidecar without this")
 parser.add_argument("--limit", type=int, default=32_000, help="requests from the start of each log; 0 for all")
@@ -35,7 +36,8 @@ if not names:
 if arguments.plot and arguments.second_half_only:
     parser.error("--plot needs direct's first half too.")
 without = [f"sidecar:{technique}.enabled=false" for technique in arguments.without]
-contenders = list(dict.fromkeys(["direct", *arguments.contenders.split(","), *without]))
+usual = "yardstick,sidecar" if arguments.yardstick.is_file() else "sidecar"
+contenders = list(dict.fromkeys(["direct", *(arguments.contenders or usual).split(","), *without]))
 
 
 async def run_cell(name, session, engine_url, index):

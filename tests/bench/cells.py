@@ -50,7 +50,7 @@ class Part:
 
     def __init__(self):
         self.phase, self.first_pages, self.later_pages = Phase(), Phase(), Phase()
-        self.proxy_seconds = 0.0
+        self.proxy_seconds = self.shown_direct = self.shown_actual = 0.0
 
     def add(self, answer):
         self.phase.add(answer)
@@ -59,6 +59,7 @@ class Part:
     def row(self):
         return msgspec.to_builtins(self.phase.summary()) | {
             "proxy_cpu_ms": 1000 * self.proxy_seconds / self.phase.latencies.count,
+            "status_page_share": self.shown_actual / self.shown_direct if self.shown_direct else None,
             "first_page_p50_ms": self.first_pages.latencies.percentile_ms(50),
             "later_page_hits": self.later_pages.hits / max(self.later_pages.latencies.count, 1),
         }
@@ -77,8 +78,12 @@ class Entrant:
         answers, cpu, began = {}, self.contender.cpu_seconds(), time.monotonic()
         spelt = (replace(request, url=request.url + self.contender.query_string) for request in requests)
         self.contender.resume()
+        direct_before, actual_before = self.contender.engine_seconds()
         await self.server.drive(spelt, load, answers.__setitem__)
+        direct, actual = self.contender.engine_seconds()
         self.contender.suspend()
+        part.shown_direct += direct - direct_before
+        part.shown_actual += actual - actual_before
         part.phase.seconds += time.monotonic() - began
         part.proxy_seconds += self.contender.cpu_seconds() - cpu
         self.sent, self.last_requests = self.sent + len(requests), requests

@@ -126,6 +126,11 @@ class Contender:
         )
         return dict(line.rsplit(" ", 1) for line in lines if line.removeprefix("sidecar_").startswith(wanted))
 
+    def engine_seconds(self):
+        """What its status page gives as the engine's time without it, and with it."""
+        metrics = self.metrics()
+        return [float(metrics.get(f"sidecar_engine_{each}_seconds_total", 0)) for each in ("direct", "actual")]
+
     def memory_mb(self):
         """Resident memory but for mapped files, which the system takes back, and nginx's cache in memory."""
         files = sum(file.stat().st_size for file in self.files.rglob("*") if file.is_file()) if self.files else 0
@@ -150,6 +155,10 @@ def sidecar_settings(name):
     return settings
 
 
+def has_yardstick():
+    return yardstick_file.is_file()
+
+
 def program(name, packages):
     if not (path := shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin")):
         raise UserError(f"{name} was not found: apt install {packages}, or leave out what needs it.")
@@ -164,7 +173,7 @@ def started(name, engine_url, mode, index=None):
         with _peer(name, engine_url, mode) as peer:
             yield peer
     elif name in YARDSTICKS:
-        if not yardstick_file.is_file():
+        if not has_yardstick():
             raise UserError(f"{yardstick_file} was not found. Name it with --yardstick, or leave out {name}.")
         port, engine_port = free_port(), engine_url.rpartition(":")[2]
         command = [sys.executable, str(yardstick_file), engine_port, str(port), index, YARDSTICKS[name]]

@@ -20,7 +20,7 @@ from sidecar.replay.engine_stats import EngineStats
 from sidecar.replay.logged import search_request
 from sidecar.search.messages import Request
 from tests.bench.cells import settle
-from tests.bench.contenders import program, started
+from tests.bench.contenders import has_yardstick, program, started
 from tests.bench.corpus import MAPPINGS, documents
 from tests.bench.tables import markdown
 from tests.bench.workloads import Cell
@@ -98,7 +98,8 @@ async def misses(session, engine_url, index, data):
         replace(each, body=each.body.replace(b'"query":{"match"', b'"min_score":0,"query":{"match_phrase"', 1))
         for each in logged
     ]
-    ways = {"direct": (), "yardstick-relay": (), "nginx": (), "sidecar, bypass": _UNCACHED, "sidecar, miss": ()}
+    ways = {"direct": (), "nginx": (), "sidecar, bypass": _UNCACHED, "sidecar, miss": ()}
+    ways |= {"yardstick-relay": ()} if has_yardstick() else {}
     seconds, rng = {way: [] for way in ways}, random.Random(1)
     with ExitStack() as stack:
         runs = {way: stack.enter_context(started(way.partition(",")[0], engine_url, "reads", index)) for way in ways}
@@ -112,8 +113,9 @@ async def misses(session, engine_url, index, data):
         cpu = {way: (contender.cpu_seconds() - before[way]) / len(requests) for way, contender in runs.items()}
     direct = seconds.pop("direct")
     added = {way: median(map(operator.sub, each, direct)) for way, each in seconds.items()}
+    relay = cpu.get("yardstick-relay")
     rows = [
-        (way, f"{1000 * more:.2f}", f"{1000 * cpu[way]:.2f}", f"{cpu[way] / cpu['yardstick-relay']:.2f}")
+        (way, f"{1000 * more:.2f}", f"{1000 * cpu[way]:.2f}", f"{cpu[way] / relay:.2f}" if relay else "")
         for way, more in added.items()
     ]
     return markdown(

@@ -4,7 +4,7 @@ from sidecar.telemetry.plots import lines as line_plot
 
 _HEADER = (
     *("contender", "part", "no request", "engine CPU, ms", "own CPU, ms", "mean, ms", "p99, ms"),
-    *("engine CPU", "total CPU", "mean latency", "p99", "own MB"),
+    *("engine CPU", "total CPU", "mean latency", "p99", "engine time by the status page", "own MB"),
 )
 
 
@@ -30,7 +30,8 @@ def cell_table(kept):
     for name in filter(rows[0]["parts"].__contains__, ("first quarter", "second half")):
         for row in rows:
             part, errors = row["parts"][name], sum(each["errors"] for each in row["parts"].values())
-            line = [row["contender"], name, *_figures(part, rows[0]["parts"][name]), row["memory_mb"]]
+            shown = f"{share:.2f}" if (share := part.get("status_page_share")) else ""
+            line = [row["contender"], name, *_figures(part, rows[0]["parts"][name]), shown, row["memory_mb"]]
             stale = f" of {row['checked']:,}, {row['stale']}" if "stale" in row else ""
             line.append(f"{row['wrong']}{stale}" + (f" (and {errors} errors)" if errors else ""))
             lines.append(line + [f"{part['later_page_hits']:.0%}", f"{part['first_page_p50_ms']:.2f}"] * is_paged)
