@@ -23,6 +23,8 @@ _HOST = frozenset({"host"})
 _OWN_HEADERS = (("X-Opaque-Id", "search-sidecar"),)
 # What writing an answer takes the engine, as measured. `took` leaves it out, which matters for documents in bulk.
 _SECONDS_A_BYTE = 4e-9
+# A request for lists or documents has a script or a point in time. It costs this much more than `took` shows.
+_SECONDS_A_FETCH = 0.001
 _MAX_OWN_REPLY = 256 << 20
 _CHECK_EVERY = 1.0
 _CHECK_SECONDS = 2.0
@@ -112,14 +114,15 @@ class Upstream:
         self._sent[background].inc()
         self.waiting, began = self.waiting + 1, self._clock()
         # A request with a limit of its own is for lists or documents, of which few are in flight.
+        uncounted = _SECONDS_A_FETCH if limit else 0.0
         limit, memory = (limit, None) if limit else (self.link.limits.stored_answer, self.memory)
         try:
             reply = await self._send(request.method, request.url, request.headers, request.body, repeatable=True)
             try:
-                return self._counted(await reply.whole(limit, memory), began)
+                return self._counted(await reply.whole(limit, memory), began, uncounted)
             except ConnectionError:  # The client has had nothing of it yet.
                 reply = await self._send(request.method, request.url, request.headers, request.body, repeatable=True)
-                return self._counted(await reply.whole(limit, memory), began)
+                return self._counted(await reply.whole(limit, memory), began, uncounted)
         except OSError as error:
             self.troubled_at = self._clock()
             raise _unavailable(error) from None
@@ -176,9 +179,10 @@ class Upstream:
         for pool in self.link.pools:
             pool.close()
 
-    def _counted(self, reply: Reply, began: float) -> Reply:
+    def _counted(self, reply: Reply, began: float, uncounted: float = 0.0) -> Reply:
         waited = self._clock() - began
-        self._engine_seconds.value += min(engine_seconds(reply, waited) + _SECONDS_A_BYTE * len(reply.body), waited)
+        seconds = engine_seconds(reply, waited) + uncounted + _SECONDS_A_BYTE * len(reply.body)
+        self._engine_seconds.value += min(seconds, waited)
         return reply
 
     async def _send(self, method: str, url: str, headers: Headers, body: Body, *, repeatable: bool) -> StreamedReply:

@@ -122,7 +122,7 @@ def _page(samples: list[Sample], details: Details, why_unready: str | None, upti
             html.heading("Median latency") + plots.lines(overview.medians(samples), _CLOCK, "ms", clock=True),
         ),
         html.side_by_side(
-            html.heading("Engine time by technique, without polls and checks") + html.table(_savings(now, details)),
+            html.heading("Engine time by technique") + html.table(_savings(now, details)),
             html.heading("Memory and disk") + html.table(_memory(now)),
         ),
         html.side_by_side(
@@ -160,7 +160,11 @@ def _savings(now: Sample, details: Details) -> list[list[str]]:
                 "; ".join(reasons) or ("at work" if saved or spent else "unused"),
             ]
         )
-    return rows
+    # With these two, the columns add up to the headline.
+    relayed = max(now("engine_direct_seconds_total") - now("engine_saved_seconds_total"), 0)
+    rest = max(now("engine_actual_seconds_total") - now("engine_spent_seconds_total") - relayed, 0)
+    rows.append(["searches left to the engine", f"{relayed:,.2f} s", f"{relayed:,.2f} s", ""])
+    return [*rows, ["polls, checks and transfers", "", f"{rest:,.2f} s", ""]]
 
 
 def _memory(now: Sample) -> list[list[str]]:

@@ -5,12 +5,17 @@ from prometheus_client.core import CounterMetricFamily
 
 from sidecar.demo.processes import free_port
 from sidecar.telemetry import overview, plots
+from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.samples import Sample
+from sidecar.telemetry.status import Details, StatusPage
 from tests.support.shop import RED
 
 
 def text_of(proxy):
-    page = proxy.admin.ok("GET", "/").body.decode()
+    return visible_text(proxy.admin.ok("GET", "/").body.decode())
+
+
+def visible_text(page):
     return " ".join(re.sub(r"<[^>]+>", " ", page.partition("figures are old.")[2]).split())
 
 
@@ -44,3 +49,18 @@ def test_a_plot_has_clock_time_and_draws_nothing_across_a_gap():
     plot = plots.lines({"hits": [(3600, 1), (3660, 2), (3720, None), (3780, 3)]}, "time", "a second", clock=True)
     (line,) = re.findall(r'd="([^"]*)" stroke-linejoin', plot)
     assert re.sub(r"[^ML]", "", line) == "MLM" and ">01:02<" in plot
+
+
+async def test_the_table_of_engine_time_adds_up_to_the_headline():
+    metrics = Metrics()
+    metrics.direct_seconds.inc(100)
+    metrics.engine_seconds.inc(45)
+    metrics.saved.labels("composition").inc(88)
+    metrics.spent.labels("composition").inc(30)
+
+    async def collector():
+        return metrics.registry
+
+    text = visible_text(await StatusPage(collector).render(Details("serve", [], [], []), None))
+    assert "engine time: 45.0 s, against 100.0" in text and "composition 88.00 s 30.00 s" in text
+    assert "left to the engine 12.00 s 12.00 s polls, checks and transfers 3.00 s" in text
