@@ -6,7 +6,8 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from urllib.parse import quote
 
-from msgspec import Struct
+import msgspec
+from msgspec import Raw, Struct
 
 from sidecar.search.messages import Request
 from sidecar.search.routes import route_of
@@ -49,6 +50,17 @@ Note = Callable[[str], None]
 
 def is_search_body(members: Mapping[str, object]) -> bool:
     return bool(members.keys() & _ONLY_IN_A_SEARCH) or members.keys() <= _ALSO_IN_A_SEARCH
+
+
+def search_body_in(text: str) -> bytes | None:
+    """For a logged "query" that is a whole search body, or only its query clause. None if it is neither."""
+    try:
+        members = msgspec.json.decode(text, type=dict[str, Raw])
+    except (ValueError, RecursionError):
+        return None
+    if members and is_search_body(members):
+        return text.encode()
+    return b'{"query":%b}' % text.encode() if len(members) == 1 else None
 
 
 def in_url(index: str) -> str:

@@ -18,7 +18,7 @@ from sidecar.replay.dev_tools import read_dev_tools
 from sidecar.replay.formats import DESCRIPTIONS, Format
 from sidecar.replay.json_logs import read_entry, read_export, read_ndjson
 from sidecar.replay.lines import BadLine, Line, read_lines
-from sidecar.replay.logged import Logged, Note, search_of
+from sidecar.replay.logged import Logged, Note, search_body_in, search_of
 from sidecar.replay.other_files import without_other_languages
 from sidecar.replay.records import Records
 from sidecar.replay.slow_logs import find_columns, read_columns, read_slow_log
@@ -123,9 +123,10 @@ class QueryLog:
 
     def _checked(self, entries: Iterator[Logged], sample: Sequence[Line]) -> Iterator[Logged]:
         """What a record or a column calls a query may be a whole request, or no search at all."""
-        if self.format is Format.AUTO:
-            entries = without_other_languages(entries, sample[0].number, self.detected)
-        return _as_requests(entries, self.first_page, self._note)
+        entries = _as_requests(entries, self.first_page, self._note)
+        if self.format is not Format.AUTO:
+            return entries
+        return without_other_languages(entries, sample[0].number, self.detected)
 
     def _after_the_title(self, lines: Iterable[Line], sample: Sequence[Line]) -> Iterator[Line]:
         first = next((line.number for line in sample[:_TITLE_LINES] if line.text.lstrip().startswith("{")), 0)
@@ -155,7 +156,7 @@ def _as_requests(entries: Iterator[Logged], first_page: int, note: Note) -> Iter
         if entry.request is not None:
             yield entry
         elif _is_body(entry.words):
-            yield replace(entry, words="", request=search_of("", entry.words.encode()))
+            yield replace(entry, words="", request=search_of("", search_body_in(entry.words) or entry.words.encode()))
         else:
             text = f"/?{entry.words.lstrip('?&')}" if _is_parameter(entry.words) else entry.words
             for found in read_access_line(number, text, first_page, note_row):

@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 from sidecar.replay.lines import BadLine, Line
 from sidecar.replay.logged import Logged
 
 # Logs of databases and APIs have a `query` too.
 _OTHER_LANGUAGES = {
+    # "delete from array" is a search. A statement has its keywords in capitals, or punctuation.
     "SQL": (
-        r"(?is)^\s*(select\s.{1,2000}?\sfrom\s|select\s+[\d@]|insert\s+into\s|update\s+\S+\s+set\s|delete\s+from\s|"
+        r"(?s)^\s*(?>/\*.*?\*/\s*|--[^\n]*\n\s*)*(?=[A-Z]{4}|.*[*=,;(])"
+        r"(?i:select\s.{1,2000}?\sfrom\s|select\s+[\d@]|insert\s+into\s|update\s+\S+\s+set\s|delete\s+from\s|"
         r"with\s+\w+\s+as\s*\(|(begin|commit|rollback);?\s*$)"
     ),
-    "GraphQL": r"^\s*((query|mutation|subscription)\b[^{]{0,2000})?\{\s*\w+\s*[({]",
-    "PromQL or LogQL": r'\{\s*\w+\s*(=~?|![=~])\s*"|\w\[\d+[smhd]\]\)',
+    "GraphQL": r"^\s*((query|mutation|subscription)\b[^{]{0,2000})?\{\s*(\w+\s*:\s*)?\w+\s*[({]",
+    "PromQL or LogQL": r'\{\s*\w+\s*(=~?|![=~])\s*"|\w\[\d+[smhd]\]\)|^(sum|avg|min|max|count) (by|without) ?\(',
 }
 # What most lines of a file may have that is no list of queries, and what it is then taken for.
 _OTHER_FILES = {
@@ -26,17 +28,18 @@ _OTHER_FILES = {
         r"\b(TRACE|DEBUG|INFO|WARN|WARNING|ERROR)\b|^\s+at \S+\(|^\d{1,3}(\.\d{1,3}){3}\s|\b\w+=\S+ \w+=\S+"
     ),
     "a piece of JSON, settings or code": (
-        r'^\s*("[^"]*"\s*:|[\]{}]+,?\s*$|[\w.-]+:(\s*$| \S+$)|[\w.-]+ = |\[[\w.-]+\]\s*$|#)|[;{]\s*$|^\s+"[^"]*",\s*$'
+        r'^\s*("[^"]*"\s*:|[\]{}]+,?\s*$|[\w.-]+:(\s*$| \S+$)|[\w.-]+ = |\[[\w.-]+\]\s*$|#[ !#])|'
+        r'[;{]\s*$|^\s+"[^"]*",\s*$'
     ),
     "a list of URLs without searches": r"^\s*((GET|POST) +)?(https?://|/)\S*/\S*\s*$",
     "long text": r"^.{2000}",
-    "prose": r"^(?>.*?[a-z]{2}\. +[A-Z]){2}.*\.\W*$",
+    "prose": r"^(?=.{300})(?>.*?[a-z]{2}\. +[A-Z]){2}.*\.\W*$",
 }
 _KNOWN = "queries, counts of queries, an access log, a slow log, Dev Tools text, or requests in JSON"
 _SAMPLE = 40
-# Text that was wrapped has lines of nearly one length, and sentences that end inside them.
+# Text that was wrapped has lines of nearly one length. Its sentences end inside them, and run on to the next.
 _SHORTEST_WRAP, _RAGGED_EDGE, _FEWEST_WRAPPED = 55, 15, 4
-_has_sentence_end = re.compile(r"[a-z]{2}\. +[A-Z]").search
+_has_sentence_end = re.compile(r"[a-z]{2}\.( +[A-Z]|$)").search
 
 
 def refuse_other_files(sample: Sequence[Line]) -> None:
@@ -69,9 +72,10 @@ def _kind_of_most(texts: Sequence[str], patterns: Mapping[str, str]) -> str | No
 
 
 def _is_wrapped_prose(texts: Sequence[str]) -> bool:
-    width = max(map(len, texts), default=0)
-    full = [text for text in texts if len(text) >= max(width - _RAGGED_EDGE, _SHORTEST_WRAP)]
-    are_most_full = len(full) >= _FEWEST_WRAPPED and 2 * len(full) > len(texts)
-    # A question stands whole on its line, where a wrapped sentence runs on to the next.
-    running_on = [text for text in full if not text.rstrip().endswith((".", "?", "!"))]
-    return are_most_full and 4 * sum(bool(_has_sentence_end(text)) for text in running_on) >= len(full)
+    shortest = max(max(map(len, texts), default=0) - _RAGGED_EDGE, _SHORTEST_WRAP)
+    running_on = sum(
+        len(text) >= shortest and not text.rstrip().endswith((".", "?", "!")) and after.lstrip()[:1].islower()
+        for text, after in pairwise(texts)
+    )
+    sentence_ends = sum(bool(_has_sentence_end(text)) for text in texts)
+    return running_on >= max(len(texts) / 4, _FEWEST_WRAPPED) and sentence_ends >= len(texts) / 10

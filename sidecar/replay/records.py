@@ -17,7 +17,7 @@ from sidecar.replay.access_logs import (
 )
 from sidecar.replay.counts import whole_number
 from sidecar.replay.lines import BadLine
-from sidecar.replay.logged import Logged, Note, in_url, is_search_body, logged_request, read_time
+from sidecar.replay.logged import Logged, Note, in_url, is_search_body, logged_request, read_time, search_body_in
 from sidecar.replay.slow_logs import SLOW_LOG_LINE, SOURCE_FIELDS, SlowSearches
 from sidecar.replay.tables import column_of
 from sidecar.telemetry.query_log import FORMAT_VERSION
@@ -35,6 +35,7 @@ _ECS_KEYS = ("elasticsearch", "log", "event")
 _BESIDE_A_SOURCE = frozenset({"took", "took_millis", "indices", "measurements", "elasticsearch.slowlog.took"})
 # Other names for the user's words.
 _WORDS_KEYS = ("query", "q", "search_term", "keyword", "term")
+_is_query_string = re.compile(r"\w+=").match
 
 
 class _Record(Struct):
@@ -135,13 +136,20 @@ class Records:
         if record.page < 1:
             raise BadLine(number, "`page` counts from 1.")
         url = record.request_uri or record.path or record.url or record.uri
-        if (words := _words_in(members)) is not None and not (url and "/_" in url):
-            if words.strip():
-                yield Logged(words, record.page, user=user, time=time, count=count)
-            else:
-                self.note(f"line {number}: no query. Such rows are skipped.")
+        engine_url = url if url and "/_" in url else ""
+        words, body = _words_in(members), _body(record.body or record.request_body)
+        if not body and (held := _body_in_query(members)):
+            words, body, url = None, held, engine_url or None
+        elif words and engine_url and _is_query_string(words):
+            record.args, words = record.args or words, None
+        elif engine_url and (body or not words or "?" in engine_url or record.args or record.params):
+            words = None
+        if words is not None:
+            entry = Logged(words, record.page, user=user, time=time, count=count)
+            yield from self._read_words(number, entry, names_index=bool(index or engine_url))
             return
-        body = _body(record.body or record.request_body) if record.body or url else _body_among(whole, members)
+        if not (record.body or url or body):
+            body = _body_among(whole, members)
         method = (record.method or record.request_method or "POST").upper()
         if url is None:
             url = f"/{in_url(index if isinstance(index, str) else ','.join(index))}/_search" if index else "/_search"
@@ -150,6 +158,14 @@ class Records:
             yield from entries_of(Accessed(number, method, url, body, user, time), self._first_page, self.note)
         elif request := logged_request(number, method, url, body, self.note):
             yield Logged("", 1, request, user, time, record.answer_bytes, record.engine_seconds, count)
+
+    def _read_words(self, number: int, entry: Logged, *, names_index: bool) -> Iterator[Logged]:
+        if not entry.words.strip():
+            self.note(f"line {number}: no query. Such rows are skipped.")
+            return
+        if names_index:
+            self.note(f"line {number}: only its words are used, and not its index. Name that with --index.")
+        yield entry
 
 
 def _text(raw: Raw | None) -> str:
@@ -204,6 +220,14 @@ def _words_in(members: Members) -> str | None:
     values = [_only_item(members[name]) for name in names]
     texts = [_text(value) for value in values if bytes(value).startswith(b'"')]
     return next(filter(None, texts), "") if texts else None
+
+
+def _body_in_query(members: Members) -> bytes | None:
+    """An application may log the whole body as its `query`, as a string or as an object."""
+    query = members.get("query")
+    if "query" in _members(query):  # No query clause has that name.
+        return bytes(members["query"])
+    return search_body_in(_text(query))
 
 
 def _only_item(raw: Raw) -> Raw:

@@ -296,11 +296,14 @@ def test_billions_of_repeats_are_streamed(tmp_path):
         ("query,count\nred,many\n", "the count 'many'"),
         (json.dumps({"query": "SELECT name\nFROM shoes", "ms": 3}), "like SQL.*--format ndjson"),
         ('query,calls\n"select a, b from shoes",9\nCOMMIT,4\n', "like SQL"),
+        (json.dumps({"query": "/* web */ -- report\nSELECT a FROM shoes"}), "like SQL"),
+        (json.dumps({"query": "query=SELECT+*+FROM+shoes"}), "like SQL"),
+        (json.dumps({"query": "{ a: shoes(id: 1) { id } }"}), "like GraphQL"),
         ("UPDATE shoes SET size = 44\nSELECT 1", "like SQL"),
         (json.dumps([{"query": "query Shoes($n: Int) { shoes(first: $n) { name } }"}]), "like GraphQL.*--format json"),
         (json.dumps({"params": {"query": "rate(requests_total[5m])"}}), "like PromQL"),
-        (PARAGRAPH, "like prose"),
-        (textwrap.fill(PARAGRAPH * 3, 72), "like prose"),
+        (PARAGRAPH * 4, "like prose"),
+        (textwrap.fill(PARAGRAPH * 9, 72), "like prose"),
         ("GET /shop/_search\n{\n  'query': 1\n}", "line 1: this request's body is not JSON"),
     ],
 )
@@ -316,6 +319,10 @@ def test_another_file_is_refused_by_name_and_never_searched_for(tmp_path, text, 
         ["get well soon", "post office"],
         ["ERROR 404", "a", "b"],
         ["q=1", "a", "b"],
+        ["select distinct values from list python", "delete from array", "insert into vector c++"],
+        ["#travel", "#food", "sunset"],
+        ["Acme 3/4 in. Brass Push-to-Connect Ball Valve with Drain Handle"] * 5,
+        ["We run a database. It is slow at night. Explain how to tune it."] * 5,
         ["select comfort beds", "update windows", "query letter"],
         ["My order has not come yet. Where can I see where it is now, please?"] * 5,
         ["Vitamin D lowers the risk of fractures in people who are over seventy."] * 5,
@@ -325,9 +332,38 @@ def test_queries_that_resemble_a_log_stay_queries(tmp_path, lines):
     assert [entry.words for entry in log_of(tmp_path, "\n".join(lines))] == lines
 
 
+CLAUSE = {"match": {"title": "red"}}
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        {"index": "shop", "query": CLAUSE},
+        {"index": "shop", "query": json.dumps(CLAUSE)},
+        {"index": "shop", "query": {"query": CLAUSE}},
+        {"index": "shop", "query": body("red")},
+        {"path": "/shop/_search", "query": body("red")},
+    ],
+)
+def test_a_search_in_a_records_query_keeps_its_index_and_its_body(tmp_path, record):
+    (entry,) = log_of(tmp_path, json.dumps(record))
+    assert (entry.request.url, json.loads(entry.request.body)) == ("/shop/_search", {"query": CLAUSE})
+
+
+def test_parameters_in_a_records_query_join_its_path(tmp_path):
+    (entry,) = log_of(tmp_path, json.dumps({"method": "GET", "path": "/shop/_search", "query": "q=red&size=5"}))
+    assert entry.request.url == "/shop/_search?q=red&size=5"
+
+
+@pytest.mark.parametrize("place", [{"index": "shop"}, {"path": "/shop/_search"}])
+def test_words_beside_an_index_are_searched_for_with_a_note(tmp_path, place):
+    log = log_of(tmp_path, json.dumps({"query": "red", **place}))
+    assert [entry.words for entry in log] == ["red"] and "--index" in log.notes[0]
+
+
 def test_a_named_format_is_read_whatever_its_queries_look_like(tmp_path):
-    (entry,) = log_of(tmp_path, '{"query": "select all from a list"}', format=Format.NDJSON)
-    assert entry.words == "select all from a list"
+    (entry,) = log_of(tmp_path, '{"query": "SELECT all FROM a list"}', format=Format.NDJSON)
+    assert entry.words == "SELECT all FROM a list"
 
 
 @given(st.sampled_from(list(LOGS.values())), st.sampled_from(Format), st.data())
