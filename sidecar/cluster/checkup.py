@@ -58,8 +58,11 @@ async def check_cluster(
     ]
     for finding in findings:
         yield finding
-    if any(finding.verdict == "failed" for finding in findings):
-        yield Finding("note", "without these there are no hits, except on indices that have `freshness.max_stale`")
+    if failures := [finding.text for finding in findings if finding.verdict == "failed"]:
+        if any("index_not_found_exception" in text for text in failures):
+            yield Finding("note", f"there is no index or alias {expression}. Check its spelling, or leave out --index")
+        else:
+            yield Finding("note", "without these there are no hits, except on indices that have `freshness.max_stale`")
         return
     try:
         resolution = await readings.resolve(Target(expression))

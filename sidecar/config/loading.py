@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 
 CONFIG_VARIABLE = "SIDECAR_CONFIG"
 _FLAGS = {"--upstream": ("upstream", "urls"), "--listen": ("listen",), "--admin-listen": ("admin", "listen")}
+# How similar two names are, from 0 to 1.
+_ALIKE, _NEARLY_THE_SAME = 0.6, 0.85
 
 
 def load_settings(file: Path | None, variables: Mapping[str, str], flags: Mapping[str, str | None]) -> Settings:
@@ -104,7 +106,8 @@ def _likely_fix(path: KeyPath) -> str:
     if path[0] == "indices" and any(setting.path[: len(path) - 2] == path[2:] for setting in every_setting()):
         return "It cannot differ by index: set it at the top level."
     homes = [home for home in known if word in (home[-1], ".".join(home))]
-    if not homes and (likely := get_close_matches(word, _names_under(path[:-1], known), 1)):
+    # A setting of that very name in another section is the better guess, unless one here is nearly the same.
+    if likely := get_close_matches(word, _names_under(path[:-1], known), 1, _NEARLY_THE_SAME if homes else _ALIKE):
         return f"Did you mean `{likely[0]}`?"
     if homes:
         return "Did you mean " + " or ".join(f"`{': '.join(home)}`" for home in homes) + "?"

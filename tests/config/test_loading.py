@@ -44,6 +44,7 @@ def test_files_saved_on_windows_read_the_same(load, encoding):
         ("freshness:\n  pol_interval: 1s", "line 2.*Did you mean `poll_interval`"),
         ("max_stale: 1s", "line 1.*`freshness: max_stale`"),
         ("freshness:\n\n  max_stale: 30", "line 3.*Did you mean 30s"),
+        ("upstream: {url: x}", "Did you mean `urls`"),
         ("freshness: {poll_interval: 250}", "Did you mean 250ms"),
         ("freshness: {max_stale: 5 minutes}", "Did you mean 5m"),
         ("results: {memory: 2G}", "Did you mean 2GB"),

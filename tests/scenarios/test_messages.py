@@ -28,6 +28,12 @@ def test_check_refuses_what_would_stop_a_start(tmp_path, settings, said):
     assert result.returncode == 2 and said in result.stderr
 
 
+def test_check_says_that_a_mistyped_index_is_not_there(node):
+    result = sidecar("check", "--upstream", node.url, "--index", "prodcuts")
+    assert result.returncode == 1 and "there is no index or alias prodcuts" in result.stdout
+    assert "max_stale" not in result.stdout
+
+
 def test_a_variable_without_its_section_draws_a_warning():
     said = sidecar("check", "--offline", env={"SIDECAR_POLL_INTERVAL": "1s", "SIDECAR_PORT": "1"}).stderr
     assert "Did you mean SIDECAR_FRESHNESS_POLL_INTERVAL?" in said and "SIDECAR_PORT" not in said
