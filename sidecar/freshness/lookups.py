@@ -1,6 +1,5 @@
 """What holds at the moment that a search arrives: its change token, its rules, and whether its caller is let in."""
 
-import time
 from collections.abc import Callable, Container, Hashable
 
 from msgspec import Struct
@@ -13,7 +12,6 @@ from sidecar.freshness.watch import Watch
 from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.cache_status import MISS, UNWATCHED, Answer, Served
 from sidecar.search.callers import Caller
-from sidecar.search.date_math import period_number
 from sidecar.search.messages import Request
 from sidecar.search.templates import Search
 
@@ -134,7 +132,7 @@ class Lookups:
         key, max_age = _key(search, caller, watch), rules.max_age[caller.authenticated]
         moves_with_clock = bool(rules.bypass or (search.clock_fields and watch.reads_clock(search.clock_fields)))
         if search.period:
-            number = period_number(search.period, time.time())
+            number = watch.period_number(search.period)
             key, moves_with_clock = key + b"%d" % (number or 0), moves_with_clock or number is None
         if moves_with_clock and not rules.max_stale:
             raise Bypass(Reason.CLOCK)

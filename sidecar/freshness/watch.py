@@ -1,11 +1,13 @@
 """What is known of one target: its latest reading, and the rules that follow from it. No I/O."""
 
+import time
 from collections import deque
 from math import inf
 
 from sidecar.config.settings import IndexSettings, Settings
 from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Counters, Resolution, Stamp, StateVersion
 from sidecar.search.bypass import Reason
+from sidecar.search.date_math import period_number
 from sidecar.search.parts import digest
 from sidecar.search.targets import Target
 
@@ -167,6 +169,10 @@ class Watch:
         is over, and a write came too late in it to be refreshed. The miss that follows wakes the shard again.
         """
         return fetched_at > self._asleep_before or now < fetched_at + self._idle_after
+
+    def period_number(self, period: int) -> int | None:
+        """Which period of so many seconds a rounded `now` is in. None near a boundary."""
+        return period_number(period, time.time())
 
     def reads_clock(self, clock_fields: frozenset[str]) -> bool:
         return self.token is not None and any(i.has_date_among(clock_fields) for i in self.token.resolution.indices)
