@@ -1,5 +1,7 @@
 """The sidecar's own ways to prove who it is, and to know the cluster: secrets, TLS and AWS."""
 
+import os
+import socket
 import ssl
 from base64 import b64encode
 from pathlib import Path
@@ -46,6 +48,20 @@ def aws_credentials() -> "AwsCredentials":
     return found
 
 
+def aws_principal(credentials: "AwsCredentials") -> object:
+    """Whom the keys are for. It outlasts a temporary key if the configuration says how the next one is obtained."""
+    from botocore.session import get_session
+
+    profile = sorted(get_session().get_scoped_config().items())
+    match credentials.method:
+        case "assume-role" | "assume-role-with-web-identity" | "sso":
+            return profile, os.environ.get("AWS_ROLE_ARN"), os.environ.get("AWS_ROLE_SESSION_NAME")
+        case "custom-process":  # The same command may stand for another role on another machine.
+            return profile, socket.gethostname()
+    # The role of an instance or a container is not named here. All workers are given the same key for it.
+    return credentials.get_frozen_credentials().access_key
+
+
 def client_context(settings: Settings, *, as_itself: bool) -> ssl.SSLContext | None:
     """None if no URL needs one. Only `as_itself` does it present the sidecar's certificate."""
     upstream, own = settings.upstream, settings.credentials
@@ -55,6 +71,8 @@ def client_context(settings: Settings, *, as_itself: bool) -> ssl.SSLContext | N
         context = ssl.create_default_context(cafile=upstream.ca_file)
     except OSError as error:
         raise UserError(f"`upstream.ca_file`: {upstream.ca_file} holds no readable certificate ({error}).") from None
+    # From Python 3.13 this flag refuses an authority without `keyUsage`, as Elasticsearch's tools have made them.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if not upstream.verify:
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     if as_itself and own.cert_file:

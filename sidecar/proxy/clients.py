@@ -37,15 +37,15 @@ _BAD_REQUEST = (
 class Incoming:
     """A request whose body may still be arriving."""
 
-    __slots__ = ("chunks", "fields", "is_old", "is_whole", "keeps_alive", "method", "raw", "url")
+    __slots__ = ("chunks", "fields", "is_old", "is_whole", "keeps_alive", "may_go_on", "method", "raw", "url")
 
     def __init__(self) -> None:
         self.method = self.url = self.raw = b""
         """`raw` is all its bytes, if they came at once and alone."""
         self.fields: list[tuple[bytes, bytes]] = []
         self.chunks: list[bytes] = []
-        self.is_whole = self.keeps_alive = self.is_old = False
-        """`is_old` is for HTTP/1.0."""
+        self.is_whole = self.keeps_alive = self.is_old = self.may_go_on = False
+        """`is_old` is for HTTP/1.0, and `may_go_on` for a client that has been sent 100 Continue."""
 
 
 class _Repeats(Protocol):
@@ -108,6 +108,11 @@ class ClientConnection(asyncio.Protocol):
                 self._timeout.stop()
         chunks, request.chunks = request.chunks, []
         return b"".join(chunks)
+
+    def let_go_on(self, request: Incoming) -> None:
+        if not request.may_go_on:
+            request.may_go_on = True
+            self.write(b"HTTP/1.1 100 Continue\r\n\r\n")
 
     def write(self, *pieces: bytes) -> None:
         if self._transport.is_closing():
@@ -256,6 +261,7 @@ class ClientConnection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self.address: str = (transport.get_extra_info("peername") or ("unknown",))[0]
         self._writable.set()
         self._task = self._loop.create_task(self._serve())
         self._handler.clients.add(self)

@@ -1,7 +1,8 @@
 """One HTTP/1.1 connection to a node, on httptools. aiohttp's client costs as much as all the rest of a miss."""
 
 import asyncio
-from collections.abc import AsyncIterable
+from collections.abc import AsyncIterable, AsyncIterator, Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import cast
 
@@ -15,6 +16,17 @@ _MAX_UNREAD = 1 << 18
 _FRAMING = frozenset({b"content-length", b"transfer-encoding"})
 # After a request that it could not parse, the engine keeps the connection open but ignores all that comes on it.
 _SPOILING = frozenset({400, 413, 414, 417, 431})
+
+
+@dataclass
+class Withheld:
+    """A body that its client sends only when told to go on."""
+
+    chunks: AsyncIterator[bytes]
+    go_on: Callable[[], None]
+
+    def __aiter__(self) -> AsyncIterator[bytes]:
+        return self.chunks
 
 
 class Connection(asyncio.Protocol):
@@ -43,10 +55,15 @@ class Connection(asyncio.Protocol):
         self._chunks: list[bytes] = []
         self._is_head, self._patience = method == "HEAD", patience
         self._parser = HttpResponseParser(self)
-        head, has_length = _head(method, url, headers, self._host)
+        self._go_on = body.go_on if isinstance(body, Withheld) else None
+        head, has_length, is_coded = _head(method, url, headers, self._host)
         if not isinstance(body, bytes):
-            self._transport.write(head + (b"\r\n" if has_length else b"Transfer-Encoding: chunked\r\n\r\n"))
+            framing = b"" if has_length or is_coded else b"Transfer-Encoding: chunked\r\n"
+            self._transport.write(b"%s%s\r\n" % (head, framing))
             self._upload = self._loop.create_task(self._send_body(body, in_chunks=not has_length))
+        elif is_coded:
+            chunk = b"%x\r\n%s\r\n" % (len(body), body) if body else b""
+            self._transport.write(b"%s\r\n%s0\r\n\r\n" % (head, chunk))
         elif not has_length and (body or method in ("POST", "PUT")):
             self._transport.write(b"%sContent-Length: %d\r\n\r\n%s" % (head, len(body), body))
         else:
@@ -149,6 +166,8 @@ class Connection(asyncio.Protocol):
     def on_headers_complete(self) -> None:
         if (status := self._parser.get_status_code()) < 200:
             self.fields.clear()
+            if status == 100 and self._go_on is not None:
+                self._go_on()
         elif not self.status:
             self.status = status
             if self._is_head:
@@ -168,12 +187,12 @@ class Connection(asyncio.Protocol):
 
 
 @lru_cache(maxsize=32)
-def _head(method: str, url: str, headers: Headers, host: str) -> tuple[bytes, bool]:
-    """And whether it gives the body's length."""
+def _head(method: str, url: str, headers: Headers, host: str) -> tuple[bytes, bool, bool]:
+    """And whether it gives the body's length, and whether its transfer codings."""
     names = {name.lower() for name, _ in headers}
     headers = headers if "host" in names else (("Host", host), *headers)
     lines = [f"{method} {url} HTTP/1.1", *(f"{name}: {value}" for name, value in headers)]
-    return b"".join(map(_line, lines)), "content-length" in names
+    return b"".join(map(_line, lines)), "content-length" in names, "transfer-encoding" in names
 
 
 def _line(text: str) -> bytes:

@@ -1,5 +1,6 @@
 """Which headers cross the proxy, and how a response's are written."""
 
+import re
 from collections.abc import Iterable
 from functools import lru_cache
 from http.client import responses
@@ -24,6 +25,13 @@ def end_to_end(headers: Iterable[tuple[str, str]]) -> Headers:
             named |= {each.strip().lower() for each in header[1].split(",")}
     # The length frames the body, whatever the peer says of it.
     return without(named - {"content-length"}, kept) if named else tuple(kept)
+
+
+def transfer_codings(headers: Iterable[tuple[str, str]]) -> Headers:
+    """The header for a body that is coded beneath its chunks, which the engine then decodes. Else nothing."""
+    lists = [value for name, value in headers if name.lower() == "transfer-encoding"]
+    codings = [each for each in re.findall(r"[\w-]+", ",".join(lists).lower(), re.ASCII) if each != "chunked"]
+    return (("Transfer-Encoding", ", ".join([*codings, "chunked"])),) if codings else ()
 
 
 def without(names: set[str] | frozenset[str], headers: Iterable[tuple[str, str]]) -> Headers:

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterable
 
 from sidecar.cluster.credentials import client_context, own_authorization
 from sidecar.config.settings import Settings
-from sidecar.proxy.connection import Connection
+from sidecar.proxy.connection import Connection, Withheld
 from sidecar.proxy.nodes import Node, Places, Pool, Turns, Unreachable
 from sidecar.proxy.signing import Signer, canonical_url, hashed
 from sidecar.search.messages import Headers
@@ -37,6 +37,8 @@ class Channel:
             if self.authorization:
                 headers += (("Authorization", self.authorization),)
             else:
+                if isinstance(body, Withheld):  # The engine cannot be asked before the body's hash is known.
+                    body.go_on()
                 url, (body, body_hash) = canonical_url(url), await hashed(body)
         tried: list[Node] = []
         while True:
@@ -74,7 +76,7 @@ class Link:
         self.callers = Channel(settings, self.nodes, signer, settings.upstream.timeout, as_itself=lends)
         self.places = Places(settings.limits.in_flight, settings.limits.queue)
         certificate = read_text(own.cert_file) if own.cert_file else None
-        self.lent = (own.username or self.own.authorization, certificate, signer and signer.access_key)
+        self.lent = (own.username or self.own.authorization, certificate, signer and signer.principal)
         """Who the engine takes a caller for that brings no credentials, if the sidecar's are lent."""
 
     @property

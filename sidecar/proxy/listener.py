@@ -71,16 +71,35 @@ class Listener:
 
     async def handle(self, client: ClientConnection, request: Incoming) -> None:
         head = self.heads.of(client, request)
-        opaque_id.set(head.opaque_ids[0][1] if head.opaque_ids else None)
-        if head.expects_continue:
-            client.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        if head.route.endpoint is not None:
-            return await self._search(client, request, head)
+        opaque_id.set(head.opaque_id)
+        if head.route.endpoint is None:
+            return await self._pass_on(client, request, head)
+        if head.oddities and not self.heads.tolerated.covers(head.oddities):
+            return await self._search_with_an_odd_head(client, request, head)
+        if head.expectation and head.expects_continue:
+            client.let_go_on(request)
+        return await self._search(client, request, head)
+
+    async def _pass_on(self, client: ClientConnection, request: Incoming, head: Head) -> None:
         try:
             reply = await self._relay.open(client, request, head)
         except EngineUnavailable as error:
             return self._respond(client, request, self._error(error), None)
         return await self._stream(client, request, reply, reply.headers)
+
+    async def _search_with_an_odd_head(self, client: ClientConnection, request: Incoming, head: Head) -> None:
+        """It shares no flight either, since a refusal would be its own."""
+        log.debug("Bypass: %r", [kind for kind, _ in head.oddities])
+        began, served = self._clock(), bypassed(head.route.bypass or head.caller.bypass or Reason.UNKNOWN)
+        try:
+            reply = await self._relay.open(client, request, head)
+            if reply.status == 200:
+                self.heads.note_answered(head, reply.headers)
+            await self._stream(client, request, reply, (*reply.headers, ("Cache-Status", served.header)))
+        except EngineUnavailable as error:
+            self._respond(client, request, self._error(error), served)
+        finally:
+            self._metrics.count_search(served, (), self._clock() - began)
 
     def abandon(self, task: asyncio.Task[None]) -> None:
         self._pipeline.flights.abandon(task)
@@ -162,7 +181,7 @@ class Listener:
     async def _send(self, client: ClientConnection, request: Incoming, head: Head, answer: Answer) -> bool:
         """False if there is no room for it to wait for the client."""
         reply, parts = answer.reply, answer.parts
-        if head.opaque_ids:
+        if head.echoed:
             reply = Reply(reply.status, _for_this_client(head, reply.headers), reply.body)
         if head.gets_gzip and compression.SHORTEST <= answer.size <= self.limits.stored_answer:
             reply, parts = await compression.compressed(reply, b"".join(parts) or reply.body), ()
@@ -204,9 +223,7 @@ class Listener:
 
 def _is_plain(request: Incoming, head: Head) -> bool:
     """Whether the same bytes would get the same response."""
-    is_special = (
-        request.is_old or head.opaque_ids or head.expects_continue or head.gets_gzip or request.method == b"HEAD"
-    )
+    is_special = request.is_old or head.echoed or head.expectation or head.gets_gzip or request.method == b"HEAD"
     return bool(request.raw) and request.keeps_alive and not is_special
 
 
@@ -215,5 +232,5 @@ def _whole_of(part: bytes | memoryview) -> bytes:
 
 
 def _for_this_client(head: Head, headers: Headers) -> Headers:
-    """The reply may have been fetched for another request. The engine echoes each one's own X-Opaque-Id."""
-    return (*without({"x-opaque-id"}, headers), *head.opaque_ids)
+    """The reply may have been fetched for another request. The engine echoes each one's own ids."""
+    return (*without({"x-opaque-id", *(name.lower() for name, _ in head.echoed)}, headers), *head.echoed)

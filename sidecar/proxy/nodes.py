@@ -2,12 +2,14 @@
 
 import asyncio
 import logging
+import socket
 import ssl
 import time
 from collections import deque
 from collections.abc import Collection
 from functools import partial
 
+from aiohappyeyeballs import start_connection
 from yarl import URL
 
 from sidecar.cluster.engine import EngineUnavailable
@@ -17,6 +19,8 @@ log = logging.getLogger(__name__)
 
 # Less than a load balancer keeps an idle connection open.
 _IDLE_SECONDS = 15
+# How long one address of a host may stay silent before the next is tried too, as RFC 8305 advises.
+_NEXT_ADDRESS_SECONDS = 0.25
 
 
 class Unreachable(OSError):
@@ -44,8 +48,11 @@ class Pool:
         try:
             async with asyncio.timeout(patience):
                 loop, url = asyncio.get_running_loop(), self._url
+                addresses = await loop.getaddrinfo(url.raw_host, url.port, type=socket.SOCK_STREAM)
+                connected = await start_connection(addresses, happy_eyeballs_delay=_NEXT_ADDRESS_SECONDS)
                 made = partial(Connection, url.host_port_subcomponent or "")
-                return (await loop.create_connection(made, url.raw_host or "", url.port or 0, ssl=self._tls))[1]
+                name = url.raw_host if self._tls else None
+                return (await loop.create_connection(made, sock=connected, ssl=self._tls, server_hostname=name))[1]
         except OSError as error:
             raise Unreachable from error
 

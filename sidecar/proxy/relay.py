@@ -2,19 +2,26 @@
 
 import logging
 from collections.abc import AsyncIterator, Callable
+from functools import partial
 
 from sidecar.cluster.engine import EngineUnavailable, OpenReply
 from sidecar.proxy.clients import ClientConnection, Incoming
+from sidecar.proxy.connection import Withheld
 from sidecar.proxy.headers import response_head
 from sidecar.proxy.heads import Head
+from sidecar.proxy.link import Body
+from sidecar.proxy.nodes import Unreachable
 from sidecar.proxy.upstream import Upstream
 from sidecar.search.messages import Headers
-from sidecar.search.routes import Effect
+from sidecar.search.routes import Effect, Route
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)
 
 _WITHOUT_BODY = frozenset({204, 304})
+_REFUSED_UNREAD = frozenset({401, 405, 406, 414, 415, 417, 431})
+# A gateway says these of a request that it has passed on, and no longer waits for.
+_GAVE_UP = frozenset({408, 499})
 
 
 class Relay:
@@ -24,27 +31,41 @@ class Relay:
 
     async def open(self, client: ClientConnection, request: Incoming, head: Head, taken: bytes = b"") -> OpenReply:
         """`taken` is what has been read of the body."""
-        route = head.route
+        route, headers = head.route, head.headers
         reads_only = route.effect is Effect.NONE
         self._sent["search" if route.endpoint else "other" if reads_only else "write"].inc()
-        body = taken + await client.read(request) if request.is_whole else _rest(taken, client, request)
+        body: Body = taken + await client.read(request) if request.is_whole else _rest(taken, client, request)
+        if head.expectation is not None and not request.may_go_on:
+            headers += (("Expect", head.expectation),)
+            if head.expects_continue and not isinstance(body, bytes):
+                body = Withheld(aiter(body), partial(client.let_go_on, request))
         # A scroll moves on with each request, so it is a read that must not be sent twice.
-        repeatable = reads_only and route.bypass is None and "scroll" not in head.url
-        status = None
+        repeatable = reads_only and not route.keeps_state and route.bypass is None and "scroll" not in head.url
+        effect, has_reply = route.effect, False
         try:
-            reply = await self._upstream.open(head.method, head.url, head.headers, body, repeatable=repeatable)
-            status = reply.status
+            reply = await self._upstream.open(head.method, head.url, headers, body, repeatable=repeatable)
+            has_reply = True
+            if _changed_nothing(route, reply.status):
+                effect = Effect.NONE
+        except EngineUnavailable as error:
+            if error.status < 500 or isinstance(error.__context__, Unreachable):  # It was never sent.
+                effect = Effect.NONE
+            raise
         finally:
+            if not request.is_whole and head.expectation is not None and not request.may_go_on:
+                request.keeps_alive = False  # What the client sends next may be this body, or another request.
             # The client has not seen the reply yet, so nothing that it asks next can pass the new reading.
-            if not reads_only:
-                self._after_write(route.effect, status)
+            # Only a bulk is acted on before all of it has come.
+            if effect is not Effect.NONE and (request.is_whole or route.may_fail_halfway or has_reply):
+                self._note_write(effect)
+                self._metrics.purges.inc(effect is Effect.UNSEEN)
         return reply
 
-    def _after_write(self, effect: Effect, status: int | None) -> None:
-        if effect is Effect.UNSEEN and status in (401, 403):
-            effect = Effect.WRITE
-        self._note_write(effect)
-        self._metrics.purges.inc(effect is Effect.UNSEEN)
+
+def _changed_nothing(route: Route, status: int) -> bool:
+    if route.may_fail_halfway:
+        return status in _REFUSED_UNREAD
+    return 400 <= status < 500 and status not in _GAVE_UP
 
 
 async def send_on(client: ClientConnection, request: Incoming, reply: OpenReply, headers: Headers) -> None:

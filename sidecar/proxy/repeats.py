@@ -46,6 +46,8 @@ class _Repeat(NamedTuple):
     rules: Rules
     place: Place
     row: TemplateRow
+    peer: str | None
+    """If set, the same bytes from another address are another caller's."""
 
 
 class Repeats:
@@ -78,6 +80,7 @@ class Repeats:
             lookup.watch.rules,
             place,
             self._pipeline.tally.row_of(search.template),
+            head.peer,
         )
 
     def take(self, client: ClientConnection, raw: bytes) -> bool:
@@ -94,7 +97,7 @@ class Repeats:
         lookups: dict[_Example, Lookup | None] = {}
         try:
             # No write comes in between, since code runs far slower just after a system call.
-            replies = [(client, self._reply_to(raw, lookups)) for client, raw in arrived if client.held is raw]
+            replies = [(client, self._reply_to(client, lookups)) for client, raw in arrived if client.held is raw]
             hits = [(client, reply) for client, reply in replies if reply is not None]
             self._metrics.count_search(HIT, (), self._clock() - began, len(hits))
             for client, reply in hits:
@@ -104,10 +107,12 @@ class Repeats:
                 if client.held is raw:
                     client.parse_held()
 
-    def _reply_to(self, raw: bytes, lookups: dict[_Example, Lookup | None]) -> Reply | None:
-        if (repeat := self._known.get(raw)) is None or self._pipeline.verifier.wants_next():
+    def _reply_to(self, client: ClientConnection, lookups: dict[_Example, Lookup | None]) -> Reply | None:
+        if (repeat := self._known.get(raw := client.held)) is None or self._pipeline.verifier.wants_next():
             return None
-        example, rules, place, row = repeat
+        example, rules, place, row, peer = repeat
+        if peer and peer != client.address:
+            return None
         if example not in lookups:
             lookups[example] = self._look_up(example)
         if (lookup := lookups[example]) is None:

@@ -8,7 +8,7 @@ from hashlib import sha256
 from typing import IO
 from urllib.parse import quote, unquote_to_bytes
 
-from sidecar.cluster.credentials import aws_credentials
+from sidecar.cluster.credentials import aws_credentials, aws_principal
 from sidecar.cluster.engine import EngineUnavailable
 from sidecar.search.messages import Headers
 
@@ -25,7 +25,7 @@ class Signer:
         self._source, self._region, self._service = aws_credentials(), region, service
         self._frozen = self._source.get_frozen_credentials()
         self._renewal: asyncio.Task[None] | None = None
-        self.access_key = self._frozen.access_key
+        self.principal = aws_principal(self._source)
 
     async def sign(self, method: str, url: str, body_hash: str) -> Headers:
         from botocore.auth import SigV4Auth

@@ -3,6 +3,7 @@ import random
 import stat
 
 import pytest
+from aiohttp import web
 
 from sidecar.eviction import FeatureCache
 from sidecar.state.frames import read_records, write_records
@@ -86,9 +87,13 @@ def test_what_was_learned_comes_back(tmp_path):
     assert after.learner.tables == before.learner.tables and after.learner.model.tables == before.learner.model.tables
 
 
-def test_a_change_of_rights_just_before_a_stop_is_not_forgotten(start_proxy, catalog, tmp_path):
-    first = start_proxy(state_dir=str(tmp_path))
+def test_a_change_of_rights_just_before_a_stop_is_not_forgotten(gateway, start_proxy, catalog, tmp_path):
+    async def accept(seen):
+        return web.json_response({}) if "/_security/api/roles/narrowed" in seen.url else None
+
+    gateway.before = accept
+    first = start_proxy(gateway.url, state_dir=str(tmp_path))
     first.warm(catalog, RED)
-    first.send("PUT", "/_plugins/_security/api/roles/narrowed", {})
+    first.ok("PUT", "/_plugins/_security/api/roles/narrowed", {})
     stop(first)
-    assert start_proxy(state_dir=str(tmp_path)).search(catalog, RED).served == "fwd=miss"
+    assert start_proxy(gateway.url, state_dir=str(tmp_path)).search(catalog, RED).served == "fwd=miss"

@@ -81,7 +81,7 @@ def test_loose_json_bypasses(body):
     [
         ("POST", "/i/_doc/_search", Effect.DOCUMENTS),
         ("PUT", "/_search/pipeline/p", Effect.WRITE),
-        ("POST", "/_plugins/_sql", Effect.WRITE),
+        ("POST", "/_plugins/_unknown", Effect.WRITE),
         ("GET", "/i/_doc/1?refresh=true", Effect.WRITE),
         ("GET", "/_all/_refresh", Effect.WRITE),
         ("POST", "/i/_mget", Effect.NONE),
