@@ -1,14 +1,51 @@
 """How loops over postings and text are compiled. Importing this takes numba, which is slow to load."""
 
 import inspect
+import logging
 from collections.abc import Callable
+from contextlib import suppress
 from hashlib import blake2b
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 from numba import njit
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, InTreeCacheLocator
+
+log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _ReadOnlyFolder(InTreeCacheLocator):  # type: ignore[misc]
+    """Numba passes over a folder that it cannot write to, although an image has its compiled kernels there."""
+
+    def ensure_cache_path(self) -> None:
+        pass
+
+
+class _Folders(CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes: ClassVar = [*CompileResultCacheImpl._locator_classes, _ReadOnlyFolder]
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """A fault in its files costs a compilation. With numba's own cache, the kernel would fail."""
+
+    _impl_class = _Folders
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            return super().load_overload(signature, context)
+        except Exception as error:  # Unpickling a damaged file can raise anything.
+            log.info("A kernel in %s cannot be read, and is compiled again: %r", self.cache_path, error)
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except Exception as error:  # It reads the index first.
+            log.info("A kernel cannot be saved in %s, so the next start compiles it too: %r", self.cache_path, error)
 
 
 def kernel(function: F, *, checks_bounds: bool = False) -> F:
@@ -16,10 +53,9 @@ def kernel(function: F, *, checks_bounds: bool = False) -> F:
     # Numba's cache goes by this name, and would miss a change in the files beside the function's own.
     sources = (file.read_bytes() for file in sorted(Path(inspect.getfile(function)).parent.glob("*.py")))
     function.__qualname__ += "_" + blake2b(b"".join(sources), digest_size=4).hexdigest()
-    try:
-        return cast(F, njit(nogil=True, cache=True, error_model="numpy", boundscheck=checks_bounds)(function))
-    except RuntimeError:  # No folder can be written to, so every start compiles it.
-        return cast(F, njit(nogil=True, error_model="numpy", boundscheck=checks_bounds)(function))
+    compiled = njit(nogil=True, error_model="numpy", boundscheck=checks_bounds)(function)
+    compiled._cache = _Cache(function)  # All that `cache=True` does, which takes no class.
+    return cast(F, compiled)
 
 
 def inlined(function: F) -> F:
