@@ -29,12 +29,12 @@ def config_of(topics: Sequence[Topic]) -> str:
 
 def print_advice(topics: Sequence[Topic], notes: Sequence[str], console: Console) -> None:
     for note in notes:
-        console.print(f"Note: {note}", soft_wrap=True)
+        console.print(terminal.printable(f"Note: {note}"), soft_wrap=True)
     for topic in topics:
         console.print(f"\n{topic.title}", style="bold")
         console.print(terminal.table(topic.table))
         for finding in topic.findings:
-            console.print(finding, soft_wrap=True)
+            console.print(terminal.printable(finding), soft_wrap=True)
     console.print(f"\n# For your config file:\n{config_of(topics)}", end="")
 
 

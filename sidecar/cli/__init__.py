@@ -2,6 +2,7 @@
 
 import io
 import logging
+import signal
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -15,6 +16,7 @@ from sidecar.cli.replay import replay
 from sidecar.cli.serve import serve
 from sidecar.cli.tier import tier
 from sidecar.errors import UserError
+from sidecar.telemetry.terminal import OneLine, printable
 
 app = typer.Typer(
     help="An exact, write-aware cache in front of OpenSearch or Elasticsearch.",
@@ -33,9 +35,12 @@ def _print_version(is_asked: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     _: Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print it.")] = False,
 ) -> None:
-    pass
+    if context.invoked_subcommand == "serve":
+        # It asks for a reload, but would kill a process that is not ready for it. Threads and workers inherit this.
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
 
 
 for command in (serve, check, demo, replay, advise):
@@ -44,11 +49,13 @@ app.add_typer(tier, name="tier")
 
 
 def main() -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    handler = logging.StreamHandler()
+    handler.setFormatter(OneLine())
+    logging.basicConfig(handlers=[handler])
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Queries hold any letter, and a terminal may not.
     try:
         app(prog_name="sidecar")
     except UserError as error:
-        print(error, file=sys.stderr)
+        print(*map(printable, str(error).split("\n")), sep="\n", file=sys.stderr)
         sys.exit(2)

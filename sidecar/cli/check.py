@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from sidecar.cli.options import ConfigFile, UpstreamUrl
+from sidecar.telemetry.terminal import printable
 
 
 def check(
@@ -45,7 +46,7 @@ def check(
         verdicts = set()
         try:
             async for verdict, text in check_cluster(Control(engine.get_as_itself), settings, index, rate):
-                print(f"{verdict:8}{text}")
+                print(f"{verdict:8}{printable(text)}")
                 verdicts.add(verdict)
         finally:
             engine.close()

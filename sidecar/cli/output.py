@@ -1,5 +1,6 @@
 """What commands that read a log write."""
 
+import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -34,8 +35,8 @@ class Announced:
                     DESCRIPTIONS[self._log.detected],
                     f"{request.method} {request.url} {body}".strip(),
                 )
-                said = f"Reading {self._log.path} as {self.format}.\nThe first search: {self.first_search}"
-                print(printable(said), file=sys.stderr)
+                for line in (f"Reading {self._log.path} as {self.format}.", f"The first search: {self.first_search}"):
+                    print(printable(line), file=sys.stderr)
             yield entry
 
 
@@ -51,7 +52,9 @@ def progress_bar() -> Progress:
 
 
 def print_json(outcome: object) -> None:
-    print(msgspec.json.format(msgspec.json.encode(outcome)).decode())
+    text = msgspec.json.format(msgspec.json.encode(outcome)).decode()
+    # JSON lets some controls stand unescaped in a string, such as U+009B, which starts an escape sequence.
+    print("".join(each if each.isprintable() or each == "\n" else json.dumps(each)[1:-1] for each in text))
 
 
 def check_writable(report: Path | None, log: Path) -> None:

@@ -10,6 +10,7 @@ import typer
 
 from sidecar.cli import options
 from sidecar.errors import UserError
+from sidecar.telemetry.terminal import printable
 
 if TYPE_CHECKING:
     from sidecar.config.settings import Settings
@@ -76,15 +77,14 @@ def status(index: Target, config: options.ConfigFile = None, upstream: options.U
         catalog = Catalog(home, index)
         live, own = catalog.live(), catalog.own_indices()
     if live is None:
-        print(f"{index} has no tier.")
+        print(printable(f"{index} has no tier."))
     else:
         name, label = live
         age = f"{(time.time() - label.built_at) / 3600:.1f} hours ago"
-        print(
-            f"The tier of {index} is {name}: {label.documents:,} documents for {label.queries:,} queries, built {age}."
-        )
+        held = f"{label.documents:,} documents for {label.queries:,} queries"
+        print(printable(f"The tier of {index} is {name}: {held}, built {age}."))
     for name in sorted(own.keys() - {live and live[0]}):
-        print(f"{name} is being built, or was left by a build that the next will clear up.")
+        print(printable(f"{name} is being built, or was left by a build that the next will clear up."))
 
 
 @tier.command()
@@ -99,7 +99,7 @@ def drop(index: Target, config: options.ConfigFile = None, upstream: options.Ups
             with catalog.locked():
                 dropped = catalog.clear_up(also_live=True)
         dropped += catalog.drop_empty_state_index()
-    print(f"Dropped {', '.join(dropped)}." if dropped else f"{index} has no tier.")
+    print(printable(f"Dropped {', '.join(dropped)}." if dropped else f"{index} has no tier."))
 
 
 def _settings(config: Path | None, upstream: str | None) -> "Settings":

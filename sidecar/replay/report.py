@@ -122,7 +122,7 @@ def _opening(report: Report) -> list[str]:
 
 
 def print_report(report: Report, console: Console) -> None:
-    console.print(report.verdict, style="bold", soft_wrap=True)
+    console.print(printable(report.verdict), style="bold", soft_wrap=True)
     console.print(*_opening(report), "", sep="\n", soft_wrap=True)
     for rows in (_figures(report), _ways(report)):
         console.print(terminal.table(rows), "")
@@ -214,7 +214,7 @@ def _findings(report: Report) -> list[str]:
     if report.overtaken_by_writes:
         lines.append(f"{report.overtaken_by_writes:,} answers could not be judged: the index kept changing.")
     for each in report.differences:
-        lines.append(f"Differs ({each.served}): {each.request}\n  {each.difference}")
+        lines += [f"Differs ({each.served}): {each.request}", f"  {each.difference}"]
     if engine or report.compared:
         lines.append(f"{report.mismatches:,} mismatches in {report.compared:,} answers compared with the engine's.")
     else:

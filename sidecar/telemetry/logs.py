@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from aiohttp.http import HttpProcessingError
 
 from sidecar.config.settings import Log
+from sidecar.telemetry.terminal import OneLine
 
 opaque_id: ContextVar[str | None] = ContextVar("opaque_id", default=None)
 
@@ -37,9 +38,7 @@ def _is_not_bad_http(record: logging.LogRecord) -> bool:
 
 def set_up_logging(settings: Log) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(
-        _Json() if settings.format == "json" else logging.Formatter("%(asctime)s %(levelname)s %(message)s")
-    )
+    handler.setFormatter(_Json() if settings.format == "json" else OneLine())
     handler.addFilter(_is_not_bad_http)
     logging.basicConfig(handlers=[handler], force=True)
     logging.getLogger("sidecar").setLevel(settings.level.upper())

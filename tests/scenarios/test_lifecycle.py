@@ -1,8 +1,13 @@
 import json
+import os
+import signal
 import socket
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 from aiohttp import web
 
@@ -135,3 +140,21 @@ def test_sigterm_lets_an_upload_finish(engine, start_proxy, index):
     assert proxy.send("POST", f"/{index}/_bulk", slowly()).status == 200
     assert engine.ok("GET", f"/{index}/_doc/late").json["found"]
     assert proxy.process.wait(10) == 0
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_sighup_just_after_the_start_is_a_reload(node, tmp_path, workers):
+    """It goes to the whole group, as from a terminal or a service manager."""
+    (config := tmp_path / "config").write_text(f"{{workers: {workers}, composition: {{enabled: false}}}}")
+    command = [sys.executable, "-m", "sidecar", "serve", "--config", config, "--upstream", node.url]
+    command += ["--listen", f"127.0.0.1:{free_port()}", "--admin-listen", f"127.0.0.1:{free_port()}"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        try:
+            assert any("Serving" in line for line in process.stderr)
+            os.killpg(process.pid, signal.SIGHUP)
+            if workers > 1:
+                eventually(lambda: process.poll() is not None or len(psutil.Process(process.pid).children()) > workers)
+                os.killpg(process.pid, signal.SIGHUP)
+            assert "Reloaded" in next((line for line in process.stderr if "Reloaded" in line or "ended" in line), "")
+        finally:
+            process.terminate()

@@ -1,4 +1,6 @@
+import json
 import re
+from urllib.parse import quote
 
 import pytest
 
@@ -47,3 +49,26 @@ def test_a_busy_port_is_named_plainly(node):
 def test_help_shows_no_types_and_splits_no_words():
     said = sidecar("replay", "--help", env={"COLUMNS": "80"}).stdout
     assert not re.search(r"<(bool|int|float)", said) and all(name in said.split() for name in ("ndjson,", "slowlog,"))
+
+
+def test_no_text_of_a_log_or_a_cluster_steers_the_terminal(node, make_index, engine, tmp_path):
+    odd = "\x1b[2J\x9b2J\u202e\nforged"
+    bodies = [{"query": {"match": {"a": "b"}}, "aggs": {odd: {"stats": {"field": odd}}}, "sort": [odd]}, {"size": 1}]
+    records = [{"path": f"/a/_search?routing={quote(odd)}", "body": json.dumps(body, indent=1)} for body in bodies]
+    records[0]["body"] = records[0]["body"].replace('\n "aggs"', '\n\n"aggs"')
+    (log := tmp_path / "log\x1b[2J").write_text("".join(json.dumps(each) + "\n" for each in records * 15))
+    make_index(quote("odd\x1b[2j\x9b\nforged"), mappings={"_source": {"enabled": False}})
+    try:
+        for command in (
+            ("advise", log),
+            ("advise", log, "--json"),
+            ("advise", tmp_path / "absent\x1b[2J"),
+            ("check", "--upstream", node.url, "--index", "odd*"),
+            ("tier", "status", "--upstream", node.url, "--index", odd),
+        ):
+            result = sidecar(*command)
+            lines = (result.stdout + result.stderr).split("\n")
+            assert any("\\x1b" in line for line in lines), command
+            assert all(line.isprintable() and not line.startswith(("forged", '"aggs"')) for line in lines), command
+    finally:
+        engine.ok("DELETE", "/odd*?expand_wildcards=all")
