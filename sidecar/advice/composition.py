@@ -11,13 +11,13 @@ _WORTH_IT = 0.02
 
 
 def advise_composition(traffic: Traffic) -> Topic:
-    searches = [asked.search for asked in traffic.asked]
+    searches = traffic.asked
     iqr, scd, pescd = stream_metrics([frozenset(search.words) for search in searches])
     half, asked = len(searches) // 2, set()
     seen: Counter[str] = Counter()
     whole = partly = 0
     for number, search in enumerate(searches):
-        if number >= half and search.key not in asked and search.words and not search.template.obstacle:
+        if number >= half and search.key not in asked and search.words and not search.obstacle:
             new = sum(not seen[word] for word in set(search.words))
             whole += new == 0
             partly += new == 1 and len(set(search.words)) > 1

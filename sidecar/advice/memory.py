@@ -20,17 +20,17 @@ _BAR = 20
 def trace_of(traffic: Traffic, answer_bytes: int) -> list[Access]:
     """A log knows a search's cost only from its misses, so the least of those stands for all."""
     costs: dict[bytes, float] = {}
-    for search, _, _, seconds in traffic.asked:
-        if seconds:
+    for search in traffic.asked:
+        if seconds := search.engine_seconds:
             costs[search.key] = min(seconds, costs.get(search.key, seconds))
     usual = median(costs.values() or [1.0])
     return [
         Access(
             search.key,
-            ENTRY_OVERHEAD + (size or answer_bytes),
-            Traits(costs.get(search.key, usual), search.words, user),
+            ENTRY_OVERHEAD + (search.answer_bytes or answer_bytes),
+            Traits(costs.get(search.key, usual), search.words, search.user),
         )
-        for search, user, size, _ in traffic.asked
+        for search in traffic.asked
     ]
 
 

@@ -14,12 +14,12 @@ _PAGE, _MOST, _EPSILON, _QUALITY = 10, 10, 0.04, 0.99
 def advise_paging(traffic: Traffic, shards: int) -> Topic:
     counts: Counter[str] = Counter()
     ends: dict[tuple[str | None, bytes], int] = {}
-    for search, user, _, _ in traffic.asked:
-        if search.window and search.template.is_sliceable:
-            before = ends.get((user, search.series))
+    for search in traffic.asked:
+        if search.page:
+            before = ends.get((search.user, search.series))
             counts["views"] += 1
-            counts["turns"] += before is not None and (bool(search.after) or before == search.window.start)
-            ends[user, search.series] = search.window.end
+            counts["turns"] += before is not None and (search.continues or before == search.page.start)
+            ends[search.user, search.series] = search.page.end
     p = min(counts["turns"] / (counts["views"] or 1), 0.95)
     costs = CostFit(highlights=False).costs(_PAGE, shards, 0)
     best, rows = good_pages(costs, p, _EPSILON, _MOST), []

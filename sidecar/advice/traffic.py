@@ -4,19 +4,33 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from sys import intern
+
+from msgspec import Struct
 
 from sidecar.replay.logged import Logged
 from sidecar.replay.requests import RequestMaker, searches_in
 from sidecar.search.bypass import Reason
+from sidecar.search.targets import Window
 from sidecar.search.templates import Search
 
 # Without a mapping, `now` is taken to read the clock only beside these.
 _may_be_of_dates = re.compile(rb'"(range|date_range|exp|gauss|linear|distance_feature)":').search
 
 
-class Asked(NamedTuple):
-    search: Search
+class Asked(Struct, frozen=True, gc=False):
+    """What the advice needs of a search. Its template and body are far larger, and may be its very own."""
+
+    key: bytes
+    series: bytes
+    words: tuple[str, ...]
+    outline: str
+    obstacle: str
+    rounds_now: bool
+    page: Window | None
+    """If it could be cut from a deeper one."""
+    continues: bool
+    """Whether it has a `search_after`."""
     user: str | None
     answer_bytes: int | None
     engine_seconds: float | None
@@ -43,5 +57,22 @@ def read_traffic(entries: Iterable[Logged], make: RequestMaker) -> Traffic:
                 traffic.bypassed[Reason.CLOCK] += 1
             else:
                 size = entry.answer_bytes and entry.answer_bytes // len(searches)
-                traffic.asked.append(Asked(search, entry.user, size, entry.engine_seconds))
+                traffic.asked.append(_asked(search, entry, size))
     return traffic
+
+
+def _asked(search: Search, entry: Logged, answer_bytes: int | None) -> Asked:
+    template = search.template
+    return Asked(
+        key=search.key,
+        series=search.series,
+        words=tuple(map(intern, search.words)),
+        outline=intern(template.outline),
+        obstacle=intern(template.obstacle),
+        rounds_now=bool(search.period),
+        page=search.window if template.is_sliceable else None,
+        continues=bool(search.after),
+        user=entry.user,
+        answer_bytes=answer_bytes,
+        engine_seconds=entry.engine_seconds,
+    )

@@ -29,6 +29,18 @@ _ALSO_IN_A_SEARCH = frozenset(
 )
 
 
+class SlowPart(Struct, frozen=True):
+    """Which part of a search a slow log's entry is about."""
+
+    index: str
+    shard: str | None
+    """None for the whole request."""
+    is_fetch: bool
+    total_shards: int | None
+    """Of all the indices that the search named."""
+    line: int
+
+
 class Logged(Struct, frozen=True):
     """Either the words that a user typed, or a whole request."""
 
@@ -42,6 +54,8 @@ class Logged(Struct, frozen=True):
     engine_seconds: float | None = None
     count: int | None = None
     """How often it was searched for, in a log that says so in place of repeating it."""
+    part: SlowPart | None = None
+    """Until it is joined with the other entries of its search."""
 
 
 Note = Callable[[str], None]

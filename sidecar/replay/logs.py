@@ -22,6 +22,7 @@ from sidecar.replay.logged import Logged, Note, search_body_in, search_of
 from sidecar.replay.other_files import without_other_languages
 from sidecar.replay.records import Records
 from sidecar.replay.slow_logs import find_columns, read_columns, read_slow_log
+from sidecar.replay.slow_searches import whole_searches
 from sidecar.replay.tables import find_layout, read_table
 from sidecar.telemetry.query_log import log_files
 
@@ -90,7 +91,8 @@ class QueryLog:
                     sample.append(line)
                 if len(sample) == _SAMPLE or len(head) == _MAX_BLANK:
                     break
-            yield from with_repeats(self._entries(chain(head, lines), sample), self._note)
+            entries = whole_searches(self._entries(chain(head, lines), sample), self._note)
+            yield from with_repeats(entries, self._note)
         except BadLine as bad:
             raise UserError(f"{path}, {bad}") from None
 

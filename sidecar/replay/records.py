@@ -18,7 +18,7 @@ from sidecar.replay.access_logs import (
 from sidecar.replay.counts import whole_number
 from sidecar.replay.lines import BadLine
 from sidecar.replay.logged import Logged, Note, in_url, is_search_body, logged_request, read_time, search_body_in
-from sidecar.replay.slow_logs import SLOW_LOG_LINE, SOURCE_FIELDS, SlowSearches
+from sidecar.replay.slow_logs import SLOW_LOG_LINE, SOURCE_FIELDS, SlowEntries
 from sidecar.replay.tables import column_of
 from sidecar.telemetry.query_log import FORMAT_VERSION
 
@@ -67,7 +67,7 @@ class Records:
     """Each method raises `ValueError` for a member of the wrong type."""
 
     def __init__(self, first_page: int, note: Note) -> None:
-        self._first_page, self.note, self._slow = first_page, note, SlowSearches(note)
+        self._first_page, self.note, self._slow = first_page, note, SlowEntries(note)
         self._header: _Record | None = None
         self.is_own_log, self.seen = False, 0
         """`seen` counts the records and the lines of logs, also those that gave no search."""
@@ -101,6 +101,8 @@ class Records:
             yield from self._read_slow(number, members)
         elif request := _accessed(number, members):
             yield from entries_of(request, self._first_page, self.note)
+        elif SLOW_LOG_LINE.search(_text(members.get("message"))):  # Other members may give its phase and time.
+            yield from self._slow.read_fields(number, _fields_of(members))
         elif line := self._line_in(members):
             yield from self.read_log_line(number, line)
         else:
@@ -125,8 +127,7 @@ class Records:
         count = max((measurement.count for measurement in measured.values()), default=1)
         if count > 1:
             self.note(f"line {number}: a group's one example is repeated for all its searches. That overstates hits.")
-        fields = {name: _spelled(value) for name, value in _dotted(members).items()}
-        return self._slow.read_fields(number, fields, count if count > 1 else None)
+        return self._slow.read_fields(number, _fields_of(members), count if count > 1 else None)
 
     def _read_search(
         self, number: int, whole: bytes, members: Members, record: _Record, index: str | list[str] | None
@@ -177,6 +178,10 @@ def _spelled(raw: Raw) -> str:
     """A string's text, or any other value's JSON."""
     text = bytes(raw).decode()
     return _text(raw) if text.startswith('"') else "" if text == "null" else text
+
+
+def _fields_of(members: Members) -> dict[str, str]:
+    return {name: _spelled(value) for name, value in _dotted(members).items()}
 
 
 def _members(raw: Raw | None) -> Members:
