@@ -159,12 +159,7 @@ class _Build:
 
     def _create(self, label: Label) -> None:
         settings = {name: value for name, value in self._settings.items() if name.startswith(_COPIED_SETTINGS)}
-        settings |= {
-            "index.hidden": True,
-            "index.number_of_shards": 1,
-            "index.auto_expand_replicas": "0-1",
-            "index.refresh_interval": -1,
-        }
+        settings["index.refresh_interval"] = -1
         for number, (name, (k1, b, kind)) in enumerate(self._bm25.items()):
             self._fields[name]["similarity"] = f"sidecar_{number}"
             settings |= {
@@ -172,7 +167,7 @@ class _Build:
                 for key, v in (("type", kind or "BM25"), ("k1", k1), ("b", b))
             }
         mappings = self._mappings | {"_meta": {MARK: msgspec.to_builtins(label, str_keys=True)}}
-        self._home.indices.create(index=self.name, body={"settings": settings, "mappings": mappings})
+        self._catalog.create(self.name, settings, mappings)
 
     def _read(self, addresses: list[Address]) -> list[tuple[Address, _Document]]:
         """Sources stay as they were written, so the answer is not parsed by the client."""

@@ -19,6 +19,8 @@ from sidecar.tier.guide import FORMAT_VERSION, Guide
 MARK = "search_sidecar_tier"
 STATE_INDEX = "sidecar-tier-state"
 _LEASE_SECONDS = 180
+# Where zones are balanced, an index must be able to have as many copies in each. Only this refusal says how many.
+_ZONES = re.compile(r"multiple of total awareness attributes \[(\d+)\]")
 
 
 class Label(Struct, frozen=True):
@@ -77,6 +79,20 @@ class Catalog:
                     raise UserError(f"The name {self.alias} is taken by an index that the sidecar did not make.")
                 return name, label
         return None
+
+    def create(self, index: str, settings: dict[str, object], mappings: dict[str, Any]) -> None:
+        """Hidden, with one shard, and with a replica if there is a node for it."""
+
+        def with_copies(most: int) -> None:
+            own = {"index.hidden": True, "index.number_of_shards": 1, "index.auto_expand_replicas": f"0-{most - 1}"}
+            self.client.indices.create(index=index, body={"settings": settings | own, "mappings": mappings})
+
+        try:
+            with_copies(2)
+        except RequestError as error:
+            if (zones := _ZONES.search(str(error.info))) is None:
+                raise
+            with_copies(int(zones[1]))
 
     def store_guide(self, index: str, guide: Guide) -> None:
         self.client.index(index=STATE_INDEX, id=index, body=msgspec.json.encode(guide).decode())
@@ -139,9 +155,11 @@ class Catalog:
 
     def _ensure_state_index(self) -> None:
         mappings = {"enabled": False, "_meta": {MARK: msgspec.to_builtins(Label(FORMAT_VERSION, ""))}}
-        settings = {"hidden": True, "number_of_shards": 1, "auto_expand_replicas": "0-1"}
-        with suppress(RequestError):  # It exists.
-            self.client.indices.create(index=STATE_INDEX, body={"settings": settings, "mappings": mappings})
+        try:
+            self.create(STATE_INDEX, {}, mappings)
+        except RequestError as error:
+            if error.error != "resource_already_exists_exception":
+                raise
         if not all(map(label_in, self.client.indices.get_mapping(index=STATE_INDEX).values())):
             raise UserError(f"The name {STATE_INDEX} is taken by an index that the sidecar did not make.")
 

@@ -4,9 +4,12 @@ from hashlib import sha256
 from urllib.parse import quote
 
 import pytest
+from aiohttp import web
 from opensearchpy import OpenSearch
 
 from sidecar.config.settings import Settings
+from sidecar.demo.node import local_node
+from sidecar.errors import UserError
 from sidecar.telemetry.metrics import Metrics
 from sidecar.tier.building import build_tier
 from sidecar.tier.catalog import STATE_INDEX, Busy, Catalog, Label, alias_of
@@ -14,7 +17,7 @@ from sidecar.tier.keeping import Keeper, Live
 from tests.support import library
 from tests.support.command import sidecar
 from tests.support.gateway import Hold, refusal
-from tests.support.http import eventually, wait_one_poll
+from tests.support.http import Client, eventually, ndjson, wait_one_poll
 from tests.support.shop import PLAIN
 
 QUERIES = ["violin", "falcon quartz", "the saddle", "Ember ember meadow"]
@@ -243,3 +246,27 @@ def test_a_fresh_process_does_not_replace_a_tier_from_a_few_queries():
         return keeper._building is not None and keeper._building.cancel()
 
     assert [asyncio.run(starts_a_build(known)) for known in (1000, 5)] == [False, True]
+
+
+@pytest.mark.only_on("opensearch-2")
+def test_a_tier_is_built_where_three_zones_are_balanced():
+    awareness = {"attributes": "zone", "force.zone.values": "a,b,c", "balance": "true"}
+    settings = {f"cluster.routing.allocation.awareness.{name}": value for name, value in awareness.items()}
+    with local_node(more_settings=settings | {"node.attr.zone": "a"}) as node:
+        engine = Client(node.url)
+        engine.ok("PUT", "/books", {"settings": {"number_of_replicas": 2}, "mappings": library.MAPPINGS})
+        lines = (line for key, each in library.documents().items() for line in ({"index": {"_id": key}}, each))
+        engine.ok("POST", "/books/_bulk?refresh=true", ndjson(lines))
+        assert build(node, "books").documents == engine.ok("GET", f"/{alias_of('books')}/_count").json["count"] > 0
+
+
+def test_a_build_says_why_its_state_index_was_refused(gateway, source):
+    async def refusing(seen):
+        cause = {"type": "validation_exception", "reason": "too many shards"}
+        if (seen.method, seen.url) == ("PUT", f"/{STATE_INDEX}"):
+            return web.json_response({"error": {"root_cause": [cause], **cause}}, status=400)
+        return None
+
+    gateway.before = refusing
+    with pytest.raises(UserError, match="too many shards"):
+        build(gateway, source)
