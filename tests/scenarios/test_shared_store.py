@@ -2,19 +2,20 @@
 
 import random
 import resource
-import time
 
 import psutil
 import pytest
 
 from tests.support import library
 from tests.support.composing import COMPOSED, agreed, agreed_until, match
+from tests.support.gateway import refusal
 from tests.support.http import eventually, ndjson
 from tests.support.workers import each_worker
 
 pytestmark = [pytest.mark.differential, pytest.mark.not_on("segment-replication")]
 
-EAGER = {"freshness": {"poll_interval": "50ms"}, "background": {"share": 1}, "query_log": {"enabled": False}}
+# No test here waits for a poll. Hits would stop if one took longer than its interval, as on a busy machine.
+EAGER = {"freshness": {"poll_interval": "2s"}, "background": {"share": 1}, "query_log": {"enabled": False}}
 
 
 @pytest.fixture
@@ -52,11 +53,30 @@ def fetches(gateway):
     return wanted + [each for each in gateway.seen if b'"term":' in each.body and b"_seq_no" in each.body]
 
 
+def hands_over_a_result(one, other, engine, index, gateway):
+    """A worker writes to the store in order, so all that it fetched earlier is then there too."""
+    body = {"query": {"match_phrase": {"body": "the river"}}, "min_score": 0.1}
+
+    async def refuse(seen):
+        return refusal(400) if b"min_score" in seen.body else None
+
+    def is_shared():
+        agreed(one, engine, index, body)
+        gateway.before = refuse  # Else asking too early would make the answer the other's own.
+        served = other.search(index, body).served
+        gateway.before = None
+        return served == "hit; detail=shared"
+
+    eventually(is_shared, 30)
+    assert agreed(other, engine, index, body).startswith("hit")
+
+
 def test_what_one_worker_has_fetched_or_followed_serves_the_other(engine, books, gateway, start):
     proxy, rng = start(gateway.url, workers=2, state_dir=None), random.Random(1)
     one, other = each_worker(proxy)
     composes(one, engine, books, "running rivers", field="prose")
     eventually(lambda: is_loaded(proxy))
+    hands_over_a_result(one, other, engine, books, gateway)
     composes(other, engine, books, "rivers running", field="prose")
     composes(one, engine, books, "gardens of glass", field="prose")
     assert fetches(gateway)
@@ -74,17 +94,6 @@ def test_what_one_worker_has_fetched_or_followed_serves_the_other(engine, books,
     if proxy.admin.metric("sidecar_catch_ups_total", result="followed"):  # Not every engine can be followed.
         assert proxy.admin.metric("sidecar_lists_fetched_total") == lists
 
-    phrase = {"query": {"match_phrase": {"body": "the river"}}}
-
-    def is_shared():
-        """Each try is a new search, since asking too early makes it that worker's own."""
-        body = phrase | {"min_score": rng.random() / 10}
-        agreed(one, engine, books, body)
-        time.sleep(0.4)
-        return agreed(other, engine, books, body) == "hit; detail=shared"
-
-    eventually(is_shared)
-
 
 @pytest.mark.parametrize("is_written", [False, True])
 def test_after_a_kill_it_composes_without_fetching_again(engine, books, gateway, start, is_written):
@@ -94,6 +103,7 @@ def test_after_a_kill_it_composes_without_fetching_again(engine, books, gateway,
     rewrite(first, books, rng)
     composes(first, engine, books)
     first.process.kill()
+    first.process.wait()
     if is_written:
         rewrite(engine, books, rng)
     gateway.seen.clear()
@@ -122,6 +132,7 @@ def test_a_purge_by_a_new_alias_outlives_a_kill_and_spares_other_indices(engine,
     agreed(first, engine, books, match("the river"))
     first.admin.ok("POST", f"/purge?index={books}-newer")
     first.process.kill()
+    first.process.wait()
     second = start()
     composes(second, engine, spared)
     assert second.admin.metric("sidecar_lists_fetched_total") == 0
