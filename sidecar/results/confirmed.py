@@ -56,6 +56,11 @@ def may_look(lookup: Lookup) -> bool:
     return lookup.token is not None and lookup.watch.rules.results and lookup.is_current and lookup.accepted
 
 
+def born_at_of(record: bytes) -> float:
+    """By the wall clock."""
+    return msgspec.msgpack.decode(record, type=_Shared).born_at
+
+
 def found_in(record: bytes, lookup: Lookup, now: float) -> Found | None:
     shared, offset = msgspec.msgpack.decode(record, type=_Shared), now - time.time()
     born_at = min(shared.born_at, shared.fetched_at) + offset

@@ -6,7 +6,7 @@ import logging
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -91,6 +91,12 @@ def discard(place: Place, inode: int, fault: str = "") -> None:
             place.data.unlink()
 
 
+def delete(place: Place) -> None:
+    """For a process that does not have it open."""
+    with suppress(FileNotFoundError):
+        discard(place, place.data.stat().st_ino)
+
+
 def filled(path: Path, size: int) -> None:
     """A file that is mapped for writing must have its blocks, or a full disk would crash the process."""
     with open(path, "ab", opener=owner_only) as file:
@@ -100,22 +106,44 @@ def filled(path: Path, size: int) -> None:
 class Session:
     """One process's use of the files. Raises `OSError` or `lmdb.Error`."""
 
-    def __init__(self, place: Place) -> None:
-        self._place = place
+    def __init__(self, place: Place, moves: memoryview) -> None:
+        self._place, self._moves, self.inode = place, moves, -1
         if place.is_on_disk:
             self._note_opening()
             self._watch_for_crashes()
         self.open()
 
     def open(self) -> None:
+        """Unless it has the file open already. Any thread may call it."""
         place = self._place
         with _alone(place):
-            if not (place.file("mdb-lock").exists() and place.file("mdb-lock").stat().st_size):
-                filled(place.file("mdb-lock"), _LOCK_FILE_BYTES)
-            self.environment = lmdb.open(
-                str(place.data), place.size, subdir=False, sync=False, readahead=False, mode=0o600, max_readers=_READERS
-            )
-            self.inode = place.data.stat().st_ino
+            if self.is_replaced:
+                if not (place.file("mdb-lock").exists() and place.file("mdb-lock").stat().st_size):
+                    filled(place.file("mdb-lock"), _LOCK_FILE_BYTES)
+                self.environment = _opened(place.data, place.size, lock=True)
+                self.inode = place.data.stat().st_ino
+            self._moves_followed = self._moves[0]
+
+    def follow(self) -> "lmdb.Environment":
+        """Before each transaction. Groups outlive a move, so what is left in the old file would mislead."""
+        if self._moves_followed != self._moves[0]:
+            self.open()
+        return self.environment
+
+    def move(self, fill: Callable[["lmdb.Environment"], None]) -> None:
+        """Within a transaction that writes, which keeps the others from changing the old file."""
+        place, inode, scratch = self._place, self.inode, self._place.file("mdb.part")
+        try:
+            scratch.unlink(missing_ok=True)
+            with _opened(scratch, place.size, lock=False) as new:
+                fill(new)
+            with _alone(place):
+                if self.inode == inode and not self.is_replaced:  # Else it was discarded meanwhile.
+                    self._moves[0] += 1
+                    scratch.replace(place.data)
+                    place.file("mdb-lock").unlink(missing_ok=True)
+        finally:
+            scratch.unlink(missing_ok=True)
 
     @property
     def is_replaced(self) -> bool:
@@ -129,7 +157,7 @@ class Session:
         if self._place.is_on_disk:
             with suppress(OSError, lmdb.Error):
                 fcntl.flock(self._opening, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                self.environment.sync(True)
+                self.follow().sync(True)
                 os.ftruncate(self._opening, 0)
             os.close(self._opening)
         self.environment.close()
@@ -148,6 +176,12 @@ class Session:
             discard(place, place.data.stat().st_ino, f"a worker has crashed: {trace[:500]!r}")
         os.ftruncate(descriptor, 0)
         faulthandler.enable(descriptor, all_threads=False)
+
+
+def _opened(path: Path, size: int, *, lock: bool) -> "lmdb.Environment":
+    return lmdb.open(
+        str(path), size, subdir=False, sync=False, readahead=False, mode=0o600, max_readers=_READERS, lock=lock
+    )
 
 
 @contextmanager

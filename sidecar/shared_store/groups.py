@@ -52,6 +52,11 @@ def every(transaction: Transaction) -> Iterator[Group]:
             yield group
 
 
+def prefixes_in_use(transaction: Transaction) -> list[bytes]:
+    """In the order of their keys."""
+    return sorted([_BY_NAME, _BY_ID, _GARBAGE, _PURGED_AT, *(group.id for group in every(transaction))])
+
+
 def create(transaction: Transaction, group: Group) -> bool:
     """False if there has been a purge since it began."""
     if group.began_at <= float(pieces.get(transaction, _PURGED_AT) or 0) and group.indices is not None:
@@ -74,13 +79,10 @@ def drop(transaction: Transaction, group: bytes) -> None:
         abandon(transaction, group)
 
 
-def purge(transaction: Transaction, patterns: Collection[str], now: float) -> bool:
-    """Gives whether it has dropped any."""
+def purge(transaction: Transaction, patterns: Collection[str], now: float) -> None:
     pieces.put(transaction, _PURGED_AT, b"%f" % now)
-    named = [group for group in every(transaction) if group.is_named_by(patterns)]
-    for group in named:
+    for group in [each for each in every(transaction) if each.is_named_by(patterns)]:
         drop(transaction, group.id)
-    return bool(named)
 
 
 def abandon(transaction: Transaction, prefix: bytes) -> None:

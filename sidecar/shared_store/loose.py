@@ -14,7 +14,10 @@ from sidecar.eviction.store import NO_TRAITS
 from sidecar.shared_store.store import SharedStore, monotonic_time, new_group, wall_time
 from sidecar.shared_store.uses import USED, mark_of
 
-_NAME = b"loose entries"
+NAME = b"loose entries"
+# The kinds of key, beside that of words. More of a prefix may follow.
+ANSWER = b"a"
+PIECE = b"d"
 _LOOK_EVERY = 0.5
 
 
@@ -24,7 +27,7 @@ class LooseEntries:
     def __init__(self, store: SharedStore, purged_at: Callable[[], float]) -> None:
         """`purged_at` takes account of the other workers' purges."""
         self.store, self._purged_at = store, purged_at
-        self._group = store.group_named(_NAME)
+        self._group = store.group_named(NAME)
 
     def get(self, kind: bytes, key: bytes) -> bytes | None:
         if self._group is None or (value := self.store.get_at_once(own := _key(self._group, kind, key))) is None:
@@ -36,13 +39,18 @@ class LooseEntries:
         if self._group is not None and fetched_at >= self._purged_at():
             self.store.put_soon(_key(self._group, kind, key), value)
 
+    def abandon(self, prefix: bytes) -> None:
+        """Deletes the entries whose kind starts so."""
+        if self._group is not None:
+            self.store.abandon_soon(self._group + prefix)
+
     async def keep_a_group(self) -> None:
         while True:
             self._purged_at()
-            with self.store.uses.lease(_NAME) as is_mine:
-                if is_mine and self.store.group_named(_NAME) is None:
-                    await self.store.commit(new_group(_NAME, None, time.monotonic()))
-            if (group := self.store.group_named(_NAME)) is not None:
+            with self.store.uses.lease(NAME) as is_mine:
+                if is_mine and self.store.group_named(NAME) is None:
+                    await self.store.commit(new_group(NAME, None, time.monotonic()))
+            if (group := self.store.group_named(NAME)) is not None:
                 self.store.uses.note_group(group)
             self._group = group
             await asyncio.sleep(_LOOK_EVERY)

@@ -3,6 +3,8 @@
 LMDB has no checksums. And it needs a run of free pages for a longer value, which a full cache soon has no more of.
 """
 
+from collections.abc import Iterator
+from itertools import takewhile
 from typing import TypeAlias
 
 import lmdb
@@ -69,6 +71,12 @@ def keys_from(transaction: Transaction, prefix: bytes, start: bytes, most: int) 
         if name.endswith(FIRST):
             keys.append(name[:-NUMBER_BYTES])
     return keys
+
+
+def with_prefix(transaction: Transaction, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """The pieces as they are stored."""
+    cursor = transaction.cursor()
+    return takewhile(lambda pair: pair[0].startswith(prefix), cursor.iternext() if cursor.set_range(prefix) else ())
 
 
 def delete_prefix(transaction: Transaction, prefix: bytes, most: int) -> int:

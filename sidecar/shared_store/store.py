@@ -58,7 +58,8 @@ class SharedStore:
     def __init__(self, place: Place, workers: int) -> None:
         """Raises `OSError` or `lmdb.Error`."""
         self.place, self.workers = place, workers
-        self._session, self.uses = Session(place), Uses(place.file("uses"))
+        self.uses = Uses(place.file("uses"))
+        self._session = Session(place, self.uses.moves)
         self.writer = Writer(self._session, place, self.uses)
         self._thread = ThreadPoolExecutor(1, "store")
         self._unwritten: dict[bytes, Batch] = {}
@@ -105,15 +106,19 @@ class SharedStore:
     def group_named(self, name: bytes) -> bytes | None:
         return self._read(groups.id_of, name)
 
-    async def scan(self, prefix: bytes) -> AsyncIterator[bytes]:
-        """The values. Any may change or go meanwhile."""
+    def entries_from(self, prefix: bytes, start: bytes) -> list[tuple[bytes, bytes | None]]:
+        """The next few keys, with their values."""
 
-        def some(transaction: Transaction, start: bytes) -> list[tuple[bytes, bytes | None]]:
+        def some(transaction: Transaction) -> list[tuple[bytes, bytes | None]]:
             keys = pieces.keys_from(transaction, prefix, start, _SCANNED_AT_ONCE)
             return [(key, pieces.get(transaction, key)) for key in keys]
 
+        return self._read(some) or []
+
+    async def scan(self, prefix: bytes) -> AsyncIterator[bytes]:
+        """The values. Any may change or go meanwhile."""
         start = prefix
-        while found := await self.reading(self._read, some, start):
+        while found := await self.reading(self.entries_from, prefix, start):
             for _, value in found:
                 if value is not None:
                     yield value
@@ -138,9 +143,9 @@ class SharedStore:
         if self._damage:
             return None
         try:
-            with self._session.environment.begin() as transaction:
+            with self._session.follow().begin() as transaction:
                 return read(transaction, *arguments)
-        except (lmdb.Error, Damaged) as error:
+        except (lmdb.Error, Damaged, OSError) as error:
             # A record that is passed over would be taken for one that needs no change.
             self._damage = f"it is damaged ({error})"
             return None
@@ -150,15 +155,22 @@ class SharedStore:
     def put_soon(self, key: bytes, value: bytes) -> None:
         """Or never, if too much waits."""
         if self._unwritten_bytes < self._most_unwritten and self.is_writable:
-            group = key[:ID_BYTES]
-            (self._unwritten.get(group) or self._unwritten.setdefault(group, Batch(group))).puts[key] = value
+            self._unwritten_of(key[:ID_BYTES]).puts[key] = value
             self._unwritten_bytes += len(key) + len(value)
             self._wake.set()
+
+    def abandon_soon(self, prefix: bytes) -> None:
+        self._unwritten_of(prefix[:ID_BYTES]).abandoned.append(prefix)
+        self._wake.set()
+
+    def _unwritten_of(self, group: bytes) -> Batch:
+        return self._unwritten.get(group) or self._unwritten.setdefault(group, Batch(group))
 
     async def flush(self) -> None:
         """Afterwards all that was asked for earlier is done."""
         batches, self._unwritten, self._unwritten_bytes = list(self._unwritten.values()), {}, 0
         await self._write(self.writer.write, batches)
+        self._is_untidy |= any(batch.abandoned for batch in batches)
 
     async def flush_if_full(self) -> None:
         if self._unwritten_bytes > self._most_unwritten // 2:
@@ -174,10 +186,7 @@ class SharedStore:
         self._is_untidy = True
 
     def purge(self, patterns: Collection[str]) -> None:
-        """After the next `flush`, no worker finds what they name, and no restart brings that back.
-
-        LMDB may leave scraps of one page in the unused middle of another. Only a new file is sure to have none.
-        """
+        """After the next `flush`, no worker finds what they name, and no restart brings that back."""
 
         def purge_or_discard() -> None:
             self._start_anew()
@@ -193,6 +202,13 @@ class SharedStore:
         now, self._is_untidy = time.time(), True
         self._write(purge_or_discard)
         self._wake.set()
+
+    async def scrub(self) -> None:
+        """Afterwards the file holds nothing of what was purged. If there is no room for a new one, it is given up."""
+        await self.flush()
+        if await self._write(self.writer.scrub) is None:
+            self._damage = self._damage or "what a purge has left cannot be copied"
+            await self._write(self._start_anew)
 
     async def run(self) -> None:
         looked_at = -inf

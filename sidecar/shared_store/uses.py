@@ -14,6 +14,7 @@ from sidecar.shared_store.files import filled
 
 _MARKS = 1 << 20
 _GROUPS = 1 << 14
+_SIZE = _MARKS + 4 * _GROUPS + 4
 # How many of the eviction's rounds an entry outlives.
 USED = 3
 NEW = 1
@@ -28,10 +29,12 @@ class Uses:
     """Cells are shared by chance, and written without a lock. That can only make eviction a little worse."""
 
     def __init__(self, path: Path) -> None:
-        filled(path, _MARKS + 4 * _GROUPS)
+        filled(path, _SIZE)
         self._descriptor = os.open(path, os.O_RDWR)
-        cells = memoryview(mmap.mmap(self._descriptor, _MARKS + 4 * _GROUPS))
-        self.marks, self._times = cells[:_MARKS], cells[_MARKS:].cast("I")
+        cells = memoryview(mmap.mmap(self._descriptor, _SIZE))
+        self.marks, self._times = cells[:_MARKS], cells[_MARKS:-4].cast("I")
+        self.moves = cells[-4:].cast("I")
+        """One cell, written under a lock: how often the store has moved to a new file."""
         self._leases: set[int] = set()
 
     def note_group(self, group: bytes) -> None:

@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Collection, Sequence
+from itertools import islice
 
+import lmdb
 from msgspec import Struct
 
 from sidecar.shared_store import groups, pieces
@@ -18,7 +20,6 @@ _IDLE_SECONDS = 600
 # In pieces. Deleting them frees that many pages at most, and takes a few milliseconds.
 _STEP = 500
 _SCRUB_DUE = OWN + b"S"
-_ZEROS = OWN + b"Z"
 
 
 class Batch(Struct):
@@ -69,16 +70,40 @@ class Writer:
 
     def purge(self, patterns: Collection[str], now: float) -> None:
         with self._begin() as transaction:
-            if groups.purge(transaction, patterns, now) and self._place.is_on_disk:
+            groups.purge(transaction, patterns, now)
+            if self._place.is_on_disk:
                 pieces.put(transaction, _SCRUB_DUE, b"")
+
+    def scrub(self) -> bool:
+        """Moves what a purge has left to a new file. No worker writes meanwhile. False if another has done it.
+
+        LMDB leaves deleted bytes in free pages, in the gaps of others, and in buffers that it fills later pages from.
+        """
+        with self._begin() as transaction:
+            if is_due := pieces.get(transaction, _SCRUB_DUE) is not None:
+                self._session.move(lambda new: self._copy(transaction, new))
+        self._session.follow()
+        return is_due
+
+    def _copy(self, transaction: Transaction, new: "lmdb.Environment") -> None:
+        for prefix in groups.prefixes_in_use(transaction):
+            remaining = pieces.with_prefix(transaction, prefix)
+            while some := list(islice(remaining, _STEP)):
+                with new.begin(write=True) as copy:
+                    copy.cursor().putmulti(some, append=True)
 
     def tidy(self) -> bool:
         """One step. Gives whether there was anything to do."""
         with self._begin() as transaction:
-            return groups.collect_garbage(transaction, self._step) or self._scrub(transaction)
+            return groups.collect_garbage(transaction, self._step)
 
     def _begin(self) -> Transaction:
-        return self._session.environment.begin(write=True)
+        while True:
+            environment = self._session.follow()
+            transaction = environment.begin(write=True)
+            if environment is self._session.follow():  # Else it has waited for a move.
+                return transaction
+            transaction.abort()
 
     def _apply(self, transaction: Transaction, batch: Batch) -> bool:
         if batch.creates is not None and not self._create(transaction, batch.creates):
@@ -145,19 +170,3 @@ class Writer:
                 self.evictions += 1
         self._hand = keys[-1] + b"\xff" if keys else b""
         return not keys
-
-    def _scrub(self, transaction: Transaction) -> bool:
-        """A deleted entry stays in the file until its pages are used again. So a purge fills the free with zeros."""
-        if (due := pieces.get(transaction, _SCRUB_DUE)) is None:
-            return False
-        environment = self._session.environment
-        free = environment.info()["last_pgno"] - self.used // environment.stat()["psize"]
-        # LMDB takes the pages that were freed first, so each is written once if as many are written as are free.
-        left = int(due) if due else max(free, 0) + 2 * self._step
-        pieces.delete(transaction, _ZEROS)
-        if left <= 0:
-            pieces.delete(transaction, _SCRUB_DUE)
-        else:
-            pieces.put(transaction, _ZEROS, bytes(PIECE * self._step))
-            pieces.put(transaction, _SCRUB_DUE, b"%d" % (left - self._step))
-        return True

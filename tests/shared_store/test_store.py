@@ -96,7 +96,7 @@ async def test_it_keeps_to_its_size_and_evicts_neither_what_is_used_nor_what_is_
         assert not await store.commit(Batch(group, reserved=SIZE))
 
 
-async def test_a_purge_overwrites_what_it_names_and_refuses_what_was_fetched_before_it(place):
+async def test_a_purge_removes_what_it_names_and_refuses_what_was_fetched_before_it(place):
     rng = random.Random(1)
     secret, kept = {key: b"hunter2" + value for key, value in random_entries(rng, 200).items()}, random_entries(rng, 50)
     async with opened(place) as store:
@@ -105,9 +105,8 @@ async def test_a_purge_overwrites_what_it_names_and_refuses_what_was_fetched_bef
         assert place.data.read_bytes().count(b"hunter2") >= len(secret)
         store.purge(["secret*"])
         assert not await store.commit(Batch(named, {named + b"e": b"hunter2"})) and not await store.commit(late)
-        async with asyncio.timeout(30):
-            while place.data.read_bytes().count(b"hunter2") > len(secret) / 4:  # noqa: ASYNC110
-                await asyncio.sleep(0.05)
+        await store.scrub()
+        assert b"hunter2" not in place.data.read_bytes()
         assert store.group_named(b"secrets") is None and store.group_named(b"books") == other
         assert all(store.get(other + key) == value for key, value in kept.items())
         store.purge(["*"])
@@ -116,6 +115,62 @@ async def test_a_purge_overwrites_what_it_names_and_refuses_what_was_fetched_bef
         assert not store.failures
         running.cancel()
         await asyncio.wait([running])
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("PURGED_STORES", 4))))
+async def test_a_purge_leaves_no_scrap_among_the_entries_that_stay(place, seed):
+    rng, kept = random.Random(seed), {}
+    async with opened(place) as store:
+        groups = [await group_of(store, name) for name in ("secret", "books", "secrets", "films", "secret too")]
+        for _ in range(rng.choice([60, 400])):
+            number = rng.randrange(len(groups))
+            word = b"public " if number % 2 else b"hunter2"
+            keys = [groups[number] + rng.choice([b"e", b"f"]) + rng.randbytes(1) for _ in range(rng.randrange(1, 20))]
+            puts = {key: word * rng.choice([2, 9, 40, 40, 200, 700]) for key in keys[2:]}
+            assert await store.commit(Batch(groups[number], puts, keys[:2]))
+        for group in groups[1::2]:
+            kept[group] = [value async for value in store.scan(group)]
+        store.purge(["secret*"])
+        await store.scrub()
+        assert place.data.read_bytes().count(b"hunter2") == 0 and not store.failures
+        assert {group: [value async for value in store.scan(group)] for group in kept} == kept
+
+
+_COUNTING = """
+import asyncio, sys
+from pathlib import Path
+from sidecar.shared_store.files import Place
+from sidecar.shared_store.store import SharedStore
+from sidecar.shared_store.writer import Batch
+
+async def count(folder, size):
+    store = SharedStore(Place(Path(folder), int(size), 0, True), 2)
+    group = store.group_named(b"books")
+    for _ in range(200):
+        assert await store.commit(Batch(group, {group + b"e": b"%d" % (int(store.get(group + b"e")) + 1)}))
+    await store.close()
+
+asyncio.run(count(*sys.argv[1:]))
+"""
+
+
+async def test_another_worker_loses_no_write_while_the_store_moves_to_new_files(place):
+    async with opened(place) as store:
+        group = await group_of(store, "books", {b"e": b"0"})
+        other = await asyncio.create_subprocess_exec(sys.executable, "-c", _COUNTING, place.folder, str(SIZE))
+        while other.returncode is None:
+            store.purge(["secrets"])
+            await store.scrub()
+        assert (other.returncode, store.get(group + b"e"), store.failures) == (0, b"200", 0)
+
+
+async def test_a_store_that_cannot_be_copied_after_a_purge_is_given_up(place):
+    async with opened(place) as store:
+        await group_of(store, "secrets", {b"e": b"hunter2"})
+        place.file("mdb.part").mkdir()
+        store.purge(["secrets"])
+        await store.scrub()
+        assert b"hunter2" not in place.data.read_bytes()
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DAMAGED_STORES", 12))))
