@@ -19,8 +19,9 @@ def serve(
 
     from sidecar.config.reloading import Source
     from sidecar.proxy import ports, server, workers
+    from sidecar.results.redis_checkup import refuse_unsuitable
     from sidecar.shared_store.opening import place_on_disk
-    from sidecar.state.folder import secret_for
+    from sidecar.state.folder import secret_for, take_folder
     from sidecar.telemetry.logs import set_up_logging
 
     variables = {name: value for name, value in os.environ.items() if name.startswith("SIDECAR_")}
@@ -31,10 +32,13 @@ def serve(
     ports.admin_token(settings)
     ports.check_addresses(settings)
     ports.allow_many_files()
+    lock, secret = take_folder(settings), secret_for(settings)
+    if settings.redis.url is not None:
+        uvloop.run(refuse_unsuitable(settings.redis.url.get_secret_value()))
     patience = settings.limits.client_timeout
     main = ports.bound_socket(settings.listen, "--listen", patience)
     admin = ports.bound_socket(settings.admin.listen, "--admin-listen", patience)
-    post = server.Post(main, admin, secret_for(settings), place_on_disk(settings))
+    post = server.Post(main, admin, secret, place_on_disk(settings), lock=lock)
     where = f"{'https' if settings.tls.cert_file else 'http'}://{settings.listen}", f"http://{settings.admin.listen}"
     logging.getLogger(__name__).info("Serving %s on %s, with admin on %s.", ", ".join(settings.upstream.urls), *where)
     uvloop.run((workers.supervise if settings.workers > 1 else server.serve)(source, settings, post))

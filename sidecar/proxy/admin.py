@@ -37,8 +37,13 @@ class Operated(Protocol):
 
     async def collector(self) -> Collector: ...
     async def why_unready(self) -> str | None: ...
-    async def purge(self, pattern: str) -> None: ...
     async def note_feedback(self, feedback: Feedback) -> None: ...
+
+    async def purge(self, pattern: str) -> None:
+        """Afterwards nothing that it names is served."""
+
+    async def erase(self) -> list[str]:
+        """Removes what was purged from the disk and from Redis, which may take long. Gives what is left undone."""
 
     async def details(self) -> Details: ...
     async def explain(self, search: Request) -> bytes: ...
@@ -92,9 +97,15 @@ def admin_app(sidecar: Operated, *, is_private: bool = False) -> web.Application
         if unknown := sorted(request.query.keys() - {"index"}):
             raise UserError(f"unknown parameter {unknown[0]!r}; /purge takes index")
         patterns = ",".join(request.query.getall("index", ["*"])).split(",")
+        if "" in patterns:
+            raise UserError("`index` has an empty name. Leave it out to purge everything.")
         for pattern in patterns:
-            await sidecar.purge(pattern)
-        return web.json_response({"purged": patterns})
+            await sidecar.purge("*" if pattern == "_all" else pattern)
+        warnings = [] if is_private else await sidecar.erase()
+        return web.json_response({"purged": patterns} | ({"warnings": warnings} if warnings else {}))
+
+    async def erase(request: web.Request) -> web.Response:
+        return web.json_response(await sidecar.erase())
 
     async def feedback(request: web.Request) -> web.Response:
         try:
@@ -129,7 +140,9 @@ def admin_app(sidecar: Operated, *, is_private: bool = False) -> web.Application
         task.cancel()
 
     page, app = StatusPage(sidecar.collector), web.Application(middlewares=[guard])
-    if not is_private:
+    if is_private:
+        app.add_routes([web.post("/erase", erase)])
+    else:
         app.cleanup_ctx.append(sampling)
     app.add_routes(
         [

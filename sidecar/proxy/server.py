@@ -40,6 +40,11 @@ from sidecar.search.routes import Effect, route_of
 from sidecar.search.words import words_in
 from sidecar.shared_store.files import Place
 from sidecar.shared_store.opening import open_store
+from sidecar.state import purging
+from sidecar.state.expiry import keep_expiring
+from sidecar.state.folder import worker_file
+from sidecar.state.lock import WorkersLock
+from sidecar.state.purging import EVERYTHING
 from sidecar.state.saved_cache import SavedCache
 from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.metrics import Metrics
@@ -63,6 +68,7 @@ class Post:
     place: Place | None = None
     worker: int | None = None
     signals: Signals | None = None
+    lock: WorkersLock | None = None
 
 
 class Sidecar:
@@ -94,6 +100,10 @@ class Sidecar:
         self._query_log = None
         if settings.state_dir and settings.query_log.enabled:
             self._query_log = QueryLogWriter(settings.state_dir, settings.query_log.max_size, post.secret, metrics)
+        self._saved = None
+        if settings.state_dir:
+            self._saved = SavedCache(settings.state_dir, post.worker or 0, self.wiring.saved, self.poller)
+        self._unerased, self._erasing = purging.Purged(set(), set()), asyncio.Lock()
         relay = Relay(self._upstream, self.wiring.note_write, metrics)
         self._listener = Listener(
             settings,
@@ -124,12 +134,14 @@ class Sidecar:
             if self._store:
                 stack.push_async_callback(self._store.close)
                 keep_running(self._store.run())
+                keep_running(keep_expiring(self._store, lambda: self.settings))
             keep_running(self.poller.run())
             keep_running(self._upstream.keep_checking())
-            if self.settings.state_dir:
-                saved = SavedCache(self.settings.state_dir, self._post.worker or 0, self.wiring.saved, self.poller)
-                await stack.enter_async_context(saved.across_a_restart())
-                keep_running(saved.keep_saving_learned())
+            if self._saved:
+                await stack.enter_async_context(self._saved.across_a_restart())
+                keep_running(self._saved.keep_saving_learned())
+            if self.wiring.sharing and self.settings.state_dir:
+                await self.wiring.sharing.resume(worker_file(self.settings.state_dir, "era", self._post.worker or 0))
             stack.push_async_callback(self.wiring.background.close)
             for work in self.wiring.standing_work():
                 keep_running(work)
@@ -162,10 +174,45 @@ class Sidecar:
         self.metrics.purges.inc()
         if self.wiring.sharing:
             self.wiring.sharing.announce(Effect.UNSEEN)
-        if pattern == "*":
+        self._listener.repeats.clear()
+        if pattern == EVERYTHING:
             self.wiring.clear()
+            purging.forget_history(self.wiring.saved)
+        else:
+            await self._purge_indices(pattern)
+        self._unerased.patterns.add(pattern)
         if self._store:
             await self._store.flush()
+
+    async def _purge_indices(self, pattern: str) -> None:
+        # The poller's own readings are made one at a time.
+        indices = await purging.indices_named(pattern, Readings(self._control), self.poller.watches())
+        patterns = {EVERYTHING} if indices is None else purging.patterns_for(pattern, indices)
+        for each in patterns - {pattern}:
+            self.poller.purge(each)
+            await asyncio.sleep(0)
+        self._unerased.names.update(name for index in indices or () for name in (index.name, *index.aliases))
+        self.wiring.parser.clear()
+        await purging.drop_from_memory(self.wiring.saved, patterns)
+
+    async def erase(self) -> list[str]:
+        async with self._erasing:
+            purged, self._unerased = self._unerased, purging.Purged(set(), set())
+            warnings = await self._erase_from_disk(purged) if purged.patterns else []
+            if self.wiring.sharing and not await self.wiring.sharing.erase():
+                warnings.append("Redis has not taken the purge. Other sidecars may learn of it only when it does.")
+            return warnings
+
+    async def _erase_from_disk(self, purged: purging.Purged) -> list[str]:
+        if self._saved is None or (place := self._post.place) is None:
+            return []
+        if self._query_log:
+            await self._query_log.flush()
+        async with self._saved.saving:
+            warnings = await asyncio.to_thread(purging.erase_files, place, purged, with_store=self._store is None)
+        if self._store:
+            await self._store.scrub()
+        return warnings
 
     async def note_feedback(self, feedback: Feedback) -> None:
         self.wiring.results.traits.note_clicks(words_in(feedback.query), feedback.clicks)

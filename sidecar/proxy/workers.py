@@ -7,6 +7,7 @@ import socket
 import sys
 import tempfile
 from ctypes import Array, c_uint64
+from dataclasses import replace
 from functools import reduce
 from multiprocessing.process import BaseProcess
 from pathlib import Path
@@ -31,6 +32,7 @@ from sidecar.proxy.server import Post, serve
 from sidecar.search.messages import Headers, Request
 from sidecar.search.routes import Effect
 from sidecar.shared_store.opening import place_in_memory
+from sidecar.state.purging import Purged, erase_files
 from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.merging import Merged
 from sidecar.telemetry.status import Details
@@ -38,6 +40,8 @@ from sidecar.telemetry.status import Details
 log = logging.getLogger(__name__)
 
 _LOOK_EVERY, _ASK_SECONDS, _RESTART_PAUSE = 0.1, 10, 1.0
+# Copying a large store takes minutes.
+_ERASE_SECONDS = 3600
 _BAD_SETTINGS = 2
 
 
@@ -45,18 +49,15 @@ class _Worker:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.process: BaseProcess | None = None
-        self.session = aiohttp.ClientSession(
-            connector=aiohttp.UnixConnector(str(path)), timeout=aiohttp.ClientTimeout(_ASK_SECONDS)
-        )
+        self.session = aiohttp.ClientSession(connector=aiohttp.UnixConnector(str(path)))
         self.last_exposition = ""
 
     async def ask(
-        self, method: str, path: str, body: bytes | None = None, headers: Headers = ()
+        self, method: str, path: str, body: bytes | None = None, headers: Headers = (), seconds: float = _ASK_SECONDS
     ) -> tuple[int, bytes] | None:
+        url, timeout = URL(f"http://worker{path}", encoded=True), aiohttp.ClientTimeout(seconds)
         try:
-            async with self.session.request(
-                method, URL(f"http://worker{path}", encoded=True), data=body, headers=headers
-            ) as response:
+            async with self.session.request(method, url, data=body, headers=headers, timeout=timeout) as response:
                 return response.status, await response.read()
         except (aiohttp.ClientError, TimeoutError):
             return None
@@ -70,7 +71,10 @@ class Supervisor:
         # The supervisor has cells too, to purge a worker that it cannot reach.
         self._cells = self._context.RawArray(c_uint64, CELLS_A_WORKER * (settings.workers + 1))
         self._workers = [_Worker(folder / f"{number}.sock") for number in range(settings.workers)]
-        self._ended, self._is_draining = "", False
+        self._ended, self._is_draining, self._have_stopped = "", False, asyncio.Event()
+        self._unerased: set[str] = set()
+        self._missed_a_purge: set[_Worker] = set()
+        self._erasing = asyncio.Lock()
 
     async def run(self) -> None:
         stopped, runner = asyncio.create_task(until_stopped(self)), web.AppRunner(admin_app(self), access_log=None)
@@ -90,9 +94,10 @@ class Supervisor:
                 process.terminate()
             for process in processes:
                 await asyncio.to_thread(process.join)
+            self._have_stopped.set()
+            await runner.cleanup()
             for worker in self._workers:
                 await worker.session.close()
-            await runner.cleanup()
 
     async def collector(self) -> Collector:
         for worker, answer in zip(self._workers, await self._ask_all("GET", "/metrics"), strict=True):
@@ -108,8 +113,31 @@ class Supervisor:
         return str(msgspec.json.decode(answers[0][1])["reason"]) if answers else "no worker answers"
 
     async def purge(self, pattern: str) -> None:
-        if None in await self._ask_all("POST", f"/purge?index={quote(pattern)}"):
-            _signals(self._cells, len(self._workers)).note(Effect.UNSEEN)
+        answers = await self._ask_all("POST", f"/purge?index={quote(pattern)}")
+        self._unerased.add(pattern)
+        for worker, answer in zip(self._workers, answers, strict=True):
+            if answer is None or answer[0] != 200:
+                self._missed_a_purge.add(worker)
+                _signals(self._cells, len(self._workers)).note(Effect.UNSEEN)
+
+    async def erase(self) -> list[str]:
+        async with self._erasing:
+            patterns, self._unerased = self._unerased, set()
+            missed, self._missed_a_purge = self._missed_a_purge, set()
+            asked = (each.ask("POST", "/erase", seconds=_ERASE_SECONDS) for each in self._workers if each not in missed)
+            answers = [answer[1] for answer in await asyncio.gather(*asked) if answer and answer[0] == 200]
+            warnings = [each for answer in answers for each in msgspec.json.decode(answer, type=list[str])]
+            if len(answers) < len(self._workers):
+                warnings.append("A worker did not answer. It serves nothing that was purged, but may still hold it.")
+                warnings += await self._erase_in_place_of_a_worker(patterns)
+            return list(dict.fromkeys(warnings))
+
+    async def _erase_in_place_of_a_worker(self, patterns: set[str]) -> list[str]:
+        if (place := self._post.place) is None or not place.is_on_disk:
+            return []
+        if self._is_draining:  # It may be saving its entries.
+            await self._have_stopped.wait()
+        return await asyncio.to_thread(erase_files, place, Purged(patterns, set()), with_store=True)
 
     async def note_feedback(self, feedback: Feedback) -> None:
         await self._ask_all("POST", "/feedback", msgspec.json.encode(feedback))
@@ -159,7 +187,7 @@ class Supervisor:
                 _signals(self._cells, len(self._workers)).note(Effect.WRITE)
             worker.path.unlink(missing_ok=True)
             with socket.create_server(str(worker.path), family=socket.AF_UNIX) as admin:
-                post = Post(self._post.main, admin, self._post.secret, self._post.place, number)
+                post = replace(self._post, admin=admin, worker=number)
                 arguments = self._source, self._settings, post, self._cells
                 worker.process = self._context.Process(target=_work, args=arguments)
                 worker.process.start()

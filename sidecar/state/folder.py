@@ -1,6 +1,7 @@
 """The state folder, and the secret under which identities and users are hashed."""
 
 import logging
+import re
 import secrets
 from contextlib import suppress
 from hashlib import sha256
@@ -10,15 +11,43 @@ from sidecar.cluster.credentials import secret as given_secret
 from sidecar.config.settings import Redis, Settings
 from sidecar.errors import UserError
 from sidecar.private_files import write_atomically
+from sidecar.state.lock import WorkersLock, lock_folder
 
 log = logging.getLogger(__name__)
 
 _SECRET_HEADER = b"search-sidecar secret 1\n"
+_WORKER_FILE = re.compile(r"(?:entries|learned|era)\.([0-9]+)\.state")
 SECRET_BYTES, _SHORTEST_SHARED = 32, 16
 
 
+def take_folder(settings: Settings) -> WorkersLock | None:
+    """Makes it if need be, and locks it, before anything in it is touched."""
+    if (folder := settings.state_dir) is None:
+        return None
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise UserError(f"`state_dir`: {error.filename}: {error.strerror}.") from None
+    lock = lock_folder(folder, settings.drain_timeout)
+    with suppress(OSError):
+        _delete_leftovers(folder, settings.workers)
+    return lock
+
+
+def worker_file(folder: Path, name: str, worker: int) -> Path:
+    return folder / f"{name}.{worker}.state"
+
+
+def _delete_leftovers(folder: Path, workers: int) -> None:
+    """Half-written files, and those of workers that there no longer are, which would miss every purge."""
+    for file in folder.iterdir():
+        is_orphan = (name := _WORKER_FILE.fullmatch(file.name)) and int(name[1]) >= workers
+        if is_orphan or (file.name.endswith((".state.part", ".ndjson.part", ".mdb.part")) and file.is_file()):
+            file.unlink()
+
+
 def secret_for(settings: Settings) -> bytes:
-    own = _open_state(settings.state_dir)
+    own = _own_secret(settings.state_dir)
     return shared_secret(settings.redis) or own
 
 
@@ -42,14 +71,13 @@ def check_folder(folder: Path | None) -> None:
                 raise UserError(f"`state_dir`: {each} is a file, not a folder.")
 
 
-def _open_state(folder: Path | None) -> bytes:
-    """Make the folder if need be. Gives the secret, which lasts as long as the folder does."""
+def _own_secret(folder: Path | None) -> bytes:
+    """The secret lasts as long as the folder does."""
     secret = secrets.token_bytes(SECRET_BYTES)
     if folder is None:
         return secret
     file = folder / "secret"
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         stored = file.read_bytes() if file.exists() else b""
     except OSError as error:
         raise UserError(f"`state_dir`: {error.filename}: {error.strerror}.") from None

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from sidecar.freshness.poller import Poller
 from sidecar.state.entries import READING_SECONDS, Stores, restore_entries, save_entries
+from sidecar.state.folder import worker_file
 from sidecar.state.frames import write_records
 from sidecar.state.learned import learned_by, restore_learned
 
@@ -15,8 +16,10 @@ _SAVE_LEARNED_EVERY = 300
 
 class SavedCache:
     def __init__(self, folder: Path, worker: int, stores: Stores, poller: Poller) -> None:
-        self._entries, self._learned = (folder / f"{name}.{worker}.state" for name in ("entries", "learned"))
+        self._entries, self._learned = (worker_file(folder, name, worker) for name in ("entries", "learned"))
         self._stores, self._poller = stores, poller
+        self.saving = asyncio.Lock()
+        """A purge takes it, so that no file is written of what was learned before."""
 
     @asynccontextmanager
     async def across_a_restart(self) -> AsyncIterator[None]:
@@ -35,7 +38,8 @@ class SavedCache:
     async def keep_saving_learned(self) -> None:
         while True:
             await asyncio.sleep(_SAVE_LEARNED_EVERY)
-            await asyncio.to_thread(self._save_learned)
+            async with self.saving:
+                await asyncio.to_thread(self._save_learned)
 
     def _save_learned(self) -> None:
         write_records(self._learned, learned_by(self._stores.by_name))

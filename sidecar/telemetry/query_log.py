@@ -6,17 +6,23 @@ import hmac
 import logging
 import os
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote
 
 import msgspec
 
-from sidecar.private_files import owner_only
+from sidecar.private_files import owner_only, write_atomically
+from sidecar.search import msearch
 from sidecar.search.bypass import Bypass
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request
 from sidecar.search.parameters import ALLOWED
+from sidecar.search.routes import route_of
 from sidecar.search.strict_json import gunzip
 from sidecar.telemetry.metrics import Metrics
 
@@ -28,6 +34,7 @@ _FLUSH_SECONDS = 0.25
 _MAX_PENDING_BYTES = 16 << 20
 _RECORD_OVERHEAD = 1000
 _MAX_INFLATED = 1 << 20
+_REMEMBERED_NAMES = 4096
 _KNOWN_PARAMETERS = frozenset().union(*ALLOWED.values())
 
 
@@ -40,9 +47,52 @@ class _Search(NamedTuple):
     engine_seconds: float | None
 
 
+class _Logged(msgspec.Struct):
+    path: str
+    body: str
+
+
 def log_files(folder: Path) -> list[Path]:
     """Those that exist, oldest first."""
     return [file for file in reversed(_names(folder)) if file.exists()]
+
+
+def delete(folder: Path) -> None:
+    with _alone(folder):
+        for file in _names(folder):
+            file.unlink(missing_ok=True)
+
+
+def delete_searches(folder: Path, is_purged: Callable[[str], bool]) -> None:
+    """Those that have a purged name in their index expression, and lines that cannot be read."""
+    is_purged = lru_cache(_REMEMBERED_NAMES)(is_purged)
+
+    def is_kept(line: bytes) -> bool:
+        try:
+            expressions = _expressions(msgspec.json.decode(line, type=_Logged))
+        except (ValueError, Bypass):
+            return False
+        return not any(is_purged(name) for each in expressions for name in each.split(","))
+
+    with _alone(folder):
+        for file in log_files(folder):
+            with file.open("rb") as lines:
+                write_atomically(file, filter(is_kept, lines))
+
+
+def _expressions(search: _Logged) -> list[str]:
+    route = route_of("POST", search.path)
+    if route.endpoint != "_msearch":
+        return [unquote(route.index)]
+    headers = (msearch.parameters_in(header) for header, _ in msearch.pairs_of_lines(search.body.encode()))
+    return [header.get("index") or header.get("indices") or unquote(route.index) for header in headers]
+
+
+@contextmanager
+def _alone(folder: Path) -> Iterator[None]:
+    with open(folder / "queries.lock", "ab", opener=owner_only) as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
 
 
 def _names(folder: Path) -> list[Path]:
@@ -55,6 +105,7 @@ class QueryLogWriter:
         self._pending: list[_Search] = []
         self._pending_bytes = 0
         self._failing = False
+        self._flushing = asyncio.Lock()
 
     def record(self, request: Request, caller: Caller, served: str, size: int | None, seconds: float | None) -> None:
         if self._pending_bytes > _MAX_PENDING_BYTES:
@@ -69,6 +120,11 @@ class QueryLogWriter:
             await self.flush()
 
     async def flush(self) -> None:
+        """Afterwards all that was recorded earlier is in the files."""
+        async with self._flushing:
+            await self._flush()
+
+    async def _flush(self) -> None:
         searches, self._pending, self._pending_bytes = self._pending, [], 0
         if not searches:
             return
@@ -87,8 +143,7 @@ class QueryLogWriter:
             self._metrics.query_log_dropped.inc(len(searches) - len(lines))
         lines.reverse()
         names = _names(self._folder)
-        with open(self._folder / "queries.lock", "ab", opener=owner_only) as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        with _alone(self._folder):
             while lines:
                 with open(names[0], "a+b", opener=owner_only) as file:
                     # A crash may have left half a line.

@@ -6,7 +6,7 @@ from tests.support.http import eventually
 
 
 @contextmanager
-def redis_server(port):
+def redis_server(port, *options):
     def answers():
         with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
             return True
@@ -23,6 +23,7 @@ def redis_server(port):
         "64mb",
         "--maxmemory-policy",
         "volatile-lru",
+        *options,
     ]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         try:
