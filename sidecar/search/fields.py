@@ -1,7 +1,7 @@
 """Which of an index's fields a text is aimed at: by name, by pattern or by default."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from cachetools import FIFOCache
@@ -16,6 +16,10 @@ _ENGINES_OWN = """_id _index _type _routing _source _seq_no _version _primary_te
 _UNSEARCHED = frozenset("object nested geo_point geo_shape binary knn_vector dense_vector rank_feature".split())
 _MAX_STARS = 2
 _MAX_FIELDS = 64
+# Each pattern is tried on every field of the mapping, and each name is cut at every dot.
+_MAX_PATTERNS = 32
+_MAX_NAMES = 2 * _MAX_FIELDS
+_MAX_NAME = 255
 
 
 class Fields(NamedTuple):
@@ -25,14 +29,21 @@ class Fields(NamedTuple):
     """Whether `*` is among the patterns, which makes a clause lenient unless it says otherwise."""
 
 
-_known: FIFOCache[tuple[bytes, tuple[tuple[str, float], ...]], Fields] = FIFOCache(1024)
+_known: FIFOCache[tuple[bytes, tuple[tuple[str, float], ...]], Fields | str] = FIFOCache(1024)
 
 
 def fields_of(text: Words, schema: Schema) -> Fields:
     """Raises `Shapeless`."""
     key = schema.generation, text.fields
     if (fields := _known.get(key)) is None:
-        fields = _known[key] = _resolved(text.fields or _defaults(schema), schema)
+        patterns = text.fields or _defaults(schema)
+        _check_size([name for name, _ in patterns])
+        try:
+            fields = _known[key] = _resolved(patterns, schema)
+        except Shapeless as reason:
+            fields = _known[key] = str(reason)
+    if isinstance(fields, str):
+        raise Shapeless(fields)
     return fields
 
 
@@ -57,6 +68,7 @@ def text_fields_of(shape: Shape, schema: Schema) -> frozenset[str]:
 
 def matching_names(pattern: str, schema: Schema) -> list[str]:
     """Raises `Shapeless` if it may name a field that the mapping does not list."""
+    _check_size([pattern])
     if "*" not in pattern:
         holders = (schema.field_types.get(pattern[:at], "object") for at, each in enumerate(pattern) if each == ".")
         may_be_hidden = pattern.startswith("_") or not {"object", "nested"}.issuperset(holders)
@@ -67,6 +79,13 @@ def matching_names(pattern: str, schema: Schema) -> list[str]:
     if pattern.count("*") > _MAX_STARS or (pattern != "*" and any(map(matches, _ENGINES_OWN))):
         raise Shapeless(f"{pattern} may name a field of the engine's own")
     return [name for name in schema.field_types if matches(name)]
+
+
+def _check_size(names: Sequence[str]) -> None:
+    if len(names) > _MAX_NAMES or sum("*" in name for name in names) > _MAX_PATTERNS:
+        raise Shapeless("it searches too many fields")
+    if any(len(name) > _MAX_NAME for name in names):
+        raise Shapeless("a field's name is too long")
 
 
 def _defaults(schema: Schema) -> tuple[tuple[str, float], ...]:

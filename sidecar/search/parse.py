@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Hashable
+from math import inf
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -12,7 +13,7 @@ from sidecar.search.messages import Request
 from sidecar.search.msearch import Item, MultiSearch
 from sidecar.search.parameters import ALLOWED, check_parameters, read_parameters
 from sidecar.search.routes import Route
-from sidecar.search.strict_json import decode_object, gunzip
+from sidecar.search.strict_json import check_depth, decode_object, gunzip
 from sidecar.search.templates import Search, Template
 
 log = logging.getLogger(__name__)
@@ -20,6 +21,14 @@ log = logging.getLogger(__name__)
 # What Python spends on a template: a fixed part, and a multiple of its request's size.
 _TEMPLATE_BYTES = 4000
 _BYTES_A_BYTE = 30
+# More work would hold the event loop. The unit is one value of a new template, which takes about 5 µs.
+_MOST_WORK = 1200
+_MOST_WORK_FOR_ITEMS = 2 * _MOST_WORK
+_WORK_A_TEMPLATE = 30
+_WORK_AN_OBJECT = 3
+# Scripts are the dearest options to read.
+_OPTION_BYTES_A_UNIT = 8
+_KNOWN_LITERALS_A_UNIT = 2
 
 
 class _Skeleton(NamedTuple):
@@ -37,6 +46,8 @@ class Parser:
     def __init__(self, memory: int, max_body: int) -> None:
         self.maxsize, self.currsize, self.max_body = memory, 0, max_body
         self._skeletons: dict[Hashable, _Skeleton] = {}
+        self._work = 0
+        """Since the latest `_msearch` began."""
 
     def __len__(self) -> int:
         return sum(len(skeleton.templates) for skeleton in self._skeletons.values())
@@ -55,12 +66,17 @@ class Parser:
             return self.multi_search(route.index, query_string, body)
         return self.search(route.endpoint or "", route.index, query_string, body)
 
-    def multi_search(self, index: str, query_string: str, body: bytes) -> MultiSearch:
+    def multi_search(
+        self, index: str, query_string: str, body: bytes, most_work: float = _MOST_WORK_FOR_ITEMS
+    ) -> MultiSearch:
+        """The items that there is no time for are left to the engine."""
         check_parameters(read_parameters(query_string), ALLOWED["_msearch"])
-        items = []
+        items, self._work = [], 0
         for header, line in msearch.pairs_of_lines(body):
+            search: Search | Reason = Reason.TOO_LARGE
             try:
-                search: Search | Reason = self.search("_search", index, query_string, line, header)
+                if self._work < most_work:
+                    search = self.search("_search", index, query_string, line, header)
             except Bypass as bypass:
                 search = bypass.reason
             items.append(Item(b"%s\n%s\n" % (header, line), search))
@@ -68,12 +84,17 @@ class Parser:
 
     def search(self, endpoint: str, index: str, query_string: str, body: bytes, header: bytes = b"") -> Search:
         """An item of an `_msearch` has a `header`."""
-        pieces, literals = slots.cut(body)
+        pieces, literals = slots.cut(body, _MOST_WORK)
+        self._work += len(literals) // _KNOWN_LITERALS_A_UNIT + 1
         key = endpoint, index, query_string, header, pieces
-        skeleton = self._skeletons.get(key) or _skeleton_of(body, literals)
+        if (skeleton := self._skeletons.get(key)) is None:
+            check_depth(body)
+            self._spend(_work_for(header, pieces, ()))
+            skeleton = _skeleton_of(body, literals)
         options = tuple(map(literals.__getitem__, skeleton.options))
         template = skeleton.templates.get(options)
         if template is None:
+            self._spend(_work_for(header, pieces, options))
             size = _TEMPLATE_BYTES + _BYTES_A_BYTE * (len(index) + len(query_string) + len(header) + len(body))
             try:
                 template = _template_of(endpoint, index, query_string, header, body)
@@ -86,6 +107,12 @@ class Parser:
         if isinstance(template, Reason):
             raise Bypass(template)
         return template.search(list(map(literals.__getitem__, skeleton.values)))
+
+    def _spend(self, work: int) -> None:
+        """On a new skeleton or a new template. Each is half of the work."""
+        if work > _MOST_WORK:
+            raise Bypass(Reason.TOO_LARGE, "it has too many clauses or options")
+        self._work += work // 2
 
     def _remember(
         self, key: Hashable, skeleton: _Skeleton, options: tuple[bytes, ...], template: Template | Reason, size: int
@@ -105,7 +132,13 @@ def parse_search(endpoint: str, index: str, query_string: str, body: bytes) -> S
 
 
 def parse_msearch(index: str, query_string: str, body: bytes) -> tuple[Item, ...]:
-    return Parser(0, 0).multi_search(index, query_string, body).items
+    return Parser(0, 0).multi_search(index, query_string, body, inf).items
+
+
+def _work_for(header: bytes, pieces: tuple[bytes, ...], options: tuple[bytes, ...]) -> int:
+    text = header + b"".join(pieces)
+    for_structure = text.count(b",") + _WORK_AN_OBJECT * (text.count(b"{") + text.count(b"["))
+    return _WORK_A_TEMPLATE + for_structure + sum(map(len, options)) // _OPTION_BYTES_A_UNIT
 
 
 def _skeleton_of(body: bytes, literals: tuple[bytes, ...]) -> _Skeleton:

@@ -17,7 +17,7 @@ from sidecar.search.strict_json import Json, encode
 _STRING = rb'"(?>(?:[^"\\]++|\\.)*)"'
 _NUMBER = rb"-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?(?:[eE][+-]?[0-9]++)?"
 # What is no JSON is taken whole as a last literal, so that the scan never starts over, and stays linear.
-_cut = re.compile(rb'((?>(?:[^"0-9-]++|%s\s*+:)*))(%s|%s|.*+)' % (_STRING, _STRING, _NUMBER), re.DOTALL).findall
+_cut = re.compile(rb'((?>(?:[^"0-9-]++|%s\s*+:)*))(%s|%s|.*+)' % (_STRING, _STRING, _NUMBER), re.DOTALL).split
 _decode_text = msgspec.json.Decoder(str).decode
 _QUOTE = ord('"')
 
@@ -32,10 +32,12 @@ _ACROSS_FIELDS = frozenset("multi_match combined_fields query_string simple_quer
 _VALUE_KEYS = frozenset("query value values gt gte lt lte from to".split())
 
 
-def cut(body: bytes) -> tuple[tuple[bytes, ...], tuple[bytes, ...]]:
+def cut(body: bytes, most: int) -> tuple[tuple[bytes, ...], tuple[bytes, ...]]:
     """The skeleton, and the literals. Each string and number that is no key is one, in the order of the text."""
-    skeleton, literals = zip(*_cut(body), strict=True)
-    return skeleton, literals
+    parts = _cut(body, most)
+    if parts[-1]:
+        raise Bypass(Reason.TOO_LARGE, "it has too many values")
+    return tuple(parts[1::3]), tuple(parts[2::3])
 
 
 def canonical(literal: bytes) -> bytes:

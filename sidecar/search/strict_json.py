@@ -2,10 +2,10 @@
 
 import json
 import zlib
-from itertools import accumulate
 from typing import TypeAlias
 
 import msgspec
+import numpy as np
 from msgspec import Raw
 
 from sidecar.search.bypass import Bypass, Reason
@@ -15,6 +15,7 @@ Json: TypeAlias = "dict[str, Json] | list[Json] | str | int | bool | Raw | None"
 
 MAX_DEPTH = 100
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"{}[]"))
+_STEPS = bytes.maketrans(b"{[]}", b"\x01\x01\xff\xff")
 
 encode = msgspec.json.Encoder().encode
 
@@ -37,9 +38,13 @@ def gunzip(body: bytes, limit: int) -> bytes:
     return inflated
 
 
-def decode_object(data: bytes) -> dict[str, Json]:
+def check_depth(data: bytes) -> None:
     if data.count(b"{") + data.count(b"[") > MAX_DEPTH and _depth(data) > MAX_DEPTH:
         raise Bypass(Reason.MALFORMED, "nested too deeply")
+
+
+def decode_object(data: bytes) -> dict[str, Json]:
+    check_depth(data)
     try:
         value = _DECODER.decode(data.decode())
     except (ValueError, RecursionError) as error:
@@ -51,7 +56,7 @@ def decode_object(data: bytes) -> dict[str, Json]:
 
 def _depth(data: bytes) -> int:
     """Brackets in strings count too, which errs on the side of bypassing."""
-    return max(accumulate(1 if bracket in b"{[" else -1 for bracket in data.translate(None, _NOT_BRACKETS)))
+    return int(np.frombuffer(data.translate(_STEPS, _NOT_BRACKETS), np.int8).cumsum().max())
 
 
 def _object(pairs: list[tuple[str, Json]]) -> dict[str, Json]:

@@ -1,10 +1,11 @@
 """Makes a search's hits from whole documents: it filters their sources, and highlights them here."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 from weakref import WeakKeyDictionary
 
 import msgspec
@@ -29,11 +30,15 @@ from sidecar.snippets.vocabularies import Vocabularies
 if TYPE_CHECKING:
     from sidecar.snippets.highlighter.page import Highlights
 
+T = TypeVar("T")
+
 NOT_YET = "the highlighter is being compiled, or the caller checked for a document filter"
 
 # In bytes of documents. More than the first is highlighted in a thread; more than the second, by the engine.
 _BYTES_ON_THE_LOOP = 100_000
 _MAX_BYTES = 2_000_000
+# The longest that the event loop is held, in seconds.
+_TURN = 0.001
 _MAX_CALLERS = 4096
 _RETRY_AFTER = 60
 _SOURCE = b',"_source":'
@@ -89,7 +94,7 @@ class Viewer:
         size = sum([len(each.after) for each in whole])
         if size > _MAX_BYTES:
             return [None] * len(whole)
-        members = [_members_of(each) for each in whole]
+        members = await _in_turns(map(_members_of, whole))
         highlights: list[dict[str, list[str]] | None] = [None if each is None else {} for each in members]
         for highlighted in view.fields:
             found = await self._highlight(attempt, highlighted, members, terms, in_thread=size > _BYTES_ON_THE_LOOP)
@@ -98,7 +103,10 @@ class Viewer:
                     highlights[place] = None
                 elif fragments and so_far is not None:
                     so_far[highlighted.name] = fragments
-        return list(map(partial(_shown, view), whole, members, highlights))
+        shown = map(partial(_shown, view), whole, members, highlights)
+        if view.filter and size > _BYTES_ON_THE_LOOP and any(len(each.after) > _BYTES_ON_THE_LOOP for each in whole):
+            return await asyncio.to_thread(list, shown)
+        return await _in_turns(shown)
 
     async def _highlight(
         self,
@@ -111,7 +119,7 @@ class Viewer:
     ) -> Sequence[list[str] | None]:
         (schema,), source, options = attempt.token.schemas.values(), highlighted.source, highlighted.options
         terms = highlighted.own(query_terms)
-        texts = [_text_of(each, source.path, schema.max_analyzed_offset) for each in members]
+        texts = await _in_turns(_text_of(each, source.path, schema.max_analyzed_offset) for each in members)
         if source.is_keyword:
             values = {term if isinstance(term, str) else term.text for term in terms}
             return [[] if text is not None and values.isdisjoint(text.split("\0")) else None for text in texts]
@@ -154,6 +162,16 @@ class Viewer:
 
     def _note(self, lookup: Lookup, obstacle: str, seconds: float = float("inf")) -> None:
         self._obstacles[lookup.caller.scope, lookup.search.target.expression] = obstacle, lookup.at, lookup.at + seconds
+
+
+async def _in_turns(lazy: Iterable[T]) -> list[T]:
+    made, began = [], time.monotonic()
+    for each in lazy:
+        made.append(each)
+        if time.monotonic() - began > _TURN:
+            await asyncio.sleep(0)
+            began = time.monotonic()
+    return made
 
 
 def _members_of(whole: Shown) -> _Members | None:

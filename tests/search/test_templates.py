@@ -100,12 +100,12 @@ def test_templates_stay_within_their_memory():
 @pytest.mark.parametrize("piece", [b" ", b'"', b"-", b'"a"', b"\\", b'"\\'])
 def test_cutting_a_hostile_body_takes_no_quadratic_time(piece):
     began = time.process_time()
-    skeleton, found = slots.cut(body := b'{"a":' + piece * 100_000)
+    skeleton, found = slots.cut(body := b'{"a":' + piece * 100_000, 200_000)
     assert b"".join(a + b for a, b in zip(skeleton, found, strict=True)) == body
     assert time.process_time() - began < 5
 
 
 def test_a_body_whose_literals_are_not_all_found_is_not_understood(monkeypatch):
-    monkeypatch.setattr(slots, "cut", lambda body: ((body,), (b"",)))
+    monkeypatch.setattr(slots, "cut", lambda body, most: ((body,), (b"",)))
     with pytest.raises(Bypass, match="literals"):
         Parser(1 << 20, 1 << 20).search("_search", "i", "", b'{"query":{"match":{"t":"red"}}}')
