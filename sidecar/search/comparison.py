@@ -48,7 +48,7 @@ def merged(whole: Reply, shards: Sequence[Reply], window: Window) -> Reply:
 
 def has_several_hits(reply: Reply) -> bool:
     """On its page, or in its count if it has no page."""
-    counted = _COUNT.search(reply.body, 0, 300)
+    counted = _COUNT.search(reply.body, 0, 500)
     return reply.body.count(b'{"_index":') > 1 or bool(counted and int(counted[1] or counted[2]) > 1)
 
 
@@ -79,6 +79,8 @@ def _comparable(answer: Any) -> Any:
     if isinstance(answer, dict):
         if "took" in answer:
             answer["took"] = 0
+        if isinstance(answer.get("phase_took"), dict):
+            answer["phase_took"] = dict.fromkeys(answer["phase_took"], 0)
         if isinstance(answer.get("error"), dict):  # Its details name whichever shard failed first.
             answer["error"] = answer["error"].get("type")
         if isinstance(answer.get("responses"), list):
@@ -87,6 +89,8 @@ def _comparable(answer: Any) -> Any:
 
 
 def _differences(expected: Any, actual: Any, path: str, *, scored: bool) -> Iterator[str]:
+    if isinstance(expected, dict | list) and _encode(expected) == _encode(actual):  # That is far quicker than a walk.
+        return
     if isinstance(expected, dict) and isinstance(actual, dict):
         for name in expected | actual:
             at = f"{path}.{name}".lstrip(".")

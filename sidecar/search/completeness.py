@@ -12,7 +12,8 @@ _SIGNS = ("timed_out", "terminated_early", "_shards")
 _FILTER_PATH = re.compile(r"(?<=[?&]filter_path=)")
 # How nearly every whole answer starts. Reading only that spares a pass over all the hits.
 _usual_start = re.compile(
-    rb'\{"took":\d+,"timed_out":false,"_shards":\{"total":(\d+),"successful":\1,"skipped":\d+,"failed":0\},"hits":'
+    rb'\{"took":\d+,(?:"phase_took":\{[^{}]*\},)?"timed_out":false,'
+    rb'"_shards":\{"total":(\d+),"successful":\1,"skipped":\d+,"failed":0\},"hits":'
 ).match
 
 
