@@ -33,20 +33,21 @@ def text_field(field: Mapping[str, Any], settings: Mapping[str, Any]) -> TextFie
         return None
     return TextField(
         search_analyzer=candidates[0],
-        index_analyzer=indexing if _is_wordwise(indexing, settings) else None,
+        index_analyzer=indexing if _is_always_wordwise(indexing, settings) else None,
         is_standard=all(is_standard(name, settings) for name in candidates),
         is_ambiguous=len(candidates) > 1,
         has_plain_positions=field.get("index_options") not in ("docs", "freqs")
         and field.keys().isdisjoint({"index_phrases", "index_prefixes"})
         and field.get("search_quote_analyzer", candidates[0]) == candidates[0]
         and not _definition(settings, "analyzer", "default_search_quoted"),
+        finds_addresses=any(_finds_addresses(name, settings) for name in candidates),
     )
 
 
 def wordwise_analyzers(settings: Mapping[str, Any]) -> dict[str, bool]:
     """With whether each is the built-in `standard`."""
     own = {key.split(".")[3] for key in settings if key.startswith("index.analysis.analyzer.")}
-    return {name: is_standard(name, settings) for name in _ANALYZERS | own if _is_wordwise(name, settings)}
+    return {name: is_standard(name, settings) for name in _ANALYZERS | own if _is_always_wordwise(name, settings)}
 
 
 def is_tokenwise(name: str, settings: Mapping[str, Any]) -> bool:
@@ -68,6 +69,15 @@ def is_standard(name: str, settings: Mapping[str, Any]) -> bool:
 def _definition(settings: Mapping[str, Any], kind: str, name: str) -> dict[str, Any]:
     prefix = f"index.analysis.{kind}.{name}."
     return {key.removeprefix(prefix): value for key, value in settings.items() if key.startswith(prefix)}
+
+
+def _is_always_wordwise(name: str, settings: Mapping[str, Any]) -> bool:
+    return _is_wordwise(name, settings) and not _finds_addresses(name, settings)
+
+
+def _finds_addresses(name: str, settings: Mapping[str, Any]) -> bool:
+    tokenizer = _definition(settings, "analyzer", name).get("tokenizer", "")
+    return bool(_definition(settings, "tokenizer", tokenizer).get("type", tokenizer) == "uax_url_email")
 
 
 def _is_wordwise(name: str, settings: Mapping[str, Any]) -> bool:

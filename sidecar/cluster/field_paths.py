@@ -17,7 +17,7 @@ def holders_of(name: str, fields: Fields) -> list[Mapping[str, Any]]:
 
 
 def copy_targets(fields: Fields) -> set[str]:
-    return {target for field in fields.values() for target in _listed(field.get("copy_to", []))}
+    return {target.rstrip(".") for field in fields.values() for target in _listed(field.get("copy_to", []))}
 
 
 def _parents(name: str) -> Iterator[str]:

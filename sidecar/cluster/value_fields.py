@@ -17,7 +17,8 @@ def value_fields(fields: Fields) -> dict[str, ValueField]:
         if field.get("type") in _VALUE_TYPES:
             is_nested = any(each.get("type") == "nested" for each in holders_of(name, fields))
             has_column = field.get("doc_values") is not False and not is_nested
-            found[name] = ValueField(field["type"], _CHANGES_READING.isdisjoint(field), has_column)
+            factor = float(field.get("scaling_factor", 1))
+            found[name] = ValueField(field["type"], _CHANGES_READING.isdisjoint(field), has_column, factor)
     return found
 
 

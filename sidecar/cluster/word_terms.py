@@ -33,6 +33,8 @@ _OVERHEAD = 480
 _TOKEN_OVERHEAD = 130
 # ASCII letters and digits, with nothing but punctuation round them. The standard analyzer only lowers their case.
 _plain_word = re.compile(r"""["'(\[]*([A-Za-z0-9]{1,200})["')\].,;:!?]*""").fullmatch
+# An email address may hold spaces, and a host's name takes in a final dot only if a space follows.
+_may_be_in_an_address = re.compile("[.:@]").search
 
 
 class Analysed(Struct, frozen=True, gc=False):
@@ -74,11 +76,17 @@ class Analyzer:
         )
         """A query's terms are kept apart, as they have no offsets."""
         self.is_standard = text.is_standard and (of_queries or self.name == text.search_analyzer)
+        self._finds_addresses = text.finds_addresses and of_queries
+
+    def takes_by_itself(self, word: str) -> bool:
+        return not (self._finds_addresses and _may_be_in_an_address(word))
 
     def tokens(self, word: str, since: float) -> tuple[Token, ...] | None:
         """None unless the engine has analysed it after `since`, or need not."""
         if self.is_standard and (plain := _plain_word(word)):
             return (Token(plain[1].lower(), *plain.span(1)),)
+        if not self.takes_by_itself(word):
+            return None
         for key in (self.key + word.encode(), self._named_key + word.encode()):
             if (known := self._store.peek(key)) is not None and known.fetched_at >= since:
                 self._store.touch(key)
@@ -113,7 +121,7 @@ class WordTerms:
 
     async def analyse(self, analyzer: Analyzer, words: Iterable[str], engine: Engine) -> bool:
         """False if the engine does not say."""
-        left = [word for word in words if len(word) <= _MAX_WORD]
+        left = [word for word in words if len(word) <= _MAX_WORD and analyzer.takes_by_itself(word)]
         while batch := analysis.take_batch(left, EXPLAINED_WORDS if analyzer.field else BATCH_CHARACTERS):
             if not await self._ask(analyzer, batch, engine):
                 return False

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from math import inf
 
 import numpy as np
 from msgspec.structs import replace
@@ -29,6 +30,8 @@ MAX_PAGE = 1000
 _MAX_TIED = 200
 # Counting a match in a facet, or sorting it, costs about as much as passing over this many postings.
 _POSTINGS_A_VALUE = 4
+# A lower score may come from a factor that is too small for a float to hold all its digits.
+_LEAST_SURE_SCORE = 1e-25
 
 
 def filters_of(attempt: Attempt) -> list[Leaf]:
@@ -83,6 +86,8 @@ class Collector:
             found = Collected(best.docs, scores, scores[0] if scores else None, best.total, is_proved=best.is_proved)
         if len(found.docs) > window.start + MAX_PAGE:
             raise Unsure
+        if found.total == asked.tracked:  # The engine says "gte" if it has stopped counting before its last segment.
+            raise Unsure
         found.facets = facets
         return found
 
@@ -119,6 +124,7 @@ class Collector:
     async def _sorted(self, depth: int) -> Collected:
         keys, layout, tracks_scores = self._asked.sort, self._layout, self._asked.tracks_scores
         sorter, top = Sorter(keys, self._columns, layout), None
+        await self._check_dates_can_be_printed(sorter)
         if keys[0].field == SCORE:
             best = top = await self._best_with_ties(depth)
             positions, scores, total = layout.positions_of(best.docs), best.scores, best.total
@@ -162,6 +168,16 @@ class Collector:
         types = {self._columns[key.field].type for key in self._asked.sort if key.field != SCORE}
         return self._attempt.lookup.has_stable_ties or (self._snapshot.schema.is_opensearch and "date" not in types)
 
+    async def _check_dates_can_be_printed(self, sorter: Sorter) -> None:
+        """The engine prints each shard's last sort values in their field's format, and fails where it cannot."""
+        for key in self._asked.sort:
+            field = self._snapshot.schema.value_fields.get(key.field)
+            if field is not None and field.type == "date" and not field.is_plain:
+                matches = await self._matching(self._root)
+                await self._kernels.run(
+                    _POSTINGS_A_VALUE * len(matches), partial(sorter.check_usual_dates, key, matches)
+                )
+
     async def _check_no_shard_is_skipped(self) -> None:
         """Before a sort by a field, the engine skips the shards that cannot match, and counts them in its answer."""
         layout, body = self._layout, self._attempt.lookup.search.body
@@ -196,9 +212,15 @@ class Collector:
         if not is_sure:
             has_ties = bool((best.scores[1:] == best.scores[:-1]).any())
             best = Outcome(best.docs[:depth], best.scores[:depth], best.total, best.is_proved and not has_ties)
-        if not (best.is_proved or may_guess):
+        if not (best.is_proved or may_guess) or not self._are_in_a_floats_range(best.scores):
             raise Unsure
         return best
+
+    def _are_in_a_floats_range(self, falling: Scores) -> bool:
+        """A factor of 0 may be a double that was rounded to it."""
+        if len(falling) and not falling[-1] and not self._plan.has_factors:
+            falling = falling[falling > 0]
+        return not len(falling) or (float(falling[-1]) >= _LEAST_SURE_SCORE and float(falling[0]) < inf)
 
     async def _settled(self, root: Node, lists: Sequence[TermList], unproved: Outcome, depth: int) -> Outcome:
         """Asks the engine what the truncated lists lack of the contenders, and ranks those alone."""
@@ -223,5 +245,5 @@ def _among(root: Node, lists: Sequence[TermList], docs: Docs) -> tuple[Node, lis
 
 def _spelt(scores: Scores) -> list[bytes]:
     """A float's shortest spelling, as the engine gives it."""
-    spelt: list[bytes] = scores.astype("S16").tolist()
+    spelt: list[bytes] = scores.astype("S20").tolist()
     return spelt

@@ -153,7 +153,7 @@ class Composer:
         parts, start = attempt.parts, attempt.window.start
         if attempt.lookup.search.template.is_count:
             return pages.count_of(found, snapshot.schema.shards)
-        ranking = pages.page_of(found, start, snapshot.directory, snapshot.index, parts)
+        ranking = pages.page_of(found, start, snapshot.directory, snapshot.index, parts, attempt.baseline.phases or b"")
         ranking.terms = plan.terms
         if parts.highlight is None:
             if snapshot.slots is NO_SLOTS and self._term_sets.is_due(plan):

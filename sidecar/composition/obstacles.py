@@ -2,6 +2,7 @@
 
 from sidecar.controls.attempts import Attempt
 from sidecar.search.facets import columns_of
+from sidecar.search.parts import MAX_HITS
 from sidecar.search.shapes import Shapeless
 
 
@@ -10,6 +11,8 @@ def obstacle_of(attempt: Attempt) -> str:
     resolution, parts = attempt.token.resolution, attempt.parts
     if parts.obstacle:
         return parts.obstacle
+    if attempt.baseline.phases is None:
+        return "the engine's answers have members that are not known here"
     if not attempt.lookup.watch.rules.composition:
         return "`composition.enabled` is off"
     if len(resolution.indices) != 1 or resolution.is_routed:
@@ -24,6 +27,8 @@ def obstacle_of(attempt: Attempt) -> str:
         and not attempt.lookup.search.template.is_count
     ):
         return "`size: 0` under concurrent segment search, which may add `terminated_early`"
+    if parts.highlight is not None and attempt.window.size > MAX_HITS:
+        return f"it asks for more than {MAX_HITS} highlighted hits"
     if len(body) > settings.max_query_length:
         return "it may be longer than the engine allows"
     try:

@@ -12,19 +12,19 @@ from sidecar.search.schema import Schema
 from sidecar.search.strict_json import encode
 
 _OPENING = (
-    b'{"took":0,"timed_out":false,"_shards":{"total":%d,"successful":%d,"skipped":0,"failed":0},'
+    b'{"took":0,%s"timed_out":false,"_shards":{"total":%d,"successful":%d,"skipped":0,"failed":0},'
     b'"hits":{%s"max_score":%s,"hits":['
 )
 _COUNT = b'{"count":%d,"_shards":{"total":%d,"successful":%d,"skipped":0,"failed":0}}'
 
 
-def page_of(found: Collected, start: int, directory: Directory, index: str, parts: Parts) -> Ranking:
+def page_of(found: Collected, start: int, directory: Directory, index: str, parts: Parts, phases: bytes) -> Ranking:
     versions, scores = directory.versions_of(found.docs[start:]), found.scores[start:]
     hits = [Hit(index, shard, seq_no, score) for (shard, seq_no), score in zip(versions, scores, strict=True)]
     for hit, sort in zip(hits, found.sorts or (), strict=False):
         hit.sort = sort
     shards = len(directory.shards)
-    opening = _OPENING % (shards, shards, _total(found.total, parts), found.max_score or b"null")
+    opening = _OPENING % (phases, shards, shards, _total(found.total, parts), found.max_score or b"null")
     return Ranking(opening, hits, b']},"aggregations":%s}' % found.facets if found.facets else b"]}}")
 
 

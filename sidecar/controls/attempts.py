@@ -1,5 +1,6 @@
 """An attempt to answer one search locally, and the baseline that it is set against."""
 
+import re
 from collections.abc import Callable
 
 from msgspec import Struct
@@ -22,7 +23,13 @@ _CONTROL_SMOOTHING = 0.25
 # A sample counts as this many times the mean at most, so that one stall does not flatter a technique for long.
 _OUTLIER = 5
 # An answer's first hit starts within so many.
-_OPENING_BYTES = 300
+_OPENING_BYTES = 500
+# Under concurrent segment search, `terminated_early` comes and goes. Such searches are told by the settings.
+_usual_opening = re.compile(
+    rb'\{(?:"count":\d+|"took":\d+,("phase_took":\{[^{}]*\},)?"timed_out":false(?:,"terminated_early":false)?),'
+    rb'"_shards":\{[^{}]*\}(?:,"hits":|\})'
+).match
+_NUMBER = re.compile(rb"(?<=:)\d+")
 
 
 class Baseline(Struct):
@@ -33,7 +40,10 @@ class Baseline(Struct):
     headers: Headers | None = None
     """Of its last answer. None until it has given one that was whole and had no warning."""
     schemas: object = None
-    """The mappings under which it did."""
+    answered_under: ClusterSettings | None = None
+    """The mappings and the settings under which it did."""
+    phases: bytes | None = b""
+    """That answer's `phase_took` member, with no time in any phase. None if it had a member that is not known here."""
     cost: Cost = FREE
     hit_bytes: float = 0.0
     shows_max_score: bool | None = None
@@ -64,7 +74,9 @@ class Baseline(Struct):
         if not is_sound(reply):
             self.headers = None if warnings_in(reply.headers) else self.headers
             return
-        self.headers, self.schemas = replayable(reply.headers), token.schemas
+        self.headers, self.schemas, self.answered_under = replayable(reply.headers), token.schemas, token.settings
+        opening = _usual_opening(reply.body)
+        self.phases = _NUMBER.sub(b"0", opening[1] or b"") if opening else None
         self.samples += 1
         weight = max(1 / self.samples, _SMOOTHING)
         self.cost = Cost(
@@ -122,10 +134,10 @@ class Attempt(Struct):
 
     @property
     def may_use_stores(self) -> bool:
-        """Only if the engine has lately accepted this caller, and this template under today's mappings."""
-        baseline = self.baseline
-        is_known = baseline.headers is not None and baseline.schemas is self.token.schemas
-        return is_known and self.lookup.accepted and not baseline.has_failed
+        """Only if the engine has lately accepted this caller, and this template under today's mappings and settings."""
+        baseline, token = self.baseline, self.token
+        is_known = baseline.schemas is token.schemas and baseline.answered_under == token.settings
+        return is_known and baseline.headers is not None and self.lookup.accepted and not baseline.has_failed
 
     @property
     def shape(self) -> Shape | None:

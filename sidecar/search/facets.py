@@ -21,8 +21,12 @@ from sidecar.search.shapes import Shapeless
 from sidecar.search.strict_json import Json, encode, listed
 
 SCORE = "_score"
+NO_FIELD = ""
+"""Its column has no values. Like any column, it is held only while no document has a `_doc_count`."""
 _METRICS = frozenset("min max sum avg stats value_count".split())
 _NOT_NUMBERS = ("keyword", "boolean", "date")
+# The engine writes an inner aggregation beside these, also if it has the same name.
+_BUCKET_MEMBERS = frozenset("key key_as_string doc_count from from_as_string to to_as_string meta".split())
 _ORDERS = {
     b'[{"_count":"desc"}]': 0,
     b'[{"_count":"desc"},{"_key":"asc"}]': 0,
@@ -128,7 +132,16 @@ def columns_of(facets: Sequence[Facet], sort: Sequence[SortKey], schema: Schema)
             raise Shapeless(f"a facet or a sort on {name}, by its mapping")
         if field.type == "date" and not field.is_plain and name in in_facets:
             raise Shapeless(f"a facet on {name}, which has a format of its own")
-    return frozenset(refused)
+    for kind in kinds_in(facets):
+        if isinstance(kind, RangeFacet) and not _has_storable_bounds(kind, schema.value_fields[kind.field]):
+            raise Shapeless(f"a `range` aggregation with a bound that {kind.field} cannot hold")
+    return frozenset(refused or [NO_FIELD] * bool(facets))
+
+
+def _has_storable_bounds(facet: RangeFacet, field: ValueField) -> bool:
+    """The engine rounds any other as it would a value, but only in a segment whose documents all match."""
+    bounds = (bound for each in facet.ranges for bound in (each.start, each.end) if abs(bound) < inf)
+    return field.type in ("float", "double") or all((bound * field.scaling_factor).is_integer() for bound in bounds)
 
 
 def _is_rewritten(clause: str, field: ValueField | None) -> bool:
@@ -161,6 +174,8 @@ def _refused_types(kind: Kind) -> Sequence[str]:
 
 def _facet(name: str, body: dict[str, Json]) -> Facet:
     children = read_facets(body)
+    if any(child.name in _BUCKET_MEMBERS for child in children):
+        raise Shapeless("an inner aggregation that is named like a member of its bucket")
     if len(body) != 1:
         raise Shapeless("an aggregation with `meta`")
     ((kind, given),) = body.items()
@@ -181,8 +196,8 @@ def _terms(field: str, options: dict[str, Json]) -> Kind:
     shows_errors = take_flag(options, "show_term_doc_count_error", usual=False)
     if take_count(options, "min_doc_count", 1) != 1 or take_count(options, "shard_min_doc_count", 0) or shows_errors:
         raise Shapeless("`min_doc_count` or `show_term_doc_count_error` in a `terms` aggregation")
-    if order not in _ORDERS:
-        raise Shapeless("the `order` of a `terms` aggregation")
+    if order not in _ORDERS or not shard_size:
+        raise Shapeless("the `order` or the `shard_size` of a `terms` aggregation")
     return TermsFacet(field, size, max(shard_size, size), _ORDERS[order])
 
 
@@ -208,7 +223,7 @@ def _sort_key(field: str, how: Json) -> SortKey:
     orders = ("desc",) if field == SCORE else ("asc", "desc")
     key = SortKey(
         field,
-        take_choice(options, "order", *orders) == "desc",
+        take_choice(options, "order", *orders, in_any_case=True) == "desc",
         take_choice(options, "missing", "_last", "_first") == "_first",
     )
     options.pop("unmapped_type", None)

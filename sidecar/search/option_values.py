@@ -46,9 +46,10 @@ def take_flag(options: dict[str, Json], name: str, *, usual: bool) -> bool:
     return value
 
 
-def take_choice(options: dict[str, Json], name: str, *allowed: str) -> str:
-    """In lower case. The first is the default."""
-    if (value := str(options.pop(name, allowed[0])).lower()) not in allowed:
+def take_choice(options: dict[str, Json], name: str, *allowed: str, in_any_case: bool = False) -> str:
+    """The first is the default. The engine reads only some options in any case."""
+    value = str(options.pop(name, allowed[0]))
+    if (value := value.lower() if in_any_case else value) not in allowed:
         raise Shapeless(f"the value of `{name}`")
     return value
 

@@ -1,5 +1,7 @@
 """From a search's shape to its plan."""
 
+import msgspec
+
 from sidecar.search.plan_draft import Boosts, Draft, best_of, product_of
 from sidecar.search.plans import (
     Clauses,
@@ -16,16 +18,18 @@ from sidecar.search.shapes import Combined, DisMax, FunctionScore, Shape, WholeC
 from sidecar.search.strict_json import encode
 from sidecar.search.text_plans import TermsOf, TextPlanner
 
-_MAX_LEAVES = 128
+# On a boolean, `terms` and `range` score as a term does, by the other documents. On these they give a constant.
+_CONSTANT_ON = frozenset(
+    """keyword text match_only_text long integer short byte unsigned_long double float half_float scaled_float date
+    date_nanos ip""".split()
+)
+_read_clause = msgspec.json.Decoder(dict[str, dict[str, msgspec.Raw]]).decode
 
 
 def plan_for(shape: Shape, terms_of: TermsOf, schema: Schema | None = None) -> Plan:
     """Without a schema, the shape must be plain and its fields text."""
     draft = Draft()
-    plan = draft.finish(_Builder(draft, terms_of, schema).node(shape, ()))
-    if len(plan.leaves) > _MAX_LEAVES:
-        raise NotComposable
-    return plan
+    return draft.finish(_Builder(draft, terms_of, schema).node(shape, ()))
 
 
 class _Builder:
@@ -63,13 +67,23 @@ class _Builder:
             self._draft.needs_whole_lists = True
             return Clauses((functions,), filters=(query,))
         self._draft.has_sure_ties &= shape.has_only_weights
+        self._draft.has_factors |= shape.boost_mode == "multiply"
         return Product(query, functions) if shape.boost_mode == "multiply" else Clauses((query, inner_sum(functions)))
 
     def _scored(self, clause: bytes, boosts: Boosts) -> Node:
         boost = product_of(*boosts)
-        leaf = self._draft.whole(Leaf(clause if boost == 1 else b'{"bool":{"must":%s,"boost":%a}}' % (clause, boost)))
+        # Inside a `bool` it is not taken for a constant, so its list does not outlive a write.
+        is_bare = boost == 1 and not self._only_seems_constant(clause)
+        leaf = self._draft.whole(Leaf(clause if is_bare else b'{"bool":{"must":%s,"boost":%a}}' % (clause, boost)))
         if clause.startswith(b'{"term":') and self._schema is not None:
             named = [name for name in self._schema.text_fields if encode(name) in clause]
             self._draft.reaches |= {leaf: Reach("", None)} if named else {}
         # An equal clause elsewhere is folded into it, with the sum of their boosts.
         return leaf if clause.startswith((b'{"constant_score":', b'{"rank_feature":')) else inner_sum(leaf)
+
+    def _only_seems_constant(self, clause: bytes) -> bool:
+        if self._schema is None or not clause.startswith((b'{"terms":', b'{"range":')):
+            return False
+        (members,) = _read_clause(clause).values()
+        types = self._schema.field_types
+        return any(types[name] not in _CONSTANT_ON for name in members if name in types)

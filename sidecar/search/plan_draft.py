@@ -21,6 +21,10 @@ from sidecar.search.ranking import Expansion
 Boosts: TypeAlias = tuple[float, ...]
 """Those of a clause and of all round it."""
 
+_MAX_LEAVES = 128
+# The engine's own limit, which also bounds the time that planning takes.
+_MAX_CLAUSES = 1024
+
 
 class Draft:
     def __init__(self) -> None:
@@ -32,14 +36,16 @@ class Draft:
         self.phrases: dict[Leaf, tuple[str, Sequence[str]]] = {}
         self.keywords: dict[Leaf, tuple[str, str]] = {}
         self.knows_highlights = self.has_sure_ties = True
-        self.needs_whole_lists = False
+        self.needs_whole_lists = self.has_factors = False
 
     def finish(self, root: Node) -> Plan:
         leaves = tuple([leaf for leaf, _ in self.leaves])
         terms: list[tuple[str, str | Expansion]] = [leaf.term for leaf in leaves if leaf.term]
         if not (self.highlighted or self.reaches or self.phrases or self.needs_whole_lists):
             known = terms if self.knows_highlights else None
-            return Plan(root, leaves, self.clauses, known, has_sure_ties=self.has_sure_ties)
+            return Plan(
+                root, leaves, self.clauses, known, has_sure_ties=self.has_sure_ties, has_factors=self.has_factors
+            )
         terms += self.highlighted
         by_term = {leaf.term: leaf for leaf in leaves if leaf.term}
         phrases = {
@@ -61,6 +67,7 @@ class Draft:
             reaches=reaches if any(each.is_blended for each in self.reaches.values()) else {},
             needs_whole_lists=self.needs_whole_lists,
             has_sure_ties=self.has_sure_ties,
+            has_factors=self.has_factors,
         )
 
     def whole(self, leaf: Leaf) -> int:
@@ -68,7 +75,10 @@ class Draft:
         return self.leaf(leaf)
 
     def leaf(self, leaf: Leaf, copy: int = 0) -> int:
-        return self.leaves.setdefault((leaf, copy), len(self.leaves))
+        place = self.leaves.setdefault((leaf, copy), len(self.leaves))
+        if place == _MAX_LEAVES or self.clauses > _MAX_CLAUSES:
+            raise NotComposable
+        return place
 
 
 def best_of(nodes: Sequence[Node], tie_breaker: float) -> Node:

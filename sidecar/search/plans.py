@@ -84,6 +84,7 @@ class Plan(Struct, frozen=True):
     needs_whole_lists: bool = False
     has_sure_ties: bool = True
     """Whether documents with equal scores in every list score the same in the engine."""
+    has_factors: bool = False
 
 
 class NotComposable(Exception):

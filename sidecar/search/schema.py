@@ -18,6 +18,8 @@ class TextField(Struct, frozen=True):
     """Whether the engine may take another search analyzer than the one named here."""
     has_plain_positions: bool = True
     """Whether a phrase is looked for in the field's own positions."""
+    finds_addresses: bool = False
+    """Whether its tokenizer keeps URLs and email addresses whole. Those words it does not treat by themselves."""
 
 
 class ValueField(Struct, frozen=True):
@@ -28,6 +30,7 @@ class ValueField(Struct, frozen=True):
     """Whether a query's text is read in the default way: with no normalizer, and no format of its own."""
     has_column: bool
     """Whether the doc values of top-level documents have it."""
+    scaling_factor: float = 1.0
 
 
 class HighlightSource(Struct, frozen=True):

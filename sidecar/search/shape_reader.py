@@ -99,7 +99,7 @@ class _Reader:
 
     def _function_score(self, options: dict[str, Json]) -> Shape:
         query = self.read(options.pop("query", None))
-        mode = take_choice(options, "boost_mode", "multiply", "sum", "replace")
+        mode = take_choice(options, "boost_mode", "multiply", "sum", "replace", in_any_case=True)
         if _boost(options) != 1:
             raise Shapeless("a `boost` on `function_score`")
         own = {name: options.pop(name) for name in sorted(options.keys() & _FUNCTIONS)}

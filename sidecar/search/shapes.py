@@ -14,6 +14,7 @@ from sidecar.search.strict_json import Json
 
 _MAX_WORDS = 100
 _MAX_WORD = 100
+_MAX_TEXT = 2 * _MAX_WORDS * _MAX_WORD
 _WORD = re.compile(r"[^ \t\r\n]+")
 _NO_SYNTAX = re.compile(r"[\w '.,]*")
 _OPERATORS = frozenset({"AND", "OR", "NOT"})
@@ -164,6 +165,22 @@ def texts_in(shape: Shape) -> Iterator[Words]:
         yield from texts_in(part)
 
 
+def may_lose_text(shape: Shape) -> bool:
+    """Whether a shard may drop a clause with text, and still have hits. It then highlights none of those terms."""
+    optional = shape.should if isinstance(shape, Combined) else shape.queries if isinstance(shape, DisMax) else ()
+    return any(_may_be_dropped(each) and any(texts_in(each)) for each in optional) or any(
+        map(may_lose_text, parts_of(shape))
+    )
+
+
+def _may_be_dropped(shape: Shape) -> bool:
+    """A shard sees from its mapping and its dates that some clauses cannot match, nor any that requires them."""
+    if isinstance(shape, Combined):
+        kept = sum(not _may_be_dropped(each) for each in shape.should)
+        return bool(shape.filters) or kept < shape.minimum or any(map(_may_be_dropped, shape.must + shape.unscored))
+    return not isinstance(shape, Words) and all(map(_may_be_dropped, parts_of(shape)))
+
+
 def is_plain(shape: Shape) -> bool:
     """Whether it is made of terms as they are, in fields that it names, and of whole clauses."""
     if isinstance(shape, Words):
@@ -178,6 +195,8 @@ def is_plain(shape: Shape) -> bool:
 def with_text(words: Words, text: Json) -> Words:
     if not isinstance(text, str):
         raise Shapeless("its text is no string")
+    if len(text) > _MAX_TEXT:
+        raise Shapeless("its text is empty, or too long")
     has_syntax = words.kind in _PARSERS
     while has_syntax and words.minimum is None and text[:1] == "(" and text[-1:] == ")":
         text = text[1:-1]

@@ -34,6 +34,8 @@ _KEY_BYTES = 20
 # The engine counts 10,000 matches by default, and prefetch deepens a window by 200 at most.
 _ALWAYS_COLLECTED = 9800
 _keys_in = re.compile(rb'"(\w+)":').findall
+# The engine fails if it cannot print a shard's last sort value. A deeper window may end after those that lack one.
+_sorts_missing_unusually = re.compile(rb'"missing":(?!"_last")').search
 _has_range = re.compile(rb'"(range|query_string)":').search
 
 
@@ -69,6 +71,7 @@ class Template:
         self.is_sliceable = (
             window is not None
             and _UNSLICEABLE.isdisjoint(canonical.keys() | parameters.keys())
+            and not _sorts_missing_unusually(encode(canonical.get("sort")))
             and not (
                 _may_stop_early(canonical, parameters) and (not self.counts_hits or window.end > _ALWAYS_COLLECTED)
             )

@@ -53,14 +53,15 @@ def read_text(kind: str, options: dict[str, Json]) -> Words:
     is_parser = kind.endswith("query_string")
     for name in _INERT + _INERT_IN_A_PARSER * is_parser:
         options.pop(name, None)
-    take_choice(options, "zero_terms_query", "none")
-    take_choice(options, "flags", "all", "-1")
+    take_choice(options, "zero_terms_query", "none", in_any_case=True)
+    take_choice(options, "flags", "all", "-1", in_any_case=True)
     across, matching, tie_breaker = _type(kind, options)
+    operator = take_choice(options, "default_operator" if is_parser else "operator", "or", "and", in_any_case=True)
     words = Words(
         words=(),
         fields=fields,
         boost=boost,
-        needs_all=take_choice(options, "default_operator" if is_parser else "operator", "or", "and") == "and",
+        needs_all=operator == "and",
         minimum=take_minimum(options),
         across=across,
         tie_breaker=tie_breaker,

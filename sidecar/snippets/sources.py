@@ -1,7 +1,7 @@
 """A document's `_source`: filtered as the engine filters it, and the values that it highlights."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
 from functools import lru_cache
 from itertools import pairwise
@@ -16,6 +16,8 @@ from sidecar.search.strict_json import Json, encode, listed
 Source: TypeAlias = dict[str, Raw]
 
 _MAX_KEYS_REMEMBERED = 200
+# Compiling more would hold the event loop.
+_MAX_NAMES_BYTES = 2000
 
 
 _read_value = msgspec.json.Decoder(float_hook=java_double).decode
@@ -105,6 +107,7 @@ def source_filter(asked: Json) -> SourceFilter | None:
 
 def text_at(source: Source, path: Sequence[str]) -> str:
     """A field's values, joined by NUL. Raises `Unsure`."""
+    _check_spelling(source, path)
     if len(path) == 1:
         value = _read_value(source[path[0]]) if path[0] in source else None
         if isinstance(value, str):
@@ -129,6 +132,7 @@ def _strings(value: Json, path: Sequence[str], depth: int) -> Iterator[tuple[int
             raise Unsure
         yield depth, value
     elif isinstance(value, dict):
+        _check_spelling(value, path)
         # A key may hold dots. Of several that lead to the field, the engine indexes all and highlights one.
         lengths = [length for length in range(1, len(path) + 1) if ".".join(path[:length]) in value]
         if len(lengths) > 1:
@@ -137,8 +141,17 @@ def _strings(value: Json, path: Sequence[str], depth: int) -> Iterator[tuple[int
             yield from _strings(value[".".join(path[:length])], path[length:], depth)
 
 
+def _check_spelling(keys: Iterable[str], path: Sequence[str]) -> None:
+    """The engine indexes and stores what is under "a." as "a", but does not find it there in a source."""
+    for key in keys:
+        if key.endswith(".") and f"{'.'.join(path)}.".startswith(f"{key.rstrip('.')}."):
+            raise Unsure
+
+
 def _names(value: Json) -> list[str]:
     names = listed(value)
+    if len(encode(names)) > _MAX_NAMES_BYTES:
+        raise Unsure
     # The engine matches no character that takes two UTF-16 units.
     if not all(isinstance(name, str) and name and max(name) <= "\uffff" for name in names):
         raise Unsure

@@ -8,7 +8,7 @@ from sidecar.controls.attempts import Attempt
 from sidecar.eviction import Store
 from sidecar.search.parts import Parts, digest
 from sidecar.search.ranking import Hit, Shown
-from sidecar.search.shapes import Across, Combined, Words, texts_in
+from sidecar.search.shapes import Across, Combined, Words, may_lose_text, texts_in
 from sidecar.search.strict_json import encode
 from sidecar.shared_store.loose import Backed, Entries, LooseEntries
 from sidecar.snippets import rule
@@ -46,6 +46,7 @@ class StoredHits:
         """Beside supersnippets. That is not worth the memory where a document is cheap to highlight again."""
         self._words, self._lookup, self._schemas = stores.words, attempt.lookup, attempt.token.schemas
         by_terms = parts.highlight is not None and rule.depends_on_contained_terms_alone(parts.highlight)
+        by_terms = by_terms and not (parts.shape and may_lose_text(parts.shape))
         scope, since = attempt.lookup.caller.scope, attempt.lookup.since
         self._pieces = Pieces(
             stores.entries, scope, parts, _page_key(attempt), self._schemas, by_terms=by_terms, since=since

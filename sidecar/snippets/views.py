@@ -9,7 +9,7 @@ from sidecar.search.java import Unsure
 from sidecar.search.parts import Parts
 from sidecar.search.ranking import Expansion, Terms
 from sidecar.search.schema import HighlightSource, Schema
-from sidecar.search.shapes import Combined, Shape, Shapeless, WholeClause, parts_of, texts_in
+from sidecar.search.shapes import Combined, Shape, Shapeless, WholeClause, may_lose_text, parts_of, texts_in
 from sidecar.search.strict_json import Json, decode_object, listed
 from sidecar.snippets import rule
 from sidecar.snippets.highlighter.options import Options, options_of
@@ -67,7 +67,7 @@ def view_of(parts: Parts, schema: Schema) -> View:
     try:
         kept = None if asked is False else source_filter(asked)
     except Unsure:
-        raise NoView("`_source` is not a list of names") from None
+        raise NoView("`_source` is not a short list of names") from None
     try:
         return View(
             asked is not False, kept, () if parts.highlight is None else _fields(parts, parts.highlight, schema)
@@ -79,8 +79,10 @@ def view_of(parts: Parts, schema: Schema) -> View:
 def _fields(parts: Parts, highlight: dict[str, Json], schema: Schema) -> tuple[HighlightedField, ...]:
     if parts.shape is None or not text_fields_of(parts.shape, schema):
         raise NoView("the query cannot be taken apart into words")
+    if may_lose_text(parts.shape):
+        raise NoView("a shard drops an optional clause, terms and all, if a part of it cannot match there")
     searched = {name for text in texts_in(parts.shape) for name, _ in fields_of(text, schema).boosts}
-    filtered = set(_filtered_fields(parts.shape, is_required=True))
+    filtered = set(_filtered_fields(parts.shape))
     with_terms = {name for name in filtered if schema.field_types.get(name) not in _TERMLESS_TYPES}
     if any(schema.field_types.get(name) in ("alias", "flat_object", "object") for name in with_terms):
         raise NoView("a filter names an alias or an object")
@@ -108,7 +110,9 @@ def _source_for(name: str, options: Options, schema: Schema) -> HighlightSource:
 
 def _options_by_field(highlight: dict[str, Json], schema: Schema) -> dict[str, Options]:
     by_field: dict[str, Options] = {}
-    for pattern, given in rule.field_options(highlight):
+    for number, (pattern, given) in enumerate(rule.field_options(highlight)):
+        if number == _MAX_FIELDS:
+            raise NoView("it highlights too many fields")
         if (options := options_of(given)) is None:
             raise NoView("a highlight option is not one that is honoured here")
         for name in _fields_named(pattern, schema):
@@ -126,22 +130,15 @@ def _fields_named(pattern: str, schema: Schema) -> list[str]:
     return [name for name, kind in named.items() if kind in _TEXT_TYPES or kind == "alias"]
 
 
-def _filtered_fields(shape: Shape, *, is_required: bool) -> Iterator[str]:
+def _filtered_fields(shape: Shape) -> Iterator[str]:
     """The engine highlights the terms of filters too, though not those of `must_not`."""
     if isinstance(shape, WholeClause):
         yield from _fields_in(decode_object(shape.clause))
     elif isinstance(shape, Combined):
-        if shape.filters and not is_required:
-            raise NoView("a shard drops an optional clause, terms and all, if its filter cannot match there")
         for clause in shape.filters:
             yield from _fields_in(decode_object(clause))
-        for part in shape.must + shape.unscored:
-            yield from _filtered_fields(part, is_required=is_required)
-        for part in shape.should:
-            yield from _filtered_fields(part, is_required=False)
-    else:
-        for part in parts_of(shape):
-            yield from _filtered_fields(part, is_required=is_required and len(parts_of(shape)) == 1)
+    for part in parts_of(shape):
+        yield from _filtered_fields(part)
 
 
 def _fields_in(clauses: Json) -> Iterator[str]:

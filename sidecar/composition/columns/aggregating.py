@@ -8,7 +8,7 @@ from math import inf
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar.composition.columns.column import FRACTIONAL_TYPES, Circumstances, Column
+from sidecar.composition.columns.column import FOUR_DIGIT_YEARS, FRACTIONAL_TYPES, Circumstances, Column
 from sidecar.composition.layout import Positions
 from sidecar.composition.match_kernel import Numbers, values_of
 from sidecar.search.facets import Facet, FilterFacet, Histogram, Metric, RangeFacet, TermsFacet
@@ -18,9 +18,9 @@ from sidecar.search.strict_json import Json
 # More take the sidecar longer than the engine.
 _MAX_BUCKETS = 1000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-# In milliseconds. Outside, a year has a sign.
-_FOUR_DIGIT_YEARS = range(-30_610_224_000_000, 253_402_300_800_000)
 _EXACT_IN_A_DOUBLE = 2.0**53
+# In a segment whose documents all match, the engine takes an open end for the type's greatest value, and leaves it out.
+_GREATEST = {"byte": 2**7 - 1, "short": 2**15 - 1, "integer": 2**31 - 1}
 
 Members = dict[str, Json]
 
@@ -97,10 +97,12 @@ class _Aggregator:
     ) -> Members:
         self._count_buckets(len(kind.ranges))
         values, buckets = column.distinct.astype(np.float64, copy=False), []
+        if len(values) and values[-1] >= _GREATEST.get(column.type, _EXACT_IN_A_DOUBLE):
+            raise Unsure
         for each in kind.ranges:
             bounds = {name: bound for name, bound in (("from", each.start), ("to", each.end)) if abs(bound) < inf}
             # Some versions first round a bound to the field's own precision.
-            if column.type == "float" and any(_is_near(values, bound) for bound in bounds.values()):
+            if column.type in ("float", "scaled_float") and any(_is_near(values, bound) for bound in bounds.values()):
                 raise Unsure
             low, high = values.searchsorted([each.start, each.end])
             members = _without_repeats(holders[(codes >= low) & (codes < high)])
@@ -187,15 +189,15 @@ def _key(column: Column, value: str | int | float) -> Members:
 
 
 def _date(milliseconds: int) -> str:
-    if milliseconds not in _FOUR_DIGIT_YEARS:
+    if milliseconds not in FOUR_DIGIT_YEARS:
         raise Unsure
     return (_EPOCH + timedelta(milliseconds=milliseconds)).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def _is_near(values: NDArray[np.float64], bound: float) -> bool:
-    """Whether it is no float, and a value is within a float's rounding of it."""
+    """Whether another value is within a float's rounding of it."""
     low, high = values.searchsorted([bound - abs(bound) * 2e-7, bound + abs(bound) * 2e-7])
-    return bool(high > low and float(np.float32(bound)) != bound)
+    return bool((values[low:high] != bound).any())
 
 
 def _common(matches: Positions, others: Positions) -> Positions:

@@ -16,6 +16,8 @@ Distinct = NDArray[Any]
 """Ascending. Keywords are Python's strings, whose order is that of their UTF-8."""
 
 FRACTIONAL_TYPES = ("double", "float", "scaled_float")
+FOUR_DIGIT_YEARS = range(-30_610_224_000_000, 253_402_300_800_000)
+"""In milliseconds. Outside, a year has a sign."""
 # What Python spends on a keyword beside its characters.
 _KEYWORD_BYTES = 60
 

@@ -24,6 +24,7 @@ from sidecar.composition.shard_reader import ShardReader
 from sidecar.composition.snapshots import Snapshot
 from sidecar.controls.attempts import Attempt
 from sidecar.eviction import Traits
+from sidecar.search.facets import NO_FIELD
 from sidecar.search.strict_json import encode
 
 # What reading a value costs the engine, as measured.
@@ -114,7 +115,7 @@ class ColumnLoader:
                 store.put(followed.column_key(field), column, Traits(loading_seconds(column.layout.size)))
 
     async def _read(self, snapshot: Snapshot, field: str, old: Column | None, fetched_at: float) -> Column:
-        layout, kind = snapshot.layout, snapshot.schema.value_fields[field].type
+        layout, kind = snapshot.layout, "long" if field == NO_FIELD else snapshot.schema.value_fields[field].type
         room, keywords = self._lists.store.maxsize * _SHARE_OF_STORE, set[Value]()
         if not layout.directory.is_complete or 8 * layout.size > room:
             raise Unfetchable
@@ -172,12 +173,13 @@ def _known_and_new(layout: Layout, shard: int, old: Column | None) -> tuple[list
 
 def _request(field: str, kind: str, seq_nos: SeqNos, *, are_few: bool) -> bytes:
     between = {"range": {"_seq_no": {"gte": int(seq_nos[0]), "lte": int(seq_nos[-1])}}}
+    asked = {"field": field, "format": "epoch_millis"} if kind == "date" else field
     return encode(
         {
             "query": {"terms": {"_seq_no": seq_nos.tolist()}} if are_few else between,
             "size": len(seq_nos),
             "stored_fields": "_none_",
-            "docvalue_fields": [{"field": field, "format": "epoch_millis"} if kind == "date" else field],
+            "docvalue_fields": [] if field == NO_FIELD else [asked],
             "sort": ["_doc", "_seq_no"],
             "track_total_hits": False,
             "aggs": {"all": {"filter": {"match_all": {}}}},

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Raw
 from numpy.typing import NDArray
 
-from sidecar.composition.columns.column import Column
+from sidecar.composition.columns.column import FOUR_DIGIT_YEARS, Column
 from sidecar.composition.layout import Layout, Positions
 from sidecar.composition.lists import Scores
 from sidecar.search.facets import SCORE, SortKey
@@ -59,6 +59,13 @@ class Sorter:
         """Each hit's `sort` member. Raises `Unsure`."""
         by_key = [list(map(Raw, scores)) if key.field == SCORE else self._values(key, positions) for key in self._keys]
         return [b',"sort":' + encode(values) for values in zip(*by_key, strict=True)]
+
+    def check_usual_dates(self, key: SortKey, matches: Positions) -> None:
+        """Raises `Unsure` unless each has a date that any format can print."""
+        codes, dates = self._codes(key, matches), self._columns[key.field].distinct
+        for code in (codes.min(), codes.max()) if len(codes) else ():
+            if code < 0 or dates.item(code) not in FOUR_DIGIT_YEARS:
+                raise Unsure
 
     def _codes(self, key: SortKey, positions: Positions) -> NDArray[np.int64]:
         """-1 where the value is missing."""

@@ -8,6 +8,7 @@ _BY_ITSELF = frozenset(
     """term terms range exists ids prefix wildcard match match_phrase match_all match_none geo_distance
     geo_bounding_box""".split()
 )
+# A plan has `terms` and `range` at the top of a scored leaf only on fields where they give a constant.
 _CONSTANT = frozenset("constant_score terms range exists ids match_all".split())
 # With these, a clause stands for those terms of the index that rank best, or are rare enough.
 _EXPANSIONS = frozenset({"fuzziness", "rewrite", "cutoff_frequency"})

@@ -49,7 +49,12 @@ class DocumentChanges(Struct, frozen=True):
     tail: Tail | None = None
 
 
+class _Total(Struct):
+    value: int = 0
+
+
 class _Hits(Struct):
+    total: _Total = field(default_factory=_Total)
     hits: list[NewDocument] = []
 
 
@@ -73,7 +78,7 @@ class ShardChanges:
     ) -> None:
         """`paths` are the parts of a new document's source that are wanted."""
         self._reader, self._engine, self._old, self._new, self._shard = reader, engine, old, new, shard
-        self._cells, self._source = old.directory.shards[shard], list(paths) or False
+        self._cells, self._source = old.directory.shards[shard], _with_odd_spellings(paths) or False
         self._page = min(_PAGE, new.schema.max_window)
 
     async def read(self, before: Segments | None, now: Segments, *, lists_all: bool) -> DocumentChanges:
@@ -133,16 +138,20 @@ class ShardChanges:
         return list_requests.postings_in(response).seq_nos if response.is_whole else np.empty(0, np.int64)
 
     async def _missing_from(self, cells: SeqNos) -> SeqNos | None:
-        """None if they are so spread that listing all documents is as cheap."""
+        """None if they are so spread that listing all documents is as cheap, or if buckets do not count documents."""
         expected = cells[cells > 0].astype(np.int64) - 1
         width = int(expected.max(initial=0)) // _BUCKETS + 1
         histogram = {"histogram": {"field": "_seq_no", "interval": width, "min_doc_count": 1}}
-        body = encode({"size": 0, "track_total_hits": False, "aggs": {"versions": histogram}})
+        body = encode({"size": 0, "track_total_hits": True, "aggs": {"versions": histogram}})
         answer = await self._reader.search_whole(self._new, self._new.point_in_time, self._shard, body, self._engine)
         if answer is None:
             return None
+        counted = _read_answer(answer)
+        buckets = counted.aggregations["versions"].buckets
+        if sum(bucket.doc_count for bucket in buckets) != counted.hits.total.value:  # One has a `_doc_count`.
+            return None
         missing = np.bincount(expected // width, minlength=_BUCKETS + 1)
-        for bucket in _read_answer(answer).aggregations["versions"].buckets:
+        for bucket in buckets:
             missing[min(int(bucket.key) // width, _BUCKETS)] -= bucket.doc_count
         short = np.flatnonzero(missing).tolist()
         suspects: SeqNos = expected[missing[expected // width] != 0]
@@ -182,6 +191,11 @@ class ShardChanges:
         if answer is None:
             raise Unfetchable
         return _read_answer(answer)
+
+
+def _with_odd_spellings(paths: Sequence[str]) -> list[str]:
+    """The engine indexes what is under the key "a." as if it were under "a", but a source filter tells them apart."""
+    return [*paths, *sorted({f"{path[:at]}..*" for path in paths for at, each in enumerate(path) if each == "."})]
 
 
 def _last_doc(segments: Segments) -> int:
