@@ -5,9 +5,11 @@ import json
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from aiohttp import web
 
 from sidecar.errors import UserError
 from sidecar.state.frames import read_records
@@ -36,7 +38,12 @@ def stop(proxy):
 
 
 def files_with(folder, text):
-    return {file.name for file in folder.iterdir() if text.encode() in file.read_bytes()}
+    found = set()
+    for file in folder.iterdir():
+        with suppress(FileNotFoundError):  # A running sidecar replaces its files.
+            if text.encode() in file.read_bytes():
+                found.add(file.name)
+    return found
 
 
 def about(word):
@@ -65,12 +72,16 @@ def test_a_purge_of_everything_leaves_no_search_and_no_answer(start, make_index,
     assert not files_with(tmp_path, "ottoline") and not any(any(table) for each in learned for table in each.history)
 
 
-def test_only_the_operators_purge_deletes_the_query_log(start, catalog, tmp_path):
-    proxy = start()
+def test_only_the_operators_purge_deletes_the_query_log(start, gateway, catalog, tmp_path):
+    async def accept_edits_of_rights(seen):
+        return web.json_response({"status": "OK"}) if "narrowed" in seen.url else None
+
+    gateway.before, proxy = accept_edits_of_rights, start(gateway.url)
     proxy.warm(catalog, about("ottoline"))
-    proxy.send("POST", f"/{catalog}/_reload_search_analyzers")
-    assert not proxy.search(catalog, about("ottoline")).is_hit
-    eventually(lambda: files_with(tmp_path, "ottoline"))
+    eventually(lambda: "queries.ndjson" in files_with(tmp_path, "ottoline"))
+    proxy.ok("PUT", "/_plugins/_security/api/roles/narrowed", {})
+    eventually(lambda: "store-1.mdb" not in files_with(tmp_path, "ottoline"))
+    assert "queries.ndjson" in files_with(tmp_path, "ottoline") and not proxy.search(catalog, about("ottoline")).is_hit
     proxy.search(catalog, about("ottoline"))
     proxy.admin.ok("POST", "/purge?index=_all")
     proxy.search(catalog, about("later"))
