@@ -9,7 +9,7 @@ from sidecar.search.messages import Reply
 from tests.conftest import Proxy
 from tests.support.composing import COMPOSED, agreed, agreed_until, match, unseen
 from tests.support.forked import forked_sidecar
-from tests.support.http import eventually
+from tests.support.http import eventually, ndjson
 
 TEXT = {"type": "text"}
 MAPPINGS = {
@@ -169,14 +169,17 @@ def test_a_value_under_a_key_that_ends_in_a_dot_is_highlighted_as_the_engine_doe
     check(index, lambda: search("lion"), lambda: search("zebra"))
 
 
-def test_a_new_document_is_found_under_an_object_whose_key_ends_in_a_dot(check, eager, make_index):
-    index = make_index(None, {"1": {"a": {"b": "lion"}}}, {"properties": {"a": {"properties": {"b": TEXT}}}})
-    for number, source in enumerate([{"a": {"b": "lion cub"}}, {"a.": {"b": "zebra"}}]):
+def test_a_new_document_is_found_under_an_object_whose_key_ends_in_a_dot(check, eager, engine, make_index):
+    documents = {str(n): {"a": {"b": "lion" + " cub" * n}} for n in range(6)}
+    index = make_index(None, documents, {"properties": {"a": {"properties": {"b": TEXT}}}}, refresh_interval=-1)
+    for number, source in enumerate([{"a": {"b": "lion"}}, {"a": {"b": "zebra"}}, {"a.": {"b": "zebra"}}]):
         check(index, lambda: match("zebra lion", "a.b"))
-        eager.ok("PUT", f"/{index}/_doc/new{number}?refresh=true", source)
-        eager.ok("POST", f"/{index}/_forcemerge?max_num_segments=1")
+        # Versions that are replaced at once keep the statistics from showing that the last one's terms were missed.
+        versions = [*[{"a": {"b": "horse"}}] * 2, source]
+        lines = (line for each in versions for line in ({"index": {"_id": f"new{number}"}}, each))
+        engine.ok("POST", f"/{index}/_bulk", ndjson(lines))
         eager.ok("POST", f"/{index}/_refresh")
-    check(index, lambda: match("zebra", "a.b"))
+    check(index, lambda: match("zebra lion", "a.b"))
 
 
 @pytest.mark.parametrize(
@@ -218,15 +221,13 @@ def test_a_sort_fails_if_a_shards_last_hit_lacks_a_date_that_its_format_needs(ch
 
 @pytest.mark.differential
 def test_a_factor_too_small_for_a_float_gives_the_engines_score(check, animals):
-    def decayed(word, **more):
-        decay = {"day": {"origin": "2020-04-29", "scale": "10d"}}
-        return {"query": {"function_score": {"query": text("body", word), "gauss": decay, **more}}}
+    def scored(word, *functions):
+        query = {"match": {"body": {"query": unseen(word), "boost": 30}}}
+        return {"query": {"function_score": {"query": query, "functions": functions}}}
 
-    def weighted(weight):
-        return {"query": {"function_score": {"query": text("body", "lion"), "functions": [{"weight": weight}] * 2}}}
-
-    check(animals, lambda: decayed("grazes"), lambda: decayed("lion"), lambda: decayed("lion", boost_mode="replace"))
-    check(animals, lambda: weighted(2), lambda: weighted(1e-21), lambda: weighted(2.6e-23), lambda: weighted(2e7))
+    decay = {"gauss": {"day": {"origin": "2020-04-29", "scale": "10d"}}}
+    check(animals, lambda: scored("grazes", decay), lambda: scored("lion", decay))
+    check(animals, lambda: scored("lion", {"weight": 2}), lambda: scored("lion", {"weight": 1e-23}, {"weight": 5e-23}))
 
 
 @pytest.mark.differential
