@@ -78,7 +78,7 @@ class ShardChanges:
     ) -> None:
         """`paths` are the parts of a new document's source that are wanted."""
         self._reader, self._engine, self._old, self._new, self._shard = reader, engine, old, new, shard
-        self._cells, self._source = old.directory.shards[shard], _with_odd_spellings(paths) or False
+        self._cells, self._source = old.directory.shards[shard], list(paths) or False
         self._page = min(_PAGE, new.schema.max_window)
 
     async def read(self, before: Segments | None, now: Segments, *, lists_all: bool) -> DocumentChanges:
@@ -191,11 +191,6 @@ class ShardChanges:
         if answer is None:
             raise Unfetchable
         return _read_answer(answer)
-
-
-def _with_odd_spellings(paths: Sequence[str]) -> list[str]:
-    """The engine indexes what is under the key "a." as if it were under "a", but a source filter tells them apart."""
-    return [*paths, *sorted({f"{path[:at]}..*" for path in paths for at, each in enumerate(path) if each == "."})]
 
 
 def _last_doc(segments: Segments) -> int:
