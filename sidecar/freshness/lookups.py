@@ -1,16 +1,18 @@
 """What holds at the moment that a search arrives: its change token, its rules, and whether its caller is let in."""
 
 from collections.abc import Callable, Container, Hashable
+from math import inf
 
 from msgspec import Struct
 
 from sidecar.config.settings import Settings
 from sidecar.freshness.acceptance import Acceptance, Access
 from sidecar.freshness.poller import Poller
+from sidecar.freshness.rights import Rights, RightsChecks
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
 from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.cache_status import MISS, UNWATCHED, Answer, Served
+from sidecar.search.cache_status import MISS, RECHECKED, UNWATCHED, Answer, Found, Served
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request
 from sidecar.search.templates import Search
@@ -19,7 +21,7 @@ from sidecar.search.templates import Search
 _SPARE_READINGS = 32
 # A reading costs half as much as a search. Lists that follow writes repay it, if it serves so many searches.
 _SEARCHES_A_READING = 3
-# What is held is renewed after this share of `max_age`, so that it need not stop serving.
+# What is held is renewed after this share of the time for which it may be used, so that it need not stop serving.
 _RENEW_AFTER = 0.8
 
 
@@ -35,6 +37,10 @@ class Lookup(Struct, gc=False):
     at: float
     token: ChangeToken | None
     max_age: float
+    rights: Rights
+    rights_since: float
+    """What was fetched before this may show what the caller has since lost."""
+    renew_before: float
     accepted: bool
     """Whether the engine has lately accepted this caller here."""
     knows_mappings: bool
@@ -61,15 +67,15 @@ class Lookup(Struct, gc=False):
     @property
     def since(self) -> float:
         """Nothing fetched before this may shape the answer."""
-        return max(self.watch.purged_at, self.at - self.max_age)
+        return max(self.watch.purged_at, self.at - self.max_age, self.rights_since)
 
     @property
     def analysed_since(self) -> float:
         """The same for what words become. That does not depend on rights, so only a reload can outdate it unseen."""
-        return self.since if self.watch.rules.may_reload else self.watch.purged_at
+        return max(self.watch.purged_at, self.at - self.max_age if self.watch.rules.may_reload else -inf)
 
     def is_due_for_renewal(self, proved_at: float) -> bool:
-        return self.at - proved_at > _RENEW_AFTER * self.max_age
+        return proved_at < self.renew_before
 
     @property
     def has_stable_ties(self) -> bool:
@@ -87,22 +93,27 @@ class Lookup(Struct, gc=False):
 
 
 class Lookups:
-    def __init__(self, stored: Container[bytes], poller: Poller, clock: Callable[[], float]) -> None:
-        self.acceptance = Acceptance()
+    def __init__(
+        self, stored: Container[bytes], poller: Poller, checks: RightsChecks, clock: Callable[[], float]
+    ) -> None:
+        self.acceptance, self._checks = Acceptance(), checks
         self._stored, self._poller, self._clock = stored, poller, clock
         self._spare_readings_spent_until = 0.0
 
     def configure(self, settings: Settings) -> None:
         self._interval, self._recheck = settings.freshness.poll_interval, settings.identity.recheck
-        self._polls_anonymously = settings.credentials.is_anonymous
+        self._checks.configure(settings)
 
     def at_once(self, search: Search, request: Request, caller: Caller, via: str) -> Lookup | None:
-        """`via` is the endpoint that the caller used. None if it might take a reading first."""
+        """`via` is the endpoint that the caller used. None if it might take a reading or a proof first."""
         now = self._clock()
         watch = self._poller.watch(search.target, now)
         if not self._poller.is_current(watch, now):
             return None
-        return self._lookup(search, request, caller, via, watch, now, True, True)
+        rights = self._rights(caller, watch, now)
+        if rights.proof is not None and self._waits_for_proof(rights, (caller.identity, via, search.target), now):
+            return None
+        return self._lookup(search, request, caller, via, watch, rights, now, True, True)
 
     async def begin(self, search: Search, request: Request, caller: Caller, via: str) -> Lookup:
         poller, now = self._poller, self._clock()
@@ -113,7 +124,44 @@ class Lookups:
             if not readable or self._is_worth_a_reading(_key(search, caller, watch), watch, now):
                 current = readable = await poller.read_now(watch)
                 now = self._clock()
-        return self._lookup(search, request, caller, via, watch, now, readable, current)
+        rights = self._rights(caller, watch, now)
+        if rights.proof is not None and self._waits_for_proof(rights, (caller.identity, via, search.target), now):
+            token = watch.token
+            await self._checks.wait_for(rights)
+            if watch.token is not token:  # A poll has ended meanwhile, and the rules may be others.
+                return await self.begin(search, request, caller, via)
+        return self._lookup(search, request, caller, via, watch, rights, now, readable, current)
+
+    def note(self, lookup: Lookup, found: Found) -> None:
+        """Learns from what was found for a search. If that is of other indices, it is marked as not to be kept."""
+        rights, watch, status = lookup.rights, lookup.watch, found.reply.status
+        if found.asked:
+            self.acceptance.note(lookup.access, status, lookup.at)
+            if lookup.forwarded is not RECHECKED:
+                self._checks.note_not_spared(rights)
+            if status in (401, 403):
+                self._checks.note_refusal(rights)
+            elif status == 200 and not self._checks.is_undecided(rights):
+                rights.answered_since = lookup.rights_since
+        if status != 200:
+            return
+        self._checks.note_fetch(rights, lookup.caller, watch, lookup.at)
+        token = lookup.token or (watch.token if rights.naming.other_than else None)
+        if token is not None and found.served is None:
+            found.complete &= rights.naming.admits(
+                found.reply.body, lookup.search, token.resolution, lookup.at, may_narrow=not lookup.is_public
+            )
+
+    def _rights(self, caller: Caller, watch: Watch, now: float) -> Rights:
+        if watch.rules.bypass and watch.rules.bypass is not Reason.CLOCK:
+            raise Bypass(watch.rules.bypass)
+        return self._checks.of(caller, watch, now)
+
+    def _waits_for_proof(self, rights: Rights, access: Access, now: float) -> bool:
+        """Not if the search must go to the engine anyway."""
+        if self._checks.is_proved(rights, now) or not self._checks.is_undecided(rights):
+            return False
+        return rights.is_public or self.acceptance.was_accepted(access, now - self._recheck)
 
     def _lookup(
         self,
@@ -122,13 +170,12 @@ class Lookups:
         caller: Caller,
         via: str,
         watch: Watch,
+        rights: Rights,
         now: float,
         readable: bool,
         current: bool,
     ) -> Lookup:
         rules, access = watch.rules, (caller.identity, via, search.target)
-        if rules.bypass and rules.bypass is not Reason.CLOCK:
-            raise Bypass(rules.bypass)
         key, max_age = _key(search, caller, watch), rules.max_age[caller.authenticated]
         moves_with_clock = bool(rules.bypass or (search.clock_fields and watch.reads_clock(search.clock_fields)))
         if search.period:
@@ -136,7 +183,15 @@ class Lookups:
             key, moves_with_clock = key + b"%d" % (number or 0), moves_with_clock or number is None
         if moves_with_clock and not rules.max_stale:
             raise Bypass(Reason.CLOCK)
-        is_public = self._polls_anonymously and not caller.authenticated
+        max_age, recheck = min(max_age, rules.max_stale) if moves_with_clock else max_age, self._recheck
+        self._checks.note_search(rights, now)
+        accepted = (readable and rights.is_public) or self.acceptance.was_accepted(access, now - recheck)
+        unchanged_since = rights.unchanged_since
+        if not self._checks.is_proved(rights, now):
+            unchanged_since, accepted = inf, accepted and not self._checks.is_undecided(rights)
+        forwarded = MISS if readable or rules.max_stale else UNWATCHED
+        if readable and rights.naming.other_than and rights.naming.means_other_indices(watch, now):
+            forwarded, readable, current = UNWATCHED, False, False
         return Lookup(
             search=search,
             request=request,
@@ -146,13 +201,16 @@ class Lookups:
             watch=watch,
             at=now,
             token=watch.token if readable else None,
-            max_age=min(max_age, rules.max_stale) if moves_with_clock else max_age,
-            accepted=(readable and is_public) or self.acceptance.was_accepted(access, now - self._recheck),
+            max_age=max_age,
+            rights=rights,
+            rights_since=min(unchanged_since, now - recheck),
+            renew_before=max(now - _RENEW_AFTER * max_age, min(unchanged_since, now - _RENEW_AFTER * recheck)),
+            accepted=accepted and (rights.naming.is_shown or not readable),
             knows_mappings=self._poller.knows_mappings(watch),
             is_current=current and not moves_with_clock,
             reads_clock=moves_with_clock or bool(search.period),
-            is_public=is_public,
-            forwarded=MISS if readable or rules.max_stale else UNWATCHED,
+            is_public=rights.is_public,
+            forwarded=forwarded,
         )
 
     def _is_worth_a_reading(self, key: bytes, watch: Watch, now: float) -> bool:

@@ -102,9 +102,7 @@ class Pipeline:
 
     async def _find_and_store(self, lookup: Lookup, window: Window | None, item: ItemRelay | None) -> Answer:
         find = partial(self._find_or_stand_in, lookup, window, item)
-        found = None
-        for others in self.sharing:
-            found = found or await others.find(lookup)
+        found = await self._shared(lookup)
         if found is None and self.tiers is not None and lookup.watch.rules.tier and (item is None or item.may_ask):
             found = await self.tiers.around(find, lookup)
         found = found or await find()
@@ -116,6 +114,12 @@ class Pipeline:
         for others in self.sharing:
             others.offer(lookup, replace(found, reply=page))
         return Answer(page, found.served or lookup.forwarded, (), found.technique, found.direct_seconds)
+
+    async def _shared(self, lookup: Lookup) -> Found | None:
+        for others in self.sharing:
+            if (found := await others.find(lookup)) and min(found.oldest, found.ranked_at) >= lookup.rights_since:
+                return found
+        return None
 
     async def _find_or_stand_in(self, lookup: Lookup, window: Window | None, item: ItemRelay | None) -> Found:
         try:

@@ -97,11 +97,13 @@ def _bypass(bypass: Bypass) -> Explanation:
 
 
 def _why_not_stored(lookup: Lookup) -> str:
+    if lookup.forwarded is UNWATCHED and lookup.rights.naming.other_than:
+        return "For this identity the name means other indices than those that the sidecar polls."
     if lookup.forwarded is UNWATCHED:
         return f"The index's change token cannot be read. {lookup.watch.failure or ''}".strip()
     if not lookup.watch.rules.results:
         return "The result cache is off for this index."
     return {
         OUTDATED: "The stored page is outdated, by a change to the index or by `max_age`.",
-        RECHECKED: "The page is stored, but the engine has not lately accepted this identity here.",
+        RECHECKED: "The page is stored, but this identity's rights here have not lately been checked.",
     }.get(lookup.forwarded, "The result cache does not have this page for this identity.")

@@ -11,6 +11,7 @@ from sidecar.cluster.background import Background, LoadedEngine
 from sidecar.cluster.client import Control
 from sidecar.cluster.engine import Engine
 from sidecar.cluster.planner import Planner
+from sidecar.cluster.views import Views
 from sidecar.cluster.word_terms import WordTerms
 from sidecar.composition.columns.loader import ColumnLoader
 from sidecar.composition.composer import Composer
@@ -33,6 +34,7 @@ from sidecar.controls.shadow import Shadow
 from sidecar.controls.verification import Verifier
 from sidecar.eviction import Store, make_store
 from sidecar.freshness.poller import Poller
+from sidecar.freshness.rights import RightsChecks
 from sidecar.pipeline.answer_memory import AnswerMemory
 from sidecar.pipeline.assembly import Assembler
 from sidecar.pipeline.multi import MultiSearches
@@ -102,7 +104,8 @@ class Wiring:
         self._payoffs = payoffs = Payoffs(metrics, clock)
         self.background = background = Background(engine, settings.background.share, metrics, clock)
         self.parser = Parser(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
-        self.results = results = ResultCache(settings, poller, payoffs, clock)
+        self._rights = RightsChecks(Views(engine, control), clock)
+        self.results = results = ResultCache(settings, poller, self._rights, payoffs, clock)
         self._wire_snippets(settings)
         self._wire_composition(settings, control)
         self.assembler = assembler = Assembler(self.composer, self.renderer, self._loader)
@@ -177,6 +180,7 @@ class Wiring:
     def standing_work(self) -> list[Coroutine[Any, Any, None]]:
         optional = (self.tiers.keeper if self.tiers else None, self.sharing, self._between_workers)
         return [
+            self._rights.run(),
             self._lists.keep_sweeping(),
             self._proofs.keep_reading_statistics(),
             self._snapshots.keep_looking(),

@@ -12,6 +12,7 @@ from sidecar.controls.payoff import FREE, Cost, Payoffs
 from sidecar.eviction import Store, make_store
 from sidecar.freshness.lookups import Lookup, Lookups
 from sidecar.freshness.poller import Poller
+from sidecar.freshness.rights import RightsChecks
 from sidecar.freshness.watch import Watch
 from sidecar.results import entries
 from sidecar.results.entries import Entry, Kept, Prefetched
@@ -49,7 +50,9 @@ class Place(NamedTuple):
 
 
 class ResultCache:
-    def __init__(self, settings: Settings, poller: Poller, payoffs: Payoffs, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, settings: Settings, poller: Poller, checks: RightsChecks, payoffs: Payoffs, clock: Callable[[], float]
+    ) -> None:
         memory, policy = int(settings.results.memory * (1 - PARSED_SHARE)), settings.results.policy
         self.store: Store[bytes, Entry] = make_store(
             policy, memory, entries.size_of, is_dead=self._is_dead, with_words=True
@@ -57,7 +60,7 @@ class ResultCache:
         self.traits = ResultTraits(self.store)
         self._poller, self._clock = poller, clock
         self._payoffs, self._seen = payoffs, SeenKeys()
-        self.lookups = Lookups(self.store, poller, clock)
+        self.lookups = Lookups(self.store, poller, checks, clock)
         self._acceptance, self._direct_seconds = self.lookups.acceptance, payoffs.metrics.direct_seconds.labels()
 
     def consult(self, lookup: Lookup, *, is_real: bool = True) -> None:
@@ -82,7 +85,7 @@ class ResultCache:
         """An old answer in place of an error, if `stale_if_error` allows one and its caller was never turned away."""
         entry, now, watch = self.store.peek(lookup.key), self._clock(), lookup.watch
         page = entries.exact_page(entry, lookup.search.window, lookup.search.after) if entry else None
-        if page is None or page.fetched_at < watch.purged_at:
+        if page is None or page.fetched_at < watch.purged_at or page.born_at < lookup.rights.answered_since:
             return None
         by_polls = lookup.is_public and not self._acceptance.was_refused(lookup.access, page.last_known_fresh)
         if not (by_polls or self._acceptance.was_accepted(lookup.access, now - lookup.max_age)):
@@ -99,8 +102,7 @@ class ResultCache:
     def take_in(self, lookup: Lookup, found: Found, *, is_asked_for: bool = True) -> Reply:
         """Learn from what was found after `lookup`, and keep it if it is complete. Gives the page asked for."""
         search, reply = lookup.search, found.reply
-        if found.asked:
-            self._acceptance.note(lookup.access, reply.status, lookup.at)
+        self.lookups.note(lookup, found)
         if 400 <= reply.status < 500 and reply.status != 429:
             self.store.pop(lookup.key, None)
             asyncio.get_running_loop().call_soon(self.store.pop, lookup.key, None)  # One may be about to be kept.
@@ -130,10 +132,10 @@ class ResultCache:
             (reply, used), served = cut, HIT
         elif page is None or page.fetched_at < lookup.watch.purged_at:
             return
-        elif (
-            lookup.at - page.last_known_fresh < lookup.watch.rules.max_stale
-            and lookup.at - page.born_at < lookup.max_age
-        ):
+        elif page.born_at < lookup.rights_since and _is_unchanged(page, lookup):
+            lookup.forwarded = RECHECKED
+            return
+        elif lookup.at - page.last_known_fresh < lookup.watch.rules.max_stale and page.born_at > lookup.since:
             reply, used, served = page.reply, [page], STALE_HIT
             # Where nothing is ever known to be fresh, renewing on every request would save nothing.
             can_be_fresh = lookup.token is not None and not lookup.reads_clock
@@ -227,6 +229,10 @@ def _as_page(whole: Kept, page: windows.Page) -> Kept:
 
 
 def _is_fresh(page: Kept, lookup: Lookup) -> bool:
+    return page.born_at >= lookup.rights_since and _is_unchanged(page, lookup)
+
+
+def _is_unchanged(page: Kept, lookup: Lookup) -> bool:
     watch, now = lookup.watch, lookup.at
     return (
         lookup.is_current

@@ -53,6 +53,12 @@ def add_user(admin, name, *roles):
     admin.ok("PUT", f"{API}/internalusers/{name}", {"hash": hashed_password(), "opendistro_security_roles": names})
 
 
+def configure(admin, **dynamic):
+    """Replaces these parts of the plugin's `config.yml`."""
+    config = admin.ok("GET", f"{API}/securityconfig").json["config"]
+    admin.ok("PUT", f"{API}/securityconfig/config", {"dynamic": config["dynamic"] | dynamic})
+
+
 def _write_config(folder, dynamic):
     authentication = {"authc": {"basic": _BASIC | {"authentication_backend": {"type": "intern"}}}}
     files = {tuple(pair.split(":")): {} for pair in _EMPTY.split()} | {

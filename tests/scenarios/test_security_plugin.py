@@ -7,10 +7,21 @@ import time
 
 import pytest
 
-from tests.engines.secured import API, PASSWORD, add_user, as_user, documented_roles, secured_node, signed_in_admin
+from tests.conftest import Proxy
+from tests.engines.secured import (
+    API,
+    PASSWORD,
+    add_user,
+    as_user,
+    configure,
+    documented_roles,
+    secured_node,
+    signed_in_admin,
+)
 from tests.support import library
 from tests.support.command import sidecar
 from tests.support.composing import COMPOSED, agreed, agreed_until, approximately, match, unseen
+from tests.support.forked import forked_sidecar
 from tests.support.http import Client, eventually, ndjson
 
 pytestmark = pytest.mark.xdist_group("secured")
@@ -357,6 +368,171 @@ def test_a_revoked_user_is_turned_away_within_the_recheck(admin, caller, start):
     admin.ok("DELETE", f"{API}/internalusers/{through.name}")
     time.sleep(1)
     assert [through.search(INDEX, body).status for body in (repeated, match("river stone"))] == [401, 401]
+
+
+RECHECK = 1
+RECHECKING = {"recheck": f"{RECHECK}s"}
+EVERYTHING = {"size": 400}
+FACETS = {"aggs": {"shelves": {"terms": {"field": "shelf"}}}}
+
+
+def for_a_recheck(*readers):
+    """Each is a client and an index. A search that no right changes keeps them accepted, and pays for their proofs."""
+    deadline = time.monotonic() + RECHECK
+    while time.monotonic() < deadline:
+        for through, index in readers:
+            through.search(index, {"query": {"match_none": {}}})
+
+
+def until_hits_outlive_the_recheck(*readers):
+    waiting = list(readers)
+
+    def all_have():
+        for through, index in waiting:
+            through.search(index, EVERYTHING)
+        for_a_recheck(*readers)
+        waiting[:] = [(through, index) for through, index in waiting if not through.search(index, EVERYTHING).is_hit]
+        return not waiting
+
+    eventually(all_have, 40)
+
+
+@pytest.fixture(scope="module")
+def rechecking(node, admin):
+    """It has the default `max_age`."""
+    config = {"credentials": OWN, "identity": RECHECKING, "background": {"share": 1}, "verification": {"share": 0}}
+    with forked_sidecar(node.url, config, ["eager"]) as started:
+        yield Proxy(started).with_kernels()
+        assert "Traceback" not in started.log.read_text()
+
+
+def set_role(admin, through, role):
+    admin.ok("PUT", f"{API}/roles/{through.name}-0", role)
+
+
+def test_what_is_held_outlives_the_recheck_only_while_the_rights_stay(admin, caller, rechecking):
+    twins = "catalog-twins"
+    admin.ok("PUT", f"/{twins}", {"settings": {"number_of_shards": 2, "number_of_replicas": 0}})
+    for number, more in enumerate([{}, {}, {}, {}, {}, {"rare": 7}]):
+        admin.ok("PUT", f"/{twins}/_doc/{number}?refresh=true", {"n": number} | more)
+    hits = admin.search(twins, {"seq_no_primary_term": True}).json["hits"]["hits"]
+    (first, _), (one, other) = ([hit["_id"] for hit in hits if hit["_seq_no"] == number] for number in (0, 1))
+    changes = [
+        (INDEX, reader(), reader(SHELF_A)),
+        (INDEX, reader(SHELF_A), reader({"term": {"shelf": "b"}})),
+        (INDEX, reader(), reader(masked_fields=["title::/falcon/::*"])),
+        (INDEX, reader(masked_fields=["title"]), reader(masked_fields=["title"], fls=["~year"])),
+        (twins, reader(), reader(fls=["~rare"])),
+        (twins, reader({"ids": {"values": [first, one]}}), reader({"ids": {"values": [first, other]}})),
+    ]
+    callers = [(*caller(rechecking, before), index, after) for index, before, after in changes]
+    for through, direct, *_ in callers[:2]:
+        agreed_until(COMPOSED, through, direct, INDEX, lambda: match("river stone", **FACETS))
+    until_hits_outlive_the_recheck(*(readers := [(through, index) for through, _, index, _ in callers]))
+    for through, direct, index, after in callers:
+        old = direct.search(index, EVERYTHING).answer
+        set_role(admin, through, after)
+        assert direct.search(index, EVERYTHING).answer != old
+    for_a_recheck(*readers)
+    for through, direct, index, _ in callers:
+        for body in (EVERYTHING, match("river stone", **FACETS)):
+            agreed(through, direct, index, body)
+
+
+def test_writes_cost_an_unfiltered_caller_no_lists(admin, caller, rechecking):
+    make_catalog(admin, index := "catalog-busy", 1)
+    through, direct = caller(rechecking, reader())
+    until_hits_outlive_the_recheck((through, index))
+    agreed_until(COMPOSED, through, direct, index, lambda: match("river"))
+    fetched = rechecking.admin.metric("sidecar_lists_fetched_total")
+    admin.ok("PUT", f"/{index}/_doc/new?refresh=true", {"body": "river"})
+    for_a_recheck((through, index))
+    agreed_until(COMPOSED, through, direct, index, lambda: match("river"))
+    assert rechecking.admin.metric("sidecar_lists_fetched_total") == fetched
+
+
+def test_a_filter_that_looks_up_a_document_follows_it_within_the_recheck(admin, caller, rechecking):
+    through, direct = caller(rechecking, reader(LOOKED_UP))
+    for_a_recheck((through, INDEX))
+    old = rechecking.warm(INDEX, EVERYTHING, headers=through.headers).answer
+    try:
+        admin.ok("PUT", "/catalog-rights/_doc/1?refresh=true", {"shelves": ["a"]})
+        for_a_recheck((through, INDEX))
+        assert through.search(INDEX, EVERYTHING).answer == direct.search(INDEX, EVERYTHING).answer != old
+    finally:
+        admin.ok("PUT", "/catalog-rights/_doc/1?refresh=true", {"shelves": ["a", "c"]})
+
+
+def test_text_that_is_not_indexed_outlives_the_recheck_only_under_a_built_in_role(admin, caller, rechecking):
+    index = "catalog-unindexed"
+    admin.ok("PUT", f"/{index}", {"mappings": {"dynamic": False, "properties": {"n": {"type": "long"}}}})
+    for number, more in enumerate([{}, {"note": "secret"}]):
+        admin.ok("PUT", f"/{index}/_doc/{number}?refresh=true", {"n": number} | more)
+    through, _ = caller(rechecking, reader())
+    for_a_recheck((through, index))
+    assert b"secret" in rechecking.warm(index, EVERYTHING, headers=through.headers).body
+    set_role(admin, through, reader(fls=["~note"]))
+    for_a_recheck((through, index), built_in := (Client(rechecking.url, admin.headers), index))
+    assert b"secret" not in through.search(index, EVERYTHING).body
+    until_hits_outlive_the_recheck(built_in)
+
+
+def test_what_a_quiet_caller_fetched_under_passing_rights_is_not_kept(admin, caller, rechecking):
+    through, direct = caller(rechecking, reader(SHELF_A))
+    until_hits_outlive_the_recheck((through, INDEX))
+    set_role(admin, through, reader())
+    wide = through.search(INDEX, FACETS).answer
+    time.sleep(RECHECK)
+    set_role(admin, through, reader(SHELF_A))
+    for_a_recheck((through, INDEX))
+    assert through.search(INDEX, FACETS).answer == direct.search(INDEX, FACETS).answer != wide
+
+
+@pytest.mark.parametrize(
+    ("name", "header"),
+    [(".kibana", {"securitytenant": "team"}), ("boards", {"security_tenant": "__user__"})],
+    ids=["a shared tenant", "the private tenant of a renamed index"],
+)
+def test_a_tenants_saved_object_shows_at_once(node, admin, start, name, header):
+    admin.ok("PUT", f"{API}/tenants/team", {"description": ""})
+    configure(admin, kibana={"multitenancy_enabled": True, "index": name})
+    admin.ok("PUT", f"/{name}/_doc/global?refresh=true", {"title": "global"})
+    proxy = start(credentials=OWN | {"username": "admin"})
+    through, direct = (Client(each.url, admin.headers | header) for each in (proxy, node))
+    for number in range(2):
+        direct.ok("PUT", f"/{name}/_doc/{number}", {"title": "saved"})
+        eventually(lambda number=number: str(number) in direct.search(name).ids)
+        for body in [{"size": 0}, {"size": 0}, EVERYTHING, EVERYTHING]:
+            assert not agreed(through, direct, name, body).startswith("hit")
+    assert "global" not in direct.search(name).ids
+    for index, headers in ((INDEX, through.headers), (name, admin.headers)):
+        proxy.warm(index, EVERYTHING, headers=headers)
+
+
+def test_a_pattern_that_is_cut_down_to_the_callers_indices_is_not_kept(admin, caller, rechecking):
+    through, direct = caller(rechecking, reader(index_patterns=[INDEX]))
+    configure(admin, do_not_fail_on_forbidden=True)
+    try:
+        assert direct.search(both := f"{INDEX},{SHARDED}").json["_shards"]["total"] == 1
+        assert not any(agreed(through, direct, both, EVERYTHING).startswith("hit") for _ in range(4))
+    finally:
+        configure(admin, do_not_fail_on_forbidden=False)
+
+
+def test_an_anonymous_caller_who_loses_the_right_to_read_is_refused_within_the_recheck(node, admin, start_proxy):
+    anonymous, watching = {"users": ["opendistro_security_anonymous"]}, ROLES["search_sidecar"]
+    for name, role in (("watching", watching), ("reading", reader())):
+        admin.ok("PUT", f"{API}/roles/{name}", role)
+        admin.ok("PUT", f"{API}/rolesmapping/{name}", anonymous)
+    configure(admin, http={"anonymous_auth_enabled": True})
+    try:
+        proxy = start_proxy(identity=RECHECKING)
+        until_hits_outlive_the_recheck((proxy, INDEX))
+        admin.ok("DELETE", f"{API}/rolesmapping/reading")
+        time.sleep(RECHECK)
+        assert proxy.search(INDEX, EVERYTHING).status == Client(node.url).search(INDEX, EVERYTHING).status == 403
+    finally:
+        configure(admin, http={"anonymous_auth_enabled": False})
 
 
 @pytest.mark.parametrize("password", [PASSWORD, "mistyped"])

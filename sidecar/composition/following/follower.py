@@ -148,7 +148,7 @@ class Follower:
                 self._lists.end(old)
             if new is not None and new.is_ready:
                 followed.note_caught_up(self._clock() - began)
-                self._results["renewed" if renews else "followed"].inc()
+                self._results["renewed" if renews and new.token is old.token else "followed"].inc()
             elif new is not None:
                 if old.is_dead:
                     self._shared.abandon(old)
