@@ -3,17 +3,28 @@
 import re
 import ssl
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from math import inf
+from typing import TypeVar
 from urllib.parse import quote, urlencode
 
-from sidecar.freshness.tokens import Unreadable, Unsettled
+import msgspec
+
+from sidecar.freshness.tokens import Overloaded, Unreadable, Unsettled
 from sidecar.search.messages import Reply
 
+T = TypeVar("T")
+
+_OVERLOADED = "The cluster is overloaded (429, or a tripped breaker), so the sidecar asks it less often."
 _UNAUTHENTICATED = "The cluster wants credentials (401). Set `credentials` for the sidecar, and reload."
 # A cluster may ban an address after ten failed logins in an hour, and the callers with it. These waits allow seven.
 _FIRST_WAIT = 1.0
 _WAIT_GROWTH = 4
 _LONGEST_WAIT = 3600.0
+# While the cluster is overloaded, the pause doubles between these bounds.
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 8.0
+# The engine's request line holds 4 KB by default, with the parameters.
+_MAX_PATH = 3000
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE", "UNKNOWN_PROTOCOL", "PACKET_LENGTH_TOO_LONG")
 _error_type = re.compile(rb'"type":"(\w{1,100})"').search
 
@@ -25,16 +36,30 @@ class Refused(Unreadable):
 class Control:
     def __init__(self, get: Callable[[str], Awaitable[Reply]]) -> None:
         self._get = get
+        self._pause, self._paused_until = _FIRST_PAUSE, -inf
         self.try_again()
 
     def try_again(self) -> None:
         """The credentials may have changed."""
         self._wait, self._silent_until = _FIRST_WAIT, 0.0
 
-    async def get(self, path: str, permission: str, parameters: Mapping[str, str] | None = None) -> bytes:
+    def back_off(self) -> Overloaded:
+        """Sends nothing for a while. Light requests may pass where others do not, so only a calm time ends that."""
+        now = time.monotonic()
+        if now >= self._paused_until:
+            is_lasting = now < self._paused_until + _LONGEST_PAUSE
+            self._pause = min(2 * self._pause, _LONGEST_PAUSE) if is_lasting else _FIRST_PAUSE
+            self._paused_until = now + self._pause
+        return Overloaded(_OVERLOADED)
+
+    async def get(
+        self, path: str, permission: str, parameters: Mapping[str, str] | None = None, expected: int = 200
+    ) -> bytes:
         """`permission` is what the security plugin calls the right that this takes."""
         if time.monotonic() < self._silent_until:
             raise Refused(_UNAUTHENTICATED)
+        if time.monotonic() < self._paused_until:
+            raise Overloaded(_OVERLOADED)
         try:
             reply = await self._get(f"{path}?{urlencode(parameters)}" if parameters else path)
         except OSError as error:
@@ -49,7 +74,9 @@ class Control:
             self.try_again()
         if reply.status == 403:
             raise Refused(f"The sidecar's user lacks the permission {permission} (403).")
-        if reply.status != 200:
+        if reply.status == 429 or (reply.status >= 500 and b"circuit_breaking_exception" in reply.body):
+            raise self.back_off()
+        if reply.status != expected:
             kind = _error_type(reply.body)
             failure = Unsettled if reply.status == 404 else Unreadable
             raise failure(f"GET {path[:200]} gave {reply.status}{' ' + kind[1].decode() if kind else ''}.")
@@ -77,3 +104,25 @@ def why_no_answer(cause: BaseException) -> str:
 
 def in_path(expression: str) -> str:
     return quote(expression, safe=",*")
+
+
+def batches(items: Iterable[T], name_of: Callable[[T], str]) -> Iterator[list[T]]:
+    """As many at a time as one path can name."""
+    batch: list[T] = []
+    length = 0
+    for item in items:
+        own = len(in_path(name_of(item))) + 1
+        if batch and length + own > _MAX_PATH:
+            yield batch
+            batch, length = [], 0
+        batch.append(item)
+        length += own
+    if batch:
+        yield batch
+
+
+def decode(text: bytes, kind: type[T]) -> T:
+    try:
+        return msgspec.json.decode(text, type=kind)
+    except ValueError as error:
+        raise Unreadable(f"The cluster's answer is not the one expected of the engine: {error}.") from None

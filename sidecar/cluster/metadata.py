@@ -2,23 +2,21 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from fnmatch import fnmatchcase
+from sys import intern
 from typing import Any
 
 import msgspec
 from msgspec import Raw, Struct
+from msgspec.structs import replace
 
 from sidecar.cluster.analyzers import text_field, wordwise_analyzers
 from sidecar.cluster.highlight_sources import highlight_sources
 from sidecar.cluster.term_sources import term_sources, unindexed_paths
 from sidecar.cluster.value_fields import value_fields, with_hidden_fields
-from sidecar.freshness.tokens import ClusterSettings, IndexMetadata
-from sidecar.search import strict_json
-from sidecar.search.bypass import Bypass, Reason
+from sidecar.freshness.tokens import ClusterSettings, IndexMetadata, ShardCopy
+from sidecar.search.bypass import Reason
 from sidecar.search.parts import digest
-from sidecar.search.queries import query
 from sidecar.search.schema import Schema
-from sidecar.search.targets import Target
 
 _DATE_TYPES = frozenset({"date", "date_nanos", "date_range"})
 _NOT_ABOUT_SHOWING = tuple(
@@ -40,14 +38,10 @@ class IndexState(Struct):
     settings: dict[str, Any]
     mappings: Raw = Raw(b"{}")
     aliases: list[str] = []
+    aliases_version: int = 0
     mapping_version: int = 0
     routing_num_shards: int | None = None
     primary_terms: dict[str, int] = {}
-
-
-class Alias(Struct):
-    filter: Raw = Raw()
-    search_routing: str | None = None
 
 
 def engine_seconds(value: str) -> float:
@@ -74,8 +68,8 @@ def _may_search_concurrently(settings: Mapping[str, Any], prefix: str) -> bool:
     return settings.get(f"{name}.enabled") == "true" or settings.get(f"{name}.mode", "none") != "none"
 
 
-def digest_index(name: str, index: IndexState) -> IndexMetadata:
-    """`index.settings` are flat."""
+def digest_index(name: str, index: IndexState, copies: frozenset[ShardCopy], *, is_opensearch: bool) -> IndexMetadata:
+    """`index.settings` are flat. `is_opensearch` is what the cluster says of itself, as it does from version 2."""
     settings = index.settings
     mapping: dict[str, Any] = next(iter(msgspec.json.decode(index.mappings).values()), {})
     fields = dict(fields_of(mapping))
@@ -86,9 +80,13 @@ def digest_index(name: str, index: IndexState) -> IndexMetadata:
         name=name,
         uuid=settings["index.uuid"],
         version=index.version,
-        schema=_schema(index, mapping, fields),
+        schema=_schema(index, mapping, fields, _run_of(copies), is_opensearch),
         is_open=index.state == "open",
-        aliases=frozenset(index.aliases),
+        is_hidden=settings.get("index.hidden") == "true",
+        aliases=frozenset(map(intern, index.aliases)),
+        aliases_version=index.aliases_version,
+        copies=copies,
+        has_search_replicas=int(settings.get("index.number_of_search_replicas", 0)) > 0,
         date_fields=frozenset(dates),
         idle_after=None if explicit_refresh else engine_seconds(settings.get("index.search.idle.after", "30s")),
         bypass=_bypass(settings, mapping),
@@ -96,7 +94,25 @@ def digest_index(name: str, index: IndexState) -> IndexMetadata:
     )
 
 
-def _schema(index: IndexState, mapping: Mapping[str, Any], fields: Mapping[str, Mapping[str, Any]]) -> Schema:
+def with_names_of(index: IndexState, known: IndexMetadata) -> IndexMetadata:
+    """For an index that differs in no more than its aliases, so that both share what is large."""
+    aliases = frozenset(map(intern, index.aliases))
+    return replace(known, version=index.version, aliases=aliases, aliases_version=index.aliases_version)
+
+
+def _run_of(copies: frozenset[ShardCopy]) -> list[tuple[int, str]]:
+    """Names the processes that give out sequence numbers. Those and primary terms repeat on a copy of the data."""
+    primaries = [copy for copy in copies if copy.is_primary]
+    return sorted((copy.shard, copy.run) for copy in primaries or copies)
+
+
+def _schema(
+    index: IndexState,
+    mapping: Mapping[str, Any],
+    fields: Mapping[str, Mapping[str, Any]],
+    run: list[tuple[int, str]],
+    is_opensearch: bool,
+) -> Schema:
     settings, shards = index.settings, int(index.settings["index.number_of_shards"])
     showing = sorted((name, value) for name, value in settings.items() if not name.startswith(_NOT_ABOUT_SHOWING))
     created = int(settings.get("index.version.created", 0))
@@ -105,7 +121,7 @@ def _schema(index: IndexState, mapping: Mapping[str, Any], fields: Mapping[str, 
     is_as_created = index.mapping_version == 1 and set(index.primary_terms.values()) == {1}
     defaults = settings.get("index.query.default_field", "*")
     return Schema(
-        generation=digest(showing, index.mappings, sorted(index.primary_terms.items())),
+        generation=digest(showing, index.mappings, sorted(index.primary_terms.items()), run),
         shards=shards,
         routing_shards=shards if _routes_by_remainder(created) else index.routing_num_shards or shards,
         obstacle=_obstacle(index, shards),
@@ -123,7 +139,7 @@ def _schema(index: IndexState, mapping: Mapping[str, Any], fields: Mapping[str, 
         unindexed=unindexed_paths(fields, mapping),
         max_analyzed_offset=int(settings.get("index.highlight.max_analyzed_offset", 1_000_000)),
         keeps_whole_source="_source" not in mapping and settings.get("index.derived_source.enabled") != "true",
-        is_opensearch=created >= _OPENSEARCH,
+        is_opensearch=is_opensearch or created >= _OPENSEARCH,
         is_as_created=is_as_created,
     )
 
@@ -163,17 +179,3 @@ def _bypass(settings: Mapping[str, Any], mapping: Mapping[str, Any]) -> Reason |
 def filter_digest(alias_filter: object) -> str:
     """Of a decoded filter, or of None."""
     return digest(alias_filter).hex()
-
-
-def filter_bypass(target: Target, aliases: Mapping[str, Alias], indices: tuple[IndexMetadata, ...]) -> Reason | None:
-    """An alias's filter is part of every search through it, so it must pass the allowlist too."""
-    reads_clock = False
-    for name, alias in aliases.items():
-        if alias.filter and any(fnmatchcase(name, pattern) or pattern == "_all" for pattern in target.names):
-            clock_fields: set[str] = set()
-            try:
-                query(strict_json.decode_object(bytes(alias.filter)), clock_fields)
-            except Bypass as bypass:
-                return bypass.reason
-            reads_clock |= any(index.has_date_among(frozenset(clock_fields)) for index in indices)
-    return Reason.CLOCK if reads_clock else None

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
-from sidecar.cluster.client import Control, in_path
-from sidecar.cluster.readings import decode
+from sidecar.cluster.client import Control, decode, in_path
 from sidecar.freshness.tokens import Unsettled
 
 PERMISSION = "indices:monitor/segments"

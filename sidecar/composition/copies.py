@@ -30,14 +30,17 @@ class Copies:
         self._preferred: LRUCache[Hashable, tuple[object, tuple[str, ...] | None]] = LRUCache(_MAX_PREFERENCES)
 
     def nodes_for(self, attempt: Attempt) -> tuple[str, ...] | None:
-        """One for each shard. None while it is unknown where the search's `preference` leads."""
-        (schema,), (counters,) = attempt.token.schemas.values(), attempt.token.counters
-        copies: list[list[str]] = [[] for _ in range(schema.shards)]
+        """One for each shard. None while it is unknown where the search's `preference` leads, or it leads nowhere."""
+        (index,), (counters,) = attempt.token.resolution.indices, attempt.token.counters
+        preference = attempt.parts.parameters.get("preference")
+        copies: list[list[str]] = [[] for _ in range(index.schema.shards)]
         for shard, node, _ in sorted(counters.refreshes):
             copies[shard].append(node)
-        preference = attempt.parts.parameters.get("preference")
-        if preference is None:
-            return tuple(nodes[shard % len(nodes)] for shard, nodes in enumerate(copies))
+        if not preference:
+            if index.has_search_replicas:
+                searched = {(copy.shard, copy.node) for copy in index.copies if copy.is_search_replica}
+                copies = [[node for node in nodes if (shard, node) in searched] for shard, nodes in enumerate(copies)]
+            return tuple(nodes[shard % len(nodes)] for shard, nodes in enumerate(copies)) if all(copies) else None
         key, routing = (
             (attempt.lookup.caller.scope, attempt.lookup.watch, preference),
             (attempt.lookup.watch.state, copies),

@@ -1,25 +1,20 @@
-"""Keeps the watches read: on a timer while they are in use, and on demand after a write or a rest."""
+"""Keeps the watches read: on a timer while their searches repay that, and otherwise on demand."""
 
 import asyncio
 import fnmatch
 import glob
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from math import inf
 from operator import attrgetter
+from typing import NamedTuple
 
 from sidecar.config.settings import Settings
+from sidecar.freshness.budget import Allowance, repay_polls
+from sidecar.freshness.engine_clock import EngineClock, Sample
 from sidecar.freshness.signals import Signals
-from sidecar.freshness.tokens import (
-    ChangeToken,
-    ClusterSettings,
-    Resolution,
-    Source,
-    StateVersion,
-    Unreadable,
-    Unsettled,
-)
+from sidecar.freshness.tokens import ChangeToken, Cluster, Source, Unreadable, Unsettled
 from sidecar.freshness.watch import Watch
 from sidecar.search.bypass import Reason
 from sidecar.search.routes import Effect
@@ -29,7 +24,8 @@ from sidecar.telemetry.metrics import Metrics
 log = logging.getLogger(__name__)
 
 MAX_TARGETS = 4096
-# A reading costs about as much as a search, so a quiet target is read on demand instead.
+# Of the indices of targets that rest, which may be long gone. Each takes about a kilobyte.
+_MAX_RESTING_FIELDS = 100_000
 _POLLS_AFTER_USE = 8
 # A reading is trusted for one interval from its start, so the next must begin a little sooner.
 _LEAD = 0.9
@@ -39,6 +35,15 @@ _PATIENCE = 1.0
 _TOO_SLOW, _SLOW_REST, _NEVER_SLOW = 3, 2.0, 0.2
 # Most failures are an index in the making, and pass at once. The wait doubles between these bounds.
 _FIRST_RETRY, _LAST_RETRY = 0.025, 1.0
+_MOST_CLOCK_SAMPLES = 16
+
+
+class _Start(NamedTuple):
+    """When a reading began, and how many writes had passed through by then."""
+
+    at: float
+    writes: int
+    other_writes: int
 
 
 class Poller:
@@ -54,9 +59,12 @@ class Poller:
         self._watches: dict[Target, Watch] = {}
         self._in_use: set[Watch] = set()
         self._wanted: dict[Watch, asyncio.Event] = {}
+        self._being_read: set[Watch] = set()
         self._wake = asyncio.Event()
         self._round_began = inf
-        self._cluster: tuple[StateVersion, ClusterSettings] | None = None
+        self._allowance = Allowance(lambda: metrics.direct_seconds.labels().value, clock())
+        self._engine_clock, self._clock_failure = EngineClock(), ""
+        self._late_replies, self._late_reply_at = 0, -inf
 
     def heed_unseen_writes(self, now: float) -> None:
         if (unseen := sum(self.signals.unseen_writes)) != self._unseen_writes:
@@ -69,16 +77,40 @@ class Poller:
             watch = self._watches[target]
         except KeyError:
             if len(self._watches) == MAX_TARGETS:
-                forgotten = self._watches.pop(min(self._watches.values(), key=attrgetter("used_at")).target)
-                forgotten.purged_at = inf
-                self._in_use.discard(forgotten)
+                self._forget(min(self._watches.values(), key=attrgetter("used_at")))
             watch = self._watches[target] = Watch(target, self._settings)
             watch.purged_at = self.purged_at  # That purge may have been meant for this target too.
+            watch.engine_clock = self._engine_clock
         watch.used_at = now
+        # A search that finds no current reading comes here more than once. With no recent one, `read_now` counts it.
+        if self.is_recent(watch, now):
+            self._count(watch, 1.0 if watch.read_after_writes == self.writes else 1 / 3, now)
         if watch not in self._in_use and watch.rules.bypass is not Reason.DISABLED:
             self._in_use.add(watch)
             self._wake.set()
         return watch
+
+    def _count(self, watch: Watch, searches: float, now: float) -> None:
+        watch.pace.count(searches, now, self._interval)
+        if not watch.is_polled:
+            self._allowance.count(searches)
+
+    def _forget(self, watch: Watch) -> None:
+        del self._watches[watch.target]
+        watch.purged_at, watch.is_polled = inf, False
+        self._in_use.discard(watch)
+
+    def _bound_resting_fields(self) -> None:
+        resting = (watch for watch in self._watches.values() if watch.token and watch not in self._in_use)
+        counted: set[bytes] = set()
+        fields = 0
+        for watch in sorted(resting, key=attrgetter("used_at"), reverse=True):
+            for index in watch.token.resolution.indices if watch.token else ():
+                if index.schema.generation not in counted:
+                    counted.add(index.schema.generation)
+                    fields += len(index.schema.field_types)
+            if fields > _MAX_RESTING_FIELDS:
+                self._forget(watch)
 
     @property
     def writes(self) -> int:
@@ -93,6 +125,8 @@ class Poller:
             return f"no hits: {watch.failure or 'polls take too long'}"
         if watch.rules.bypass:
             return f"bypassed: {watch.rules.bypass}"
+        if watch.is_relayed:
+            return "no hits: it is searched too seldom to repay polls"
         if obstacle := watch.token and watch.token.resolution.obstacle:
             return f"only whole answers are cached: {obstacle}"
         return "polled" if watch in self._in_use else "resting"
@@ -118,9 +152,15 @@ class Poller:
             watch.read_after_writes == self.writes and watch.failure is None and now - watch.read_at <= self._interval
         )
 
-    async def read_now(self, watch: Watch, patience: float = _PATIENCE) -> bool:
-        """Wait for a reading that begins after this call. False if there is none to be had."""
+    async def read_now(self, watch: Watch, patience: float | None = None) -> bool:
+        """Wait for a reading that begins after this call. False if there is none to be had.
+
+        A target that is not polled is read only within the allowance, unless the caller names its patience.
+        """
         now = self._clock()
+        if patience is None and not self._may_read(watch, now):
+            return False
+        patience = _PATIENCE if patience is None else patience
         patience -= max(0.0, now - self._round_began)
         if watch.failure is not None or patience <= 0 or watch.slow_readings >= _TOO_SLOW:
             return False
@@ -131,13 +171,34 @@ class Poller:
                 await done.wait()
         return done.is_set() and watch.failure is None
 
+    def _may_read(self, watch: Watch, now: float) -> bool:
+        if self.is_recent(watch, now):
+            return True
+        self._count(watch, 1, now)
+        if watch.failure is not None:
+            if now >= watch.read_at + watch.retry_after and self._is_allowed(watch, now):
+                self._wanted.setdefault(watch, asyncio.Event())  # Nobody waits for this try.
+                self._wake.set()
+            return False
+        return watch.is_polled or watch in self._wanted or watch in self._being_read or self._is_allowed(watch, now)
+
+    def _is_allowed(self, watch: Watch, now: float) -> bool:
+        """One reading would have served all of a poll's searches, so only the first of them counts as refused."""
+        was_refused = now - watch.refused_at < min(self._interval, _PATIENCE)
+        if was_refused and not self._allowance.has_one:
+            return False
+        is_allowed = self._allowance.take(now, self._interval, self.watched)
+        if not is_allowed:
+            watch.refused_at = now
+        return is_allowed
+
     async def confirm(self, watch: Watch, token: ChangeToken, began: float, *, at_once: bool = False) -> bool:
         """Whether what was fetched between `began` and now is of this token. That takes a later reading."""
         ended = self._clock()
         if not at_once:  # The next poll spares a reading of its own.
             await asyncio.sleep(min(self._interval, _PATIENCE / 4))
         if token.read_at < ended and token is watch.token:
-            await self.read_now(watch)
+            await self.read_now(watch, _PATIENCE)
         return token is watch.token and token.read_at >= ended and watch.voided_at < began
 
     def purge(self, pattern: str = "*") -> None:
@@ -166,21 +227,31 @@ class Poller:
         while True:
             self._wake.clear()
             now = self._clock()
-            self._in_use = {w for w in self._in_use if now - w.used_at < self._rest_after(w)}
+            self._choose_polled(now)
             wanted, self._wanted = self._wanted, {}
             next_due = min(map(self._due_at, self._in_use), default=inf)
             if not wanted and next_due > now:
+                next_look = self._interval / 2 if self._in_use else inf
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(min(next_due - now, 3600)):
+                    async with asyncio.timeout(min(next_due - now, next_look, 3600)):
                         await self._wake.wait()
                 continue
             # Those that are nearly due come along, so that the targets fall into step and share their requests.
             due = {w for w in self._in_use if self._due_at(w) < now + self._interval / 2} if next_due <= now else set()
-            self._round_began = now
-            await self._read_apart_on_failure(list(due | wanted.keys()))
-            self._round_began = inf
+            self._round_began, self._being_read = now, due | wanted.keys()
+            await self._read_apart_on_failure(list(self._being_read))
+            self._round_began, self._being_read = inf, set()
             for done in wanted.values():
                 done.set()
+
+    def _choose_polled(self, now: float) -> None:
+        """One that is searched now and then comes along for as long as those in use repay the polls."""
+        surpluses = {w: w.pace.surplus(now, self._interval) for w in self._in_use if w.failure is None}
+        in_use = {w for w in self._in_use if now - w.used_at < self._rest_after(w)}
+        are_repaid = repay_polls(surpluses.get(watch, 0) for watch in in_use)
+        for watch in self._in_use:
+            watch.is_polled = are_repaid and surpluses.get(watch, 0) > 0
+        self._in_use = in_use | {watch for watch in self._in_use if watch.is_polled}
 
     def _rest_after(self, watch: Watch) -> float:
         return max(
@@ -190,19 +261,26 @@ class Poller:
         )
 
     def _due_at(self, watch: Watch) -> float:
+        if watch.failure is not None:  # Once it has lasted, only searches bring more tries.
+            return watch.read_at + watch.retry_after if watch.retry_after < _LAST_RETRY else inf
         if watch.slow_readings >= _TOO_SLOW:
             return watch.read_at + _SLOW_REST
-        return watch.read_at + (watch.retry_after or self._interval * _LEAD)
+        if watch.needs_clock and not watch.is_relayed and self._engine_clock.is_due(watch.used_at):
+            return watch.used_at
+        # An answer is shared, saved or cut into pages only after a later reading.
+        awaits_reading = watch.stamped_at > watch.read_at
+        return watch.read_at + self._interval * _LEAD if watch.is_polled or awaits_reading else inf
 
     async def _read_apart_on_failure(self, watches: list[Watch]) -> None:
         """One forbidden or broken index must not stop the hits of the others."""
         together = [watch for watch in watches if watch.failure is None]
         alone = [watch for watch in watches if watch.failure is not None]
-        if together and await self._attempt(together) is not None:
+        if together and await self._attempt([together]):
             alone += together  # Also the second try for an index that was deleted in mid-reading.
+        began = self._clock()
+        errors = await self._attempt([[watch] for watch in alone]) if alone else {}
         for watch in alone:
-            began = self._clock()
-            if (error := await self._attempt([watch])) is not None:
+            if (error := errors.get(watch)) is not None:
                 watch.failure, watch.read_at = str(error) or type(error).__name__, began
                 watch.retry_after = min(2 * watch.retry_after or _FIRST_RETRY, _LAST_RETRY)
                 is_lasting = watch.retry_after == _LAST_RETRY or not isinstance(error, Unsettled)
@@ -213,38 +291,71 @@ class Poller:
                 watch.logged_failure = None
                 log.info("Hits resume for %r.", watch.target.expression)
 
-    async def _attempt(self, watches: list[Watch]) -> Exception | None:
-        try:
-            await self._read(watches)
-        except Exception as error:
-            if not isinstance(error, Unreadable):
-                log.exception("A fault while reading change tokens.")
-            self._metrics.polls.labels("failed").inc()
-            return error
-        self._metrics.polls.labels("ok").inc()
-        return None
+    async def _attempt(self, groups: list[list[Watch]]) -> dict[Watch, Exception]:
+        """Reads each group by itself, after one request for the cluster's state. Gives the errors."""
+        start = _Start(self._clock(), self.writes, sum(self.signals.other_writes))
+        of_cluster = await _error_of(self._source.state_version())
+        errors: dict[Watch, Exception] = {}
+        for watches in groups:
+            error = of_cluster or await _error_of(self._read(watches, start))
+            self._metrics.polls.labels("failed" if error else "ok").inc()
+            if error:
+                errors |= dict.fromkeys(watches, error)
+        return errors
 
-    async def _read(self, watches: Iterable[Watch]) -> None:
-        began, writes, other_writes = self._clock(), self.writes, sum(self.signals.other_writes)
-        state = await self._source.state_version()
-        if self._cluster is None or self._cluster[0] != state:
-            self._cluster = state, await self._source.cluster_settings()
-        resolutions = {watch: await self._resolution(watch, state) for watch in watches}
-        indices = {index.name: index for each in resolutions.values() for index in each.indices if index.is_open}
+    async def _read(self, watches: list[Watch], start: _Start) -> None:
+        resolved = await self._source.resolve_all({watch.target: watch.resolved for watch in watches})
+        cluster = await self._source.cluster()
+        indices = {i.name: i for each in resolved.values() for i in each.resolution.indices if i.is_open}
         counters = await self._source.counters(list(indices.values()))
+        if has_new_target := any(watch.token is None for watch in watches):
+            self._bound_resting_fields()
+        if has_new_target or any(watch.needs_clock for watch in watches):
+            await self._read_clock(cluster)
         now = self._clock()
-        for watch, resolution in resolutions.items():
-            watch.slow_readings = watch.slow_readings + 1 if now - began > max(self._interval, _NEVER_SLOW) else 0
+        if cluster.late_replies != self._late_replies:
+            self._late_replies, self._late_reply_at = cluster.late_replies, now
+        self._allowance.note_reading(now - start.at)
+        is_slow = now - start.at > max(self._interval, _NEVER_SLOW)
+        for watch in watches:
+            watch.slow_readings = watch.slow_readings + 1 if is_slow else 0
             if watch.slow_readings == _TOO_SLOW:
                 log.warning(
                     "No hits for %r: reading its change token takes longer than `freshness.poll_interval`.",
                     watch.target.expression,
                 )
-            watch.read_at, watch.read_after_writes, watch.read_after_other_writes = began, writes, other_writes
-            own = [counters[index.name] for index in resolution.indices if index.is_open]
-            watch.record(state, self._cluster[1], resolution, own, now)
+            if self._nodes(cluster) > 1 or cluster.late_replies:
+                watch.allow_for_lag(self._late_reply_at, now)
+            watch.read_at, watch.read_after_writes, watch.read_after_other_writes = start
+            own = [counters[index.name] for index in resolved[watch.target].resolution.indices if index.is_open]
+            watch.record(resolved[watch.target], cluster.settings, own, now)
 
-    async def _resolution(self, watch: Watch, state: StateVersion) -> Resolution:
-        if watch.token is not None and watch.state == state:
-            return watch.token.resolution
-        return await self._source.resolve(watch.target)
+    def _nodes(self, cluster: Cluster) -> int:
+        return max(cluster.nodes, len(self._settings.upstream.urls))
+
+    async def _read_clock(self, cluster: Cluster) -> None:
+        """Requests that are sent at once go to different nodes."""
+        if not self._engine_clock.is_due(self._clock()):
+            return
+        count = min(2 * self._nodes(cluster) - 1, _MOST_CLOCK_SAMPLES)
+        try:
+            samples, failure = await asyncio.gather(*(self._sample_clock() for _ in range(count))), ""
+        except Unreadable as error:
+            samples, failure = [], str(error)
+        if failure and not self._clock_failure:
+            log.warning("Searches with a rounded `now` bypass: the engine's clock cannot be read. %s", failure)
+        self._clock_failure = failure
+        self._engine_clock.record(samples, self._clock())
+
+    async def _sample_clock(self) -> Sample:
+        return Sample(self._clock(), await self._source.time_of_day(), self._clock())
+
+
+async def _error_of(reading: Awaitable[object]) -> Exception | None:
+    try:
+        await reading
+    except Exception as error:
+        if not isinstance(error, Unreadable):
+            log.exception("A fault while reading change tokens.")
+        return error
+    return None

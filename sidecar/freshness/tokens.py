@@ -1,14 +1,20 @@
 """What is read from the cluster to tell whether an answer still holds."""
 
-from collections.abc import Mapping
-from fnmatch import fnmatchcase
-from typing import Protocol
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 
 from sidecar.search.bypass import Reason
 from sidecar.search.schema import Schema
 from sidecar.search.targets import Target
+from sidecar.search.wildcards import matching
+
+# A cluster drops a node that has not applied a state after two minutes.
+LONGEST_LAG = 120.0
+_FIRST_READING_AGAIN, _READING_AGAIN_GROWTH = 0.1, 4
+# Of patterns against names. It is a few milliseconds' work.
+_MOST_COMPARISONS = 4096
 
 
 class Unreadable(Exception):
@@ -19,24 +25,53 @@ class Unsettled(Unreadable):
     """An index is being made, moved or deleted. That mostly passes at once."""
 
 
-class IndexMetadata(Struct, frozen=True):
+class Overloaded(Unreadable):
+    """The engine has answered 429, or tripped a breaker."""
+
+
+class ShardCopy(NamedTuple):
+    shard: int
+    node: str
+    run: str
+    """The node's ephemeral id, which is new at each start."""
+    allocation: str
+    is_primary: bool
+    is_search_replica: bool
+
+
+class IndexMetadata(Struct, frozen=True, weakref=True):
     name: str
     uuid: str
     version: int
     """Moves with the mapping, the settings, the aliases and the primary terms."""
     schema: Schema
     is_open: bool
+    is_hidden: bool
     aliases: frozenset[str]
+    aliases_version: int
+    copies: frozenset[ShardCopy]
+    """The started ones."""
+    has_search_replicas: bool
+    """If so, a search without a `preference` goes to those."""
     date_fields: frozenset[str]
     idle_after: float | None
     """A shard that sees no search for this many seconds stops refreshing. None if it never does."""
     bypass: Reason | None
     replicates_segments: bool
 
-    def has_date_among(self, patterns: frozenset[str]) -> bool:
-        # Only * is special in a field pattern.
-        globs = [pattern.replace("[", "[[]").replace("?", "[?]") for pattern in patterns]
-        return any(fnmatchcase(field, glob) for field in self.date_fields for glob in globs)
+
+def dates_of(indices: Iterable[IndexMetadata]) -> frozenset[str]:
+    return frozenset().union(*(index.date_fields for index in indices))
+
+
+def may_name_a_date(fields: Collection[str], dates: frozenset[str]) -> bool:
+    """`fields` are names and patterns. With too many patterns to try, any may."""
+    if not dates:
+        return False
+    patterns = [field for field in fields if "*" in field]
+    if not dates.isdisjoint(fields) or len(patterns) * len(dates) > _MOST_COMPARISONS:
+        return True
+    return any(matching(pattern, dates) for pattern in patterns)
 
 
 class Resolution(Struct, frozen=True):
@@ -52,6 +87,8 @@ class Resolution(Struct, frozen=True):
     """Whether an alias sends searches to some shards only."""
     alias_filter: str = ""
     """A digest of the filter, if the target is one alias."""
+    aliases_in_use: bytes = b""
+    """A digest of those that the target names. `alias_definitions` also moves with its indices' other aliases."""
 
     @property
     def obstacle(self) -> str:
@@ -84,6 +121,40 @@ class StateVersion(Struct, frozen=True):
     state_uuid: str
 
 
+class Unversioned(Struct, frozen=True):
+    """When a reply that shows no version was read: the cluster settings, or the definitions of aliases.
+
+    It may be of an older state than the one that it was asked for. So it is read again, ever more seldom, until no
+    node can be that far behind.
+    """
+
+    since: float
+    """When that state was first seen."""
+    read_at: float
+
+    def is_due(self, now: float) -> bool:
+        age = self.read_at - self.since
+        return age < LONGEST_LAG and now - self.since >= max(_READING_AGAIN_GROWTH * age, _FIRST_READING_AGAIN)
+
+    def again(self, now: float, *, has_changed: bool) -> "Unversioned":
+        return Unversioned(now if has_changed else self.since, now)
+
+
+class Resolved(Struct, frozen=True):
+    state: StateVersion
+    """The version shown by the very reply that gave or confirmed the resolution."""
+    resolution: Resolution
+    aliases: Unversioned | None
+    """None if it needs no alias's definition."""
+
+
+class Cluster(Struct, frozen=True):
+    settings: ClusterSettings
+    nodes: int
+    late_replies: int
+    """How many so far were of an older state than one seen before."""
+
+
 class Counters(Struct, frozen=True):
     """For each copy of each of an index's shards. They restart, so they are only ever compared for equality."""
 
@@ -107,9 +178,16 @@ class Source(Protocol):
     """Each method raises `Unreadable` rather than give a partial reading."""
 
     async def state_version(self) -> StateVersion: ...
-    async def cluster_settings(self) -> ClusterSettings: ...
     async def resolve(self, target: Target) -> Resolution: ...
+    async def resolve_all(self, known: Mapping[Target, Resolved | None]) -> Mapping[Target, Resolved]:
+        """Under the newest state seen, or a later one. It keeps what is known where that still holds."""
+
+    async def cluster(self) -> Cluster:
+        """As of the newest state seen."""
+
     async def counters(self, indices: list[IndexMetadata]) -> Mapping[str, Counters]: ...
+    async def time_of_day(self) -> float:
+        """Of the node that answers, in seconds since the epoch."""
 
 
 class ChangeToken:
@@ -131,8 +209,9 @@ class ChangeToken:
         self.resolution = resolution
         self.counters = counters
         self.max_window = min((index.schema.max_window for index in resolution.indices), default=0)
-        self.has_single_copies = sum(len(each.refreshes) for each in counters) == sum(
-            index.schema.shards for index in resolution.indices
+        shards = sum(index.schema.shards for index in resolution.indices)
+        self.has_single_copies = sum(len(each.refreshes) for each in counters) == shards and not any(
+            index.has_search_replicas for index in resolution.indices
         )
         self.may_hide_writes = False
         self.read_at = -float("inf")

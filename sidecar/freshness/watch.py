@@ -5,7 +5,20 @@ from collections import deque
 from math import inf
 
 from sidecar.config.settings import IndexSettings, Settings
-from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Counters, Resolution, Stamp, StateVersion
+from sidecar.freshness.budget import Pace
+from sidecar.freshness.engine_clock import EngineClock
+from sidecar.freshness.tokens import (
+    LONGEST_LAG,
+    ChangeToken,
+    ClusterSettings,
+    Counters,
+    Resolution,
+    Resolved,
+    Stamp,
+    StateVersion,
+    dates_of,
+    may_name_a_date,
+)
 from sidecar.search.bypass import Reason
 from sidecar.search.date_math import period_number
 from sidecar.search.parts import digest
@@ -14,6 +27,8 @@ from sidecar.search.targets import Target
 _MAX_AGE = {True: 300.0, False: 86400.0}
 # How late a scheduled refresh may run.
 _REFRESH_SLACK = 1.0
+# How long a node may take to apply a cluster state, unless it is seen to take longer.
+_USUAL_LAG = 1.0
 
 
 class Rules:
@@ -64,14 +79,21 @@ class Watch:
         self.rules = Rules(settings, target, None)
         self.token: ChangeToken | None = None
         """The last one read, however long ago."""
+        self.resolved: Resolved | None = None
         self.state: StateVersion | None = None
+        self.pace = Pace()
+        self.is_polled = False
+        """Whether its searches repay polls."""
+        self.refused_at = -inf
+        """When it was last refused a reading, as they did not repay one."""
+        self.engine_clock, self.needs_clock = EngineClock(), False
         self.failure: str | None = None
         self.logged_failure: str | None = None
         self.retry_after = 0.0
         self.slow_readings = 0
         self.composable_searches = 0
         """How many have lately found their lists caught up, and have not been spent on a reading."""
-        self.used_at = self.changed_at = -inf
+        self.used_at = self.changed_at = self.stamped_at = -inf
         self.read_at = -inf
         """When the last reading, or attempt at one, began."""
         self.read_after_writes = self.read_after_other_writes = -1
@@ -84,10 +106,16 @@ class Watch:
         self._idle_after = inf
         self._asleep_before = -inf
         self._fingerprint = b""
+        self._dates: frozenset[str] = frozenset()
+        self._meaning_moved_at = self._settings_moved_at = -inf
 
     def configure(self, settings: Settings) -> None:
-        self._settings, self.state = settings, None
+        self._settings, self.state, self.resolved = settings, None, None
         self.rules = Rules(settings, self.target, self.token.resolution if self.token else None)
+
+    @property
+    def is_relayed(self) -> bool:
+        return self.refused_at > self.read_at
 
     @property
     def names(self) -> list[str]:
@@ -99,7 +127,7 @@ class Watch:
     def fingerprint(self) -> bytes:
         """The latest reading as a value, which another process gets too if nothing has changed."""
         if not self._fingerprint and (token := self.token) is not None:
-            indices = [(index.uuid, index.version) for index in token.resolution.indices]
+            indices = [(index.uuid, index.version, sorted(index.copies)) for index in token.resolution.indices]
             counters = [
                 (sorted(c.refreshes), sorted(c.writes) if self._idle_after < inf else ()) for c in token.counters
             ]
@@ -113,15 +141,9 @@ class Watch:
         self._asleep_before = -inf
         return Stamp(self.token)
 
-    def record(
-        self,
-        state: StateVersion,
-        settings: ClusterSettings,
-        resolution: Resolution,
-        counters: list[Counters],
-        now: float,
-    ) -> None:
+    def record(self, resolved: Resolved, settings: ClusterSettings, counters: list[Counters], now: float) -> None:
         """Take in a reading that began at `read_at` and has ended `now`."""
+        state, resolution = resolved.state, resolved.resolution
         token = self.token
         written = token is None or [old.writes for old in token.counters] != [new.writes for new in counters]
         if token is None or not token.still_holds(settings, resolution, counters):
@@ -130,14 +152,17 @@ class Watch:
                 self._idle_after = min(
                     (i.idle_after for i in resolution.indices if i.idle_after is not None), default=inf
                 )
+                self._dates = dates_of(resolution.indices)
+            if token is not None and _meaning(resolution) != _meaning(token.resolution):
+                self._meaning_moved_at = now
+            if token is not None and settings != token.settings:
+                self._settings_moved_at = now
             token = self.token = ChangeToken(settings, resolution, counters)
             self.changed_at = now
         else:
             token.may_hide_writes |= written and self._idle_after < inf
             if self._may_have_come_and_gone(state, resolution):
-                self.voided_at = now
-                for stamp in self._stamps:
-                    stamp.void = True
+                self._void(now)
         if written:
             self._asleep_before = now + settings.default_refresh_interval + _REFRESH_SLACK - self._idle_after
         elif not token.may_hide_writes:
@@ -146,7 +171,26 @@ class Watch:
         token.read_at, self._fingerprint = self.read_at, b""
         self._stamps.append(Stamp(token))
         self._version = state.version
-        self.state, self.failure, self.retry_after = state, None, 0.0
+        self.resolved, self.state, self.failure, self.retry_after = resolved, state, None, 0.0
+
+    def allow_for_lag(self, late_reply_at: float, now: float) -> None:
+        """Before a reading is taken in. Searches since the last may have gone to a node that had not seen a change."""
+        if self.token is None:
+            return
+        read_at = self.token.read_at
+
+        def may_lag_behind(moved_at: float) -> bool:
+            return read_at < min(max(moved_at, late_reply_at) + _USUAL_LAG, moved_at + LONGEST_LAG)
+
+        if may_lag_behind(self._meaning_moved_at):
+            self.purged_at = max(self.purged_at, now)
+        elif may_lag_behind(self._settings_moved_at):
+            self._void(now)
+
+    def _void(self, now: float) -> None:
+        self.voided_at = now
+        for stamp in self._stamps:
+            stamp.void = True
 
     def _may_have_come_and_gone(self, state: StateVersion, resolution: Resolution) -> bool:
         """An index can join an alias or a pattern and leave it again between two readings, without a trace."""
@@ -156,6 +200,7 @@ class Watch:
 
     def stamp(self, token: ChangeToken, fetched_at: float) -> Stamp:
         """For an answer that has just arrived, and was asked for at `fetched_at` under `token`."""
+        self.stamped_at = time.monotonic()
         return self._stamps[-1] if token is self.token and fetched_at > self.voided_at else _voided(token)
 
     def holds(self, stamp: Stamp, fetched_at: float, now: float) -> bool:
@@ -171,11 +216,17 @@ class Watch:
         return fetched_at > self._asleep_before or now < fetched_at + self._idle_after
 
     def period_number(self, period: int) -> int | None:
-        """Which period of so many seconds a rounded `now` is in. None near a boundary."""
-        return period_number(period, time.time())
+        """Which period of so many seconds a rounded `now` is in. None near a boundary, or if the time is unknown."""
+        self.needs_clock, now = True, time.monotonic()
+        offset = self.engine_clock.offset(now)
+        return None if offset is None else period_number(period, now + offset.seconds, offset.margin)
 
     def reads_clock(self, clock_fields: frozenset[str]) -> bool:
-        return self.token is not None and any(i.has_date_among(clock_fields) for i in self.token.resolution.indices)
+        return may_name_a_date(clock_fields, self._dates)
+
+
+def _meaning(resolution: Resolution) -> object:
+    return [index.schema.generation for index in resolution.indices], resolution.aliases_in_use
 
 
 def _voided(token: ChangeToken) -> Stamp:

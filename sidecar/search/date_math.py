@@ -6,8 +6,8 @@ _HOUR = 3600
 _DAY = 24 * _HOUR
 # Every named time zone's offset is a multiple of this.
 _QUARTER_HOUR = 900
-# In seconds. So near a boundary, the engine's clock may be on its other side.
-_CLOCK_SKEW = 10
+# In seconds. It is for the time until the engine gets a search, and for nodes whose clocks were not read.
+_LEEWAY = 10
 # Up to the first rounding it moves by whole hours at least. What follows no longer depends on the clock.
 _ROUNDED = re.compile(
     rb'("(?:gt|gte|lt|lte|from|to|origin|min|max)":)"now((?:[+-][0-9]*[yMwdhH])*/[yMwdhH])(?:[+/-][0-9]*[yMwdhHms])*"'
@@ -24,7 +24,7 @@ def without_rounded_now(body: bytes) -> tuple[bytes, int]:
     return _ROUNDED.sub(rb"\g<1>0", body), period
 
 
-def period_number(period: int, now: float) -> int | None:
-    """`now` is in seconds since the epoch. None near a boundary."""
+def period_number(period: int, now: float, margin: float = 0) -> int | None:
+    """`now` is the engine's time in seconds since the epoch, give or take the margin. None near a boundary."""
     number, elapsed = divmod(now, period)
-    return int(number) if _CLOCK_SKEW <= elapsed <= period - _CLOCK_SKEW else None
+    return int(number) if min(elapsed, period - elapsed) >= _LEEWAY + margin else None

@@ -23,6 +23,11 @@ class Target(Struct, frozen=True, gc=False, cache_hash=True):
     def names(self) -> list[str]:
         return self.expression.split(",")
 
+    @property
+    def patterns(self) -> list[str]:
+        """Its names with * for `_all`, which to the cluster state means hidden indices too."""
+        return ["*" if name == "_all" else name for name in self.names]
+
 
 class Window(NamedTuple):
     start: int
