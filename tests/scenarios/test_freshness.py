@@ -3,6 +3,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from aiohttp import web
 
 from tests.support.gateway import Hold, refusal
 from tests.support.http import eventually, wait_one_poll
@@ -171,11 +172,15 @@ def test_a_cluster_setting_renews_the_answer(proxy, catalog):
         proxy.ok("PUT", "/_cluster/settings", {"transient": {"search.allow_expensive_queries": None}})
 
 
-def test_reloadable_analyzers_bypass_unless_reloads_pass_through(proxy, start_proxy, make_index):
+def test_reloadable_analyzers_bypass_unless_reloads_pass_through(proxy, gateway, start_proxy, make_index):
+    async def reload(seen):  # The node lacks the plugin that has this route.
+        return web.json_response({}) if "_refresh_search_analyzers" in seen.url else None
+
+    gateway.before = reload
     synonyms = {"type": "synonym", "synonyms": ["red, rouge"], "updateable": True}
     index = make_index(analysis={"filter": {"same": synonyms}})
     assert proxy.search(index, RED).served == "fwd=bypass; detail=reloadable-analyzer"
-    trusting = start_proxy(freshness={"reloads_via_sidecar": True})
+    trusting = start_proxy(gateway.url, freshness={"reloads_via_sidecar": True})
     trusting.warm(index, RED)
     trusting.send("POST", f"/_plugins/_refresh_search_analyzers/{index}")
     assert trusting.search(index, RED).served == "fwd=miss"

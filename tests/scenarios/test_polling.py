@@ -320,4 +320,5 @@ def test_lists_come_from_a_search_replica_where_there_is_one(engine, gateway, st
     editing(gateway, books, add_writer)
     proxy = start_proxy(gateway.url, altered=["eager"]).with_kernels()
     agreed_until(COMPOSED, proxy, engine, books, lambda: match("river stone"))
-    assert not [seen.url for seen in gateway.seen if "writer" in seen.url]
+    pinned = [seen.url for seen in gateway.seen if "_only_nodes" in seen.url]
+    assert pinned and not any("writer" in url for url in pinned)
