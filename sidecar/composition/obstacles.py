@@ -11,8 +11,6 @@ def obstacle_of(attempt: Attempt) -> str:
     resolution, parts = attempt.token.resolution, attempt.parts
     if parts.obstacle:
         return parts.obstacle
-    if attempt.baseline.phases is None:
-        return "the engine's answers have members that are not known here"
     if not attempt.lookup.watch.rules.composition:
         return "`composition.enabled` is off"
     if len(resolution.indices) != 1 or resolution.is_routed:
@@ -27,6 +25,8 @@ def obstacle_of(attempt: Attempt) -> str:
         and not attempt.lookup.search.template.is_count
     ):
         return "`size: 0` under concurrent segment search, which may add `terminated_early`"
+    if attempt.baseline.phases is None:
+        return "the engine's answers have members that are not known here"
     if parts.highlight is not None and attempt.window.size > MAX_HITS:
         return f"it asks for more than {MAX_HITS} highlighted hits"
     if len(body) > settings.max_query_length:

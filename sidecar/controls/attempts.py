@@ -24,9 +24,8 @@ _CONTROL_SMOOTHING = 0.25
 _OUTLIER = 5
 # An answer's first hit starts within so many.
 _OPENING_BYTES = 500
-# Under concurrent segment search, `terminated_early` comes and goes. Such searches are told by the settings.
 _usual_opening = re.compile(
-    rb'\{(?:"count":\d+|"took":\d+,("phase_took":\{[^{}]*\},)?"timed_out":false(?:,"terminated_early":false)?),'
+    rb'\{(?:"count":\d+|"took":\d+,("phase_took":\{[^{}]*\},)?"timed_out":false),'
     rb'"_shards":\{[^{}]*\}(?:,"hits":|\})'
 ).match
 _NUMBER = re.compile(rb"(?<=:)\d+")
