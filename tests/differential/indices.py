@@ -110,8 +110,7 @@ def text_field(rng):
 
 def definition(rng):
     similarities = {"own": rng.choice(_SIMILARITIES)} | some_of(rng, {"default": _SIMILARITIES}, 0.25)
-    settings = {"number_of_shards": rng.choice([1, 1, 2, 3, 5]), "refresh_interval": -1}
-    settings |= {"analysis": analysis(rng), "similarity": similarities} | some_of(rng, SETTINGS, 0.08)
+    settings = {"analysis": analysis(rng), "similarity": similarities} | some_of(rng, SETTINGS, 0.08)
     part = {"type": rng.choice(["object", "object", "object", "nested"]), "properties": {"text": text_field(rng)}}
     properties = {
         "title": text_field(rng) | {"copy_to": "all"},
@@ -119,14 +118,29 @@ def definition(rng):
         "all": text_field(rng),
         "part": part,
         "tag": {"type": "keyword"} | some_of(rng, {"ignore_above": [1]}, 0.2),
-        "n": {"type": rng.choice(["long", "integer", "float"])},
         "kind": {"type": "keyword"} | some_of(rng, {"store": [True], "normalizer": ["lowercase"]}, 0.2),
-        "price": rng.choice([*({"type": kind} for kind in ("double", "float", "short")), _SCALED]),
+    }
+    sources = [{"excludes": ["title"]}, {"includes": ["body", "n"]}, {"enabled": False}]
+    drawn = plain_definition(rng)
+    drawn["settings"] |= settings
+    drawn["mappings"]["properties"] |= properties
+    drawn["mappings"] |= some_of(rng, {"_source": sources}, 0.1)
+    return drawn
+
+
+def plain_definition(rng):
+    """Nothing in it keeps the sidecar from answering."""
+    properties = {name: {"type": "text"} for name in ("title", "body", "all")} | {
+        "part": {"properties": {"text": {"type": "text"}}},
+        "tag": {"type": "keyword"},
+        "n": {"type": rng.choice(["long", "integer", "float"])},
+        "kind": {"type": "keyword"},
+        "price": rng.choice([*({"type": kind} for kind in ("double", "float", "short")), dict(_SCALED)]),
         "sold": {"type": "boolean"},
         "@timestamp": {"type": "date"},
     }
-    sources = [{"excludes": ["title"]}, {"includes": ["body", "n"]}, {"enabled": False}]
-    return {"settings": settings, "mappings": {"properties": properties} | some_of(rng, {"_source": sources}, 0.1)}
+    settings = {"number_of_shards": rng.choice([1, 1, 2, 3, 5]), "refresh_interval": -1}
+    return {"settings": settings, "mappings": {"properties": properties}}
 
 
 def document(rng):

@@ -1,11 +1,12 @@
 """Random templates. Most are of the kinds that the sidecar answers itself, or just beside them."""
 
 import json
+from dataclasses import dataclass, field
 
 from tests.differential.indices import TEXT_FIELDS, some_of
 
-_TEXT = "$TEXT"
-_FILTERS = [
+TEXT = "$TEXT"
+FILTERS = [
     {"term": {"tag": "a"}},
     {"terms": {"tag": ["a", "c"]}},
     {"range": {"n": {"lt": 3}}},
@@ -29,9 +30,9 @@ _HIGHLIGHT_OPTIONS = {
     "max_analyzer_offset": [10],
     "tags_schema": ["styled"],
 }
-_SORTS = [["_score"], ["_score", {"n": "desc"}], [{"n": "asc"}], [{"@timestamp": "desc"}], ["tag", "_doc"], ["_doc"]]
-_SORTS += [[{"price": "desc"}, "_score"], [{"kind": {"order": "desc", "missing": "_first"}}, "price"], ["kind"]]
-_SORTS += [{"_score": {"order": "desc"}}, ["_score", "kind"], [{"tag": "asc"}, "_score", {"kind": "desc"}]]
+SORTS = [["_score"], ["_score", {"n": "desc"}], [{"n": "asc"}], [{"@timestamp": "desc"}], ["tag", "_doc"], ["_doc"]]
+SORTS += [[{"price": "desc"}, "_score"], [{"kind": {"order": "desc", "missing": "_first"}}, "price"], ["kind"]]
+SORTS += [{"_score": {"order": "desc"}}, ["_score", "kind"], [{"tag": "asc"}, "_score", {"kind": "desc"}]]
 _RANGES = [{"to": 3}, {"from": 3, "to": 19.99}, {"from": 2.5, "key": "dear"}, {"from": 10, "to": 25}]
 _FUNCTIONS = [
     {"weight": 2, "filter": {"term": {"tag": "a"}}},
@@ -63,7 +64,7 @@ _SHOWN = {
     "timeout": ["1m"],
     "stored_fields": [["title"], ["*"], "kind"],
     "script_fields": [{}],
-    "post_filter": _FILTERS,
+    "post_filter": FILTERS,
 }
 _RARE = {
     "stats": [["group"]],
@@ -86,25 +87,44 @@ _PARAMETERS = {
 }
 
 
+@dataclass
 class Template:
-    def __init__(self, rng):
-        body = {"query": _query(rng)} | some_of(rng, _SHOWN, 0.12) | some_of(rng, _RARE, 0.03)
-        if rng.random() < 0.45:
-            names = rng.sample([*TEXT_FIELDS, "*"], rng.randint(1, 3))
-            body["highlight"] = {"fields": {name: {} for name in names}} | some_of(rng, _HIGHLIGHT_OPTIONS, 0.12)
-        if rng.random() < 0.2:
-            body |= {"sort": rng.choice(_SORTS)} | some_of(rng, {"query": _FILTERS}, 0.3)
-        if rng.random() < 0.3:
-            body["aggs"] = _aggregations(rng)
-        self.is_count = rng.random() < 0.06
-        self._json, self.size = json.dumps(body), rng.choice([0, 1, 3, 10, 10, 10, 30, 500])
-        self.parameters = some_of(rng, _PARAMETERS, 0.04)
+    search: dict
+    """Its body, with `TEXT` for the user's words."""
+    parameters: dict = field(default_factory=dict)
+    is_count: bool = False
 
     def body(self, text):
-        return json.loads(self._json.replace(_TEXT, json.dumps(text)[1:-1])) | {"size": self.size}
+        return json.loads(json.dumps(self.search).replace(TEXT, json.dumps(text)[1:-1]))
 
 
-def _aggregations(rng, depth=0):
+def template(rng):
+    body = {"query": _query(rng)} | some_of(rng, _SHOWN, 0.12) | some_of(rng, _RARE, 0.03)
+    if rng.random() < 0.45:
+        body["highlight"] = highlight(rng, rng.sample([*TEXT_FIELDS, "*"], rng.randint(1, 3)))
+    if rng.random() < 0.2:
+        body |= {"sort": rng.choice(SORTS)} | some_of(rng, {"query": FILTERS}, 0.3)
+    if rng.random() < 0.3:
+        body["aggs"] = aggregations(rng)
+    body["size"] = rng.choice([0, 1, 3, 10, 10, 10, 30, 500])
+    return Template(body, some_of(rng, _PARAMETERS, 0.04), rng.random() < 0.06)
+
+
+def plain_template(rng):
+    """Nothing in it keeps the sidecar from answering."""
+    return Template({"query": plain_clause(rng), "size": rng.choice([1, 3, 10, 10, 30])})
+
+
+def plain_clause(rng):
+    matches = [{"match": {name: TEXT}} for name in ("title", "body", "body")]
+    return rng.choice([*matches, {"multi_match": {"query": TEXT, "fields": ["title^2", "body"]}}])
+
+
+def highlight(rng, names, option_chance=0.12):
+    return {"fields": {name: {} for name in names}} | some_of(rng, _HIGHLIGHT_OPTIONS, option_chance)
+
+
+def aggregations(rng, depth=0):
     def one():
         number, any_field = (
             rng.choice(["n", "price"]),
@@ -116,12 +136,12 @@ def _aggregations(rng, depth=0):
         ranges = {"ranges": rng.sample(_RANGES, rng.randint(1, 3))} | some_of(rng, {"keyed": [True]}, 0.3)
         metrics = [{name: {"field": number}} for name in ("stats", "sum", "avg", "value_count")]
         metrics += [{name: {"field": rng.choice([number, "@timestamp"])}} for name in ("min", "max")]
-        buckets = [{"terms": terms}] * 3 + [{"filter": rng.choice([*_FILTERS, *_FACET_FILTERS])}]
+        buckets = [{"terms": terms}] * 3 + [{"filter": rng.choice([*FILTERS, *_FACET_FILTERS])}]
         buckets += [{"histogram": {"field": number} | steps}, {"range": {"field": number} | ranges}]
         if rng.random() < 0.3:
             return rng.choice(metrics)
         return rng.choice(buckets) | (
-            {"aggs": _aggregations(rng, depth + 1)} if depth < 2 and rng.random() < 0.3 else {}
+            {"aggs": aggregations(rng, depth + 1)} if depth < 2 and rng.random() < 0.3 else {}
         )
 
     return {name: one() for name in rng.sample(["one", "two", "é"], rng.randint(1, 2))}
@@ -134,32 +154,32 @@ def _query(rng, depth=0):
     match rng.choice(["bool"] * 5 + ["dis_max", "function_score", "filter"] + ["text"] * 12) if depth < 2 else "text":
         case "bool":
             scoring = {kind: inner(2) for kind in ("must", "should")}
-            whole = [{"constant_score": {"filter": rng.choice(_FILTERS), "boost": rng.choice([0, 1.5])}}, *_FILTERS]
+            whole = [{"constant_score": {"filter": rng.choice(FILTERS), "boost": rng.choice([0, 1.5])}}, *FILTERS]
             scoring[rng.choice(["must", "should"])] += [rng.choice([*whole, {"term": {"body": "stone"}}])] * (
                 rng.random() < 0.3
             )
             others = {
-                "filter": [*_FILTERS, {"match_all": {}}],
-                "must_not": _FILTERS,
+                "filter": [*FILTERS, {"match_all": {}}],
+                "must_not": FILTERS,
                 "minimum_should_match": [1, 1, 2, 0],
             }
             return {"bool": scoring | some_of(rng, others, 0.3) | some_of(rng, {"boost": [2, 0.7]}, 0.1)}
         case "dis_max":
             options = some_of(rng, {"tie_breaker": [0.3, 1], "boost": [3]}, 0.4)
-            return {"dis_max": {"queries": [_text(rng), *inner(2)]} | options}
+            return {"dis_max": {"queries": [text_clause(rng), *inner(2)]} | options}
         case "function_score":
             modes = {"boost_mode": ["sum", "replace"], "score_mode": ["sum", "max", "first"], "max_boost": [1.5]}
             functions = {"functions": rng.sample(_FUNCTIONS, rng.randint(1, 2))}
             return {"function_score": {"query": _query(rng, depth + 1)} | functions | some_of(rng, modes, 0.3)}
         case "filter":
-            return {"bool": {"filter": [_text(rng), *rng.sample(_FILTERS, rng.randint(0, 1))]}}
-    return _text(rng)
+            return {"bool": {"filter": [text_clause(rng), *rng.sample(FILTERS, rng.randint(0, 1))]}}
+    return text_clause(rng)
 
 
-def _text(rng):
+def text_clause(rng):
     names = [*TEXT_FIELDS * 3, "tag", "kind", "n", "unmapped", "*", "bo*", "*.other"]
     fields = [name + rng.choice(["", "", "^2", "^0.3"]) for name in dict.fromkeys(rng.sample(names, rng.randint(0, 3)))]
-    options = {"query": _TEXT} | some_of(rng, {"boost": [2, 0.7], "minimum_should_match": _MINIMUMS}, 0.15)
+    options = {"query": TEXT} | some_of(rng, {"boost": [2, 0.7], "minimum_should_match": _MINIMUMS}, 0.15)
     options |= some_of(rng, {"analyzer": ["standard", "english", "own"], "lenient": [True]}, 0.1)
     fuzzy = {"fuzziness": rng.choice(["AUTO", "auto:4,8", 0, 1, "2"])} | some_of(rng, _FUZZY, 0.2)
     fuzzy, operator = fuzzy if rng.random() < 0.35 else {}, rng.choice(["or", "or", "and"])
@@ -175,8 +195,8 @@ def _text(rng):
             may_be_fuzzy = kind in ("best_fields", "most_fields", "bool_prefix")
             return {"multi_match": options | {"fields": fields, "operator": operator} | (fuzzy if may_be_fuzzy else {})}
         case "phrase":
-            options = {"query": _TEXT} | some_of(rng, {"slop": [1, 4], "boost": [3]}, 0.3)
+            options = {"query": TEXT} | some_of(rng, {"slop": [1, 4], "boost": [3]}, 0.3)
             return {rng.choice(["match_phrase", "match_phrase_prefix"]): {rng.choice(TEXT_FIELDS): options}}
         case parser:
-            options |= some_of(rng, _OF_SYNTAX, 0.2) | some_of(rng, {"query": [f"({_TEXT})"]}, 0.2)
+            options |= some_of(rng, _OF_SYNTAX, 0.2) | some_of(rng, {"query": [f"({TEXT})"]}, 0.2)
             return {parser: options | {"fields": fields, "default_operator": operator}}

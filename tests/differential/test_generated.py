@@ -1,13 +1,25 @@
 import pytest
 
-from tests.differential.trials import Tally, Trial, eager_sidecars
+from tests.differential.oddities import ODDITIES
+from tests.differential.sidecars import eager_sidecars
+from tests.differential.tally import Tally
+from tests.differential.trials import Trial
 from tests.engines.nodes import WITH_REPLICAS
+
+
+def _oddities_of(seed, trials):
+    """The first trial has none, the second has those of the network, and the others share the rest."""
+    if seed < 2:
+        return [each for each in ODDITIES if seed and each.delay_chance is not None]
+    return [each for each in ODDITIES if each.delay_chance is None][seed - 2 :: trials - 2]
 
 
 @pytest.mark.differential
 def test_random_indices_searches_and_writes_give_the_engines_answers(engine, engine_name, pytestconfig):
     tally, replicas = Tally(), int(engine_name in WITH_REPLICAS)
-    with eager_sidecars(engine.url) as proxies:
-        for seed in range(8 if pytestconfig.getoption("--engine") else 4):
-            Trial(seed, engine, proxies, tally, replicas).run()
-    assert not tally.failures()[:1]
+    trials = 8 if pytestconfig.getoption("--engine") else 4
+    with eager_sidecars(engine.url) as sidecars:
+        for seed in range(trials):
+            oddities = _oddities_of(seed, trials)
+            Trial(seed, oddities, engine, sidecars, tally, replicas).run(length=80)
+        assert not (tally.failures() + sidecars.faults())[:1]

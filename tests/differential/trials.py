@@ -1,176 +1,179 @@
 """One trial: a random cluster and index, then searches and writes, with each search held against the engine."""
 
-import json
 import random
-import tempfile
 import time
-from collections import Counter
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
+from functools import partial
+from operator import methodcaller
 from urllib.parse import urlencode
 
-from tests.conftest import Proxy
-from tests.differential import indices
-from tests.differential.searches import Template
-from tests.support.composing import approximately
-from tests.support.forked import forked_sidecar
-from tests.support.http import ndjson
+from tests.differential import indices, searches
+from tests.differential.comparison import difference
+from tests.differential.corpus import Corpus, send
+from tests.differential.oddities import ODDITIES
+from tests.differential.sidecars import POLL_SECONDS
+from tests.differential.tally import WrongAnswer
 
-_POLL_SECONDS = 0.05
-_SEARCHES = 120
 _DRAWS = 12
-_WRITE_CHANCE = 0.025
-_ALWAYS = {"verification": {"share": 0}, "freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}
-_VARIANTS = [
-    {"prefetch": {"pages": 1}},
-    {"prefetch": {"pages": 3}},
-    {"prefetch": {"pages": 2}, "snippets": {"bulk_load": False}, "composition": {"scripts": False, "memory": "100KB"}},
-    {"workers": 2, "store": {"size": "4MB"}, "query_log": {"enabled": False}},
-]
-# Of all answers: from any store, and by each technique. With fewer, agreement would show little.
-_LEAST_SHARES = {"": 0.35, "composed": 0.1, "result": 0.05, "prefetched": 0.01, "snippets": 0.002}
+_ODD_TEMPLATES = 12
+_CHANGE_CHANCE, _ODD_CHANGE_CHANCE = 0.025, 0.06
+_CHANGES = ["documents"] * 5 + ["one writer", "merge", "mapping", "analysis", "block", "cluster"]
+# Seeds go through the oddities in turn, and then through so many trials without any.
+_ORDINARY_TRIALS = 5
+_SECOND_ODDITY_CHANCE = 0.25
+# `explain` says this of a search that it cannot judge yet.
+_TOO_EARLY = ("token cannot be read", "must first answer")
 
 
-class Tally:
-    def __init__(self):
-        self.served, self.wrong, self.trials = Counter(), [], 0
-
-    def share_local(self, technique=""):
-        local = (
-            count for way, count in self.served.items() if way.startswith(("hit", "fwd=partial")) and technique in way
-        )
-        return sum(local) / max(self.served.total(), 1)
-
-    def failures(self):
-        few = [name or "any technique" for name, least in _LEAST_SHARES.items() if self.share_local(name) < least]
-        return self.wrong + [f"too few answers by {name}: {dict(self.served)}" for name in few]
-
-
-@contextmanager
-def eager_sidecars(engine_url):
-    """Every exact technique is forced on. Probation and all other checks are off."""
-    with ExitStack() as stack:
-        folder = {"state_dir": stack.enter_context(tempfile.TemporaryDirectory())}
-        variants = [_ALWAYS | each | (folder if "store" in each else {}) for each in _VARIANTS]
-        running = [forked_sidecar(engine_url, each, ["eager"]) for each in variants]
-        proxies = [Proxy(stack.enter_context(each)) for each in running]
-        yield [proxy.with_kernels() for proxy in proxies]
-        for proxy in proxies:
-            assert "Traceback" not in (log := proxy.log.read_text()), log[max(log.find("Traceback") - 200, 0) :][:3000]
+def oddities_of(seed):
+    rng, turn = random.Random(f"{seed} oddities"), seed % (len(ODDITIES) + _ORDINARY_TRIALS)
+    first = ODDITIES[turn : turn + 1]
+    second = [rng.choice(ODDITIES)] if first and rng.random() < _SECOND_ODDITY_CHANCE else []
+    return list(dict.fromkeys([*first, *second]))
 
 
 class Trial:
-    def __init__(self, seed, engine, proxies, tally, replicas=0):
-        self._rng, self._engine, self._proxy = random.Random(seed), engine, proxies[seed % len(proxies)]
-        self._seed, self._tally, self._replicas = seed, tally, replicas
-        self._index = self._target = f"trial-{seed}"
-        self._cluster_settings, self._history = {}, []
+    """Its seed decides all that it writes and asks. Each part draws by itself, so that none shifts the others."""
 
-    def run(self):
+    def __init__(self, seed, oddities, engine, sidecars, tally, replicas=0):
+        self._seed, self._engine, self._tally, self._replicas = seed, engine, tally, replicas
+        self._rng, self._answers = self._random("visits"), 0
+        self._oddities = [kind(self._random(kind.__name__)) for kind in oddities]
+        self._odd_changes = [change for each in self._oddities for change in each.changes]
+        delay_chances = [each.delay_chance for each in self._oddities if each.delay_chance is not None]
+        self._proxy, self._network = sidecars.for_trial(seed, is_behind_network=bool(delay_chances)), sidecars.network
+        self._network.begin(seed, max(delay_chances, default=0))
+        is_plain = bool(oddities) and self._random("plainness").random() < 0.7
+        self._corpus = Corpus(f"trial-{seed}", self._random("corpus"), self._oddities, is_plain=is_plain)
+
+    def run(self, length=120):
+        rng, visits = self._rng, []
         try:
-            self._create()
-            templates = [Template(self._rng), self._composable_template(), self._composable_template()]
-            texts = [indices.text(self._rng, 4) for _ in range(6)]
-            visits = []
-            for _ in range(_SEARCHES):
-                if self._rng.random() < _WRITE_CHANCE:
-                    self._change()
-                    for visit in visits[-6:] + visits[:6]:
+            has_spare = any(change.startswith("alias") for change in self._odd_changes)
+            self._corpus.create(self._proxy, self._replicas, has_spare=has_spare)
+            self._wait_for_replicas()
+            templates, texts = self._templates(), [self._text(rng, 4) for _ in range(6)]
+            for _ in range(length):
+                if visits and rng.random() < (_ODD_CHANGE_CHANCE if self._odd_changes else _CHANGE_CHANCE):
+                    self._change(rng.choice(self._odd_changes * 6 + _CHANGES), visits[-3:])
+                    for visit in visits[-5:] + visits[:5]:
                         self._visit(*visit)
-                text = self._rng.choice(texts) if self._rng.random() < 0.4 else indices.text(self._rng, 5)
-                visits.append((self._rng.choice(templates), text))
+                visits.append((rng.choice(templates), rng.choice(texts) if rng.random() < 0.4 else self._text(rng, 5)))
                 self._visit(*visits[-1])
         finally:
-            self._set_for_cluster({})
-            self._engine.send("DELETE", f"/{self._index}")
+            self._corpus.delete(self._proxy)
             self._tally.trials += 1
 
-    def _composable_template(self):
+    def _random(self, purpose):
+        return random.Random(f"{self._seed} {purpose}")
+
+    def _text(self, rng, most):
+        words = indices.text(rng, most).split(" ")
+        for oddity in self._oddities:
+            oddity.edit_words(words)
+        return " ".join(words)
+
+    def _templates(self):
+        rng, composable = self._random("templates"), self._composable_template(self._random("composable"))
+        if not self._oddities:
+            return [searches.template(rng), composable, self._composable_template(self._random("another"))]
+        templates = [composable]
+        for number in range(_ODD_TEMPLATES):
+            templates.append(odd := deepcopy(composable) if rng.random() < 0.2 else searches.plain_template(rng))
+            self._oddities[number % len(self._oddities)].edit_search(odd.search)
+        return templates
+
+    def _composable_template(self, rng):
         """By the sidecar's own word, if a few draws find one. What it leaves to the engine cannot be wrong."""
         for _ in range(_DRAWS):
-            template = Template(self._rng)
-            asked = f"/{self._target}/_search?{urlencode(template.parameters)}", template.body("stone")
-            if self._proxy.send("POST", *asked).status == 200:
-                why = " ".join(self._proxy.admin.ok("POST", f"/explain{asked[0]}", template.body("dune")).json["why"])
-                if "Composition" in why and "does not take" not in why:
-                    break
+            why = self._explanation(template := searches.template(rng))
+            if "Composition" in why and "does not take" not in why:
+                break
         return template
 
-    def _create(self):
-        rng, status = self._rng, None
-        while status != 200:
-            definition = indices.definition(rng)
-            definition["settings"]["number_of_replicas"] = self._replicas
-            status = self._proxy.send("PUT", f"/{self._index}?wait_for_active_shards=all", definition).status
-        self._history.append(definition)
-        self._is_routed, self._keys = rng.random() < 0.15, rng.choice([5, 60, 60, 400])
-        for _ in range(rng.randint(1, 3)):
-            self._write_documents(self._proxy, self._keys // 2)
-        if rng.random() < 0.15:
-            self._target = f"{self._index}-alias"
-            self._history.append(alias := indices.some_of(rng, {"filter": [{"range": {"n": {"lt": 3}}}]}, 0.7))
-            self._proxy.ok("PUT", f"/{self._index}/_alias/{self._target}", alias or None)
-        self._set_for_cluster(indices.some_of(rng, indices.CLUSTER_SETTINGS, 0.04))
-        self._wait_for_replicas()
+    def _explanation(self, template):
+        path = f"/{self._corpus.target}/_search?{urlencode(template.parameters)}"
+        for text in indices.WORDS[:5]:
+            if self._proxy.send("POST", path, template.body(text)).status != 200:
+                return ""
+            why = " ".join(self._proxy.admin.ok("POST", f"/explain{path}", template.body("stone")).json["why"])
+            if not any(words in why for words in _TOO_EARLY):
+                break
+        return why
 
-    def _write_documents(self, client, count):
-        rng, lines = self._rng, []
-        for key in (rng.randrange(self._keys) for _ in range(count)):
-            target = {"_id": f"é{key}"} | ({"routing": f"r{key % 3}"} if self._is_routed else {})
-            lines += [{"delete": target}] if rng.random() < 0.1 else [{"index": target}, indices.document(rng)]
-        client.send("POST", f"/{self._index}/_bulk?refresh=true", ndjson(lines))
-
-    def _change(self):
-        rng, index = self._rng, self._index
+    def _change(self, kind, visits):
+        rng, corpus = self._rng, self._corpus
         client = rng.choice([self._proxy, self._proxy, self._engine])
-        self._history.append(
-            kind := rng.choice(["documents"] * 5 + ["merge", "mapping", "analysis", "block", "cluster"])
-        )
-        if kind == "documents":
-            self._write_documents(client, rng.choice([1, 1, 10]))
-        elif kind == "merge":
-            client.send("POST", f"/{index}/_forcemerge?max_num_segments=1")
-            client.send("POST", f"/{index}/_refresh")
-        elif kind == "mapping":
-            body = self._history[0]["mappings"]["properties"]["body"] | {"fields": {"other": indices.text_field(rng)}}
-            self._history.append(body)
-            client.send("PUT", f"/{index}/_mapping", {"properties": {"body": body}})
-        elif kind == "analysis":
-            self._history.append(analysis := indices.analysis(rng))
-            client.send("POST", f"/{index}/_close")
-            client.send("PUT", f"/{index}/_settings", {"analysis": analysis})
-            client.send("POST", f"/{index}/_open?wait_for_active_shards=all")
-        elif kind == "block":
-            client.send("PUT", f"/{index}/_settings", {"blocks.write": rng.random() < 0.7})
-        else:
-            self._set_for_cluster(indices.some_of(rng, indices.CLUSTER_SETTINGS, 0.15))
+        asks = [self._search(template.body(text), template.parameters) for template, text in visits]
+        match kind:
+            case "documents":
+                send(client, corpus.documents(rng.choice([1, 1, 10, 25])))
+            case "merge" | "mapping" | "analysis" | "block":
+                send(client, getattr(corpus, kind)())
+            case "cluster":
+                send(client, corpus.cluster_settings(0.15))
+            case "one writer":  # One document is in one shard, so the engine shows no state in between.
+                self._search_during(partial(send, client, corpus.documents(1)), asks)
+            case "alias":
+                self._search_during(partial(send, client, corpus.alias_swap()), asks)
+            case "alias on some nodes":
+                self._search_during(partial(self._send_while_nodes_lag, client, corpus.alias_swap()), asks)
+                send(self._proxy, corpus.documents(10))
+            case "many writers":
+                self._write_at_once([corpus.documents(3) for _ in range(4)], asks)
+                client = self._engine
         self._wait_for_replicas()
-        time.sleep(_POLL_SECONDS * (client is self._engine))
+        time.sleep(POLL_SECONDS * (client is self._engine or kind == "alias on some nodes"))
+
+    def _send_while_nodes_lag(self, client, requests):
+        with self._network.lagging(self._random(f"lag {len(self._corpus.history)}")):
+            send(client, requests)
+
+    def _search_during(self, write, asks):
+        """Each answer must be the engine's, from before the write or from after it."""
+        before, meanwhile = [ask(self._engine) for ask in asks], []
+        with ThreadPoolExecutor(1) as pool:
+            writing = pool.submit(write)
+            while not writing.done():
+                meanwhile.append([ask(self._proxy) for ask in asks])
+            writing.result()
+        self._wait_for_replicas()
+        for answers in meanwhile:
+            for ask, proxied, earlier in zip(asks, answers, before, strict=True):
+                if difference(proxied, earlier):
+                    self._judge(ask, proxied, ask(self._engine), is_during_a_write=True)
+
+    def _write_at_once(self, writes, asks):
+        """The states in between are unknown. What counts is that nothing of them is left afterwards."""
+        with ThreadPoolExecutor(len(writes)) as pool:
+            clients = [self._proxy, self._engine] * len(writes)
+            writers = [pool.submit(send, client, write) for client, write in zip(clients, writes, strict=False)]
+            while not all(writer.done() for writer in writers):
+                for ask in asks:
+                    ask(self._proxy)
+            for writer in writers:
+                writer.result()
 
     def _wait_for_replicas(self):
         """Those that are sent their segments change by themselves a little later."""
         time.sleep(0.4 * self._replicas)
 
-    def _set_for_cluster(self, settings):
-        """One at a time, since each engine knows only some. A block is set last, and must be lifted first."""
-        lifted = dict.fromkeys(reversed(self._cluster_settings))
-        for name, value in [*lifted.items(), *settings.items()]:
-            self._proxy.send("PUT", "/_cluster/settings", {"persistent": {name: value}})
-        self._cluster_settings = settings
-
     def _visit(self, template, text):
         """One user's search, and the pages that they turn."""
-        rng, body = self._rng, template.body(text)
+        rng, body, target = random.Random(self._rng.random()), template.body(text), self._corpus.target
         if rng.random() < 0.08:
-            items = [({"index": self._target}, each) for each in (body, template.body(indices.text(rng, 3)))]
-            self._compare(lambda client: client.msearch(items), items)
+            items = [({"index": target}, each) for each in (body, template.body(indices.text(rng, 3)))]
+            self._compare(methodcaller("msearch", items))
             return
         if template.is_count:
-            counted = {"query": body["query"]}
-            self._compare(lambda client: client.send("POST", f"/{self._target}/_count", counted), counted)
+            self._compare(methodcaller("send", "POST", f"/{target}/_count", {"query": body["query"]}))
             return
-        params = f"?{urlencode(template.parameters)}" if template.parameters else ""
+        headers = {}
+        for oddity in self._oddities:
+            oddity.edit_headers(headers)
         while True:
-            direct = self._compare(lambda client: client.search(self._target, body, params), [body, params])  # noqa: B023
+            direct = self._compare(self._search(body, template.parameters, headers))
             hits = direct.json["hits"]["hits"] if direct.status == 200 else []
             if not hits or rng.random() < 0.75:
                 return
@@ -179,22 +182,30 @@ class Trial:
             elif "search_after" not in body:
                 body = body | {"from": body.get("from", 0) + body["size"], "size": rng.choice([body["size"]] * 3 + [2])}
 
-    def _compare(self, ask, described):
+    def _search(self, body, parameters, headers=None):
+        params = f"?{urlencode(parameters)}" if parameters else ""
+        return methodcaller("search", self._corpus.target, body, params, headers)
+
+    def _compare(self, ask):
         proxied, direct = ask(self._proxy), ask(self._engine)
         self._tally.served[proxied.served] += 1
-        # The engine itself varies in some answers, such as which shard fails first.
-        if not _agree(proxied, direct) and not any(_agree(proxied, ask(self._engine)) for _ in range(5)):
-            facts = {"seed": self._seed, "served": proxied.served, "search": described}
-            facts |= {"cluster": self._cluster_settings, "history": self._history}
-            self._tally.wrong.append(json.dumps(facts | {"sidecar": proxied.json, "engine": direct.json}))
+        self._answers += 1
+        self._judge(ask, proxied, direct)
         return direct
 
-
-def _agree(proxied, direct):
-    if proxied.status != direct.status or direct.status != 200:
-        return proxied.status == direct.status
-    ours, engines = (each.answer.get("responses", [each.answer]) for each in (proxied, direct))
-    return all(
-        one["status"] == other["status"] if "error" in other else one == approximately(other)
-        for one, other in zip(ours, engines, strict=True)
-    )
+    def _judge(self, ask, proxied, direct, *, is_during_a_write=False):
+        # The engine itself varies in some answers, such as which shard fails first.
+        if (place := difference(proxied, direct)) and all(difference(proxied, ask(self._engine)) for _ in range(5)):
+            wrong = WrongAnswer(
+                seed=self._seed,
+                oddities=[type(each).__name__ for each in self._oddities],
+                number=self._answers,
+                place=place,
+                served=proxied.served,
+                is_during_a_write=is_during_a_write,
+                search=repr(ask).removeprefix("operator.methodcaller"),
+                sidecar=proxied.body.decode(errors="replace"),
+                engine=direct.body.decode(errors="replace"),
+                history=list(self._corpus.history),
+            )
+            self._tally.wrong.append(wrong)

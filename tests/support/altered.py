@@ -25,8 +25,10 @@ def eager():
     from sidecar.composition.columns import loader
     from sidecar.composition.following import demand
     from sidecar.controls.payoff import Payoff
+    from sidecar.freshness import budget
     from sidecar.snippets import document_loader, hit_renderer
 
+    _replace(budget, _SEARCHES_A_POLL=0, _LEAST_RATE=0, _SEARCHES_A_READING=1)
     _replace(Payoff, pause=lambda *_: None)
     _replace(demand, _START_SECONDS=0, _SECONDS_A_DOCUMENT=0, _REFRESH_SECONDS=0, _SECONDS_A_WRITE=0)
     _replace(document_loader, _SECONDS_A_BYTE=0, _SECONDS_A_DOCUMENT=0, _UPKEEP_SECONDS=0)

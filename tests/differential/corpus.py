@@ -1,0 +1,106 @@
+"""What one trial searches: a random index on a cluster with random settings, and the writes that change them."""
+
+from tests.differential import indices
+from tests.support.http import ndjson
+
+_DRAWS = 50
+
+
+class Corpus:
+    """A write is drawn as a list of requests, so that the trial can choose who sends them, and when."""
+
+    def __init__(self, name, rng, oddities, *, is_plain):
+        self._rng, self._oddities, self._is_plain = rng, oddities, is_plain
+        self._index, self._spare, self.target = name, None, name
+        self._has_tiny_segments = any(each.has_tiny_segments for each in oddities) or rng.random() < 0.1
+        self._is_routed = rng.random() < 0.15
+        self._keys = 30 if self._has_tiny_segments else rng.choice([60, 60, 150] if is_plain else [5, 60, 60, 400])
+        self._alias, self._cluster_settings, self.history = {}, {}, []
+
+    def create(self, client, replicas, *, has_spare):
+        """The spare is a second index, to which the target's alias can be moved."""
+        rng = self._rng
+        self._create_index(client, self._index, replicas)
+        if has_spare:
+            self._spare = f"{self._index}-spare"
+            self._create_index(client, self._spare, replicas)
+        if has_spare or rng.random() < 0.15:
+            self.target = f"{self._index}-alias"
+            self._alias = indices.some_of(rng, {"filter": [{"range": {"n": {"lt": 3}}}]}, 0.2 if has_spare else 0.7)
+            self.history.append({"alias": self._alias})
+            client.ok("PUT", f"/{self._index}/_alias/{self.target}", self._alias or None)
+        send(client, self.cluster_settings(0 if self._is_plain else 0.04))
+
+    def delete(self, client):
+        send(client, self.cluster_settings(0))
+        send(client, [("DELETE", f"/{index}") for index in (self._index, self._spare) if index])
+
+    def documents(self, count):
+        self.history.append(f"{count} documents")
+        return [self._bulk(self._index, count)]
+
+    def merge(self):
+        self.history.append("merge")
+        return [("POST", f"/{self._index}/_forcemerge?max_num_segments=1"), ("POST", f"/{self._index}/_refresh")]
+
+    def mapping(self):
+        body = self.history[0]["mappings"]["properties"]["body"] | {"fields": {"other": indices.text_field(self._rng)}}
+        self.history.append(mapping := {"properties": {"body": body}})
+        return [("PUT", f"/{self._index}/_mapping", mapping)]
+
+    def analysis(self):
+        self.history.append(settings := {"analysis": indices.analysis(self._rng)})
+        return [
+            ("POST", f"/{self._index}/_close"),
+            ("PUT", f"/{self._index}/_settings", settings),
+            ("POST", f"/{self._index}/_open?wait_for_active_shards=all"),
+        ]
+
+    def block(self):
+        self.history.append(settings := {"blocks.write": self._rng.random() < 0.7})
+        return [("PUT", f"/{self._index}/_settings", settings)]
+
+    def cluster_settings(self, chance):
+        """One at a time, since each engine knows only some. A block is set last, and must be lifted first."""
+        lifted = dict.fromkeys(reversed(self._cluster_settings))
+        self._cluster_settings = indices.some_of(self._rng, indices.CLUSTER_SETTINGS, chance)
+        self.history.append({"cluster": self._cluster_settings})
+        settings = [*lifted.items(), *self._cluster_settings.items()]
+        return [("PUT", "/_cluster/settings", {"persistent": {name: value}}) for name, value in settings]
+
+    def alias_swap(self):
+        self.history.append("alias swap")
+        self._index, self._spare = self._spare, self._index
+        removed, added = ({"index": index, "alias": self.target} for index in (self._spare, self._index))
+        return [("POST", "/_aliases", {"actions": [{"remove": removed}, {"add": added | self._alias}]})]
+
+    def _create_index(self, client, name, replicas):
+        rng = self._rng
+        for _ in range(_DRAWS):
+            definition = indices.plain_definition(rng) if self._is_plain else indices.definition(rng)
+            for oddity in self._oddities:
+                oddity.edit_index(definition["settings"], definition["mappings"]["properties"])
+            definition["settings"]["number_of_replicas"] = replicas
+            if (response := client.send("PUT", f"/{name}?wait_for_active_shards=all", definition)).status == 200:
+                break
+        assert response.status == 200, response.body
+        self.history.append(definition)
+        tiny = [rng.choice([1, 8, 8]), *(rng.choice([1, 1, 1, 3]) for _ in range(5))]
+        large = [self._keys // 2] * rng.randint(1, 3)
+        send(client, [self._bulk(name, count) for count in (tiny if self._has_tiny_segments else large)])
+
+    def _bulk(self, index, count):
+        rng, lines = self._rng, []
+        for key in (rng.randrange(self._keys) for _ in range(count)):
+            target = {"_id": f"é{key}"} | ({"routing": f"r{key % 3}"} if self._is_routed else {})
+            document = indices.document(rng)
+            for oddity in self._oddities:
+                oddity.edit_document(document)
+            lines += [{"delete": target}] if rng.random() < 0.1 else [{"index": target}, document]
+        return "POST", f"/{index}/_bulk?refresh=true", ndjson(lines)
+
+
+def send(client, requests):
+    """The engine refuses some, which is a case like any other."""
+    for request in requests:
+        client.send(*request)
