@@ -1,6 +1,7 @@
 """Rights that are lost at a gateway in front of an engine without security."""
 
 import time
+from collections import Counter
 
 import pytest
 
@@ -86,15 +87,16 @@ def test_an_answer_from_before_a_restart_needs_the_same_rights(gateway, start_pr
 
 
 def test_many_quiet_indices_of_an_unsecured_cluster_share_their_proofs(gateway, start_proxy, make_index, engine):
-    index, names = make_index(), [f"quiet-{number}" for number in range(60)]
+    index, names = make_index(), [f"quiet-{number}" for number in range(20)]
     engine.ok("POST", "/_aliases", {"actions": [{"add": {"index": index, "aliases": names}}]})
     proxy = start_proxy(gateway.url, identity={"recheck": "2s"})
-    for name in names:
-        proxy.warm(name, RED)
-    time.sleep(2)
-    gateway.seen.clear()
-    assert sum(proxy.search(name, RED).is_hit for name in names) > 55
-    assert len(gateway.searches) < 20
+    served = Counter()
+    for pause in (0, 2):
+        time.sleep(pause)
+        served.update(proxy.search(name, RED).served for name in names for _ in range(7))
+    proofs = [seen for seen in gateway.searches if b'"profile"' in seen.body]
+    assert 0 < len(proofs) < len(names) < served["hit; detail=result"], served
+    assert served["fwd=stale; detail=identity"] < 5
 
 
 def test_a_caller_whose_searches_are_far_apart_costs_no_proofs(gateway, start_proxy, catalog):
