@@ -3,7 +3,8 @@
 from tests.differential import indices
 from tests.support.http import ndjson
 
-_DRAWS = 50
+# An engine without the common analyzers refuses most indices, and nearly all that have odd tokenizers.
+_DRAWS, _ODD_DRAWS = 1000, 30
 
 
 class Corpus:
@@ -76,9 +77,9 @@ class Corpus:
 
     def _create_index(self, client, name, replicas):
         rng = self._rng
-        for _ in range(_DRAWS):
+        for draw in range(_DRAWS):
             definition = indices.plain_definition(rng) if self._is_plain else indices.definition(rng)
-            for oddity in self._oddities:
+            for oddity in self._oddities if draw < _ODD_DRAWS else ():
                 oddity.edit_index(definition["settings"], definition["mappings"]["properties"])
             definition["settings"]["number_of_replicas"] = replicas
             if (response := client.send("PUT", f"/{name}?wait_for_active_shards=all", definition)).status == 200:
