@@ -6,7 +6,7 @@ EXTRAS_runtime := .
 EXTRAS_demo := .[demo]
 EXTRAS_dev := .[dev,demo,aws,redis]
 
-.PHONY: install demo test lint kernels programs test-all soak fuzz differential bench docs
+.PHONY: install demo test lint kernels programs test-all soak soak-crowd fuzz differential bench docs
 
 install: .venv/.with-runtime
 
@@ -45,6 +45,9 @@ test-all: test
 
 soak: $(READY)
 	$(BIN)/python -m tests.soak $(ARGS)
+
+soak-crowd: $(READY)
+	$(BIN)/python -m tests.soak.crowd $(ARGS)
 
 fuzz: $(READY)
 	$(BIN)/pip install --quiet --disable-pip-version-check atheris

@@ -27,7 +27,7 @@ def check(
     from sidecar.proxy import ports
     from sidecar.proxy.link import Link
     from sidecar.proxy.upstream import Upstream
-    from sidecar.results.sharing import client_for
+    from sidecar.results.redis_server import client_for
     from sidecar.state.folder import check_folder, shared_secret
     from sidecar.telemetry.metrics import Metrics
 

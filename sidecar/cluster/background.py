@@ -3,9 +3,11 @@
 import asyncio
 import logging
 from collections.abc import Callable, Coroutine, Hashable
+from contextlib import suppress
 from typing import Any, Protocol
 
-from sidecar.cluster.engine import Engine, EngineUnavailable, Oversized, engine_seconds
+from sidecar.cluster.allowance import Allowance
+from sidecar.cluster.engine import Engine, EngineUnavailable, NoRoom, Oversized, engine_seconds
 from sidecar.search.bypass import Bypass
 from sidecar.search.messages import Reply, Request
 from sidecar.telemetry.metrics import Metrics
@@ -13,24 +15,32 @@ from sidecar.telemetry.metrics import Metrics
 log = logging.getLogger(__name__)
 
 _MAX_TASKS = 64
+# The share of so many seconds may be saved up, and urgent work may borrow that of so many more.
 _BURST_SECONDS = 4.0
-# With this many searches waiting for the engine, or just after it has refused one, nothing else is sent.
+_URGENT_SECONDS = 2.0
+# A request is charged this before it is sent, and its true time afterwards.
+_RESERVED_SECONDS = 0.02
+_USUAL_LIMIT = 4 << 20
+# With this many searches waiting for the engine, nothing else is sent.
 _BUSY = 16
-_QUIET_AFTER_TROUBLE = 2.0
 # An answer without `took` counts as long as it was waited for, but a stall of the sidecar must not count.
 _LONGEST_UNTIMED = 0.1
-_PATIENCE, _STEP = 10.0, 0.02
+_PATIENCE = 10.0
+_URGENT_PATIENCE = 1.0
+_STEP = 0.02
 
 
 class LoadedEngine(Engine, Protocol):
     waiting: int
     """How many searches wait for it."""
-    troubled_at: float
-    """When it last refused a search for load, or failed to answer one."""
+    allowance: Allowance
 
 
 class Background:
-    """It stands in for the engine, for code that need not know that nobody waits for it."""
+    """It stands in for the engine, for code that need not know that nobody waits for it.
+
+    Each worker has its part of `background.share`, so their sum keeps to it.
+    """
 
     def __init__(self, engine: LoadedEngine, share: float, metrics: Metrics, clock: Callable[[], float]) -> None:
         self.share = share
@@ -47,11 +57,11 @@ class Background:
 
     @property
     def is_engine_in_trouble(self) -> bool:
-        return self._clock() - self._engine.troubled_at <= _QUIET_AFTER_TROUBLE
+        return self._engine.allowance.is_engine_in_trouble
 
     @property
     def has_room(self) -> bool:
-        return self.is_calm and self.share > 0 and self._paid_until <= self._clock()
+        return self.is_calm and self._has_time(0)
 
     def is_running(self, key: Hashable) -> bool:
         return key in self._tasks
@@ -64,16 +74,34 @@ class Background:
 
     async def ask(self, request: Request, *, background: bool = True, limit: int = 0) -> Reply:
         async with self._turn:
-            deadline = self._clock() + _PATIENCE
-            while not self.has_room:
-                if self._clock() > deadline:
-                    raise EngineUnavailable(503, "there is no room for background work")
-                await asyncio.sleep(_STEP)
-            return (await self.ask_at_once(request, limit))[0]
+            return (await self._ask_when(lambda: self.has_room, _PATIENCE, request, limit))[0]
 
-    async def ask_at_once(self, request: Request, limit: int) -> tuple[Reply, float]:
-        """Also gives the engine's time."""
-        began, reply = self._clock(), None
+    async def ask_urgently(self, request: Request, limit: int) -> tuple[Reply, float]:
+        """It does not wait its turn. Also gives the engine's time."""
+        return await self._ask_when(lambda: self._has_time(_URGENT_SECONDS), _URGENT_PATIENCE, request, limit)
+
+    async def close(self) -> None:
+        for task in self._tasks.values():
+            task.cancel()
+        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+
+    def _has_time(self, borrowed_seconds: float) -> bool:
+        return self.share > 0 and self._paid_until <= self._clock() + borrowed_seconds
+
+    async def _ask_when(
+        self, has_room: Callable[[], bool], patience: float, request: Request, limit: int
+    ) -> tuple[Reply, float]:
+        deadline = self._clock() + patience
+        while self._clock() <= deadline:
+            if has_room() and not self.is_engine_in_trouble:
+                with suppress(NoRoom):
+                    return await self._send(request, limit or _USUAL_LIMIT)
+            await asyncio.sleep(_STEP)
+        raise NoRoom
+
+    async def _send(self, request: Request, limit: int) -> tuple[Reply, float]:
+        began, reply, share = self._clock(), None, self.share
+        self._paid_until = max(self._paid_until, began - _BURST_SECONDS) + _RESERVED_SECONDS / share
         try:
             reply = await self._engine.ask(request, background=True, limit=limit)
         finally:
@@ -81,21 +109,11 @@ class Background:
             seconds = engine_seconds(reply, waited) if reply else waited
             if reply and not reply.body.startswith(b'{"took"'):
                 seconds = min(waited, _LONGEST_UNTIMED)
-            self._charge(seconds)
+            self._metrics.background_seconds.inc(seconds)
+            self._paid_until += (seconds - _RESERVED_SECONDS) / share
         if reply.status == 401:  # Going on would pile up failed logins.
             raise EngineUnavailable(502, "the caller's credentials are refused")
         return reply, seconds
-
-    def _charge(self, seconds: float) -> None:
-        """Engine time that has just been spent."""
-        self._metrics.background_seconds.inc(seconds)
-        began = self._clock() - seconds
-        self._paid_until = max(self._paid_until, began - _BURST_SECONDS) + seconds / (self.share or 1)
-
-    async def close(self) -> None:
-        for task in self._tasks.values():
-            task.cancel()
-        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
 
     async def _quietly(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, object]]) -> None:
         try:
@@ -111,13 +129,13 @@ class Background:
 
 
 class Urgent:
-    """For background work that must be over before the next refresh. It is charged, but does not wait its turn."""
+    """For background work that must be over before the next refresh."""
 
     def __init__(self, background: Background) -> None:
         self.seconds = 0.0
         self._background = background
 
     async def ask(self, request: Request, *, background: bool = True, limit: int = 0) -> Reply:
-        reply, seconds = await self._background.ask_at_once(request, limit)
+        reply, seconds = await self._background.ask_urgently(request, limit)
         self.seconds += seconds
         return reply

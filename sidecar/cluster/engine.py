@@ -28,6 +28,13 @@ class EngineUnavailable(Exception):
         self.status = status
 
 
+class NoRoom(EngineUnavailable):
+    """A request of the sidecar's own was not sent, since it would pass a bound on what those take of the engine."""
+
+    def __init__(self) -> None:
+        super().__init__(503, "there is no room for the sidecar's own requests")
+
+
 class OpenReply(Protocol):
     """A reply whose body is still arriving."""
 
@@ -60,7 +67,8 @@ class Engine(Protocol):
     async def ask(self, request: Request, *, background: bool = False, limit: int = 0) -> Reply:
         """The whole, uncompressed reply, of `limit` bytes at most. Raises `EngineUnavailable` or `Oversized`.
 
-        The limit is `limits.stored_answer` unless one is given.
+        The limit is `limits.stored_answer` unless one is given. A request with one asks for more than any client
+        has. So that many bytes are reserved before it is sent, or it raises `NoRoom`.
         """
         ...
 

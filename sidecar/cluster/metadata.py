@@ -58,6 +58,8 @@ def digest_settings(definitions: bytes, settings: Mapping[str, Any]) -> ClusterS
         skips_above=1 if is_read_only else int(settings.get("action.search.pre_filter_shard_size.default", 128)),
         max_clauses=min(int(settings.get("indices.query.bool.max_clause_count", 1024)), 1024),
         max_query_length=int(settings.get("search.query.max_query_string_length", 1 << 30)),
+        max_contexts=int(settings.get("search.max_open_pit_context", 300)),
+        has_zones=bool(settings.get("cluster.routing.allocation.awareness.attributes")),
         max_buckets=int(settings.get("search.max_buckets", 10_000)),
         may_search_concurrently=_may_search_concurrently(settings, ""),
     )
@@ -141,6 +143,7 @@ def _schema(
         keeps_whole_source="_source" not in mapping and settings.get("index.derived_source.enabled") != "true",
         is_opensearch=is_opensearch or created >= _OPENSEARCH,
         is_as_created=is_as_created,
+        may_repeat_numbers=set(index.primary_terms.values()) != {1},  # Shrinking raises them.
     )
 
 

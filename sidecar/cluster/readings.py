@@ -50,6 +50,9 @@ class Readings:
     async def state_version(self) -> StateVersion:
         return await self._states.version()
 
+    async def is_state(self, state: StateVersion) -> bool:
+        return await self._states.shown_version() == state
+
     async def cluster(self) -> Cluster:
         state, now = self._states.newest, self._clock()
         if self._settings is None or self._settings[0] != state:

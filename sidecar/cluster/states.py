@@ -114,8 +114,11 @@ class States:
         # By all but their aliases. One lives only as long as a target uses it.
         self._indices: WeakValueDictionary[bytes, IndexMetadata] = WeakValueDictionary()
 
+    async def shown_version(self) -> StateVersion:
+        return decode(await self._control.get("/_cluster/state/version", PERMISSION), StateVersion)
+
     async def version(self) -> StateVersion:
-        state = decode(await self._control.get("/_cluster/state/version", PERMISSION), StateVersion)
+        state = await self.shown_version()
         if self.newest is not None and state != self.newest and state.version <= self.newest.version:
             self.late_replies += 1
             state, _ = await self._read(_PARTS, {"filter_path": _HEAD}, _State[None])

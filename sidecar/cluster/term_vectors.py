@@ -4,13 +4,13 @@ Term vectors cannot be read through a point in time, so whoever asks must check 
 """
 
 import re
-from collections.abc import Iterable, Sequence
-from itertools import count
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from urllib.parse import quote
 
 import msgspec
 from msgspec import Struct
 
+from sidecar.cluster.addresses import routing_to
 from sidecar.cluster.engine import Engine, ask_rewritten, request_as
 from sidecar.search.callers import Caller
 from sidecar.search.schema import Schema
@@ -19,7 +19,9 @@ PERMISSION = "indices:data/read/mtv*"
 # Reading a larger answer would hold the event loop.
 TERMS_AT_ONCE = 2000
 _DOCUMENTS_AT_ONCE = 50
-_MAX_REPLY = 32 << 20
+_MAX_REPLY = 8 << 20
+# A text's terms and positions take some twenty times its size. A longer document goes alone.
+_CHARACTERS_AT_ONCE = 200_000
 # No index has this term. Where a field is hidden, the engine gives the request's own statistics, which do.
 _ABSENT_TERM = "\x01 search-sidecar \x01"
 # These speak of the index's state, and not of the caller's rights.
@@ -77,16 +79,17 @@ class TermVectors:
     ) -> None:
         self._engine, self._caller, self._schema = engine, caller, schema
         self._name = index if "*" in expression or "," in expression or expression == "_all" else expression
-        self._routing = next(each for each in map(str, count()) if schema.shard_of(each) == shard)
+        self._routing = routing_to(schema, shard)
         self._endpoint = "_mtermvectors?realtime=false&offsets=false&payloads=false"
         self._endpoint += f"&preference={quote(f'_only_nodes:{node}', safe='')}" if node else ""
 
-    async def of_documents(self, ids: Sequence[str], fields: Sequence[str]) -> list[dict[str, Vector]]:
+    async def of_documents(self, sizes: Mapping[str, int], fields: Sequence[str]) -> list[dict[str, Vector]]:
+        """`sizes` has the characters of each document's text, by its id."""
         positions = any(self._schema.term_sources[field].may_stack_tokens for field in fields)
         shared = {"routing": self._routing, "fields": fields, "positions": positions, "field_statistics": False}
         found: list[_Document] = []
-        for start in range(0, len(ids), _DOCUMENTS_AT_ONCE):
-            found += await self._ask(shared | {"_id": each} for each in ids[start : start + _DOCUMENTS_AT_ONCE])
+        for ids in _batches(sizes, _CHARACTERS_AT_ONCE // len(fields)):
+            found += await self._ask(shared | {"_id": each} for each in ids)
         if not all(each.found for each in found):
             raise NoTermVectors(is_refused=False)
         return [each.term_vectors for each in found]
@@ -129,6 +132,18 @@ class TermVectors:
         if errors := [bytes(each.error) for each in found if each.error]:
             raise NoTermVectors(is_refused=any(b'"security_exception"' in each for each in errors))
         return found
+
+
+def _batches(sizes: Mapping[str, int], most: int) -> Iterator[list[str]]:
+    batch, characters = list[str](), 0
+    for key, size in sizes.items():
+        if batch and (len(batch) == _DOCUMENTS_AT_ONCE or characters + size > most):
+            yield batch
+            batch, characters = [], 0
+        batch.append(key)
+        characters += size
+    if batch:
+        yield batch
 
 
 def _visible(document: _Document, field: str) -> Vector:

@@ -16,6 +16,7 @@ from sidecar.cluster.client import Control
 from sidecar.cluster.engine import Engine, EngineUnavailable, Oversized, ask_rewritten, request_as
 from sidecar.cluster.metadata import filter_digest
 from sidecar.cluster.security import Security, SecurityReader, has_no_field_rules
+from sidecar.cluster.size_guard import SizeGuard, TooLarge
 from sidecar.cluster.term_vectors import NoTermVectors, TermVectors
 from sidecar.freshness.rights import Denied, Interrupted, Unprovable, View
 from sidecar.freshness.tokens import IndexMetadata, Resolution
@@ -25,7 +26,7 @@ from sidecar.search.parts import digest
 from sidecar.search.schema import Schema
 from sidecar.search.targets import Target
 
-_MAX_REPLY = 1 << 20
+_MAX_REPLY = 2 << 20
 _MAX_INDICES, _MAX_FIELDS, _MAX_WITNESSES, _MAX_SHARDS = 16, 300, 8, 64
 # Summing up so many documents costs the engine about as much as a search.
 _DOCUMENTS_A_SEARCH = 30_000
@@ -120,19 +121,21 @@ class _Fields(Struct):
 
 
 class Views:
-    def __init__(self, engine: Engine, control: Control) -> None:
-        self._engine, self._security = engine, SecurityReader(control)
+    def __init__(self, engine: Engine, guard: SizeGuard, control: Control) -> None:
+        self._engine, self._guard, self._security = engine, guard, SecurityReader(control)
 
     async def view(
         self, caller: Caller, target: Target, resolution: Resolution, last: View | None, *, is_public: bool
     ) -> View:
-        reading = _Reading(self._engine, caller, target, resolution, await self._security.read())
+        reading = _Reading(self._engine, self._guard, caller, target, resolution, await self._security.read())
         try:
             return await reading.view(last.witnesses if last else {}, is_public=is_public)
         except EngineUnavailable as error:
             raise Interrupted(str(error)) from None
         except Oversized as oversized:
             raise (Interrupted if oversized.is_for_lack_of_room else Unprovable)("an answer is too large") from None
+        except TooLarge:
+            raise Unprovable("a document is too large") from None
         except NoTermVectors:
             raise Unprovable("the engine gives no term vectors, which would show a mask") from None
 
@@ -140,7 +143,10 @@ class Views:
 class _Reading:
     """It stands in for the engine, and so counts and bounds each request."""
 
-    def __init__(self, engine: Engine, caller: Caller, target: Target, polled: Resolution, security: Security) -> None:
+    def __init__(
+        self, engine: Engine, guard: SizeGuard, caller: Caller, target: Target, polled: Resolution, security: Security
+    ) -> None:
+        self._guard = guard
         self._engine, self._caller, self._target, self._security = engine, caller, target, security
         self._polled, self._indices = polled, [index for index in polled.indices if index.is_open]
         self._cost = 0.0
@@ -263,7 +269,9 @@ class _Reading:
         endpoint = f"_search?ignore_unavailable=true&expand_wildcards={self._target.expand_wildcards}"
         endpoint += f"&{parameters}" if parameters else ""
         request = request_as(self._caller, self._target.expression, endpoint, msgspec.json.encode(body))
-        return await ask_rewritten(self, request)
+        if not body["size"]:
+            return await ask_rewritten(self, request)
+        return await self._guard.ask(self, request, self._caller, self._target.expression, limit=_MAX_REPLY)
 
 
 def _answer_in(reply: Reply) -> _Answer:

@@ -14,7 +14,6 @@ from sidecar.composition.collector import Collector, filters_of
 from sidecar.composition.columns.column import Column
 from sidecar.composition.columns.loader import ColumnLoader
 from sidecar.composition.copies import Copies
-from sidecar.composition.following.demand import start_seconds
 from sidecar.composition.following.follower import Follower
 from sidecar.composition.following.slots import NO_SLOTS
 from sidecar.composition.kernels import Kernels
@@ -78,8 +77,13 @@ class Composer:
         """None if the search cannot be composed, or it is not known yet which shard copies it would go to."""
         if obstacle_of(attempt) or not attempt.baseline.composition.is_open:
             return None
-        nodes = None if attempt.token.has_single_copies else self._copies.nodes_for(attempt)
-        return self._lists.snapshot_for(attempt, nodes) if nodes or attempt.token.has_single_copies else None
+        if attempt.token.has_single_copies:
+            return self._lists.snapshot_for(attempt, None)
+        if (chosen := self._copies.choose(attempt)) is None:
+            return None
+        snapshot = self._lists.snapshot_for(attempt, chosen.nodes)
+        snapshot.custom_preference = chosen.custom_preference
+        return snapshot
 
     def note_demand(self, attempt: Attempt, snapshot: Snapshot) -> None:
         demand, token = snapshot.demand, snapshot.watch.token
@@ -91,8 +95,7 @@ class Composer:
 
     def start_if_due(self, snapshot: Snapshot) -> None:
         """A snapshot is made ready once the searches have cost as much as that will."""
-        is_due = snapshot.demand.seconds >= start_seconds(snapshot.token) or self._warmer is not None
-        if is_due and not snapshot.is_busy:
+        if not snapshot.is_busy and (self._lists.admit_if_due(snapshot) or self._warmer is not None):
             self._scheduler.later(snapshot, ())
 
     async def compose(self, attempt: Attempt, snapshot: Snapshot) -> Composed | None:

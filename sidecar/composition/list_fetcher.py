@@ -9,13 +9,24 @@ from itertools import pairwise
 import numpy as np
 from msgspec import Struct
 
+from sidecar.cluster.allowance import MAX_REPLY_BYTES
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Engine
 from sidecar.composition import added_scores, list_requests
 from sidecar.composition.directory import BYTES_A_DOCUMENT, Directory, Unfetchable
 from sidecar.composition.document_order import list_documents
 from sidecar.composition.following.clauses import can_be_followed
-from sidecar.composition.list_requests import EVERY_DOCUMENT, HITS_PAGE, PACKED_PAGE, Postings, Response, postings_in
+from sidecar.composition.list_requests import (
+    EVERY_DOCUMENT,
+    FRAME_BYTES,
+    HIT_BYTES,
+    HITS_PAGE,
+    PACKED_BYTES,
+    PACKED_PAGE,
+    Postings,
+    Response,
+    postings_in,
+)
 from sidecar.composition.list_store import ListStore, fetching_seconds
 from sidecar.composition.lists import EMPTY, Docs, TermList, compact, term_list
 from sidecar.composition.point_in_time import PointInTime
@@ -134,7 +145,9 @@ class ListFetcher:
     async def lengths(self, snapshot: Snapshot, leaves: Sequence[Leaf]) -> list[int]:
         shards = snapshot.schema.shards
         searches = [(shard, list_requests.length(leaf)) for leaf in leaves for shard in range(shards)]
-        responses, seconds = await self._reader.search(snapshot, snapshot.point_in_time, searches, self._background)
+        responses, seconds = await self._reader.search(
+            snapshot, snapshot.point_in_time, searches, self._background, FRAME_BYTES
+        )
         snapshot.payoff.invest(seconds)
         if not all(response.is_whole for response in responses):
             raise Unfetchable
@@ -144,7 +157,7 @@ class ListFetcher:
     async def finds_added_scores(self, snapshot: Snapshot, engine: Engine) -> bool:
         """Whether a query that scores 1 gives more."""
         searches = [(shard, list_requests.as_hits(EVERY_DOCUMENT, 1)) for shard in range(snapshot.schema.shards)]
-        responses, _ = await self._reader.search(snapshot, None, searches, engine)
+        responses, _ = await self._reader.search(snapshot, None, searches, engine, FRAME_BYTES)
         return any((postings_in(response).scores != 1).any() for response in responses)
 
     async def complete_directory(self, snapshot: Snapshot, *, even_by_hits: bool) -> None:
@@ -185,9 +198,12 @@ class ListFetcher:
         """The lists that have fewer than `most` postings on each shard, the others, and the engine's time."""
         shards, packs = snapshot.schema.shards, self._packs(snapshot)
         page = PACKED_PAGE // shards if packs else min(HITS_PAGE // shards, snapshot.schema.max_window)
-        request, most = list_requests.packed if packs else list_requests.as_hits, max(min(page, most), 1)
+        request, posting_bytes = (list_requests.packed, PACKED_BYTES) if packs else (list_requests.as_hits, HIT_BYTES)
+        fitting = (MAX_REPLY_BYTES // (shards * len(leaves) or 1) - FRAME_BYTES) // posting_bytes
+        most = max(min(page, most, fitting), 1)
         searches = [(shard, request(_as_asked(snapshot, leaf), most)) for leaf in leaves for shard in range(shards)]
-        responses, seconds = await self._reader.search(snapshot, through, searches, engine)
+        bytes_each = FRAME_BYTES + most * posting_bytes
+        responses, seconds = await self._reader.search(snapshot, through, searches, engine, bytes_each)
         whole: dict[Leaf, Pages] = {leaf: [] for leaf in leaves}
         long: dict[Leaf, None] = {}
         for number, response in enumerate(responses):

@@ -19,6 +19,13 @@ WHOLE_SEARCH = SEARCH + ",hits.hits._id,hits.hits._source,hits.hits.fields"
 # The most postings in one answer. Painless stops a longer loop, and so many hits take the engine about 10 ms.
 PACKED_PAGE = 300_000
 HITS_PAGE = 5000
+# The most that a posting takes of a reply, packed and as a hit, and that the rest of the reply takes.
+PACKED_BYTES = 11
+HIT_BYTES = 80
+FRAME_BYTES = 16 << 10
+PAGE_BYTES = FRAME_BYTES + PACKED_BYTES * PACKED_PAGE
+# The order of more documents would not fit into one reply.
+MOST_IN_ORDER = 3_000_000
 
 _NOT_NUMBERS = b'{}[]":sort'
 _AFTER_ANY_SEQ_NO = 2**62
@@ -68,8 +75,9 @@ def _aggregation(script: dict[str, str]) -> bytes:
 
 _PACKING = _aggregation(_SCRIPT)
 # With `terminate_after`, the engine visits the segments one after the other.
-ALL_IN_ORDER = b'{"size":0,"terminate_after":2147483646,"track_total_hits":false,"aggs":%s}' % _aggregation(
-    _ORDER_SCRIPT
+ALL_IN_ORDER = b'{"size":0,"terminate_after":%d,"track_total_hits":false,"aggs":%s}' % (
+    MOST_IN_ORDER,
+    _aggregation(_ORDER_SCRIPT),
 )
 
 
@@ -150,9 +158,10 @@ def if_whole(body: bytes) -> bytes | None:
 
 
 def order_in(body: bytes) -> SeqNos | None:
-    """None if the engine has searched its segments side by side."""
+    """None if the engine has searched its segments side by side, or may have stopped before the last document."""
     states = [each for each in msgspec.json.decode(body, type=_Order).aggregations["postings"].value if each]
-    return np.frombuffer(b"".join(states[0] if states else ()), _SEQ_NO) if len(states) <= 1 else None
+    order = np.frombuffer(b"".join(states[0] if states else ()), _SEQ_NO)
+    return order if len(states) <= 1 and len(order) < MOST_IN_ORDER else None
 
 
 def packed(leaf: Leaf, most: int) -> bytes:

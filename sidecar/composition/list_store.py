@@ -8,13 +8,14 @@ from cachetools import LRUCache
 
 from sidecar.composition.columns.column import Column
 from sidecar.composition.directory import Directory
-from sidecar.composition.following.demand import Demand
+from sidecar.composition.following.demand import Demand, start_seconds
 from sidecar.composition.following.followed_lists import FollowedList, FollowedLists
 from sidecar.composition.following.slots import NO_SLOTS
 from sidecar.composition.lists import POSTING_BYTES, TermList
 from sidecar.composition.point_in_time import IDLE_SECONDS
 from sidecar.composition.shard_reader import ShardReader
 from sidecar.composition.snapshots import Snapshot, SnapshotKey, StoredList
+from sidecar.controls.admission import crowd_seconds
 from sidecar.controls.attempts import Attempt
 from sidecar.eviction import Store, Traits, make_store
 from sidecar.freshness.tokens import ChangeToken
@@ -62,13 +63,21 @@ class ListStore:
         if snapshot is not None and not (snapshot.may_serve(lookup.at, lookup.since) or snapshot.may_catch_up):
             self.end(snapshot)
             snapshot = None
-        if len(self.snapshots) >= _MAX_SNAPSHOTS:
-            self.end(next(iter(self.snapshots.values())))
+        if len(self.snapshots) >= _MAX_SNAPSHOTS:  # Callers that come once must not push out what others have paid for.
+            self.end(min(self.snapshots.values(), key=attrgetter("is_admitted")))
         # The table's order is that of their use.
         snapshot = self.snapshots[key] = snapshot or self.new_snapshot(key, attempt.token)
         snapshot.caller, snapshot.payoff = lookup.caller, attempt.baseline.composition
         snapshot.demand.used_at = lookup.at
         return snapshot
+
+    def admit_if_due(self, snapshot: Snapshot) -> bool:
+        """Once its searches have cost as much as making it ready will. Gives whether it is admitted."""
+        spare = snapshot.demand.seconds - start_seconds(snapshot.token)
+        if spare >= 0 and not snapshot.is_admitted:
+            others = (each.demand.used_at for each in self.snapshots.values() if each.is_admitted)
+            snapshot.is_started = spare >= crowd_seconds(others, self._clock())
+        return spare >= 0 and snapshot.is_admitted
 
     def new_snapshot(self, key: SnapshotKey, token: ChangeToken) -> Snapshot:
         demand = self._demands.get(key) or self._demands.setdefault(key, Demand(token, self._clock()))

@@ -25,7 +25,8 @@ def page_of(found: Collected, start: int, directory: Directory, index: str, part
         hit.sort = sort
     shards = len(directory.shards)
     opening = _OPENING % (phases, shards, shards, _total(found.total, parts), found.max_score or b"null")
-    return Ranking(opening, hits, b']},"aggregations":%s}' % found.facets if found.facets else b"]}}")
+    closing = b']},"aggregations":%s}' % found.facets if found.facets else b"]}}"
+    return Ranking(opening, hits, closing, has_unique_numbers=directory.is_complete)
 
 
 def count_of(found: Collected, shards: int) -> Ranking:

@@ -12,6 +12,7 @@ from itertools import islice
 from typing import TypeVar
 
 from sidecar.cluster.background import Background
+from sidecar.cluster.engine import NoRoom
 from sidecar.composition.directory import Unfetchable
 from sidecar.composition.list_fetcher import ListFetcher
 from sidecar.composition.list_store import ListStore
@@ -75,6 +76,9 @@ class Scheduler:
             self._in_flight[snapshot, leaf] = over
         try:
             fetched = await self._fetcher.fetch(snapshot, leaves, attempt)
+        except NoRoom:
+            self.later(snapshot, leaves)
+            return {}
         finally:
             for leaf in leaves:
                 del self._in_flight[snapshot, leaf]
@@ -95,6 +99,8 @@ class Scheduler:
         with snapshot.payoff, suppress(Unfetchable):
             await self._prepare(snapshot)
             while snapshot.queued and snapshot.payoff.is_open and snapshot.token is snapshot.watch.token:
+                if snapshot.custom_preference and snapshot.point_in_time is None:
+                    return
                 # Long lists first: they are those of common words, for which most searches wait.
                 long = next((leaf for leaf, is_long in snapshot.queued.items() if is_long), None)
                 await (self._fetch_long(snapshot, long) if long else self._fetch_short(snapshot))
@@ -138,7 +144,7 @@ class Scheduler:
 
     async def _prepare_directory(self, snapshot: Snapshot) -> None:
         reader = self._reader
-        can_read_segments = reader.allows(snapshot, Feature.SEGMENTS) and not snapshot.segments_hide_deletes
+        can_read_segments = reader.allows(snapshot, Feature.SEGMENTS) and not snapshot.why_unfollowable
         may_follow = snapshot.watch.rules.follow and can_read_segments
         segments = await reader.segments(snapshot) if may_follow else None
         if snapshot.point_in_time is None:

@@ -7,6 +7,7 @@ from weakref import WeakValueDictionary
 
 from msgspec import Struct
 
+from sidecar.cluster import addresses
 from sidecar.cluster.segments import Segments
 from sidecar.cluster.term_vectors import FieldStatistics
 from sidecar.composition.directory import Directory
@@ -39,6 +40,8 @@ class Snapshot:
         self.key_in_store, self.token, self.demand, self.followed = key, token, demand, followed
         self.scope, self.watch, self.nodes = key
         ((self.index, self.schema),) = token.schemas.items()
+        self.custom_preference = ""
+        """One that leads to its nodes, where the engine refuses to be told those."""
         self.prefix = next(_numbers).to_bytes(6)
         self.generation = 0
         """How many snapshots came before it, with the same followed lists."""
@@ -64,11 +67,15 @@ class Snapshot:
         self.has_added_scores: bool | None = None
         """Whether the engine adds to this caller's scores. None until it has been asked."""
         self.is_ready = self.is_dead = self.is_prepared = self.runs_scripts = self.is_followable = False
-        self.is_being_listed = self.is_catching_up = False
+        self.is_started = self.is_being_listed = self.is_catching_up = False
 
     @property
     def expression(self) -> str:
         return self.watch.target.expression
+
+    @property
+    def is_admitted(self) -> bool:
+        return self.is_started or self.is_ready or self.is_busy
 
     @property
     def is_busy(self) -> bool:
@@ -76,9 +83,13 @@ class Snapshot:
         return self.is_being_listed or self.is_catching_up
 
     @property
-    def segments_hide_deletes(self) -> bool:
-        """A replica that is sent its segments reports their deleted documents as live, so it cannot be followed."""
-        return self.token.resolution.indices[0].replicates_segments
+    def why_unfollowable(self) -> str:
+        """Empty if its copies can tell what has changed."""
+        if self.token.resolution.indices[0].replicates_segments:  # A replica reports deleted documents as live.
+            return "the index uses segment replication"
+        if self.custom_preference:  # Term vectors might come from another copy, unnoticed.
+            return "the zones have weights"
+        return ""
 
     @property
     def layout(self) -> Layout:
@@ -92,8 +103,10 @@ class Snapshot:
     def key(self, leaf: Leaf) -> bytes:
         return self.prefix + leaf.key
 
-    def preference(self, shard: int) -> str:
-        return f"_shards:{shard}" + (f"|_only_nodes:{self.nodes[shard]}" if self.nodes else "")
+    def address(self, shard: int) -> dict[str, str]:
+        if self.custom_preference:
+            return addresses.by_custom_preference(self.schema, shard, self.custom_preference)
+        return addresses.by_node(shard, self.nodes[shard] if self.nodes else None)
 
     def note_field(self, field: str, by_shard: Sequence[FieldStatistics]) -> None:
         self.fields[field], self.scorings[field] = by_shard, scoring_of(by_shard)
@@ -129,6 +142,7 @@ class Snapshot:
         new.caller, new.payoff, new.has_added_scores = self.caller, self.payoff, self.has_added_scores
         new.began_at, new.proved_at = now, now if renews else self.proved_at
         new.runs_scripts, new.is_prepared = self.runs_scripts, self.is_prepared
+        new.custom_preference = self.custom_preference
         new.is_followable = new.is_catching_up = True
         new.generation = self.generation + 1
         return new

@@ -1,6 +1,5 @@
 """Every setting. The sample file and the reference page are generated from this one."""
 
-import glob
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -326,15 +325,6 @@ class Settings(Section):
     @property
     def has_tiers(self) -> bool:
         return self.tier.enabled or any(own.tier.enabled for own in self.indices.values())
-
-    def without(self, index: str, technique: str) -> "Settings":
-        """With one technique switched off for one index."""
-        pattern = glob.escape(index)
-        own = self.indices.get(pattern, IndexSettings())
-        own = own.model_copy(update={technique: getattr(own, technique).model_copy(update={"enabled": False})})
-        return self.model_copy(
-            update={"indices": {k: v for k, v in self.indices.items() if k != pattern} | {pattern: own}}
-        )
 
     @property
     def tier_urls(self) -> list[str]:

@@ -60,6 +60,8 @@ class Controls:
             return None
         if not lookup.watch.rules.splits or lookup.reads_clock or window.end > token.max_window:
             return None
+        if self._verifier.stopped.technique_of(lookup.search.template):
+            return None
         baseline = self._baseline(lookup, parts)
         if baseline.resolution is not token.resolution:
             baseline.follow(token)

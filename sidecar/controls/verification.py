@@ -1,4 +1,4 @@
-"""Holds a share of the sidecar's own answers against the engine's, and switches off a technique that was wrong."""
+"""Holds a share of the sidecar's own answers against the engine's, and stops a template that was answered wrongly."""
 
 import asyncio
 import logging
@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
-from urllib.parse import quote
+from urllib.parse import urlencode
 
 from msgspec.structs import replace
 
@@ -21,6 +21,7 @@ from sidecar.search import windows
 from sidecar.search.cache_status import Answer
 from sidecar.search.comparison import difference, has_several_hits, merged
 from sidecar.search.messages import Reply, Request, is_approximate
+from sidecar.search.stopped import StoppedTemplates
 from sidecar.search.targets import Window
 from sidecar.telemetry.metrics import Metrics
 
@@ -38,13 +39,16 @@ _IN_A_DOCUMENT = re.compile(r"hits\.hits\[\d+\]\.(_source|highlight|fields)")
 _TOTAL = re.compile(rb'"hits":\{"total":(\{[^}]*\}|\d+)')
 
 
+Copies = Callable[[int], dict[str, str]]
+
+
 class Control(NamedTuple):
     """What a control search decides on."""
 
     baseline: Baseline
     probation: Probation
     several_words: bool
-    copies: tuple[str, ...] | None
+    copies: Copies | None
 
 
 class Verifier:
@@ -53,12 +57,14 @@ class Verifier:
         settings: Settings,
         poller: Poller,
         background: Background,
-        switch_off: Callable[[str, str | None], None],
+        stopped: StoppedTemplates,
+        purge: Callable[[str], None],
         metrics: Metrics,
         random: Callable[[], float],
     ) -> None:
         self.settings = settings
-        self._poller, self._background, self._switch_off, self._random = poller, background, switch_off, random
+        self.stopped, self._purge = stopped, purge
+        self._poller, self._background, self._random = poller, background, random
         self._results = {name: metrics.verifications.labels(name) for name in ("agreed", "inconclusive", "mismatch")}
         self._turn, self._is_due = 0, False
 
@@ -144,31 +150,32 @@ class Verifier:
         is_for_all = has_served and (control is None or not lookup.caller.authenticated)
         if control is not None:
             control.baseline.has_failed = True
+        if is_for_all:
+            self.stopped.add(lookup.search.template, technique)
         log.error(
             "%s differed from the engine's. %s until a reload.",
             "An answer" if has_served else "An answer on probation, which no client saw,",
-            f"{technique} is off for its indices" if is_for_all else "The engine answers this caller's template",
+            "The engine answers this template" if is_for_all else "The engine answers this caller's template",
             extra={"fields": fields},
         )
         for index in lookup.token.resolution.indices if lookup.token and has_served else ():
-            self._switch_off(index.name, technique if is_for_all else None)
+            self._purge(index.name)
 
-    async def _ask(self, lookup: Lookup, copies: tuple[str, ...] | None) -> Reply:
+    async def _ask(self, lookup: Lookup, copies: Copies | None) -> Reply:
         """No `preference` names a copy for each shard, so given copies are asked one by one."""
         search = lookup.search
         whole = await ask_untouched(self._background, search, _as_a_search(lookup))
         if whole.reply.status == 200 and not whole.complete:
             return _NO_ANSWER
-        if copies is None or search.window is None or whole.reply.status != 200:
+        if copies is None or search.window is None or lookup.token is None or whole.reply.status != 200:
             return whole.reply
         request, shards = _as_a_search(lookup, Window(0, search.window.end)), []
-        for shard, node in enumerate(copies):
-            preference = quote(f"_shards:{shard}|_only_nodes:{node}", safe="")
-            url = f"{request.url}{'&' if '?' in request.url else '?'}preference={preference}"
+        for shard in range(lookup.token.resolution.indices[0].schema.shards):
+            url = f"{request.url}{'&' if '?' in request.url else '?'}{urlencode(copies(shard))}"
             shards.append(await ask_rewritten(self._background, replace(request, url=url)))
         return merged(whole.reply, shards, search.window) if all(map(is_sound, shards)) else _NO_ANSWER
 
-    async def _lasts(self, lookup: Lookup, expected: Reply, fingerprint: bytes, copies: tuple[str, ...] | None) -> bool:
+    async def _lasts(self, lookup: Lookup, expected: Reply, fingerprint: bytes, copies: Copies | None) -> bool:
         """Not a race with a write, nor an answer that the engine itself varies."""
         await asyncio.sleep(_SETTLE_SECONDS)
         watch = lookup.watch

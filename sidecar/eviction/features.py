@@ -140,6 +140,7 @@ class FeatureCache(Store[K, V]):
         Cache.clear(self)
         self._nodes, self._residents, self._carried = {}, [], []
         self._newcomers.clear()
+        self._requests.clear()
 
     def check(self) -> None:
         super().check()

@@ -15,6 +15,7 @@ from sidecar.search.bypass import Bypass, Reason
 from sidecar.search.cache_status import MISS, RECHECKED, UNWATCHED, Answer, Found, Served
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request
+from sidecar.search.stopped import StoppedTemplates
 from sidecar.search.templates import Search
 
 # A miss needs no reading after a write, but is stored in vain without one. So many may wait for one in a burst.
@@ -78,6 +79,16 @@ class Lookup(Struct, gc=False):
         return proved_at < self.renew_before
 
     @property
+    def is_sliceable(self) -> bool:
+        """A shard fails if a date's format cannot print the value of its last hit, which the window decides."""
+        template = self.search.template
+        if not (template.is_sliceable and template.sort_keys):
+            return template.is_sliceable
+        return self.token is not None and not any(
+            index.schema.may_have_own_date_format(template.sort_keys) for index in self.token.resolution.indices
+        )
+
+    @property
     def has_stable_ties(self) -> bool:
         """Whether hits that tie come in the same order in a window of any size.
 
@@ -96,7 +107,7 @@ class Lookups:
     def __init__(
         self, stored: Container[bytes], poller: Poller, checks: RightsChecks, clock: Callable[[], float]
     ) -> None:
-        self.acceptance, self._checks = Acceptance(), checks
+        self.acceptance, self.stopped, self._checks = Acceptance(), StoppedTemplates(), checks
         self._stored, self._poller, self._clock = stored, poller, clock
         self._spare_readings_spent_until = 0.0
 
@@ -175,6 +186,8 @@ class Lookups:
         readable: bool,
         current: bool,
     ) -> Lookup:
+        if self.stopped.has_wrong_results(search.template):
+            raise Bypass(Reason.MISMATCH)
         rules, access = watch.rules, (caller.identity, via, search.target)
         key, max_age = _key(search, caller, watch), rules.max_age[caller.authenticated]
         moves_with_clock = bool(rules.bypass or (search.clock_fields and watch.reads_clock(search.clock_fields)))

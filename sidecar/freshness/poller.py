@@ -201,6 +201,16 @@ class Poller:
             await self.read_now(watch, _PATIENCE)
         return token is watch.token and token.read_at >= ended and watch.voided_at < began
 
+    async def has_same_indices(self, watch: Watch, token: ChangeToken) -> bool:
+        """Whether the target still means the very indices of this token. It mostly takes one light request."""
+        try:
+            is_known = watch.state is not None and await self._source.is_state(watch.state)
+        except Unreadable:
+            return False
+        if not (is_known or await self.read_now(watch, _PATIENCE)) or watch.token is None:
+            return False
+        return watch.token.schemas is token.schemas or _generations(watch.token) == _generations(token)
+
     def purge(self, pattern: str = "*") -> None:
         """Disown what was fetched so far for the targets that touch an index or alias of this pattern."""
         self._purge(pattern, self._clock())
@@ -349,6 +359,10 @@ class Poller:
 
     async def _sample_clock(self) -> Sample:
         return Sample(self._clock(), await self._source.time_of_day(), self._clock())
+
+
+def _generations(token: ChangeToken) -> list[bytes]:
+    return [index.schema.generation for index in token.resolution.indices]
 
 
 async def _error_of(reading: Awaitable[object]) -> Exception | None:

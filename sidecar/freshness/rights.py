@@ -24,7 +24,7 @@ from sidecar.search.targets import Target
 log = logging.getLogger(__name__)
 
 _MAX_REMEMBERED = 20_000
-_AT_ONCE, _AT_ONCE_FOR_A_CALLER = 32, 4
+_AT_ONCE, _AT_ONCE_FOR_A_CALLER = 12, 4
 # In seconds: how long a search waits for a proof, and how long one may take.
 _PATIENCE, _TIMEOUT = 1.0, 10.0
 # In rechecks: when the next proof is due, the least time between two, and the longest rest after proofs in vain.

@@ -111,6 +111,10 @@ class ClusterSettings(Struct, frozen=True):
     max_clauses: int
     max_query_length: int
     """The engine refuses a query with more clauses, or with a longer query string."""
+    max_contexts: int
+    """How many points in time a node allows, counted by shard."""
+    has_zones: bool
+    """Whether shards are placed by an attribute of the nodes. Only then can the zones have weights."""
     max_buckets: int
     may_search_concurrently: bool
     """Whether OpenSearch may cut a shard into slices, each of which keeps only its own best buckets."""
@@ -178,6 +182,9 @@ class Source(Protocol):
     """Each method raises `Unreadable` rather than give a partial reading."""
 
     async def state_version(self) -> StateVersion: ...
+    async def is_state(self, state: StateVersion) -> bool:
+        """Whether that is still the cluster's. It may be asked during a reading."""
+
     async def resolve(self, target: Target) -> Resolution: ...
     async def resolve_all(self, known: Mapping[Target, Resolved | None]) -> Mapping[Target, Resolved]:
         """Under the newest state seen, or a later one. It keeps what is known where that still holds."""

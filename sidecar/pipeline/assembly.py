@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from sidecar.cluster.engine import Oversized
+from sidecar.cluster.engine import NoRoom, Oversized
 from sidecar.composition.composer import Composer
 from sidecar.composition.obstacles import obstacle_of
 from sidecar.composition.snapshots import Snapshot
@@ -47,6 +47,8 @@ class Assembler:
                 attempt.payoff = composition
             if found is None and attempt.may_ask and _may_rewrite(attempt.lookup):
                 found = await self._ranked_by_the_engine(attempt, view)
+        except NoRoom:
+            found = None
         except Oversized as oversized:
             if oversized.is_for_lack_of_room:
                 raise
@@ -78,7 +80,7 @@ class Assembler:
             found.served = PARTLY_COMPOSED if attempt.requests else COMPOSED
         found.is_cheap_to_repeat &= composed.is_from_whole_lists
         found.oldest, found.ranked_at = min(found.oldest, composed.proved_at), composed.snapshot.began_at
-        found.copies = snapshot.nodes
+        found.copies = snapshot.address if snapshot.nodes else None
         return found
 
     async def _ranked_by_the_engine(self, attempt: Attempt, view: View | None) -> Found | None:

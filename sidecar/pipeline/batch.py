@@ -6,7 +6,8 @@ from collections.abc import Hashable
 from msgspec import Struct
 from msgspec.structs import replace
 
-from sidecar.cluster.engine import Engine, ask_rewritten
+from sidecar.cluster.background import LoadedEngine
+from sidecar.cluster.engine import ask_rewritten
 from sidecar.results.flights import Flights
 from sidecar.search import msearch
 from sidecar.search.messages import Reply, Request, replayable
@@ -23,7 +24,7 @@ class _Waiting(Struct):
 class Batch:
     """It is sent once each of its items either waits for it or is done."""
 
-    def __init__(self, request: Request, items: int, engine: Engine, flights: Flights) -> None:
+    def __init__(self, request: Request, items: int, engine: LoadedEngine, flights: Flights) -> None:
         self.request, self.engine, self.flights = request, engine, flights
         self.took, self.was_joined = 0, False
         self.failure: Reply | None = None
@@ -104,4 +105,10 @@ class ItemRelay:
         lines, self.was_used = self._item.lines, True
         if request is not self._batch.request:
             lines = b"%s\n%s\n" % (lines.partition(b"\n")[0], request.body)
-        return await self._batch.ask(self._number, lines, self._flight_key)
+        if not limit:
+            return await self._batch.ask(self._number, lines, self._flight_key)
+        (allowance := self._batch.engine.allowance).take_bytes(limit, yields=True)
+        try:
+            return await self._batch.ask(self._number, lines, self._flight_key)
+        finally:
+            allowance.give_back_bytes(limit)

@@ -8,7 +8,8 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from sidecar.cluster.engine import Engine, rewritable
+from sidecar.cluster.background import LoadedEngine
+from sidecar.cluster.engine import rewritable
 from sidecar.freshness.lookups import Lookup, Lookups
 from sidecar.pipeline.answer_memory import SMALL, AnswerMemory, Held
 from sidecar.pipeline.batch import Batch, ItemRelay
@@ -43,7 +44,7 @@ class MultiSearches:
     lookups: Lookups
     results: ResultCache
     flights: Flights
-    engine: Engine
+    engine: LoadedEngine
     memory: AnswerMemory
 
     async def answer(self, multi: MultiSearch, request: Request, caller: Caller, serve: Serve) -> Answer:

@@ -5,7 +5,8 @@ from contextlib import suppress
 
 from cachetools import FIFOCache
 
-from sidecar.cluster.engine import Engine, Oversized, ask_rewritten, ask_untouched, engine_seconds, rewritable
+from sidecar.cluster.engine import Engine, NoRoom, Oversized, ask_untouched, engine_seconds, rewritable
+from sidecar.cluster.size_guard import SizeGuard, TooLarge
 from sidecar.config.settings import Prefetch
 from sidecar.controls.payoff import Cost, Payoffs
 from sidecar.freshness.lookups import Lookup
@@ -37,8 +38,8 @@ class _Learned:
 
 
 class Prefetcher:
-    def __init__(self, settings: Prefetch, fullness: Callable[[], float], payoffs: Payoffs) -> None:
-        self.settings, self._fullness, self._payoffs = settings, fullness, payoffs
+    def __init__(self, settings: Prefetch, fullness: Callable[[], float], guard: SizeGuard, payoffs: Payoffs) -> None:
+        self.settings, self._fullness, self._guard, self._payoffs = settings, fullness, guard, payoffs
         self._learned: dict[Target, _Learned] = {}
         self._depths_after: FIFOCache[Hashable, int] = FIFOCache(_MAX_SESSIONS)
         """How deep each user is in a search that goes on by `search_after`."""
@@ -48,7 +49,7 @@ class Prefetcher:
     def note_view(self, lookup: Lookup) -> int | None:
         """Of a page that was missing or fetched ahead. Gives its depth, from 0, or None not to prefetch."""
         search, window = lookup.search, lookup.search.window
-        if window is None or not search.template.is_sliceable or not lookup.watch.rules.prefetch:
+        if window is None or not lookup.is_sliceable or not lookup.watch.rules.prefetch:
             return None
         learned, depth = self._for(search.target), window.start // window.size
         if search.after:
@@ -115,11 +116,13 @@ class Prefetcher:
     async def _fetch_window(self, lookup: Lookup, window: Window, engine: Engine) -> Found | None:
         """None if the request must go as it came."""
         search, headers = lookup.search, rewritable(lookup.request.headers, lookup.caller)
+        request, reply = Request("POST", search.template.url, headers, windows.deeper_body(search, window)), None
         try:
-            reply = await ask_rewritten(
-                engine, Request("POST", search.template.url, headers, windows.deeper_body(search, window))
-            )
-        except Oversized:
+            with suppress(Oversized, TooLarge):
+                reply = await self._guard.ask(engine, request, lookup.caller, search.target.expression)
+        except NoRoom:
+            return None
+        if reply is None or len(reply.body) > lookup.watch.rules.largest_answer:
             self._payoffs.of_prefetch(lookup).note_failure("its windows are too large to keep")
             return None
         # A 400 may point at a line and column, which must be those of the client's own text.

@@ -17,6 +17,7 @@ import msgspec
 from aiohttp import web
 from prometheus_client.registry import Collector
 
+from sidecar.cluster.allowance import Allowance
 from sidecar.cluster.client import Control
 from sidecar.cluster.readings import Readings
 from sidecar.config.budgets import share_of_one_worker
@@ -68,6 +69,7 @@ class Post:
     place: Place | None = None
     worker: int | None = None
     signals: Signals | None = None
+    allowance: Allowance | None = None
     lock: WorkersLock | None = None
 
 
@@ -79,7 +81,7 @@ class Sidecar:
         self.metrics = metrics = Metrics()
         self._tls = ports.server_context(settings.tls)
         self.token, link, tier, self._client_cas = _prepared(settings, with_tier=settings.has_tiers)
-        self._upstream = Upstream(link, metrics, clock)
+        self._upstream = Upstream(link, metrics, clock, post.allowance)
         self._control = Control(self._upstream.get_as_itself)
         self.poller = Poller(Readings(self._control), settings, post.signals or Signals(), metrics, clock)
         self._tier_home = home = Upstream(tier, metrics, clock) if tier else None
@@ -193,6 +195,7 @@ class Sidecar:
             await asyncio.sleep(0)
         self._unerased.names.update(name for index in indices or () for name in (index.name, *index.aliases))
         self.wiring.parser.clear()
+        self.wiring.drop_purged()
         await purging.drop_from_memory(self.wiring.saved, patterns)
 
     async def erase(self) -> list[str]:

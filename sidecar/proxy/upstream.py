@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable
 from functools import lru_cache, partial
 
+from sidecar.cluster import overload
+from sidecar.cluster.allowance import MAX_REPLY_BYTES, Allowance
 from sidecar.cluster.engine import EngineUnavailable, Oversized, engine_seconds
 from sidecar.pipeline.answer_memory import SMALL, AnswerMemory
 from sidecar.proxy.connection import Connection
@@ -28,8 +30,6 @@ _SECONDS_A_FETCH = 0.001
 _MAX_OWN_REPLY = 256 << 20
 _CHECK_EVERY = 1.0
 _CHECK_SECONDS = 2.0
-# These speak of the engine's state. Any other error may be one caller's alone.
-_IN_TROUBLE = frozenset({429, 502, 503, 504})
 
 
 class StreamedReply:
@@ -95,12 +95,14 @@ class StreamedReply:
 
 
 class Upstream:
-    def __init__(self, link: Link, metrics: Metrics, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, link: Link, metrics: Metrics, clock: Callable[[], float], allowance: Allowance | None = None
+    ) -> None:
         self._sent = {
             flag: metrics.upstream_requests.labels("background" if flag else "search") for flag in (False, True)
         }
         self._clock, self._seconds = clock, metrics.upstream_seconds.labels()
-        self.link, self.waiting, self.troubled_at = link, 0, -float("inf")
+        self.link, self.waiting, self.allowance = link, 0, allowance or Allowance(clock)
         self._engine_seconds = metrics.engine_seconds.labels()
         self.memory = AnswerMemory(link.limits.answers)
 
@@ -111,23 +113,26 @@ class Upstream:
 
     async def ask(self, request: Request, *, background: bool = False, limit: int = 0) -> Reply:
         """A search. It changes nothing, so it may be sent again."""
+        if limit := min(limit, MAX_REPLY_BYTES):
+            self.allowance.take_bytes(limit, yields=not background)
         self._sent[background].inc()
         self.waiting, began = self.waiting + 1, self._clock()
-        # A request with a limit of its own is for lists or documents, of which few are in flight.
         uncounted = _SECONDS_A_FETCH if limit else 0.0
-        limit, memory = (limit, None) if limit else (self.link.limits.stored_answer, self.memory)
+        most, memory = (limit, None) if limit else (self.link.limits.stored_answer, self.memory)
         try:
             reply = await self._send(request.method, request.url, request.headers, request.body, repeatable=True)
             try:
-                return self._counted(await reply.whole(limit, memory), began, uncounted)
+                return self._counted(await reply.whole(most, memory), began, uncounted)
             except ConnectionError:  # The client has had nothing of it yet.
                 reply = await self._send(request.method, request.url, request.headers, request.body, repeatable=True)
-                return self._counted(await reply.whole(limit, memory), began, uncounted)
+                return self._counted(await reply.whole(most, memory), began, uncounted)
         except OSError as error:
-            self.troubled_at = self._clock()
+            self.allowance.note_trouble()
             raise _unavailable(error) from None
         finally:
             self.waiting -= 1
+            if limit:
+                self.allowance.give_back_bytes(limit)
             if not background:
                 self._seconds.observe(self._clock() - began)
 
@@ -183,20 +188,22 @@ class Upstream:
         waited = self._clock() - began
         seconds = engine_seconds(reply, waited) + uncounted + _SECONDS_A_BYTE * len(reply.body)
         self._engine_seconds.value += min(seconds, waited)
+        if reply.status == 429 or overload.shows_overload(reply):
+            self.allowance.note_trouble()
         return reply
 
     async def _send(self, method: str, url: str, headers: Headers, body: Body, *, repeatable: bool) -> StreamedReply:
         link = self.link
         if not link.places.take():
-            self.troubled_at = self._clock()
+            self.allowance.note_trouble()
             await link.places.wait()
         try:
             connection, node = await link.callers.send(method, url, headers, body, repeatable=repeatable)
         except BaseException:
             link.places.leave()
             raise
-        if connection.status in _IN_TROUBLE:
-            self.troubled_at = self._clock()
+        if connection.status in overload.STATUSES:
+            self.allowance.note_trouble()
 
         def give_back() -> None:
             link.callers.release(connection, node)

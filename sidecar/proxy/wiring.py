@@ -11,6 +11,7 @@ from sidecar.cluster.background import Background, LoadedEngine
 from sidecar.cluster.client import Control
 from sidecar.cluster.engine import Engine
 from sidecar.cluster.planner import Planner
+from sidecar.cluster.size_guard import SizeGuard
 from sidecar.cluster.views import Views
 from sidecar.cluster.word_terms import WordTerms
 from sidecar.composition.columns.loader import ColumnLoader
@@ -50,6 +51,7 @@ from sidecar.shared_store.loose import LooseEntries
 from sidecar.shared_store.store import SharedStore
 from sidecar.snippets import store as snippet_store
 from sidecar.snippets.document_loader import DocumentLoader
+from sidecar.snippets.hit_fetcher import HitFetcher
 from sidecar.snippets.hit_renderer import HitRenderer
 from sidecar.snippets.stored_hits import HitStores
 from sidecar.snippets.viewer import Viewer
@@ -103,17 +105,21 @@ class Wiring:
             self._report_shared(store)
         self._payoffs = payoffs = Payoffs(metrics, clock)
         self.background = background = Background(engine, settings.background.share, metrics, clock)
+        self._guard = SizeGuard(engine, clock)
         self.parser = Parser(int(settings.results.memory * PARSED_SHARE), settings.limits.parsed_body)
-        self._rights = RightsChecks(Views(engine, control), clock)
+        self._rights = RightsChecks(Views(engine, self._guard, control), clock)
         self.results = results = ResultCache(settings, poller, self._rights, payoffs, clock)
+        self._stopped = results.lookups.stopped
         self._wire_snippets(settings)
         self._wire_composition(settings, control)
         self.assembler = assembler = Assembler(self.composer, self.renderer, self._loader)
-        self._verifier = verifier = Verifier(settings, poller, background, self._switch_off, metrics, random.random)
+        self._verifier = verifier = Verifier(
+            settings, poller, background, self._stopped, self._purge_index, metrics, random.random
+        )
         self.controls = controls = Controls(payoffs, verifier, engine, background)
         self.shadow = Shadow(results.take_in, controls, assembler.answer, verifier, engine, background, metrics)
         self._prefetcher = Prefetcher(
-            settings.prefetch, lambda: results.store.currsize / (results.store.maxsize or 1), payoffs
+            settings.prefetch, lambda: results.store.currsize / (results.store.maxsize or 1), self._guard, payoffs
         )
         self.tiers = (
             Tiers(Keeper(settings, tier_home[1], metrics), tier_home[0], engine, payoffs) if tier_home else None
@@ -158,13 +164,13 @@ class Wiring:
 
     def configure(self, settings: Settings) -> None:
         self._settings = self._verifier.settings = settings
-        self._switched_off: dict[tuple[str, str], None] = {}
+        self._stopped.clear()
         self.shadow.is_on = settings.mode == "shadow"
         self.results.lookups.configure(settings)
         self.controls.configure(settings)
         self.background.share, self._prefetcher.settings = settings.background.share, settings.prefetch
         self._hits.sentences, self.parser.max_body = settings.snippets.sentences, settings.limits.parsed_body
-        self._fetcher.may_run_scripts = settings.composition.scripts
+        self._fetcher.may_run_scripts = self._guard.may_run_scripts = settings.composition.scripts
         self.parser.clear()
         if self.tiers:
             self.tiers.keeper.settings = settings
@@ -201,6 +207,11 @@ class Wiring:
             store.clear()
         self._viewer.vocabularies.clear()
 
+    def drop_purged(self) -> None:
+        """What a purge of some indices has disowned, and would stay in memory until its next search."""
+        self._loader.drop_purged({watch.target.expression: watch.purged_at for watch in self._poller.watches()})
+        self._viewer.vocabularies.clear()
+
     def details(self, splitting_headers: list[str]) -> Details:
         now, watches = self._clock(), sorted(self._poller.watches(), key=lambda watch: -watch.used_at)[:_DETAILED]
         targets = [
@@ -209,10 +220,10 @@ class Wiring:
             )
             for w in watches
         ]
-        off = [(technique, f"switched off on {index} after a mismatch") for index, technique in self._switched_off]
-        off += [
-            ("composition", f"the engine answers a template on {target} after a mismatch")
-            for target in self.controls.failed_targets()[:_DETAILED]
+        stopped = [*self._stopped.by_target(), *((target, "composition") for target in self.controls.failed_targets())]
+        off = [
+            (technique, f"the engine answers a template on {target} after a mismatch")
+            for target, technique in list(dict.fromkeys(stopped))[:_DETAILED]
         ]
         paused = ((p.technique, f"{p.use} backed off on {p.target}: {p.reason}") for p in self._payoffs.paused())
         off += list(dict.fromkeys(paused))[:_DETAILED]
@@ -232,11 +243,7 @@ class Wiring:
         self._poller.heed_unseen_writes(self._clock())
         return self._poller.purged_at
 
-    def _switch_off(self, index: str, technique: str | None) -> None:
-        """Without a technique, it only purges."""
-        if technique is not None:
-            self._settings, self._switched_off[index, technique] = self._settings.without(index, technique), None
-            self._poller.configure(self._settings)
+    def _purge_index(self, index: str) -> None:
         self._poller.purge(glob.escape(index))
         if self.sharing:
             self.sharing.announce(Effect.UNSEEN)
@@ -249,14 +256,15 @@ class Wiring:
         )
         pieces = make_store(policy, snippets.memory - for_words, snippet_store.size_of)
         self._hits = HitStores(pieces, self._loose, self._words, snippets.sentences)
-        self._loader = DocumentLoader(pieces, self._store, self.background, self._payoffs)
+        self._loader = DocumentLoader(pieces, self._store, self.background, self._guard, self._payoffs)
         self._planner, self._viewer = Planner(self._words), Viewer(self._words, self.background)
-        self.renderer = HitRenderer(self._hits, self._loader, self._viewer, self._planner, self._metrics)
+        fetcher = HitFetcher(self._guard, self._poller)
+        self.renderer = HitRenderer(self._hits, self._loader, fetcher, self._viewer, self._planner, self._metrics)
 
     def _wire_composition(self, settings: Settings, control: Control) -> None:
         composition, background, clock = settings.composition, self.background, self._clock
         for_sets, self.kernels = int(composition.memory * _TERM_SETS_SHARE), Kernels()
-        reader = ShardReader(self.engine, control, self._poller, clock)
+        reader = ShardReader(self.engine, self._guard, control, self._poller, clock)
         marks = self._store.uses.marks if self._store else None
         self._lists = lists = ListStore(settings.results.policy, composition.memory - for_sets, marks, reader, clock)
         shared = SharedLists(lists, self._store)

@@ -6,7 +6,8 @@ import multiprocessing
 import socket
 import sys
 import tempfile
-from ctypes import Array, c_uint64
+import time
+from ctypes import Array, c_double, c_uint64
 from dataclasses import replace
 from functools import reduce
 from multiprocessing.process import BaseProcess
@@ -21,6 +22,7 @@ from prometheus_client import generate_latest
 from prometheus_client.registry import Collector
 from yarl import URL
 
+from sidecar.cluster import allowance
 from sidecar.config.reloading import Source
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
@@ -70,6 +72,7 @@ class Supervisor:
         self._context = multiprocessing.get_context("spawn")
         # The supervisor has cells too, to purge a worker that it cannot reach.
         self._cells = self._context.RawArray(c_uint64, CELLS_A_WORKER * (settings.workers + 1))
+        self._allowances = self._context.RawArray(c_double, allowance.CELLS_A_WORKER * settings.workers)
         self._workers = [_Worker(folder / f"{number}.sock") for number in range(settings.workers)]
         self._ended, self._is_draining, self._have_stopped = "", False, asyncio.Event()
         self._unerased: set[str] = set()
@@ -188,7 +191,7 @@ class Supervisor:
             worker.path.unlink(missing_ok=True)
             with socket.create_server(str(worker.path), family=socket.AF_UNIX) as admin:
                 post = replace(self._post, admin=admin, worker=number)
-                arguments = self._source, self._settings, post, self._cells
+                arguments = self._source, self._settings, post, self._cells, self._allowances
                 worker.process = self._context.Process(target=_work, args=arguments)
                 worker.process.start()
         return bool(dead)
@@ -198,11 +201,15 @@ def _signals(cells: "Array[c_uint64]", number: int) -> Signals:
     return Signals(memoryview(cells).cast("B").cast("Q"), number)
 
 
-def _work(source: Source, settings: Settings, post: Post, cells: "Array[c_uint64]") -> None:
+def _work(
+    source: Source, settings: Settings, post: Post, cells: "Array[c_uint64]", allowances: "Array[c_double]"
+) -> None:
     set_up_logging(settings.log)
     supervisor = multiprocessing.parent_process()
     try:
         post.signals = _signals(cells, post.worker or 0)
+        shared = memoryview(allowances).cast("B").cast("d")
+        post.allowance = allowance.Allowance(time.monotonic, shared, post.worker or 0)
         uvloop.run(serve(source, settings, post, *([supervisor.sentinel] if supervisor else [])))
     except UserError as error:
         log.error("%s", error)

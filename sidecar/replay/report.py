@@ -100,7 +100,8 @@ def _faults(replay: Replay, requests: int, errors: int, *, are_swapped: bool) ->
     if replay.was_warm and replay.engine:
         warnings.append(
             "The sidecar had these answers already, so nothing was new to it. "
-            "Empty it with POST /purge on its admin port, and run again."
+            "Empty it with POST /purge on its admin port, and run again. "
+            "That deletes its own query log, so copy that first."
         )
     return warnings
 

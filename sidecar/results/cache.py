@@ -123,10 +123,10 @@ class ResultCache:
         return self._seen.note(lookup.key)
 
     def _answer_from(self, entry: Entry, lookup: Lookup, is_real: bool) -> None:
-        search, page = lookup.search, entries.exact_page(entry, lookup.search.window, lookup.search.after)
+        page = entries.exact_page(entry, lookup.search.window, lookup.search.after)
         if page is not None and _is_fresh(page, lookup):
             reply, used, served = page.reply, [page], HIT
-        elif search.template.is_sliceable and (
+        elif lookup.is_sliceable and (
             cut := entries.cut_page([p for p in entry.pages if _is_fresh(p, lookup)], lookup)
         ):
             (reply, used), served = cut, HIT

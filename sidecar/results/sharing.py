@@ -35,8 +35,6 @@ from sidecar.search.cache_status import Found
 from sidecar.search.routes import Effect
 from sidecar.telemetry.metrics import Metrics
 
-__all__ = ["Sharing", "client_for"]
-
 log = logging.getLogger(__name__)
 
 _TAG = 16

@@ -32,6 +32,7 @@ class Reason(StrEnum):
     NO_CACHE = "no-cache", "The client sent `Cache-Control: no-cache` or `request_cache=false`."
     RELOADABLE = "reloadable-analyzer", "Reloads cannot be seen by polling. See `freshness.reloads_via_sidecar`."
     UNWATCHED = "freshness-unknown", "The index's change token cannot be read. See the log, or run `sidecar check`."
+    MISMATCH = "mismatch", "A stored answer of this template has differed from the engine's. See the log, and reload."
     DISABLED = "disabled", "Caching is switched off for this index."
     SHADOW = "shadow", "`mode: shadow` is on."
     FAULT = "fault", "A fault in the sidecar. The log has the trace."

@@ -1,5 +1,6 @@
 """How a search was served, as RFC 9211 puts it."""
 
+from collections.abc import Callable
 from functools import cache
 from math import inf
 
@@ -71,8 +72,8 @@ class Found(Struct, gc=False):
     """Its window, if that has been split already."""
     direct_seconds: float = 0.0
     """What the engine took over it, or would have by the control searches."""
-    copies: tuple[str, ...] | None = None
-    """The node that each shard's lists came from, where shards have replicas."""
+    copies: Callable[[int], dict[str, str]] | None = None
+    """Where shards have replicas, the parameters that lead to the copy that a shard's lists came from."""
 
     @property
     def technique(self) -> str:

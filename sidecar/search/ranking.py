@@ -60,6 +60,8 @@ class Ranking(Struct, gc=False):
     """The query's, if it is highlighted. None if they are not known."""
     note_terms_of_hits: Callable[[], None] | None = None
     """Sets `terms` in each hit. That takes time, and only stored snippets need it."""
+    has_unique_numbers: bool = False
+    """Whether it was seen that no two documents of a shard have the same `_seq_no`."""
 
 
 class _Hit(Struct, forbid_unknown_fields=True, gc=False):
@@ -88,7 +90,18 @@ class _RawAnswer(Struct, gc=False):
 
 
 class Unfamiliar(Exception):
-    """The answer is not laid out as expected, or names an index that is not known yet."""
+    """The answer is not laid out as expected."""
+
+
+class UnknownIndex(Unfamiliar):
+    """It has joined the target since the last reading."""
+
+
+class RepeatedNumbers(Unfamiliar):
+    """Shrinking an index joins its shards as they are, and Elasticsearch leaves no sign of that."""
+
+    def __init__(self) -> None:
+        super().__init__("sequence numbers do not tell them apart")
 
 
 class NotStrictJson(Unfamiliar):
@@ -122,10 +135,12 @@ def take_apart(answer: bytes, schemas: Mapping[str, Schema], *, shows_versions: 
     try:
         hits = _read_hits(listed)
         places = [_place(hit, schemas[hit.index]) for hit in hits]
-    except (ValueError, KeyError) as error:
+    except KeyError as error:
+        raise UnknownIndex(str(error)) from None
+    except ValueError as error:
         raise Unfamiliar(str(error)) from None
     if len({(hit.index, hit.shard, hit.seq_no) for hit in places if hit.seq_no >= 0}) < len(places):
-        raise Unfamiliar("sequence numbers do not tell the hits apart")
+        raise RepeatedNumbers
     return Ranking(opening, places, closing), [_shown(hit, shows_versions) for hit in hits]
 
 

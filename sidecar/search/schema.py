@@ -1,6 +1,6 @@
 """What the techniques need to know of an index."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from mmh3 import hash as murmur
 from msgspec import Struct
@@ -83,6 +83,15 @@ class Schema(Struct, frozen=True):
     """Whether OpenSearch made the index, and not Elasticsearch."""
     is_as_created: bool
     """Whether its mapping and analysis have never changed, so that every document was indexed under today's."""
+    may_repeat_numbers: bool
+    """Whether it may have been shrunk without a trace. A shard then has several documents of one `_seq_no`."""
+
+    def may_have_own_date_format(self, names: Iterable[str]) -> bool:
+        for name in names:
+            kind = self.field_types.get(name)
+            if kind in ("date_nanos", "alias") or (kind == "date" and not self.value_fields[name].is_plain):
+                return True
+        return False
 
     def shard_of(self, routing: str) -> int:
         """`routing` is a hit's `_routing`, or else its id."""

@@ -4,7 +4,7 @@ A search is a template and its values, and costs little more than its key.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from hashlib import blake2b
 from urllib.parse import quote, urlencode
@@ -34,8 +34,6 @@ _KEY_BYTES = 20
 # The engine counts 10,000 matches by default, and prefetch deepens a window by 200 at most.
 _ALWAYS_COLLECTED = 9800
 _keys_in = re.compile(rb'"(\w+)":').findall
-# The engine fails if it cannot print a shard's last sort value. A deeper window may end after those that lack one.
-_sorts_missing_unusually = re.compile(rb'"missing":(?!"_last")').search
 _has_range = re.compile(rb'"(range|query_string)":').search
 
 
@@ -71,7 +69,7 @@ class Template:
         self.is_sliceable = (
             window is not None
             and _UNSLICEABLE.isdisjoint(canonical.keys() | parameters.keys())
-            and not _sorts_missing_unusually(encode(canonical.get("sort")))
+            and b'"format":' not in encode(canonical.get("sort"))  # The engine may fail to print a shard's last value.
             and not (
                 _may_stop_early(canonical, parameters) and (not self.counts_hits or window.end > _ALWAYS_COLLECTED)
             )
@@ -123,6 +121,11 @@ class Template:
     def parts(self) -> Parts | None:
         """With slots in its queries. None if its hits cannot be put together from a ranking and documents."""
         return self._parts_or_reason if isinstance(self._parts_or_reason, Parts) else None
+
+    @property
+    def kind(self) -> Hashable:
+        """Equal for templates that the sidecar answers in the same way."""
+        return self.parts.kind if self.parts else (self._place, self._slotted_body)
 
     @property
     def obstacle(self) -> str:

@@ -6,13 +6,15 @@ seldom searched, or being written in bulk, is never loaded, and no load costs mo
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from math import inf
 
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Oversized
+from sidecar.cluster.size_guard import SizeGuard
+from sidecar.controls.admission import crowd_seconds
 from sidecar.controls.attempts import Attempt
 from sidecar.controls.payoff import Payoffs
 from sidecar.eviction import Store
@@ -36,7 +38,8 @@ _SECONDS_A_DOCUMENT = 2e-6
 _SHARE_OF_STORE = 0.75
 # No text compresses to less than this, so a load that would not fit even then is not tried.
 _BEST_COMPRESSION = 0.25
-_SAMPLE = 30
+# English text does to this. So much is reserved before a load starts.
+_USUAL_COMPRESSION = 0.5
 # More documents take minutes to load, and ranking so many is dear enough to be worth composing meanwhile.
 _SOON_LOADED = 1_000_000
 # Searches must have been worth so many of the engine's seconds before a load is followed or renewed again.
@@ -48,16 +51,21 @@ _RETRY_AFTER = 600
 
 class DocumentLoader:
     def __init__(
-        self, store: Store[bytes, Piece], shared: SharedStore | None, background: Background, payoffs: Payoffs
+        self,
+        store: Store[bytes, Piece],
+        shared: SharedStore | None,
+        background: Background,
+        guard: SizeGuard,
+        payoffs: Payoffs,
     ) -> None:
         self._shared = SharedLoads(shared) if shared else None
         self._workers = shared.workers if shared else 1
         self.loads: dict[LoadKey, Load] = {}
         self.maxsize = int(store.maxsize * _SHARE_OF_STORE)
         self._store, self._background = store, background
-        self._pages = Pages(background, payoffs)
+        self._pages = Pages(background, guard, payoffs)
         self._follower = LoadFollower(self._pages, self._replace_documents)
-        self._renewal = LoadRenewal(self._pages, background)
+        self._renewal = LoadRenewal(self._pages, guard, background)
         self._clock: Callable[[], float] = payoffs.clock
 
     @property
@@ -69,6 +77,11 @@ class DocumentLoader:
 
     def clear(self) -> None:
         for key in list(self.loads):
+            self._drop(key)
+
+    def drop_purged(self, purged_at: Mapping[str, float]) -> None:
+        """By target. One that is no longer known may have been purged too."""
+        for key in [key for key, load in self.loads.items() if load.fetched_at < purged_at.get(key[1], inf)]:
             self._drop(key)
 
     def whole_load(self, attempt: Attempt) -> Load | None:
@@ -139,7 +152,9 @@ class DocumentLoader:
         if volume * _BEST_COMPRESSION > (shared.store.place.for_reserved if shared else self.maxsize):
             self._fail(load, f"they do not fit into `{shared.store.place.setting if shared else 'snippets.memory'}`")
             return False
-        return load.missed_seconds >= _SECONDS_A_BYTE * volume + _SECONDS_A_DOCUMENT * load.expected
+        spare = load.missed_seconds - _SECONDS_A_BYTE * volume - _SECONDS_A_DOCUMENT * load.expected
+        others = (each.used_at for each in self.loads.values() if each.reserved and each is not load)
+        return spare >= 0 and spare >= crowd_seconds(others, self._clock())
 
     def _sharing_for(self, load: Load) -> SharedLoads | None:
         return self._shared if self._shared and self._shared.store.is_writable and load.may_be_shared else None
@@ -169,13 +184,12 @@ class DocumentLoader:
         if held is None or self.loads.get(load.key) is not load:
             return
         try:
-            self._make_room(load, held.size)
+            self._hold(load, held.size)
         except Abandoned as error:
             self._fail(load, str(error))
             return
         self._shared.take_on(load, *found)
         load.documents, load.expected, load.followed, load.missed_seconds = held, len(held), None, 0
-        self._reserve(load, held.size)
 
     async def _load(self, attempt: Attempt, load: Load) -> None:
         with self._lease(load) as is_mine:
@@ -195,7 +209,7 @@ class DocumentLoader:
     async def _read(self, attempt: Attempt, load: Load) -> None:
         try:
             if not load.hit_bytes:  # The searches' own hits may show far less than a whole document.
-                await self._pages.page(attempt, load, 0, min(_SAMPLE, attempt.token.max_window))
+                await self._pages.sample(attempt, load)
             if self._is_due(load, load.hit_bytes):
                 await self._read_all(attempt, load)
         except (Abandoned, Unfamiliar, Oversized) as error:
@@ -215,8 +229,10 @@ class DocumentLoader:
         load.followed, load.added, load.proved_up_to, load.store, load.group = attempt.token, 0, [], None, b""
         is_renewed = attempt.lookup.caller.authenticated and attempt.lookup.watch.rules.follow
         load.unseen_fields = provable_fields(load.shown, schema) if is_renewed else None
+        likely_bytes = int(load.expected * load.hit_bytes * _USUAL_COMPRESSION)
         if shared := self._sharing_for(load):
-            await shared.begin(attempt, load)
+            await shared.begin(attempt, load, likely_bytes)
+        self._hold(load, min(likely_bytes * (not load.group) + INDEX_BYTES * load.expected, self.maxsize))
         for shard in range(schema.shards):
             async for page in self._pages.of_shard(attempt, load, shard):
                 await asyncio.to_thread(packer.add, shard, page)
@@ -233,9 +249,7 @@ class DocumentLoader:
             await self._shared.store_last_block(load, packer, expected_bytes)
         if load.packer is not packer:
             raise Abandoned("they were dropped")
-        is_here = not load.group
-        self._make_room(load, expected_bytes * is_here + INDEX_BYTES * max(load.expected, packer.count))
-        self._reserve(load, packer.packed_bytes * is_here + INDEX_BYTES * packer.count)
+        self._hold(load, expected_bytes * (not load.group) + INDEX_BYTES * max(load.expected, packer.count))
 
     def _keep_up(self, attempt: Attempt, load: Load) -> None:
         """Starts to follow or to renew one that is loaded, once its searches are worth that."""
@@ -288,7 +302,8 @@ class DocumentLoader:
         load.documents, load.expected = new, len(new)
         self._reserve(load, new.size)
 
-    def _make_room(self, load: Load, needed: int) -> None:
+    def _hold(self, load: Load, needed: int) -> None:
+        """Reserves so much for it, if need be in place of idle loads. Raises `Abandoned`."""
         idle = [
             key
             for key, other in self.loads.items()
@@ -298,6 +313,7 @@ class DocumentLoader:
             if not idle:
                 raise Abandoned("they do not fit into `snippets.memory`")
             self._drop(idle.pop())
+        self._reserve(load, needed)
 
     def _may_try(self, load: Load) -> bool:
         return self._clock() - load.failed_at > _RETRY_AFTER
@@ -309,8 +325,8 @@ class DocumentLoader:
         """Also drops what the same caller had of an earlier generation of the index."""
         for other in [each for each in self.loads if each == key or (each[:2] == key[:2] and each[2] != key[2])]:
             self._drop(other)
-        if len(self.loads) >= _MAX_LOADS:
-            self._drop(min(self.loads, key=lambda each: self.loads[each].used_at))
+        if len(self.loads) >= _MAX_LOADS:  # Callers that come once must not push out what others have paid for.
+            self._drop(min(self.loads.values(), key=lambda each: (each.reserved > 0, each.used_at)).key)
         load = self.loads[key] = Load(key)
         return load
 

@@ -10,8 +10,9 @@ import numpy as np
 import zstandard
 from msgspec import Raw
 from numpy.typing import NDArray
+from xxhash import xxh3_64_intdigest
 
-from sidecar.search.ranking import Hit, Shown, Unfamiliar, around_hits
+from sidecar.search.ranking import Hit, RepeatedNumbers, Shown, Unfamiliar, around_hits
 from sidecar.search.strict_json import Json, encode
 
 # The quickest level that still codes by frequency. With a dictionary, it leaves under half of English text.
@@ -183,6 +184,8 @@ class DocumentPacker:
         self._dictionary = b""
         self._compressor: zstandard.ZstdCompressor | None = None
         self._versions = [np.empty(0, "<i8")]
+        self._ids = [np.empty(0, "<u8")]
+        """Their hashes."""
         self._places = [np.empty((0, 3), "<u4")]
 
     def add(self, shard: int, page: Page) -> None:
@@ -194,6 +197,7 @@ class DocumentPacker:
         block, places = _packed(self._compressor, page.records, len(self.blocks))
         self._places.append(places)
         self._versions.append(np.array(page.seq_nos, "<i8") | shard << _SEQ_NO_BITS)
+        self._ids.append(np.array([xxh3_64_intdigest(each[: each.index(_SCORE)]) for each in page.records], "<u8"))
         self.blocks.append(block)
         self.packed_bytes += len(block)
         self.count += len(places)
@@ -201,6 +205,9 @@ class DocumentPacker:
     def finish(self) -> Documents:
         versions = np.concatenate(self._versions)
         order = versions.argsort(kind="stable")
+        # After a merge between two pages, one document may come twice.
+        if np.diff(np.concatenate(self._ids)[order])[np.diff(versions[order]) == 0].any():
+            raise RepeatedNumbers
         return Documents(
             self._dictionary, self.blocks, versions[order].tobytes(), np.concatenate(self._places)[order].tobytes()
         )
@@ -227,9 +234,12 @@ def _unpacker(dictionary: bytes) -> Callable[[bytes], bytes]:
 
 
 def _packed(packer: zstandard.ZstdCompressor, records: list[bytes], block: int) -> tuple[bytes, NDArray[np.uint32]]:
-    # One call for all, since each return of the GIL may have to wait for the event loop.
-    packed = packer.multi_compress_to_buffer([*records])
-    frames = [packed[number].tobytes() for number in range(len(records))]
+    if "multi_compress_to_buffer" in zstandard.backend_features:
+        # One call for all, since each return of the GIL may have to wait for the event loop.
+        packed = packer.multi_compress_to_buffer([*records])
+        frames = [packed[number].tobytes() for number in range(len(records))]
+    else:  # A build on the system's zstd lacks it.
+        frames = list(map(packer.compress, records))
     return b"".join(frames), _places_of(frames, block)
 
 

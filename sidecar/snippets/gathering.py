@@ -9,7 +9,7 @@ from sidecar.search.cache_status import WITH_SNIPPETS, Found
 from sidecar.search.messages import Reply, approximate
 from sidecar.search.parts import Parts
 from sidecar.search.ranking import Hit, Ranking, Shown, put_together
-from sidecar.snippets.hit_fetcher import fetch_hits
+from sidecar.snippets.hit_fetcher import HitFetcher
 from sidecar.snippets.loads import Load
 from sidecar.snippets.stored_hits import StoredHits
 
@@ -48,9 +48,9 @@ class Gathering:
             self.found.window = attempt.window._replace(size=self.shown.index(None) // page_size * page_size)
             del self.shown[self.found.window.size :], ranking.hits[self.found.window.size :]
 
-    async def fetch(self, places: Sequence[int], parts: Parts) -> bool:
+    async def fetch(self, fetcher: HitFetcher, places: Sequence[int], parts: Parts) -> bool:
         """False if one of them cannot be had in the version that was ranked."""
-        fetched = await fetch_hits(self.attempt, parts, [self.ranking.hits[at] for at in places]) if places else []
+        fetched = await fetcher.hits(self.attempt, parts, self.ranking, places) if places else []
         if fetched:
             self.fill(places, fetched)
             self.found.asked = True

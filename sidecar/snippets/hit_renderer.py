@@ -15,7 +15,7 @@ from sidecar.search.plans import NotComposable
 from sidecar.search.ranking import Ranking, Terms, Unfamiliar, put_together
 from sidecar.snippets.document_loader import DocumentLoader
 from sidecar.snippets.gathering import Gathering
-from sidecar.snippets.hit_fetcher import take_hits_apart
+from sidecar.snippets.hit_fetcher import HitFetcher, take_hits_apart
 from sidecar.snippets.loads import Load
 from sidecar.snippets.stored_hits import HitStores, StoredHits
 from sidecar.snippets.viewer import NOT_YET, Viewer
@@ -31,9 +31,16 @@ _SOURCES = ("store", "highlighter", "supersnippet", "engine")
 
 class HitRenderer:
     def __init__(
-        self, stores: HitStores, loader: DocumentLoader, viewer: Viewer, planner: Planner, metrics: Metrics
+        self,
+        stores: HitStores,
+        loader: DocumentLoader,
+        fetcher: HitFetcher,
+        viewer: Viewer,
+        planner: Planner,
+        metrics: Metrics,
     ) -> None:
-        self._stores, self._loader, self._viewer, self._planner = stores, loader, viewer, planner
+        self._stores, self._loader, self._fetcher = stores, loader, fetcher
+        self._viewer, self._planner = viewer, planner
         self._shown = {each: metrics.hits_shown.labels(each) for each in _SOURCES}
         self._highlighted = {each: metrics.highlighted_pages.labels(each) for each in ("sidecar", "both")}
 
@@ -92,7 +99,8 @@ class HitRenderer:
     async def from_ranking_alone(self, attempt: Attempt, view: View | None = None, terms: Terms = ()) -> Found | None:
         if (stored := self._stores.for_search(attempt)) is None:
             return None
-        with_ids = sum(schema.shards for schema in attempt.token.schemas.values()) > 1
+        schemas, load = attempt.token.schemas.values(), self._loader.whole_load(attempt) if view else None
+        with_ids = sum(each.shards for each in schemas) > 1 or (not load and any(s.may_repeat_numbers for s in schemas))
         reply = await attempt.search(stored.parts.ranking_alone(*attempt.window, with_ids=with_ids))
         if not is_sound(reply):
             return None
@@ -101,15 +109,18 @@ class HitRenderer:
         except Unfamiliar:  # An index has joined the target since the last reading.
             return None
         ranking.terms = terms
-        if found := await self.render(attempt, ranking, self._loader.whole_load(attempt) if view else None, view):
-            found.asked, found.is_cheap_to_repeat = True, False
+        found = await self.render(attempt, ranking, load, view)
+        # A request for missing hits has been checked already, and with it the ranking.
+        if found is None or not (found.asked or await self._fetcher.were_the_same_indices(attempt)):
+            return None
+        found.asked, found.is_cheap_to_repeat = True, False
         return found
 
     async def with_own_highlights(self, attempt: Attempt, view: View, terms: Terms) -> Found | None:
         """The engine ranks. It also sends the whole documents, unless they are likely to be here."""
         if self._loader.whole_load(attempt) or attempt.lookup.watch.rules.supersnippets:
             return await self.from_ranking_alone(attempt, view, terms)
-        reply = await attempt.search(_parts(attempt).of_whole_documents().whole(*attempt.window))
+        reply = await self._fetcher.page(attempt, _parts(attempt).of_whole_documents())
         if not is_sound(reply):
             return None
         try:
@@ -125,7 +136,7 @@ class HitRenderer:
         """The ordinary request, with each hit's version. None if the search must go as it came."""
         if (stored := self._stores.for_search(attempt)) is None:
             return None
-        reply = await attempt.search(stored.parts.whole(*attempt.window))
+        reply = await self._fetcher.page(attempt, stored.parts)
         if reply.status != 200:
             return None if reply.status in _REFUSALS else Found(reply, False)
         if attempt.window != attempt.lookup.search.window and not completeness.is_complete(reply.body):
@@ -159,7 +170,7 @@ class HitRenderer:
         stored.keeps_snippets = False
         page.take_stored(stored)
         missing = page.missing
-        if not await page.fetch(missing, stored.parts.of_whole_documents()):
+        if not await page.fetch(self._fetcher, missing, stored.parts.of_whole_documents()):
             return False
         await self._view(view, page, missing)
         page.keep_soon(stored, missing)
@@ -188,7 +199,7 @@ class HitRenderer:
         if stored is not None:
             page.take_stored(stored)
         missing, before = page.missing, attempt.cost
-        if not await page.fetch(missing, parts.of_whole_documents() if is_whole else parts):
+        if not await page.fetch(self._fetcher, missing, parts.of_whole_documents() if is_whole else parts):
             return False
         if missing and load is not None:
             self._loader.note_missed(attempt, load, attempt.engine_time - before.engine)

@@ -15,6 +15,7 @@ from msgspec import Raw, Struct
 
 from sidecar.cluster.background import Background, Urgent
 from sidecar.cluster.engine import ask_rewritten, is_sound, request_as
+from sidecar.cluster.size_guard import SizeGuard, checked
 from sidecar.cluster.term_vectors import NoTermVectors, TermVectors
 from sidecar.controls.attempts import Attempt
 from sidecar.search.messages import Reply
@@ -27,7 +28,7 @@ from sidecar.snippets.loads import Load, Pages, read_page, schema_of
 _WITNESSES = 3
 _MAX_FIELDS = 300
 _FIELDS_AT_ONCE = 20
-_MAX_REPLY = 64 << 20
+_MAX_REPLY = 8 << 20
 
 
 class _Responses(Struct):
@@ -68,8 +69,8 @@ def _overlap(one: str, other: str) -> bool:
 
 
 class LoadRenewal:
-    def __init__(self, pages: Pages, background: Background) -> None:
-        self._pages, self._engine = pages, Urgent(background)
+    def __init__(self, pages: Pages, guard: SizeGuard, background: Background) -> None:
+        self._pages, self._guard, self._engine = pages, guard, Urgent(background)
 
     async def holds(self, attempt: Attempt, load: Load) -> bool:
         schema, held, unseen = schema_of(attempt), load.documents, load.unseen_fields
@@ -87,7 +88,9 @@ class LoadRenewal:
     async def _witnessed(self, attempt: Attempt, load: Load, held: Documents, fields: list[str]) -> set[str] | None:
         """Those that some document has. None if a witness differs, or none of a field's is held."""
         lookup, shards = attempt.lookup, schema_of(attempt).shards
-        bodies = (documents.page_request(load.shown, _WITNESSES, None, {"exists": {"field": each}}) for each in fields)
+        bodies = [documents.page_request(load.shown, _WITNESSES, None, {"exists": {"field": each}}) for each in fields]
+        if await self._guard.allows_scripts(lookup.caller, lookup.search.target.expression):
+            bodies = [checked(body, limit=_MAX_REPLY // len(bodies)) for body in bodies]
         lines = b"".join(b"{}\n%s\n" % body for body in bodies)
         request = request_as(lookup.caller, lookup.search.target.expression, "_msearch", lines)
         reply = await ask_rewritten(self._engine, request, _MAX_REPLY)

@@ -2,12 +2,15 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
 from math import inf
-from urllib.parse import quote
+from urllib.parse import urlencode
 
+from sidecar.cluster import addresses
 from sidecar.cluster.background import Background
-from sidecar.cluster.engine import ask_rewritten, engine_seconds, is_sound, request_as
+from sidecar.cluster.engine import engine_seconds, is_sound, request_as
+from sidecar.cluster.size_guard import PageSize, SizeGuard, TooLarge
 from sidecar.controls.attempts import Attempt
 from sidecar.controls.payoff import Payoffs
 from sidecar.freshness.tokens import ChangeToken
@@ -20,8 +23,8 @@ from sidecar.snippets.documents import DocumentPacker, Documents, Page
 
 # Reading one page holds the GIL for about a millisecond.
 _PAGE_BYTES = 600_000
+_FIRST_PAGE = 30
 _MAX_PAGE = 1000
-_MAX_REPLY = 64 << 20
 # After more writes than this between two refreshes, nothing is read for so many seconds.
 _BULK_WRITES = 500
 _CALM_SECONDS = 2.0
@@ -90,35 +93,50 @@ class Load:
 
 
 class Pages:
-    def __init__(self, background: Background, payoffs: Payoffs) -> None:
-        self._background, self._payoffs = background, payoffs
+    def __init__(self, background: Background, guard: SizeGuard, payoffs: Payoffs) -> None:
+        self._background, self._guard, self._payoffs = background, guard, payoffs
 
-    async def of_shard(self, attempt: Attempt, load: Load, shard: int, query: Json = None) -> AsyncIterator[Page]:
+    async def of_shard(
+        self, attempt: Attempt, load: Load, shard: int, query: Json = None
+    ) -> AsyncGenerator[Page, None]:
         """A write in between may hide some from it. Those are fetched when a search needs them."""
-        after = None
+        after, sizes = None, PageSize()
         while True:
-            size = int(min(_PAGE_BYTES / (load.hit_bytes or _PAGE_BYTES / 10) + 1, _MAX_PAGE, attempt.token.max_window))
-            page = await self.page(attempt, load, shard, size, after, query)
+            wanted = int(_PAGE_BYTES / load.hit_bytes) + 1 if load.hit_bytes else _FIRST_PAGE
+            size = sizes.at_most(min(wanted, _MAX_PAGE, attempt.token.max_window))
+            try:
+                page = await self._page(attempt, load, shard, size, after, query)
+            except TooLarge as error:
+                if not sizes.shrink_for(error):
+                    raise Abandoned("one of them is too large") from None
+                continue
+            sizes.note_fit()
             yield page
             if len(page.records) < size:
                 return
             after = page.last_doc
 
-    async def page(
-        self, attempt: Attempt, load: Load, shard: int, size: int, after: int | None = None, query: Json = None
-    ) -> Page:
+    async def sample(self, attempt: Attempt, load: Load) -> None:
+        """Gives the load its `hit_bytes`."""
+        async with aclosing(self.of_shard(attempt, load, 0)) as pages:
+            await anext(pages)
+
+    async def _page(self, attempt: Attempt, load: Load, shard: int, size: int, after: int | None, query: Json) -> Page:
         answer = await self.search(attempt, shard, documents.page_request(load.shown, size, after, query))
         page = await asyncio.to_thread(read_page, answer, load, attempt.token.resolution.indices[0].name)
         load.hit_bytes = len(answer) / len(page.records) if page.records else load.hit_bytes or len(answer)
         return page
 
-    async def search(self, attempt: Attempt, shard: int, body: bytes, parameters: str = "") -> bytes:
+    async def search(self, attempt: Attempt, shard: int, body: bytes) -> bytes:
         lookup, began = attempt.lookup, self._payoffs.clock()
         # All pages must come from one copy, since each has its own order of documents.
-        node = min(node for number, node, _ in attempt.token.counters[0].refreshes if number == shard)
-        endpoint = f"_search?preference={quote(f'_shards:{shard}|_prefer_nodes:{node}', safe='')}{parameters}"
-        request = request_as(lookup.caller, lookup.search.target.expression, endpoint, body)
-        reply = await ask_rewritten(self._background, request, _MAX_REPLY)
+        if attempt.token.settings.has_zones:
+            address = addresses.by_custom_preference(schema_of(attempt), shard, addresses.OWN_PREFERENCE)
+        else:
+            node = min(node for number, node, _ in attempt.token.counters[0].refreshes if number == shard)
+            address = addresses.by_node(shard, node, "_prefer_nodes")
+        request = request_as(lookup.caller, lookup.search.target.expression, f"_search?{urlencode(address)}", body)
+        reply = await self._guard.ask(self._background, request, lookup.caller, lookup.search.target.expression)
         self._payoffs.spent["snippets"] += engine_seconds(reply, self._payoffs.clock() - began)
         if not is_sound(reply):
             raise Abandoned(f"the engine gives no whole page of them ({reply.status})")
@@ -140,4 +158,4 @@ def _may_name(answer: bytes, field: str) -> bool:
     """A key may be dotted, and letters other than ASCII may be escaped."""
     key = field.rpartition(".")[2]
     is_plain = key.isascii() and key.replace("-", "_").isidentifier()
-    return not is_plain or re.search(rb'%s"\s*:' % key.encode(), answer) is not None
+    return not is_plain or re.search(rb'%s\.*"\s*:' % key.encode(), answer) is not None

@@ -92,11 +92,16 @@ class SharedLoads:
         load.hit_bytes, load.added = head.hit_bytes, head.added
         load.unseen_fields, load.proved_up_to = head.unseen_fields, head.proved_up_to
 
-    async def begin(self, attempt: Attempt, load: Load) -> None:
-        """It takes the place of the one that is there. The load stays this worker's own if that fails."""
+    async def begin(self, attempt: Attempt, load: Load, likely_bytes: int) -> None:
+        """It takes the place of the one that is there. The load stays this worker's own if that fails.
+
+        Raises `Abandoned` if other loads leave it no room.
+        """
         batch = new_group(_name_of(load), attempt.lookup.watch.names, load.fetched_at)
         if await self.store.commit(batch):
             load.store, load.group = self.store, batch.group
+            reserved = min(likely_bytes + INDEX_BYTES * load.expected, self.store.place.for_reserved)
+            await self._commit(load, Batch(load.group, reserved=reserved))
 
     async def store_last_block(self, load: Load, packer: DocumentPacker, expected_bytes: int) -> None:
         if packer.blocks and isinstance(block := packer.blocks[-1], bytes):

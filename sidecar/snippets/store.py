@@ -80,7 +80,7 @@ class Pieces:
     ) -> None:
         """`page` is the key of the search and its window. Nothing fetched before `since` is used."""
         self._store, self._since = store, since
-        self._page = page
+        self._page, self._schemas = page, schemas
         self._documents = {name: b"d" + digest(scope, each.generation, parts.shown) for name, each in schemas.items()}
         self._highlights = parts.highlight is not None
         self._by_terms = by_terms and parts.shape is not None
@@ -106,7 +106,7 @@ class Pieces:
         self._store.put(key, piece, traits_of(piece))
 
     def document_key(self, hit: Hit) -> bytes:
-        return self._documents[hit.index] + _pack_version(hit.shard, hit.seq_no)
+        return self._documents[hit.index] + self._version(hit)
 
     def document(self, hit: Hit) -> Document | None:
         document = self.take(self.document_key(hit), Document)
@@ -139,7 +139,12 @@ class Pieces:
             self.put(key, piece)
 
     def _snippet_key(self, hit: Hit) -> bytes:
-        return self._snippets[hit.index] + _pack_version(hit.shard, hit.seq_no)
+        return self._snippets[hit.index] + self._version(hit)
+
+    def _version(self, hit: Hit) -> bytes:
+        """A hit that comes without its id is kept only once its number has proved to be unique."""
+        is_by_id = hit.id and self._schemas[hit.index].may_repeat_numbers
+        return _pack_version(hit.shard, hit.seq_no) + (digest(hit.id) if is_by_id else b"")
 
     def _terms(self, hit: Hit) -> bytes:
         if self._by_terms and hit.terms is not None:

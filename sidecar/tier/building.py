@@ -25,8 +25,9 @@ from sidecar.search.shapes import texts_in
 from sidecar.search.strict_json import decode_object, encode
 from sidecar.tier import guide as guides
 from sidecar.tier.catalog import MARK, Catalog, Label
+from sidecar.tier.documents import DocumentReader, Found
 from sidecar.tier.guide import FORMAT_VERSION, Guide
-from sidecar.tier.planning import Address, Pace, Progress, TierPlan, plan_tier
+from sidecar.tier.planning import Pace, Progress, TierPlan, plan_tier
 from sidecar.tier.statistics import Statistics, bm25_of
 
 _COPIED_SETTINGS = tuple(
@@ -34,18 +35,6 @@ _COPIED_SETTINGS = tuple(
 )
 _TIMEOUT = 150
 _COPY_BATCH, _STATISTICS_BATCH = 500, 1500
-
-
-class _Document(msgspec.Struct):
-    id: str = msgspec.field(name="_id")
-    found: bool = False
-    seq_no: int = msgspec.field(default=0, name="_seq_no")
-    source: Raw = msgspec.field(default=Raw(), name="_source")
-    error: Raw = Raw()
-
-
-class _Documents(msgspec.Struct):
-    docs: list[_Document]
 
 
 def _client(settings: Settings, urls: list[str]) -> OpenSearch:
@@ -114,7 +103,7 @@ class _Build:
         self._source, self._catalog, self._home, self._index = source, catalog, catalog.client, index
         self._settings, self._mappings = described["settings"], described["mappings"]
         self._filter = described["aliases"].get(catalog.target, {}).get("filter")
-        self._plan, self._pace = plan, pace
+        self._plan, self._pace, self._reader = plan, pace, DocumentReader(source, index)
         self.name = f"{catalog.alias}-{time.time_ns() // 1000}"
         if self._mappings.get("_source"):
             raise UserError(f"{index} does not keep its documents' whole `_source`, so they cannot be copied.")
@@ -169,23 +158,16 @@ class _Build:
         mappings = self._mappings | {"_meta": {MARK: msgspec.to_builtins(label, str_keys=True)}}
         self._catalog.create(self.name, settings, mappings)
 
-    def _read(self, addresses: list[Address]) -> list[tuple[Address, _Document]]:
-        """Sources stay as they were written, so the answer is not parsed by the client."""
-        docs = [{"_id": key} | ({"routing": routing} if routing else {}) for key, routing in addresses]
-        connection = self._source.transport.get_connection()
-        _, _, text = connection.perform_request("POST", f"/{self._index}/_mget", body=encode({"docs": docs}))
-        documents = msgspec.json.decode(text, type=_Documents).docs
-        if error := next((document.error for document in documents if document.error), None):
-            raise UserError(
-                f"A document of {self._index} cannot be read: {bytes(error)[:300].decode(errors='replace')}"
-            )
-        return [(address, document) for address, document in zip(addresses, documents, strict=True) if document.found]
+    def _chosen_documents(self, step: str, size: int) -> Iterator[Found]:
+        chosen = [self._plan.addresses[number] for number in self._plan.chosen]
+        for batch in self._pace.batches(step, chosen, len(chosen), size):
+            yield from self._reader.read(batch)
 
     def _copy(self) -> int:
-        chosen, copied = [self._plan.addresses[number] for number in self._plan.chosen], 0
-        for batch in self._pace.batches("Copying documents", chosen, len(chosen), _COPY_BATCH):
+        copied = 0
+        for batch in self._chosen_documents("Copying documents", _COPY_BATCH):
             lines = []
-            for (key, routing), document in self._read(batch):
+            for (key, routing), document in batch:
                 # The version tells later whether the source still has this very form of the document.
                 action = {"_id": key, "version": document.seq_no + 1, "version_type": "external_gte"}
                 source = bytes(document.source).replace(b"\n", b" ").replace(b"\r", b" ")
@@ -213,9 +195,9 @@ class _Build:
         return dropped
 
     def _carry_statistics_over(self) -> Guide:
-        statistics, chosen = Statistics(self._bm25), [self._plan.addresses[number] for number in self._plan.chosen]
-        for batch in self._pace.batches("Reading term statistics", chosen, len(chosen), _STATISTICS_BATCH):
-            sources = [msgspec.json.decode(document.source) for _, document in self._read(batch)]
+        statistics = Statistics(self._bm25)
+        for batch in self._chosen_documents("Reading term statistics", _STATISTICS_BATCH):
+            sources = [msgspec.json.decode(document.source) for _, document in batch]
             statistics.read((self._source, self._index), (self._home, self.name), sources)
         changes: dict[str, object] = {}
         for number, (name, bm25) in enumerate(self._bm25.items()):

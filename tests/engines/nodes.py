@@ -70,13 +70,14 @@ class TwoNodes:
     def first(self):
         own = {
             "node.name": "first",
+            "node.attr.zone": "a",
             "transport.port": self._transport,
             "cluster.initial_cluster_manager_nodes": "first",
         }
         return local_node(more_settings=self._shared | own, **self._options)
 
     def second(self, home=None):
-        own = {"node.name": "second", "node.roles": "data,ingest", "http.port": self.second_port}
+        own = {"node.name": "second", "node.attr.zone": "b", "node.roles": "data,ingest", "http.port": self.second_port}
         return local_node(home, more_settings=self._shared | own, **self._options)
 
 

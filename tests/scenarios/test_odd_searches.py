@@ -219,6 +219,16 @@ def test_a_sort_fails_if_a_shards_last_hit_lacks_a_date_that_its_format_needs(ch
     check(index, lambda: newest("lion"), lambda: newest("zebra"))
 
 
+def test_a_deeper_window_does_not_hide_that_a_shard_fails_on_the_page(engine, start_proxy, make_index):
+    properties = MAPPINGS["properties"] | {"day": {"type": "date", "format": "basic_date_time_no_millis"}}
+    documents = {str(n): {"body": "zebra", "name": str(n)} for n in range(8)}
+    index = make_index(None, documents, {"properties": properties}, number_of_shards=2)
+    proxy, search = start_proxy(prefetch={"pages": 3}), match("zebra", sort=[{"day": "desc"}, "name"])
+    assert engine.search(index, search | {"size": 3}).json["_shards"]["failed"]
+    proxy.warm(index, search | {"size": 9})
+    agreed(proxy, engine, index, search | {"size": 3})
+
+
 @pytest.mark.differential
 def test_a_factor_too_small_for_a_float_gives_the_engines_score(check, animals):
     def scored(word, *functions):

@@ -56,6 +56,17 @@ def tiered(node, gateway, start_proxy, source):
     return start
 
 
+def test_large_documents_are_copied_a_few_at_a_time(gateway, make_index):
+    async def note_size(seen, response):
+        sizes.append(len(response.body))
+
+    large = {f"large-{n}": {"body": "violin", "scan": "x" * 400_000} for n in range(30)}
+    index = make_index(None, library.documents() | large, library.MAPPINGS | {"dynamic": False})
+    sizes, gateway.after = [], note_size
+    assert build(gateway, index, queries=["violin"]).documents >= 30
+    assert 400_000 < max(sizes) < 8 << 20
+
+
 def refuse(gateway, source, status):
     async def refusing(seen):
         return refusal(status) if seen.url.startswith(f"/{source}/_search") else None

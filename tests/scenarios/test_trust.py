@@ -10,6 +10,7 @@ import pytest
 
 from sidecar.demo.processes import free_port
 from tests.support import library
+from tests.support.composing import COMPOSED, agreed, agreed_until, match
 from tests.support.gateway import Gateway, running
 from tests.support.http import eventually
 from tests.support.shop import RED
@@ -34,7 +35,9 @@ def spoil_the_first_answer(gateway):
     gateway.after = spoil
 
 
-def test_a_planted_fault_is_counted_logged_purged_and_switched_off(engine, gateway, start_proxy, index, catalog):
+def test_a_planted_fault_is_counted_logged_and_purged_and_stops_its_template(
+    engine, gateway, start_proxy, index, catalog
+):
     spoil_the_first_answer(gateway)
     proxy = start_proxy(gateway.url, verification=ALWAYS, composition={"enabled": False})
     proxy.warm(index, RED, "", {"X-Opaque-Id": 'say "when"'})
@@ -44,10 +47,11 @@ def test_a_planted_fault_is_counted_logged_purged_and_switched_off(engine, gatew
     assert not re.search(r"\bred\b", proxy.log.read_text())
     for _ in range(3):
         proxied = proxy.search(index, RED)
-        assert not proxied.is_hit and proxied.answer == engine.search(index, RED).answer
+        assert (proxied.served, proxied.answer) == ("fwd=bypass; detail=mismatch", engine.search(index, RED).answer)
     proxy.warm(catalog, RED)
+    proxy.warm(index, {"query": {"match_all": {}}})
     eventually(lambda: checks(proxy, "agreed"))
-    assert f"switched off on {index}" in proxy.admin.ok("GET", "/").body.decode()
+    assert f"answers a template on {index}" in proxy.admin.ok("GET", "/").body.decode()
     proxy.admin.ok("POST", "/reload")
     proxy.warm(index, RED)
 
@@ -62,6 +66,22 @@ def test_wrong_term_lists_switch_off_composition_only(engine, gateway, start_pro
     eventually(lambda: proxy.search(index, unseen()) and checks(proxy, "mismatch"))
     body = unseen()
     assert proxy.search(index, body).answer == proxy.warm(index, body).answer == engine.search(index, body).answer
+
+
+def test_a_wrong_answer_after_probation_stops_only_its_template(engine, gateway, start_proxy, make_index):
+    async def spoil(seen, response):
+        if b'"title"' in seen.body and b'"match"' in seen.body:
+            response.body = re.sub(rb'"max_score":\d+', b'"max_score":99', response.body)
+
+    index = make_index(None, library.documents(), library.MAPPINGS)
+    proxy = start_proxy(gateway.url, altered=["eager"], verification=ALWAYS | {"probation": 0})
+    for field in ("title", "body"):
+        agreed_until(COMPOSED, proxy, engine, index, lambda field=field: match("river", field))
+    gateway.after = spoil
+    eventually(lambda: proxy.search(index, match("river", "title")) and checks(proxy, "mismatch"))
+    gateway.after = None
+    agreed_until(COMPOSED, proxy, engine, index, lambda: match("river"))
+    assert agreed(proxy, engine, index, match("river", "title")) == "fwd=miss"
 
 
 def test_a_race_with_a_write_is_no_mismatch(engine, gateway, start_proxy, index):

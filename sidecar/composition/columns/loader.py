@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from sidecar.cluster.background import Background, Urgent
 from sidecar.cluster.engine import Engine
+from sidecar.cluster.size_guard import TooLarge, in_pages
 from sidecar.composition.columns.column import Column, Piece, Value, column_of, piece_of
 from sidecar.composition.directory import Unfetchable
 from sidecar.composition.layout import Layout, Positions
@@ -106,7 +107,7 @@ class ColumnLoader:
                 column = await self._read(snapshot, field, old, old.fetched_at if old else began)
                 if old is None:  # A later reading shows whether the index was made anew meanwhile.
                     await self._reader.confirm(snapshot, began, at_once=True)
-            except Unfetchable:
+            except (Unfetchable, TooLarge):
                 followed.column_demands[field] = -_SECONDS_AFTER_FAILURE * (not snapshot.is_dead)
                 if not snapshot.is_dead:
                     store.pop(followed.column_key(field), None)
@@ -125,11 +126,9 @@ class ColumnLoader:
             pieces += kept
             page = min(_FEW if old else HITS_PAGE, snapshot.schema.max_window)
             engine = Urgent(self._background) if old and len(seq_nos) <= _FEW else self._background
-            for start in range(0, len(seq_nos), page):
-                own, wanted = positions[start : start + page], seq_nos[start : start + page]
-                answer = await self._ask(
-                    snapshot, shard, _request(field, kind, wanted, are_few=old is not None), engine
-                )
+            read = partial(self._ask, snapshot, shard, field, kind, seq_nos, engine, are_few=old is not None)
+            async for part, answer in in_pages(len(seq_nos), page, read):
+                own, wanted = positions[part], seq_nos[part]
                 pieces.append(await asyncio.to_thread(_piece_in, answer, field, kind, own, wanted))
                 lacking.append(np.setdiff1d(own, pieces[-1].positions))
                 keywords.update(pieces[-1].distinct if kind == "keyword" else ())
@@ -140,19 +139,30 @@ class ColumnLoader:
             raise Unfetchable
         return column
 
-    async def _ask(self, snapshot: Snapshot, shard: int, body: bytes, engine: Engine) -> bytes:
-        through, began = snapshot.point_in_time, self._clock()
-        answer = (
-            None
-            if snapshot.followed.is_dead
-            else await self._reader.search_whole(snapshot, through, shard, body, engine)
-        )
-        snapshot.payoff.invest(min(self._clock() - began, loading_seconds(HITS_PAGE)))
-        if answer is None and through is not None and through is not snapshot.point_in_time:
-            return await self._ask(snapshot, shard, body, engine)
-        if answer is None:
-            raise Unfetchable
-        return answer
+    async def _ask(
+        self,
+        snapshot: Snapshot,
+        shard: int,
+        field: str,
+        kind: str,
+        seq_nos: SeqNos,
+        engine: Engine,
+        part: slice,
+        *,
+        are_few: bool,
+    ) -> tuple[slice, bytes]:
+        body = _request(field, kind, seq_nos[part], are_few=are_few)
+        while not snapshot.followed.is_dead:
+            through, began = snapshot.point_in_time, self._clock()
+            answer = await self._reader.search_documents(
+                snapshot, shard, body, engine, None if field == NO_FIELD else field
+            )
+            snapshot.payoff.invest(min(self._clock() - began, loading_seconds(HITS_PAGE)))
+            if answer is not None:
+                return part, answer
+            if through is None or through is snapshot.point_in_time:  # Else that was closed meanwhile.
+                break
+        raise Unfetchable
 
 
 def loading_seconds(documents: int) -> float:
@@ -179,7 +189,7 @@ def _request(field: str, kind: str, seq_nos: SeqNos, *, are_few: bool) -> bytes:
             "query": {"terms": {"_seq_no": seq_nos.tolist()}} if are_few else between,
             "size": len(seq_nos),
             "stored_fields": "_none_",
-            "docvalue_fields": [] if field == NO_FIELD else [asked],
+            **({} if field == NO_FIELD else {"docvalue_fields": [asked]}),
             "sort": ["_doc", "_seq_no"],
             "track_total_hits": False,
             "aggs": {"all": {"filter": {"match_all": {}}}},

@@ -21,6 +21,7 @@ from sidecar.composition.lists import EMPTY, Docs, TermList
 from sidecar.composition.shard_reader import ShardReader
 from sidecar.composition.snapshots import Snapshot
 from sidecar.search.plans import Leaf
+from sidecar.search.strict_json import encode
 
 # After a merge, searches wait only for the statistics of lists this long. `proofs.py` reads the others afterwards.
 _LONG = 1000
@@ -109,7 +110,8 @@ class ChangeReader:
                 changes.obstacles[field] = "has a number for a value, or a key with a dot, in a new document"
         for shard, documents in enumerate(changes.documents):
             reading, fields = term_vectors(self._new, shard, self._engine), list(changes.fields)
-            vectors = await reading.of_documents([each.id for each in documents.new], fields) if fields else []
+            sizes = {each.id: len(encode(each.source)) for each in documents.new}
+            vectors = await reading.of_documents(sizes, fields) if fields else []
             for field in fields:
                 terms = await self._read_field(reading, shard, field, vectors)
                 changes.fields[field].append(terms)

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from sidecar.cluster.engine import Engine
 from sidecar.cluster.segments import Segments
+from sidecar.cluster.size_guard import TooLarge, in_pages
 from sidecar.composition import list_requests
 from sidecar.composition.directory import LARGEST_SHORT, SeqNos, Tail, Unfetchable
 from sidecar.composition.document_order import list_documents
@@ -107,7 +108,10 @@ class ShardChanges:
         if born >= self._page:
             return None
         last = _last_doc(before)
-        new = (await self._ask(list_requests.identified(EVERY_DOCUMENT, born + 1, self._source, last))).hits.hits
+        try:
+            new = (await self._ask(list_requests.identified(EVERY_DOCUMENT, born + 1, self._source, last))).hits.hits
+        except TooLarge:
+            return None
         seq_nos = np.array([each.seq_no for each in new], np.int64)
         if len(new) != born or self._old.directory.find(self._shard, seq_nos)[1].any():
             return None
@@ -173,13 +177,19 @@ class ShardChanges:
         if len(seq_nos) > MAX_NEW or cells.dtype != np.uint32:
             raise Unfetchable
         found: list[NewDocument] = []
-        for start in range(0, len(seq_nos), self._page):
-            wanted = Leaf(encode({"terms": {"_seq_no": seq_nos[start : start + self._page]}}), scored=False)
-            found += (await self._ask(list_requests.identified(wanted, self._page, self._source))).hits.hits
+        try:
+            async for page in in_pages(len(seq_nos), self._page, lambda part: self._identify(seq_nos[part])):
+                found += page
+        except TooLarge:
+            raise Unfetchable from None
         if len(found) != len(seq_nos):
             raise Unfetchable
         found.sort(key=lambda each: each.sort[0])
         return DocumentChanges(cells, found, is_merged, may_hide_versions)
+
+    async def _identify(self, seq_nos: list[int]) -> list[NewDocument]:
+        wanted = Leaf(encode({"terms": {"_seq_no": seq_nos}}), scored=False)
+        return (await self._ask(list_requests.identified(wanted, len(seq_nos), self._source))).hits.hits
 
     def _unknown_among(self, cells: SeqNos) -> list[int]:
         seq_nos = cells[cells > 0] - 1
@@ -187,7 +197,7 @@ class ShardChanges:
         return unknown
 
     async def _ask(self, body: bytes) -> _Answer:
-        answer = await self._reader.search_whole(self._new, self._new.point_in_time, self._shard, body, self._engine)
+        answer = await self._reader.search_documents(self._new, self._shard, body, self._engine)
         if answer is None:
             raise Unfetchable
         return _read_answer(answer)

@@ -62,8 +62,8 @@ class Follower:
             return "`composition.follow` is off"
         if self._background.share <= 0:
             return "`background.share` is 0"
-        if snapshot.segments_hide_deletes:
-            return "the index uses segment replication"
+        if snapshot.why_unfollowable:
+            return snapshot.why_unfollowable
         for feature in (Feature.SEGMENTS, Feature.TERM_VECTORS):
             if not self._reader.allows(snapshot, feature):
                 return f"the engine {feature.value}"
