@@ -18,7 +18,7 @@ tests:
     alertname: SidecarWrongAnswer
     exp_alerts:
     - exp_labels: {severity: critical, result: mismatch}
-      exp_annotations: {summary: 'An answer differed from the engine''s. The technique is switched off, and the log says which.'}
+      exp_annotations: {summary: 'An answer differed from the engine''s. The engine now answers that template, and the log says more.'}
 - interval: 1m
   input_series:
   - {series: sidecar_unreadable_targets, values: 1x30}

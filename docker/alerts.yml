@@ -13,7 +13,7 @@ groups:
     labels:
       severity: critical
     annotations:
-      summary: An answer differed from the engine's. The technique is switched off, and the log says which.
+      summary: An answer differed from the engine's. The engine now answers that template, and the log says more.
   - alert: SidecarEngineNodeDown
     expr: sidecar_upstream_nodes_down > 0
     for: 2m

@@ -84,7 +84,7 @@ freshness:
   poll_interval: 250ms
 
 identity:
-  # A caller gets hits only if the engine accepted it this recently.
+  # Any loss of rights takes effect within this time. Longer saves some requests.
   recheck: 5s
   # More headers that never change an answer, such as X-Forwarded-For. All unknown ones are identity.
   ignore_headers: []

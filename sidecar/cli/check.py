@@ -27,6 +27,7 @@ def check(
     from sidecar.proxy import ports
     from sidecar.proxy.link import Link
     from sidecar.proxy.upstream import Upstream
+    from sidecar.results.redis_checkup import check_redis
     from sidecar.results.redis_server import client_for
     from sidecar.state.folder import check_folder, shared_secret
     from sidecar.telemetry.metrics import Metrics
@@ -43,11 +44,14 @@ def check(
     print("ok      the settings are valid")
 
     async def passes() -> bool:
-        verdicts = set()
+        checks, verdicts = [check_cluster(Control(engine.get_as_itself), settings, index, rate)], set()
+        if settings.redis.url is not None:
+            checks.append(check_redis(settings.redis.url.get_secret_value(), settings.redis.prefix))
         try:
-            async for verdict, text in check_cluster(Control(engine.get_as_itself), settings, index, rate):
-                print(f"{verdict:8}{printable(text)}")
-                verdicts.add(verdict)
+            for findings in checks:
+                async for verdict, text in findings:
+                    print(f"{verdict:8}{printable(text)}")
+                    verdicts.add(verdict)
         finally:
             engine.close()
         return "failed" not in verdicts

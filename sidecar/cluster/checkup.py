@@ -6,14 +6,13 @@ from collections.abc import AsyncIterator, Awaitable
 from msgspec import Struct, field
 
 from sidecar.cluster import segments, term_vectors
-from sidecar.cluster.client import Control, Refused, in_path
+from sidecar.cluster.client import Control, Refused, decode, in_path
 from sidecar.cluster.findings import Finding
-from sidecar.cluster.readings import Readings, decode
+from sidecar.cluster.readings import Readings
 from sidecar.config.settings import Settings
 from sidecar.config.sizing import SEARCHES_A_CORE, shortfalls, sizing_for
 from sidecar.freshness.tokens import Resolution, Unreadable
 from sidecar.freshness.watch import Rules
-from sidecar.results.redis_checkup import check_redis
 from sidecar.search.targets import Target
 
 _SIZES = "_all.primaries.docs.count,_all.primaries.store.size_in_bytes"
@@ -35,16 +34,6 @@ class _Sizes(Struct):
 
 async def check_cluster(
     control: Control, settings: Settings, expression: str, rate: float | None = None
-) -> AsyncIterator[Finding]:
-    async for finding in _check_engine(control, settings, expression, rate):
-        yield finding
-    if (url := settings.redis.url) is not None:
-        async for finding in check_redis(url.get_secret_value(), settings.redis.prefix):
-            yield finding
-
-
-async def _check_engine(
-    control: Control, settings: Settings, expression: str, rate: float | None
 ) -> AsyncIterator[Finding]:
     try:
         info = decode(await control.get("/", "cluster:monitor/main"), _Info)

@@ -82,7 +82,7 @@ def digest_index(name: str, index: IndexState, copies: frozenset[ShardCopy], *, 
         name=name,
         uuid=settings["index.uuid"],
         version=index.version,
-        schema=_schema(index, mapping, fields, _run_of(copies), is_opensearch),
+        schema=_schema(index, mapping, fields, is_opensearch),
         is_open=index.state == "open",
         is_hidden=settings.get("index.hidden") == "true",
         aliases=frozenset(map(intern, index.aliases)),
@@ -102,18 +102,8 @@ def with_names_of(index: IndexState, known: IndexMetadata) -> IndexMetadata:
     return replace(known, version=index.version, aliases=aliases, aliases_version=index.aliases_version)
 
 
-def _run_of(copies: frozenset[ShardCopy]) -> list[tuple[int, str]]:
-    """Names the processes that give out sequence numbers. Those and primary terms repeat on a copy of the data."""
-    primaries = [copy for copy in copies if copy.is_primary]
-    return sorted((copy.shard, copy.run) for copy in primaries or copies)
-
-
 def _schema(
-    index: IndexState,
-    mapping: Mapping[str, Any],
-    fields: Mapping[str, Mapping[str, Any]],
-    run: list[tuple[int, str]],
-    is_opensearch: bool,
+    index: IndexState, mapping: Mapping[str, Any], fields: Mapping[str, Mapping[str, Any]], is_opensearch: bool
 ) -> Schema:
     settings, shards = index.settings, int(index.settings["index.number_of_shards"])
     showing = sorted((name, value) for name, value in settings.items() if not name.startswith(_NOT_ABOUT_SHOWING))
@@ -123,7 +113,7 @@ def _schema(
     is_as_created = index.mapping_version == 1 and set(index.primary_terms.values()) == {1}
     defaults = settings.get("index.query.default_field", "*")
     return Schema(
-        generation=digest(showing, index.mappings, sorted(index.primary_terms.items()), run),
+        generation=digest(showing, index.mappings, sorted(index.primary_terms.items())),
         shards=shards,
         routing_shards=shards if _routes_by_remainder(created) else index.routing_num_shards or shards,
         obstacle=_obstacle(index, shards),

@@ -11,10 +11,10 @@ from cachetools import TTLCache
 from msgspec.structs import replace
 
 from sidecar.cluster import states
-from sidecar.cluster.client import Control, batches, in_path
-from sidecar.cluster.client import decode as decode
+from sidecar.cluster.client import Control, batches, decode, in_path
 from sidecar.cluster.counters import read_counters
 from sidecar.cluster.metadata import digest_settings
+from sidecar.cluster.node_starts import NodeStarts
 from sidecar.cluster.resolving import Aliases, may_share_requests, may_use_aliases, resolution_of, unchanged
 from sidecar.freshness.tokens import (
     Cluster,
@@ -42,7 +42,7 @@ _Layers = dict[str, dict[str, Any]]
 class Readings:
     def __init__(self, control: Control, clock: Callable[[], float] = time.monotonic) -> None:
         self.control, self._clock = control, clock
-        self._states = states.States(control)
+        self._states, self._starts = states.States(control), NodeStarts(control, clock)
         self._digested: TTLCache[tuple[bytes, frozenset[str]], ClusterSettings] = TTLCache(1, _DEFAULTS_SECONDS)
         self._settings: tuple[StateVersion | None, ClusterSettings, Unversioned] | None = None
         self._first_seen: tuple[StateVersion, float] | None = None
@@ -61,11 +61,11 @@ class Readings:
             _, earlier, reading = self._settings
             settings = await self.cluster_settings()
             self._settings = state, settings, reading.again(now, has_changed=settings != earlier)
-        return Cluster(self._settings[1], len(self._states.runs), self._states.late_replies)
+        return Cluster(self._settings[1], await self._starts.of(self._states.runs), self._states.late_replies)
 
     async def cluster_settings(self) -> ClusterSettings:
         text = await self.control.get("/_cluster/settings", _SETTINGS, {"flat_settings": "true"})
-        key = text, self._states.runs
+        key = text, frozenset(self._states.runs)
         if (settings := self._digested.get(key)) is None:
             # The defaults show what a node's own file sets. They are long, so they are seldom read.
             parameters = {"flat_settings": "true", "include_defaults": "true", "filter_path": "defaults"}

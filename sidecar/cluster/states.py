@@ -108,8 +108,8 @@ class States:
     def __init__(self, control: Control) -> None:
         self._control = control
         self.newest: StateVersion | None = None
-        self.runs: frozenset[str] = frozenset()
-        """The nodes' ephemeral ids, as last read."""
+        self.runs: dict[str, str] = {}
+        """The nodes' ids by their ephemeral ids, as last read."""
         self.late_replies = 0
         # By all but their aliases. One lives only as long as a target uses it.
         self._indices: WeakValueDictionary[bytes, IndexMetadata] = WeakValueDictionary()
@@ -142,9 +142,9 @@ class States:
         for _ in range(_TRIES):
             text = await self._control.get(f"/_cluster/state/{path}", PERMISSION, parameters)
             state = await asyncio.to_thread(partial(decode, text, kind))
-            runs = frozenset(node.ephemeral_id for node in state.nodes.values())
+            runs = {node.ephemeral_id: name for name, node in state.nodes.items()}
             # Versions go back only when all nodes start again, on a copy of their data.
-            if self.newest is None or state.version >= self.newest.version or runs.isdisjoint(self.runs):
+            if self.newest is None or state.version >= self.newest.version or runs.keys().isdisjoint(self.runs):
                 self.newest, self.runs = StateVersion(state.version, state.state_uuid), runs
                 return self.newest, state
             self.late_replies += 1

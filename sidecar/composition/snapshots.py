@@ -29,6 +29,9 @@ SnapshotKey = tuple[bytes, Watch, tuple[str, ...] | None]
 """The caller's scope, the target, and the node to ask for each shard, or None where each has only one copy."""
 
 _numbers = count()
+# Their digest is in the shared store, so their names and their order are part of its format.
+_BASIS_SETTINGS = """definitions default_refresh_interval skips_above max_clauses max_query_length max_buckets
+    may_search_concurrently""".split()
 
 
 class Snapshot:
@@ -152,7 +155,8 @@ def basis_of(token: ChangeToken) -> bytes:
     """All that shapes a list, beside the documents."""
     resolution = token.resolution
     indices = [(index.name, index.is_open, index.schema.generation) for index in resolution.indices]
-    return digest(indices, len(resolution.schemas), resolution.alias_definitions, token.settings)
+    settings = {name: getattr(token.settings, name) for name in _BASIS_SETTINGS}
+    return digest(indices, len(resolution.schemas), resolution.alias_definitions, settings)
 
 
 class StoredList(Struct, weakref=True):

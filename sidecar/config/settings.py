@@ -100,7 +100,7 @@ class Freshness(IndexFreshness):
 
 
 class Identity(Section):
-    recheck: Duration = setting("5s", "A caller gets hits only if the engine accepted it this recently.")
+    recheck: Duration = setting("5s", "Any loss of rights takes effect within this time. Longer saves some requests.")
     ignore_headers: Names = setting(
         [], "More headers that never change an answer, such as X-Forwarded-For. All unknown ones are identity."
     )

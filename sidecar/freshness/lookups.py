@@ -12,7 +12,7 @@ from sidecar.freshness.rights import Rights, RightsChecks
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
 from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.cache_status import MISS, RECHECKED, UNWATCHED, Answer, Found, Served
+from sidecar.search.cache_status import MISS, OTHER_INDICES, RECHECKED, SELDOM, UNWATCHED, Answer, Found, Served
 from sidecar.search.callers import Caller
 from sidecar.search.messages import Request
 from sidecar.search.stopped import StoppedTemplates
@@ -99,8 +99,13 @@ class Lookup(Struct, gc=False):
         return not keys or ("_score" in keys and self.token is not None and not self.watch.reads_clock(keys))
 
     @property
+    def is_watched(self) -> bool:
+        """If not, nothing tells when its answer is outdated."""
+        return self.forwarded.outcome != "bypass"
+
+    @property
     def may_use_results(self) -> bool:
-        return self.watch.rules.results and self.forwarded is not UNWATCHED
+        return self.watch.rules.results and self.is_watched
 
 
 class Lookups:
@@ -202,9 +207,11 @@ class Lookups:
         unchanged_since = rights.unchanged_since
         if not self._checks.is_proved(rights, now):
             unchanged_since, accepted = inf, accepted and not self._checks.is_undecided(rights)
-        forwarded = MISS if readable or rules.max_stale else UNWATCHED
+        forwarded = MISS
+        if not (readable or rules.max_stale):
+            forwarded = SELDOM if watch.is_relayed and watch.failure is None else UNWATCHED
         if readable and rights.naming.other_than and rights.naming.means_other_indices(watch, now):
-            forwarded, readable, current = UNWATCHED, False, False
+            forwarded, readable, current = OTHER_INDICES, False, False
         return Lookup(
             search=search,
             request=request,

@@ -337,11 +337,13 @@ class Poller:
             if self._nodes(cluster) > 1 or cluster.late_replies:
                 watch.allow_for_lag(self._late_reply_at, now)
             watch.read_at, watch.read_after_writes, watch.read_after_other_writes = start
+            if watch.token is None or resolved[watch.target].resolution is not watch.token.resolution:
+                watch.allow_for_restores(resolved[watch.target].resolution, cluster.started_at)
             own = [counters[index.name] for index in resolved[watch.target].resolution.indices if index.is_open]
             watch.record(resolved[watch.target], cluster.settings, own, now)
 
     def _nodes(self, cluster: Cluster) -> int:
-        return max(cluster.nodes, len(self._settings.upstream.urls))
+        return max(len(cluster.started_at), len(self._settings.upstream.urls))
 
     async def _read_clock(self, cluster: Cluster) -> None:
         """Requests that are sent at once go to different nodes."""

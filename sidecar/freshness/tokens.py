@@ -154,7 +154,8 @@ class Resolved(Struct, frozen=True):
 
 class Cluster(Struct, frozen=True):
     settings: ClusterSettings
-    nodes: int
+    started_at: Mapping[str, float]
+    """By the ephemeral id of each node, a time at which it was running already."""
     late_replies: int
     """How many so far were of an older state than one seen before."""
 

@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from collections.abc import Mapping
 from math import inf
 
 from sidecar.config.settings import IndexSettings, Settings
@@ -127,7 +128,7 @@ class Watch:
     def fingerprint(self) -> bytes:
         """The latest reading as a value, which another process gets too if nothing has changed."""
         if not self._fingerprint and (token := self.token) is not None:
-            indices = [(index.uuid, index.version, sorted(index.copies)) for index in token.resolution.indices]
+            indices = [(index.uuid, index.version) for index in token.resolution.indices]
             counters = [
                 (sorted(c.refreshes), sorted(c.writes) if self._idle_after < inf else ()) for c in token.counters
             ]
@@ -172,6 +173,15 @@ class Watch:
         self._stamps.append(Stamp(token))
         self._version = state.version
         self.resolved, self.state, self.failure, self.retry_after = resolved, state, None, 0.0
+
+    def allow_for_restores(self, resolution: Resolution, started_at: Mapping[str, float]) -> None:
+        """A node may start on an older copy of its data, and then repeats its counters and sequence numbers.
+
+        So nothing counts that was fetched before the nodes that give out those numbers had started.
+        """
+        for index in resolution.indices:
+            for copy in [copy for copy in index.copies if copy.is_primary] or index.copies:
+                self.purged_at = max(self.purged_at, started_at.get(copy.run, self.read_at))
 
     def allow_for_lag(self, late_reply_at: float, now: float) -> None:
         """Before a reading is taken in. Searches since the last may have gone to a node that had not seen a change."""

@@ -10,6 +10,7 @@ from sidecar.search.cache_status import (
     OUTDATED,
     PARTLY_COMPOSED,
     RECHECKED,
+    SELDOM,
     UNWATCHED,
     WITH_SNIPPETS,
     Served,
@@ -97,10 +98,10 @@ def _bypass(bypass: Bypass) -> Explanation:
 
 
 def _why_not_stored(lookup: Lookup) -> str:
-    if lookup.forwarded is UNWATCHED and lookup.rights.naming.other_than:
-        return "For this identity the name means other indices than those that the sidecar polls."
     if lookup.forwarded is UNWATCHED:
         return f"The index's change token cannot be read. {lookup.watch.failure or ''}".strip()
+    if not lookup.is_watched:
+        return (Reason.SELDOM if lookup.forwarded is SELDOM else Reason.OTHER_INDICES).remedy
     if not lookup.watch.rules.results:
         return "The result cache is off for this index."
     return {

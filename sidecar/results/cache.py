@@ -26,7 +26,6 @@ from sidecar.search.cache_status import (
     RECHECKED,
     STALE_HIT,
     STALE_IF_ERROR,
-    UNWATCHED,
     Answer,
     Found,
 )
@@ -200,7 +199,7 @@ class ResultCache:
 
     def flight_key(self, lookup: Lookup) -> Hashable:
         """A request may join only a call that began after every change that it is owed."""
-        if lookup.forwarded is UNWATCHED:
+        if not lookup.is_watched:
             return object()
         return (
             lookup.key,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from msgspec import Struct
 
-from sidecar.state.frames import read_records, write_records
+from sidecar.state_files import read_records, write_records
 
 if TYPE_CHECKING:
     from redis.asyncio import Redis

@@ -22,15 +22,29 @@ class Reason(StrEnum):
     TEMPLATE = "template", "Templates and `wrapper` hide the query. Send it rendered."
     PREFERENCE = "preference", "`preference` names nodes. A custom string and `_shards:` are cached."
     PARTIAL = "partial", "`terminate_after` asks for a partial answer."
-    UNKNOWN = "unknown", "A route, parameter or clause is not on the allowlist. `log.level: debug` names it."
+    UNKNOWN = (
+        "unknown",
+        (
+            "A route, parameter or clause is not on the allowlist, and `log.level: debug` names it. "
+            "Or the engine has not yet taken such headers."
+        ),
+    )
     MALFORMED = "malformed", "The body is not strict JSON, has a duplicate key, or is nested too deeply."
     FORMAT = "format", "The request or its answer is not JSON, or is compressed with something other than gzip."
     FILTER_PATH = "filter-path", "This `filter_path` could hide a failure. Start each path with a plain name."
-    TOO_LARGE = "too-large", "The request is over `limits.parsed_body`, or its answer over `limits.stored_answer`."
+    TOO_LARGE = (
+        "too-large",
+        (
+            "The request is over `limits.parsed_body`, or has more than about 1,100 values or 150 clauses. "
+            "Or its answer is over `limits.stored_answer`."
+        ),
+    )
     MEMORY = "memory", "Large answers that are not read yet have filled `limits.answers`."
     SIGNED = "signed", "The client signed the request (SigV4), so it cannot be shared."
     NO_CACHE = "no-cache", "The client sent `Cache-Control: no-cache` or `request_cache=false`."
     RELOADABLE = "reloadable-analyzer", "Reloads cannot be seen by polling. See `freshness.reloads_via_sidecar`."
+    SELDOM = "seldom-searched", "The index is searched too seldom to repay polls. That ends once its searches do."
+    OTHER_INDICES = "other-indices", "To this caller the name means other indices than to the polls, as for a tenant."
     UNWATCHED = "freshness-unknown", "The index's change token cannot be read. See the log, or run `sidecar check`."
     MISMATCH = "mismatch", "A stored answer of this template has differed from the engine's. See the log, and reload."
     DISABLED = "disabled", "Caching is switched off for this index."

@@ -47,6 +47,8 @@ def bypassed(reason: Reason) -> Served:
 
 
 UNWATCHED = bypassed(Reason.UNWATCHED)
+SELDOM = bypassed(Reason.SELDOM)
+OTHER_INDICES = bypassed(Reason.OTHER_INDICES)
 
 
 class Found(Struct, gc=False):

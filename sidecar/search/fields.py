@@ -9,6 +9,7 @@ from cachetools import FIFOCache
 from sidecar.search.schema import Schema
 from sidecar.search.shapes import Across, Shape, Shapeless, Words, texts_in
 from sidecar.search.text_reader import read_fields
+from sidecar.search.wildcards import matching
 
 _ENGINES_OWN = """_id _index _type _routing _source _seq_no _version _primary_term _field_names _ignored _doc_count
     _nested_path _data_stream_timestamp _feature _tier _size _tsid _index_mode _ignored_source""".split()
@@ -75,10 +76,9 @@ def matching_names(pattern: str, schema: Schema) -> list[str]:
         if pattern not in schema.field_types and may_be_hidden:
             raise Shapeless(f"{pattern} may be a hidden field")
         return [pattern] if pattern in schema.field_types else []
-    matches = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL).fullmatch
-    if pattern.count("*") > _MAX_STARS or (pattern != "*" and any(map(matches, _ENGINES_OWN))):
+    if pattern.count("*") > _MAX_STARS or (pattern != "*" and matching(pattern, _ENGINES_OWN)):
         raise Shapeless(f"{pattern} may name a field of the engine's own")
-    return [name for name in schema.field_types if matches(name)]
+    return matching(pattern, schema.field_types)
 
 
 def _check_size(names: Sequence[str]) -> None:

@@ -26,8 +26,8 @@ from sidecar.results.entries import Entry, Kept
 from sidecar.search.messages import Reply, replayable
 from sidecar.search.targets import Target, Window
 from sidecar.snippets.store import Piece, traits_of
-from sidecar.state.frames import Record, read_records, write_records
 from sidecar.state.lists import ListRecord, ListRestorer
+from sidecar.state_files import Record, read_records, write_records
 
 # For reading every target's token at once, at a stop or a start.
 READING_SECONDS = 10.0

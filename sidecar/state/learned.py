@@ -6,7 +6,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from sidecar.eviction import FeatureCache
-from sidecar.state.frames import read_records
+from sidecar.state_files import read_records
 
 
 class Learned(Struct):

@@ -11,7 +11,7 @@ from sidecar.composition.lists import term_list
 from sidecar.composition.snapshots import Snapshot, StoredList
 from sidecar.freshness.watch import Watch
 from sidecar.search.targets import Target
-from sidecar.state.frames import Record
+from sidecar.state_files import Record
 
 
 class _Snapshot(Record):

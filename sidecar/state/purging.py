@@ -15,6 +15,7 @@ from sidecar.freshness.watch import Watch
 from sidecar.results.entries import Entry
 from sidecar.search.bypass import Bypass
 from sidecar.search.targets import target_of
+from sidecar.search.wildcards import matching
 from sidecar.shared_store import files
 from sidecar.shared_store.files import Place
 from sidecar.state.entries import Stores
@@ -40,7 +41,7 @@ class Purged(NamedTuple):
         """`searched` is one name or pattern of a search's index expression."""
         if searched in ("", "_all") or any(fnmatchcase(searched, pattern) for pattern in self.patterns):
             return True
-        return any(fnmatchcase(name, searched) for name in self.patterns | self.names)
+        return bool(matching(searched, self.patterns | self.names))
 
 
 async def indices_named(pattern: str, source: Source, watches: Iterable[Watch]) -> list[IndexMetadata] | None:

@@ -8,8 +8,8 @@ from pathlib import Path
 from sidecar.freshness.poller import Poller
 from sidecar.state.entries import READING_SECONDS, Stores, restore_entries, save_entries
 from sidecar.state.folder import worker_file
-from sidecar.state.frames import write_records
 from sidecar.state.learned import learned_by, restore_learned
+from sidecar.state_files import write_records
 
 _SAVE_LEARNED_EVERY = 300
 

@@ -33,11 +33,18 @@ def test_a_shrunk_index_shows_the_documents_that_were_ranked(engine, gateway, st
 
     gateway.after = hide_the_setting
     proxy = start_proxy(gateway.url, altered=["eager"], **settings)
+
+    def has_made_a_page():
+        proxy.ok("POST", f"/{shrunk}/_doc?refresh=true", {"body": "other"}) if is_ranked_by_engine else None
+        return "detail=" + way in agreed(proxy, engine, shrunk, repeated if is_ranked_by_engine else match("other"))
+
+    is_ranked_by_engine, repeated = "composition" in settings, match("ant", **HIGHLIGHTED)
+    way = "snippets" if is_ranked_by_engine else "composed"
+    eventually(has_made_a_page, 30)
     for size in (1, 2, 1, 10):
         for word in WORDS:
             agreed(proxy, engine, shrunk, match(word, size=size))
             agreed(proxy, engine, shrunk, match(word, size=size, **HIGHLIGHTED))
-    assert any(b"_seq_no" in seen.body for seen in gateway.searches)
     assert "Traceback" not in proxy.log.read_text()
 
 

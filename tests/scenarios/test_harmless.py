@@ -3,7 +3,6 @@
 import itertools
 import json
 import random
-import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -197,8 +196,9 @@ def test_a_refusal_for_load_stops_all_work_that_no_client_has_asked_for(gateway,
     gateway.seen.clear()
     searches = [match("river") for _ in range(8)]
     for search in searches:
-        assert other.search(books, search).served == "fwd=miss"
-    asked = [seen for seen in gateway.seen if seen.method == "POST" and not re.search("_stats|_cluster", seen.url)]
+        assert other.search(books, search).status == 200
+    # Polls go on, and so does the proof of a caller's rights.
+    asked = [seen for seen in gateway.seen if seen.method == "POST" and b'"profile"' not in seen.body]
     assert [json.loads(seen.body) for seen in asked] == searches
 
 

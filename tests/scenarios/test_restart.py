@@ -6,8 +6,8 @@ import pytest
 from aiohttp import web
 
 from sidecar.eviction import FeatureCache
-from sidecar.state.frames import read_records, write_records
 from sidecar.state.learned import learned_by, restore_learned
+from sidecar.state_files import read_records, write_records
 from tests.support import library
 from tests.support.http import eventually
 from tests.support.shop import RED

@@ -12,8 +12,8 @@ import pytest
 from aiohttp import web
 
 from sidecar.errors import UserError
-from sidecar.state.frames import read_records
 from sidecar.state.learned import Learned
+from sidecar.state_files import read_records
 from tests.support.command import sidecar
 from tests.support.gateway import refusal
 from tests.support.http import eventually

@@ -10,9 +10,10 @@ import redis
 
 from sidecar.demo.processes import free_port
 from tests.support import library
-from tests.support.http import eventually
+from tests.support.composing import COMPOSED, agreed, agreed_until, match
+from tests.support.http import eventually, wait_one_poll
 from tests.support.redis import redis_server
-from tests.support.release import ROOT, unpack_release
+from tests.support.release import RELEASE, ROOT, unpack_release
 from tests.support.shop import RED
 
 _PRINT_SURFACE = """
@@ -45,15 +46,20 @@ def release(tmp_path_factory):
     return unpack_release(tmp_path_factory.mktemp("release"))
 
 
+@pytest.fixture(scope="module")
+def latest_release(tmp_path_factory):
+    return unpack_release(tmp_path_factory.mktemp("release"), RELEASE)
+
+
 def surface_in(folder):
     surface = json.loads(subprocess.check_output([sys.executable, "-c", _PRINT_SURFACE], cwd=folder))
     assert surface.pop("file").startswith(str(folder))
     return surface
 
 
-def test_the_released_keys_flags_and_metrics_are_all_kept(release):
+def test_the_released_keys_flags_and_metrics_are_all_kept(release, latest_release):
     today = surface_in(ROOT)
-    for kind, released in surface_in(release).items():
+    for kind, released in (*surface_in(release).items(), *surface_in(latest_release).items()):
         assert released and not set(released) - set(today[kind]), kind
 
 
@@ -82,6 +88,26 @@ def test_a_state_folder_of_the_release_opens_whole(engine, start_proxy, make_ind
     assert [each.answer for each in answers] == [engine.search(index, body).answer for body in searches]
     assert [each.served for each in answers] == ["hit; detail=result", "fwd=miss", "hit; detail=composed"]
     assert new.admin.metric("sidecar_lists_fetched_total") == 0
+
+
+@pytest.mark.only_on("opensearch-2")  # The release must first compile its kernels.
+def test_a_shared_store_of_the_latest_release_opens_whole(engine, start_proxy, make_index, latest_release, tmp_path):
+    index = make_index(None, library.documents(), library.MAPPINGS)
+    old = start_proxy(source=latest_release, state_dir=str(tmp_path)).with_kernels()
+    agreed_until(COMPOSED, old, engine, index, lambda: match("river stone"))
+    eventually(
+        lambda: old.search(index, match("river")) and old.admin.metric("sidecar_store_entries", store="documents")
+    )
+    old.warm(index, repeated := {"query": {"match_all": {}}})
+    wait_one_poll()
+    old.process.terminate()
+    assert old.process.wait(30) == 0
+
+    new = start_proxy(state_dir=str(tmp_path)).with_kernels()
+    assert agreed(new, engine, index, repeated) == "hit; detail=result"
+    agreed_until(COMPOSED, new, engine, index, lambda: match("river stone"))
+    assert new.admin.metric("sidecar_lists_fetched_total") == 0
+    assert new.admin.metric("sidecar_engine_spent_seconds_total", technique="snippets") == 0
 
 
 def test_a_result_that_the_release_put_into_redis_is_served(engine, start_proxy, catalog, release):
