@@ -1,9 +1,12 @@
 import asyncio
+from array import array
 from types import SimpleNamespace
 
 import pytest
 
-from sidecar.cluster.background import Background
+from sidecar.cluster.allowance import CELLS_A_WORKER, KEEP_ALIVE_SECONDS, MAX_CONTEXTS, Allowance
+from sidecar.cluster.background import Background, Urgent
+from sidecar.cluster.engine import NoRoom
 from sidecar.controls.payoff import FIRST_PAUSE, Cost, Payoffs
 from sidecar.search.messages import Reply
 from sidecar.telemetry.metrics import Metrics
@@ -86,7 +89,7 @@ async def test_background_work_keeps_to_its_budget_and_yields_to_searches(clock)
         clock.now += 1
         return Reply(200, (), b'{"took":1000}')
 
-    engine = SimpleNamespace(ask=ask, waiting=0, troubled_at=-100)
+    engine = SimpleNamespace(ask=ask, waiting=0, allowance=Allowance(lambda: clock.now))
     background = Background(engine, 0.1, Metrics(), lambda: clock.now)
     await background.ask(None)
     assert not background.has_room
@@ -98,3 +101,32 @@ async def test_background_work_keeps_to_its_budget_and_yields_to_searches(clock)
     assert not waiting.done()
     engine.waiting = 0
     await waiting
+
+
+async def test_urgent_work_may_borrow_time_but_not_without_end(clock):
+    async def ask(request, background, limit):
+        clock.now += 1
+        return Reply(200, (), b'{"took":1000}')
+
+    async def tick():
+        while True:
+            await asyncio.sleep(0.005)
+            clock.now += 0.1
+
+    engine = SimpleNamespace(ask=ask, waiting=0, allowance=Allowance(lambda: clock.now))
+    urgent, ticking = Urgent(Background(engine, 0.1, Metrics(), lambda: clock.now)), asyncio.create_task(tick())
+    await urgent.ask(None)
+    with pytest.raises(NoRoom):
+        await urgent.ask(None)
+    ticking.cancel()
+
+
+def test_the_contexts_of_a_dead_worker_count_until_the_engine_has_closed_them(clock):
+    cells = memoryview(array("d", [0] * 2 * CELLS_A_WORKER))
+    dead, other = (Allowance(lambda: clock.now, cells, worker) for worker in range(2))
+    assert dead.take_contexts(MAX_CONTEXTS) and not other.take_contexts(1)
+    successor = Allowance(lambda: clock.now, cells, 0)
+    clock.now += KEEP_ALIVE_SECONDS
+    assert not successor.take_contexts(1) and not other.take_contexts(1)
+    clock.now += KEEP_ALIVE_SECONDS
+    assert other.take_contexts(MAX_CONTEXTS)

@@ -242,7 +242,13 @@ def test_a_list_fetched_after_a_write_that_no_poll_has_seen_gives_no_mixed_answe
 @pytest.mark.differential
 def test_a_point_in_time_is_closed_after_a_write_and_at_a_stop(engine, start_proxy, make_library):
     proxy, index = start_proxy(), make_library(number_of_shards=2)
-    for end in (lambda: engine.ok("POST", f"/{index}/_doc?refresh=true", {"body": "stone"}), proxy.process.terminate):
+
+    def write():
+        """Only a search brings a reading of an index that is as quiet as this one."""
+        proxy.ok("POST", f"/{index}/_doc?refresh=true", {"body": "stone"})
+        proxy.warm(index, {"size": 1})
+
+    for end in (write, proxy.process.terminate):
         composed(proxy, index, lambda: match("stone"))
         eventually(lambda: open_points_in_time(engine, index) == 2)  # The count has any search that is not over.
         end()

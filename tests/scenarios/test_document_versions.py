@@ -35,11 +35,12 @@ def test_a_shrunk_index_shows_the_documents_that_were_ranked(engine, gateway, st
     proxy = start_proxy(gateway.url, altered=["eager"], **settings)
 
     def has_made_a_page():
-        proxy.ok("POST", f"/{shrunk}/_doc?refresh=true", {"body": "other"}) if is_ranked_by_engine else None
-        return "detail=" + way in agreed(proxy, engine, shrunk, repeated if is_ranked_by_engine else match("other"))
+        if "composition" not in settings:
+            return "composed" in agreed(proxy, engine, shrunk, match("other"))
+        proxy.ok("POST", f"/{shrunk}/_doc?refresh=true", {"body": "other"})
+        return "snippets" in agreed(proxy, engine, shrunk, repeated)
 
-    is_ranked_by_engine, repeated = "composition" in settings, match("ant", **HIGHLIGHTED)
-    way = "snippets" if is_ranked_by_engine else "composed"
+    repeated = match("ant", size=1, **HIGHLIGHTED)
     eventually(has_made_a_page, 30)
     for size in (1, 2, 1, 10):
         for word in WORDS:
