@@ -25,7 +25,9 @@ _MAX_REPLY = 8 << 20
 _BYTES_A_CHARACTER = 2
 _MAX_CHARACTERS = _MAX_REPLY // _BYTES_A_CHARACTER
 # Where no script runs, only their number bounds the documents. This is six of the engine's default pages.
+# A client that asks for more at once may have some times its own page fetched.
 MOST_UNCHECKED = 60
+_MOST_PAGES_UNCHECKED = 3
 _REMEMBERED_SECONDS = 300
 # A page's size goes by the largest document of late. That is taken to be somewhat larger, and is slowly forgotten.
 _MARGIN = 1.5
@@ -97,8 +99,12 @@ class SizeGuard:
         *,
         column: str | None = None,
         limit: int = _MAX_REPLY,
+        page: int = 0,
     ) -> Reply:
-        """A search whose body has a `size`. With `column`, it asks for that field's doc values. Raises `TooLarge`."""
+        """A search whose body has a `size`. Raises `TooLarge`.
+
+        With `column`, it asks for that field's doc values. `page` is the number of hits that a client waits for.
+        """
         members = _read_members(request.body)
         if column is None and _shows_ids_alone(members):
             return await ask_rewritten(engine, request, limit)
@@ -108,7 +114,7 @@ class SizeGuard:
             raise_if_oversized(reply.body)
             if reply.status not in (400, 403) or await self.allows_scripts(caller, expression):
                 return reply
-        if _size(members) > MOST_UNCHECKED:
+        if _size(members) > max(MOST_UNCHECKED, _MOST_PAGES_UNCHECKED * page):
             raise TooLarge(_MAX_CHARACTERS // MOST_UNCHECKED)
         return await ask_rewritten(engine, request, limit)
 

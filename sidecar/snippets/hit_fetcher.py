@@ -63,12 +63,13 @@ class HitFetcher:
         return are_same
 
     async def _search(self, attempt: Attempt, parts: Parts, body: bytes, size: int) -> Reply:
-        lookup = attempt.lookup
-        if parts.shown_json == attempt.parts.shown_json and lookup.search.window and size <= lookup.search.window.size:
+        lookup, is_as_shown = attempt.lookup, parts.shown_json == attempt.parts.shown_json
+        page = lookup.search.window.size if lookup.search.window else 0
+        if is_as_shown and size <= page:
             return await attempt.search(body)
         request = Request("POST", lookup.search.template.url, rewritable(lookup.request.headers, lookup.caller), body)
         try:
-            return await self._guard.ask(attempt, request, lookup.caller, lookup.search.target.expression)
+            return await self._guard.ask(attempt, request, lookup.caller, lookup.search.target.expression, page=page)
         except TooLarge:
             return _TOO_LARGE
 

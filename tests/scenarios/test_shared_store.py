@@ -82,8 +82,9 @@ def test_what_one_worker_has_fetched_or_followed_serves_the_other(engine, books,
     assert fetches(gateway)
     assert proxy.admin.metric("sidecar_store_bytes", store="shared") > 20_000
     lists = proxy.admin.metric("sidecar_lists_fetched_total")
-    loads = len([each for each in gateway.seen if "_prefer_nodes" in each.url and b'_seq_no":{' not in each.body])
-    assert lists == 4 and loads <= 7
+    pages = [each.body for each in gateway.seen if "_prefer_nodes" in each.url and b'_seq_no":{' not in each.body]
+    # A sample, which is sent twice where scripts are refused, and the start of each shard.
+    assert lists == 4 and len([page for page in pages if b"search_after" not in page]) <= 4
 
     for first, second in [(one, other), (other, one)] * 2:
         rewrite(first, books, rng)
@@ -109,7 +110,9 @@ def test_after_a_kill_it_composes_without_fetching_again(engine, books, gateway,
     gateway.seen.clear()
     second = start(gateway.url)
     composes(second, engine, books, size=100)
-    assert is_loaded(second) and len(fetches(gateway)) <= 2 * is_written
+    # Where scripts are refused, a shard is asked twice for its new versions.
+    assert is_loaded(second) and len({each.url for each in fetches(gateway)}) <= 2 * is_written
+    assert all(b'"range":{"_seq_no"' in each.body for each in fetches(gateway))
 
 
 def test_a_kill_at_any_moment_under_writes_gives_no_wrong_answer(engine, books, start):
