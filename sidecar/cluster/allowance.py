@@ -13,6 +13,9 @@ MAX_REPLY_BYTES = 16 << 20
 MAX_BYTES = 48 << 20
 # Every request counts as this much at least, which also bounds how many are in flight.
 _LEAST_BYTES = 1 << 20
+# Large replies leave room for small ones, such as those that prove a caller's rights.
+_SMALL_REPLY = 2 << 20
+_FOR_SMALL_REPLIES = 8 << 20
 # A node allows 300 by default, and the applications may need some.
 MAX_CONTEXTS = 64
 KEEP_ALIVE_SECONDS = 120
@@ -37,7 +40,8 @@ class Allowance:
 
     def take_bytes(self, limit: int, *, yields: bool) -> None:
         """For a reply of that size at most. Raises `NoRoom`, also if it yields to an engine that is in trouble."""
-        if (yields and self.is_engine_in_trouble) or not self._take(self._bytes, max(limit, _LEAST_BYTES), MAX_BYTES):
+        most = MAX_BYTES if limit <= _SMALL_REPLY else MAX_BYTES - _FOR_SMALL_REPLIES
+        if (yields and self.is_engine_in_trouble) or not self._take(self._bytes, max(limit, _LEAST_BYTES), most):
             raise NoRoom
 
     def give_back_bytes(self, limit: int) -> None:

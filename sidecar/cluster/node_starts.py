@@ -29,9 +29,12 @@ class NodeStarts:
         self._started_at: dict[str, float] = {}
 
     async def of(self, runs: Mapping[str, str]) -> Mapping[str, float]:
-        """`runs` are the nodes' ids by their ephemeral ids. One that does not say counts as started just now."""
+        """`runs` are the nodes' ids by their ephemeral ids. One that does not say counts as started just now.
+
+        So does one that turns up later, since the address may have been moved to a copy that was running already.
+        """
         if runs.keys() != self._started_at.keys():
-            uptimes = await self._uptimes() if runs.keys() - self._started_at.keys() else {}
+            uptimes = await self._uptimes() if not self._started_at else {}
             now, known = self._clock(), self._started_at
             self._started_at = {run: known.get(run, now - uptimes.get(node, 0)) for run, node in runs.items()}
         return self._started_at

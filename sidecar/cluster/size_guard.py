@@ -35,7 +35,12 @@ _DECAY = 0.9
 
 _NAME = "search-sidecar"
 _CHECK = "if (size > params.most) { throw new IllegalArgumentException('oversized document: ' + size); } return [];"
-_OF_SOURCE = "def source = params._source; int size = source == null ? 0 : source.toString().length(); " + _CHECK
+# A character outside ASCII may be kept as an escape of six bytes. Base64 tells how many of those there are.
+_OF_SOURCE = (
+    "def source = params._source; String text = source == null ? '' : source.toString(); int size = text.length(); "
+    "if (size > params.most / 3 && size <= params.most) { int more = text.encodeBase64().length() / 4 * 3 - size; "
+    "size += 2 * (more < size ? more : size); } " + _CHECK
+)
 _OF_COLUMN = "int size = 0; for (def each : doc[params.field]) { size += each.toString().length() + 3; } " + _CHECK
 _oversized = re.compile(rb'"oversized document: (\d+)"').search
 _read_members = msgspec.json.Decoder(dict[str, Raw]).decode
@@ -106,7 +111,7 @@ class SizeGuard:
         With `column`, it asks for that field's doc values. `page` is the number of hits that a client waits for.
         """
         members = _read_members(request.body)
-        if column is None and _shows_ids_alone(members):
+        if column is None and _shows_ids_alone(members) and b'"inner_hits"' not in request.body:
             return await ask_rewritten(engine, request, limit)
         if self.may_run_scripts and self._runs_scripts.get((caller.scope, expression), True):
             body = checked(request.body, request.url, column, limit)
@@ -137,7 +142,10 @@ def checked(body: bytes, url: str = "", column: str | None = None, limit: int = 
     # A script field makes the engine leave out the source, unless that is asked for.
     shows_source = not (scripts or "stored_fields" in members or "stored_fields=" in url)
     source = {"_source": True} if shows_source else {}
-    return _encode(source | members | {"script_fields": scripts | {_NAME: {"script": script}}})
+    name = _NAME
+    while name in scripts:
+        name += "_"
+    return _encode(source | members | {"script_fields": scripts | {name: {"script": script}}})
 
 
 def raise_if_oversized(answer: bytes) -> None:

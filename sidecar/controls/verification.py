@@ -11,7 +11,8 @@ from urllib.parse import urlencode
 from msgspec.structs import replace
 
 from sidecar.cluster.background import Background
-from sidecar.cluster.engine import ask_rewritten, ask_untouched, is_sound
+from sidecar.cluster.engine import ask_untouched, is_sound
+from sidecar.cluster.size_guard import SizeGuard, TooLarge
 from sidecar.config.settings import Settings
 from sidecar.controls.attempts import Baseline
 from sidecar.controls.probation import Probation
@@ -57,13 +58,14 @@ class Verifier:
         settings: Settings,
         poller: Poller,
         background: Background,
+        guard: SizeGuard,
         stopped: StoppedTemplates,
         purge: Callable[[str], None],
         metrics: Metrics,
         random: Callable[[], float],
     ) -> None:
         self.settings = settings
-        self.stopped, self._purge = stopped, purge
+        self.stopped, self._guard, self._purge = stopped, guard, purge
         self._poller, self._background, self._random = poller, background, random
         self._results = {name: metrics.verifications.labels(name) for name in ("agreed", "inconclusive", "mismatch")}
         self._turn, self._is_due = 0, False
@@ -172,7 +174,11 @@ class Verifier:
         request, shards = _as_a_search(lookup, Window(0, search.window.end)), []
         for shard in range(lookup.token.resolution.indices[0].schema.shards):
             url = f"{request.url}{'&' if '?' in request.url else '?'}{urlencode(copies(shard))}"
-            shards.append(await ask_rewritten(self._background, replace(request, url=url)))
+            try:
+                of_copy = replace(request, url=url)
+                shards.append(await self._guard.ask(self._background, of_copy, lookup.caller, search.target.expression))
+            except TooLarge:
+                return _NO_ANSWER
         return merged(whole.reply, shards, search.window) if all(map(is_sound, shards)) else _NO_ANSWER
 
     async def _lasts(self, lookup: Lookup, expected: Reply, fingerprint: bytes, copies: Copies | None) -> bool:

@@ -114,7 +114,7 @@ class Wiring:
         self._wire_composition(settings, control)
         self.assembler = assembler = Assembler(self.composer, self.renderer, self._loader)
         self._verifier = verifier = Verifier(
-            settings, poller, background, self._stopped, self._purge_index, metrics, random.random
+            settings, poller, background, self._guard, self._stopped, self._purge_index, metrics, random.random
         )
         self.controls = controls = Controls(payoffs, verifier, engine, background)
         self.shadow = Shadow(results.take_in, controls, assembler.answer, verifier, engine, background, metrics)

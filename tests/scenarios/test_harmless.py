@@ -87,6 +87,33 @@ def test_later_pages_of_large_documents_are_not_fetched_ahead(engine, gateway, s
         assert agreed(proxy, engine, mixed, body | {"from": start + 10, "size": 2}) == later
 
 
+@pytest.mark.parametrize(
+    ("large", "asked"),
+    [
+        ({"note": "東" * 130_000}, {}),
+        ({"parts": {"x": "a", "scan": "x" * 500_000}}, {"_source": False, "inner_hits": {}}),
+    ],
+    ids=["escaped characters", "inner hits"],
+)
+def test_a_deeper_window_is_bounded_by_all_that_it_shows(engine, gateway, sizes, start_proxy, make_index, large, asked):
+    nested = {"parts": {"type": "nested", "properties": {"x": {"type": "keyword"}}}}
+    documents = {str(n): {"parts": {"x": "a"}} | (large if n >= 10 else {}) for n in range(30)}
+    index = make_index(None, documents, {"dynamic": False, "properties": nested})
+    proxy = start_proxy(gateway.url, prefetch={"pages": 3})
+    query = {"path": "parts", "query": {"match_all": {}}} | ({"inner_hits": {}} if "inner_hits" in asked else {})
+    agreed(proxy, engine, index, {"query": {"nested": query}, "_source": asked.get("_source", True)})
+    assert any(b'"size":30' in seen.body for seen in gateway.searches) and max(sizes) < MB
+
+
+def test_a_script_field_of_the_guards_name_is_kept(engine, start_proxy, books):
+    proxy, body = (
+        start_proxy(prefetch={"pages": 2}),
+        match("river", script_fields={"search-sidecar": {"script": "1+1"}}),
+    )
+    agreed(proxy, engine, books, body)
+    assert agreed(proxy, engine, books, body | {"from": 10}) == "hit; detail=prefetched"
+
+
 def test_large_documents_are_not_fetched_whole_for_their_highlights(engine, gateway, sizes, start_proxy, mixed):
     proxy = start_proxy(gateway.url, altered=["eager"], snippets={"bulk_load": False})
     shown = {"_source": ["tags"], "highlight": {"fields": {"body": {}}}, "size": 30}
