@@ -297,4 +297,5 @@ def test_making_and_deleting_indices_logs_no_warning(engine, start_proxy, make_i
         for _ in range(8):
             proxy.search("passing-*")
         engine.ok("DELETE", f"/passing-{number}")
+        eventually(lambda: "freshness-unknown" not in proxy.search("passing-*").served)
     assert "cannot be read" not in proxy.log.read_text()

@@ -325,8 +325,8 @@ def test_every_answer_is_the_engines_whatever_happens_to_the_index(engine, make_
         client = rng.choice([proxy, engine])
         if events.happen(client) == "anew" or client is engine:
             time.sleep(0.06)
-        deadline, composed = time.monotonic() + 1, 0
-        while composed < 8 and time.monotonic() < deadline:
+        deadline, composed, least = time.monotonic() + 1, 0, served.total() + 40
+        while composed < 8 and (time.monotonic() < deadline or served.total() < least):
             way = agreed(proxy, engine, index, rng.choice(shapes)(library.words(rng, rng.randint(1, 4))))
             composed += "composed" in way
             served[way] += 1
