@@ -497,7 +497,14 @@ def test_a_tenants_saved_object_shows_at_once(node, admin, start, name, header):
     admin.ok("PUT", f"{API}/tenants/team", {"description": ""})
     configure(admin, kibana={"multitenancy_enabled": True, "index": name})
     admin.ok("PUT", f"/{name}/_doc/global?refresh=true", {"title": "global"})
-    proxy = start(credentials=OWN | {"username": "admin"})
+    # The plugin notes a request's tenant on its cached user, so polls as the caller's user would race with it.
+    everything = {
+        "cluster_permissions": ["*"],
+        "index_permissions": [{"index_patterns": ["*"], "allowed_actions": ["*"]}],
+        "tenant_permissions": [{"tenant_patterns": ["*"], "allowed_actions": ["kibana_all_write"]}],
+    }
+    add_user(admin, "overseer", everything)
+    proxy = start(credentials=OWN | {"username": "overseer"})
     through, direct = (Client(each.url, admin.headers | header) for each in (proxy, node))
     for number in range(2):
         direct.ok("PUT", f"/{name}/_doc/{number}", {"title": "saved"})
