@@ -29,7 +29,9 @@ from sidecar.composition.snapshots import Snapshot
 from sidecar.composition.suspects import are_ruled_out
 from sidecar.composition.term_sets import TermSets
 from sidecar.composition.warming import Warmer
+from sidecar.controls.admission import with_search
 from sidecar.controls.attempts import Attempt
+from sidecar.freshness.lookups import Lookup
 from sidecar.search.facets import columns_of
 from sidecar.search.java import Unsure
 from sidecar.search.plans import Leaf, NotComposable, Plan
@@ -89,13 +91,15 @@ class Composer:
         demand, token = snapshot.demand, snapshot.watch.token
         if token is not demand.token and token is not None:
             demand.note_change(token, is_followed=not self._follower.obstacle(snapshot, attempt.text_fields))
-        demand.seconds += attempt.baseline.cost.engine * self._follower.workers
+        seconds = attempt.baseline.cost.engine * self._follower.workers
+        demand.seconds = with_search(demand.seconds, seconds, attempt.lookup)
+        attempt.lookup.needs_proofs |= snapshot.is_admitted
         if not snapshot.is_ready:
             self._follower.join_if_behind(snapshot)
 
-    def start_if_due(self, snapshot: Snapshot) -> None:
+    def start_if_due(self, snapshot: Snapshot, lookup: Lookup) -> None:
         """A snapshot is made ready once the searches have cost as much as that will."""
-        if not snapshot.is_busy and (self._lists.admit_if_due(snapshot) or self._warmer is not None):
+        if not snapshot.is_busy and (self._lists.admit_if_due(snapshot, lookup) or self._warmer is not None):
             self._scheduler.later(snapshot, ())
 
     async def compose(self, attempt: Attempt, snapshot: Snapshot) -> Composed | None:

@@ -15,9 +15,10 @@ from sidecar.composition.lists import POSTING_BYTES, TermList
 from sidecar.composition.point_in_time import IDLE_SECONDS
 from sidecar.composition.shard_reader import ShardReader
 from sidecar.composition.snapshots import Snapshot, SnapshotKey, StoredList
-from sidecar.controls.admission import crowd_seconds
+from sidecar.controls.admission import crowd_seconds, may_start
 from sidecar.controls.attempts import Attempt
 from sidecar.eviction import Store, Traits, make_store
+from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.search.plans import Leaf
 from sidecar.shared_store.uses import USED
@@ -71,12 +72,12 @@ class ListStore:
         snapshot.demand.used_at = lookup.at
         return snapshot
 
-    def admit_if_due(self, snapshot: Snapshot) -> bool:
+    def admit_if_due(self, snapshot: Snapshot, lookup: Lookup) -> bool:
         """Once its searches have cost as much as making it ready will. Gives whether it is admitted."""
         spare = snapshot.demand.seconds - start_seconds(snapshot.token)
         if spare >= 0 and not snapshot.is_admitted:
             others = (each.demand.used_at for each in self.snapshots.values() if each.is_admitted)
-            snapshot.is_started = spare >= crowd_seconds(others, self._clock())
+            snapshot.is_started = spare >= crowd_seconds(others, self._clock()) and may_start(lookup)
         return spare >= 0 and snapshot.is_admitted
 
     def new_snapshot(self, key: SnapshotKey, token: ChangeToken) -> Snapshot:

@@ -1,7 +1,7 @@
 """A real OpenSearch node on loopback, without Docker."""
 
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +25,7 @@ def local_node(
     distribution: Distribution = OPENSEARCH_2,
     class_path: str | None = None,
     health: str = "/_cluster/health?wait_for_status=yellow",
+    java_options: Sequence[str] = (),
 ) -> Iterator[Node]:
     """Run a node for the length of the block. Its data goes with it, unless `home` names a folder to keep."""
     class_path = class_path or f"{engine_jars(distribution)}/*"
@@ -42,7 +43,7 @@ def local_node(
             **(more_settings or {}),
         }
         port = int(str(settings["http.port"]))
-        command = [distribution.java, f"-Xms{heap}", f"-Xmx{heap}", "-cp", class_path, str(distribution.launcher)]
-        command += [f"{name}={value}" for name, value in settings.items()]
+        command = [distribution.java, f"-Xms{heap}", f"-Xmx{heap}", *java_options, "-cp", class_path]
+        command += [str(distribution.launcher), *(f"{name}={value}" for name, value in settings.items())]
         with server_process(command, home / "node.log", port, health) as process:
             yield Node(f"http://127.0.0.1:{port}", home, process.pid)

@@ -50,6 +50,11 @@ class Lookup(Struct, gc=False):
     reads_clock: bool
     is_public: bool
     """Whether neither the caller nor the polls have credentials, so that a poll shows the caller to be accepted."""
+    is_proved: bool
+    upkeep: float
+    """Its part of the cost of keeping the caller's rights proved, in searches."""
+    needs_proofs: bool = False
+    """Whether lists or documents are held or coming for it, which a gap in the proofs would void."""
     answer: Answer | None = None
     forwarded: Served = MISS
     needs_renewal: bool = False
@@ -153,7 +158,7 @@ class Lookups:
         rights, watch, status = lookup.rights, lookup.watch, found.reply.status
         if found.asked:
             self.acceptance.note(lookup.access, status, lookup.at)
-            if lookup.forwarded is not RECHECKED:
+            if lookup.forwarded is not RECHECKED and not lookup.needs_proofs:
                 self._checks.note_not_spared(rights)
             if status in (401, 403):
                 self._checks.note_refusal(rights)
@@ -202,10 +207,10 @@ class Lookups:
         if moves_with_clock and not rules.max_stale:
             raise Bypass(Reason.CLOCK)
         max_age, recheck = min(max_age, rules.max_stale) if moves_with_clock else max_age, self._recheck
-        self._checks.note_search(rights, now)
+        upkeep, is_proved = self._checks.note_search(rights, now), self._checks.is_proved(rights, now)
         accepted = (readable and rights.is_public) or self.acceptance.was_accepted(access, now - recheck)
         unchanged_since = rights.unchanged_since
-        if not self._checks.is_proved(rights, now):
+        if not is_proved:
             unchanged_since, accepted = inf, accepted and not self._checks.is_undecided(rights)
         forwarded = MISS
         if not (readable or rules.max_stale):
@@ -230,6 +235,8 @@ class Lookups:
             is_current=current and not moves_with_clock,
             reads_clock=moves_with_clock or bool(search.period),
             is_public=rights.is_public,
+            is_proved=is_proved,
+            upkeep=upkeep,
             forwarded=forwarded,
         )
 

@@ -146,11 +146,15 @@ class RightsChecks:
         if rights.proof is not None and (left := rights.tried_at + _PATIENCE - self._clock()) > 0:
             await asyncio.wait([rights.proof], timeout=left)
 
-    def note_search(self, rights: Rights, now: float) -> None:
-        """After a longer pause the engine must accept the caller again, so that search cannot be spared."""
-        if now - rights.used_at < self._recheck:
+    def note_search(self, rights: Rights, now: float) -> float:
+        """Gives what it would have cost, in searches, to keep the rights proved since the caller's last search."""
+        pause = min(now - rights.used_at, self._recheck)
+        if pause < self._recheck:  # After a longer one the engine must accept the caller again, so nothing is spared.
             rights.earn(1)
         rights.used_at = now
+        if rights.is_public and (rights.view is None or rights.view.is_open):
+            return 0.0
+        return rights.cost * pause / (_DUE_AFTER * self._recheck)
 
     def note_not_spared(self, rights: Rights) -> None:
         """For a search that no proof would have spared the engine."""

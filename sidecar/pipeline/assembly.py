@@ -66,7 +66,7 @@ class Assembler:
             # A ranking saves little while its documents must be fetched, so it waits for those that come soon.
             are_coming = self._loader.is_coming_soon(load) if load else self._renderer.is_view_coming(attempt)
             if not are_coming:
-                self._composer.start_if_due(snapshot)
+                self._composer.start_if_due(snapshot, attempt.lookup)
             return None
         composed = await self._composer.compose(attempt, snapshot)
         found = await self._renderer.render(attempt, composed.ranking, load, view) if composed else None

@@ -14,7 +14,7 @@ from math import inf
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Oversized
 from sidecar.cluster.size_guard import SizeGuard
-from sidecar.controls.admission import crowd_seconds
+from sidecar.controls.admission import crowd_seconds, may_start, with_search
 from sidecar.controls.attempts import Attempt
 from sidecar.controls.payoff import Payoffs
 from sidecar.eviction import Store
@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 # What loading costs the engine, as measured.
 _SECONDS_A_BYTE = 8e-9
 _SECONDS_A_DOCUMENT = 2e-6
+# The first page may be of the smallest documents. A load stops once it has cost so many times what was paid.
+_MOST_OVERRUN = 2
 # The rest of the budget is for the snippets and documents that the traffic shows.
 _SHARE_OF_STORE = 0.75
 # No text compresses to less than this, so a load that would not fit even then is not tried.
@@ -63,7 +65,7 @@ class DocumentLoader:
         self.loads: dict[LoadKey, Load] = {}
         self.maxsize = int(store.maxsize * _SHARE_OF_STORE)
         self._store, self._background = store, background
-        self._pages = Pages(background, guard, payoffs)
+        self._pages = Pages(background, guard, payoffs, self._workers)
         self._follower = LoadFollower(self._pages, self._replace_documents)
         self._renewal = LoadRenewal(self._pages, guard, background)
         self._clock: Callable[[], float] = payoffs.clock
@@ -103,6 +105,7 @@ class DocumentLoader:
     def _used(self, attempt: Attempt, load: Load) -> Load | None:
         """None while it waits to be renewed."""
         load.note_use(attempt.token, attempt.lookup.at)
+        attempt.lookup.needs_proofs |= load.is_being_read or load.documents is not None
         if load.store is not None:
             load.store.uses.note_group(load.group)
         if load.documents is not None:
@@ -112,7 +115,8 @@ class DocumentLoader:
         return load if load.fetched_at >= attempt.lookup.since else None
 
     def is_coming_soon(self, load: Load) -> bool:
-        return load.documents is None and self._may_try(load) and load.expected <= _SOON_LOADED
+        is_quick = load.expected <= _SOON_LOADED and not (load.has_large_documents or load.least_bytes)
+        return load.documents is None and self._may_try(load) and is_quick
 
     def note_missed(self, attempt: Attempt, load: Load, seconds: float) -> None:
         """The engine has spent this time on a search that the documents would have spared."""
@@ -123,9 +127,9 @@ class DocumentLoader:
             self._reserve(load, 0)
         if load.is_written_in_bulk(attempt.lookup.at):
             load.missed_seconds = 0
-        load.missed_seconds += seconds * self._workers
+        load.missed_seconds = with_search(load.missed_seconds, seconds * self._workers, attempt.lookup)
         load.expected = attempt.token.documents
-        if self._is_due(load, load.hit_bytes or attempt.baseline.hit_bytes):
+        if self._is_due(load, load.hit_bytes or attempt.baseline.hit_bytes) and may_start(attempt.lookup):
             self._background.start(load, partial(self._load, attempt, load))
 
     def states(self) -> list[LoadState]:
@@ -148,7 +152,7 @@ class DocumentLoader:
         return "waits until searches have cost as much" if self._may_try(load) else f"not loaded: {load.failure}"
 
     def _is_due(self, load: Load, hit_bytes: float) -> bool:
-        volume, shared = load.expected * hit_bytes, self._sharing_for(load)
+        volume, shared = max(load.expected * hit_bytes, load.least_bytes), self._sharing_for(load)
         if volume * _BEST_COMPRESSION > (shared.store.place.for_reserved if shared else self.maxsize):
             self._fail(load, f"they do not fit into `{shared.store.place.setting if shared else 'snippets.memory'}`")
             return False
@@ -224,6 +228,7 @@ class DocumentLoader:
             self._reserve(load, load.documents.size if load.documents is not None else 0)
 
     async def _read_all(self, attempt: Attempt, load: Load) -> None:
+        paid_seconds, read_bytes = load.missed_seconds, 0
         load.documents, load.missed_seconds, load.packer = None, 0, DocumentPacker()
         load.fetched_at, packer, schema = self._clock(), load.packer, schema_of(attempt)
         load.followed, load.added, load.proved_up_to, load.store, load.group = attempt.token, 0, [], None, b""
@@ -235,6 +240,10 @@ class DocumentLoader:
         self._hold(load, min(likely_bytes * (not load.group) + INDEX_BYTES * load.expected, self.maxsize))
         for shard in range(schema.shards):
             async for page in self._pages.of_shard(attempt, load, shard):
+                read_bytes += sum(map(len, page.records))
+                if _SECONDS_A_BYTE * read_bytes > _MOST_OVERRUN * paid_seconds:
+                    load.least_bytes = _MOST_OVERRUN * read_bytes
+                    raise Dropped
                 await asyncio.to_thread(packer.add, shard, page)
                 await self._keep_last_block(load, packer)
         loaded = await asyncio.to_thread(packer.finish)
@@ -248,7 +257,7 @@ class DocumentLoader:
         if self._shared and load.group:
             await self._shared.store_last_block(load, packer, expected_bytes)
         if load.packer is not packer:
-            raise Abandoned("they were dropped")
+            raise Dropped
         self._hold(load, expected_bytes * (not load.group) + INDEX_BYTES * max(load.expected, packer.count))
 
     def _keep_up(self, attempt: Attempt, load: Load) -> None:

@@ -25,6 +25,10 @@ from sidecar.snippets.documents import DocumentPacker, Documents, Page
 _PAGE_BYTES = 600_000
 _FIRST_PAGE = 30
 _MAX_PAGE = 1000
+# Reading a large document leaves ten times its size as garbage, of a kind that the engine's collector is slow to
+# find. A small heap then trips its breaker. So all loads together read only so many bytes of them a second.
+_LARGE_BYTES = 256_000
+_LARGE_BYTES_A_SECOND = 1_000_000
 # After more writes than this between two refreshes, nothing is read for so many seconds.
 _BULK_WRITES = 500
 _CALM_SECONDS = 2.0
@@ -39,7 +43,7 @@ class Abandoned(Exception):
 
 
 class Dropped(Abandoned):
-    """By a purge, or to make room. They may be loaded again at once."""
+    """By a purge, to make room, or for their cost. They may be loaded again as soon as they are paid for."""
 
 
 class Load:
@@ -51,6 +55,8 @@ class Load:
         self.may_be_shared = True
         self.hit_bytes = 0.0
         """The mean on the last page. 0 before the first."""
+        self.least_bytes = 0
+        """What all are taken to come to at least, after a try that met far more than was paid for."""
         self.documents: Documents | None = None
         self.fetched_at = inf
         """Or when it was last renewed."""
@@ -71,7 +77,7 @@ class Load:
         """The mapped fields that none of its documents has. None if it cannot be renewed."""
         self.proved_up_to: list[int] = []
         """For each shard, the last `_seq_no` that it held at its last proof. Empty if it has had none."""
-        self.is_being_read = False
+        self.is_being_read = self.has_large_documents = False
         self._token: ChangeToken | None = None
         self._writes, self._bulk_at = 0, -inf
 
@@ -93,8 +99,9 @@ class Load:
 
 
 class Pages:
-    def __init__(self, background: Background, guard: SizeGuard, payoffs: Payoffs) -> None:
+    def __init__(self, background: Background, guard: SizeGuard, payoffs: Payoffs, workers: int) -> None:
         self._background, self._guard, self._payoffs = background, guard, payoffs
+        self._workers, self._large_paid_until = workers, -inf
 
     async def of_shard(
         self, attempt: Attempt, load: Load, shard: int, query: Json = None
@@ -112,9 +119,17 @@ class Pages:
                 continue
             sizes.note_fit()
             yield page
+            if large_bytes := sum(len(record) for record in page.records if len(record) > _LARGE_BYTES):
+                load.has_large_documents = True
+                await self._rest_after(large_bytes)
             if len(page.records) < size:
                 return
             after = page.last_doc
+
+    async def _rest_after(self, large_bytes: int) -> None:
+        now, seconds = self._payoffs.clock(), large_bytes * self._workers / _LARGE_BYTES_A_SECOND
+        self._large_paid_until = max(self._large_paid_until, now) + seconds
+        await asyncio.sleep(self._large_paid_until - now)
 
     async def sample(self, attempt: Attempt, load: Load) -> None:
         """Gives the load its `hit_bytes`."""

@@ -3,6 +3,7 @@
 import itertools
 import json
 import random
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -184,6 +185,30 @@ def test_callers_that_search_a_few_times_each_are_not_all_admitted(start_proxy, 
     for _, caller in itertools.product(range(8), range(50)):
         proxy.search(books, match(library.words(rng, 2)), headers={"X-Forwarded-For": f"192.0.2.{caller}"})
     assert proxy.admin.metric("sidecar_upstream_requests_total", kind="background") < 200
+
+
+def test_a_caller_who_searches_too_seldom_to_pay_for_proofs_is_not_admitted(gateway, start_proxy, books):
+    proxy = start_proxy(gateway.url, verification={"share": 0}, identity={"recheck": "50ms"}).with_kernels()
+    caller, rng = Client(proxy.url, {"X-Tenant": "seldom"}), random.Random(1)
+    for _ in range(60):
+        caller.search(books, match(library.words(rng, 2)))
+        time.sleep(0.05)
+    assert not [seen for seen in gateway.searches if b'"sort":"_doc"' in seen.body]
+
+
+def test_a_load_stops_once_it_costs_far_more_than_its_searches_have(gateway, sizes, start_proxy, make_index):
+    large = {f"large-{n}": {"blob": "x" * 100_000} for n in range(400)}
+    index, words = make_index(None, SHORT | large, MAPPINGS), itertools.count()
+    proxy = start_proxy(gateway.url, verification={"share": 0})
+
+    def has_begun():
+        proxy.search(index, match(f"stone w{next(words)}"))
+        return any(b'"search_after"' in seen.body for seen in gateway.searches)
+
+    eventually(has_begun)
+    eventually(lambda: not proxy.admin.metric("sidecar_background_tasks"))
+    assert not loaded(proxy)
+    assert sum(sizes) < 20 * MB
 
 
 def test_a_load_is_not_fetched_where_others_have_left_it_no_room(gateway, start_proxy, make_index):

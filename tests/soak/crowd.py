@@ -1,6 +1,7 @@
 """`make soak-crowd`: 100 callers search large documents on a node with 1 GB, while another client goes direct.
 
-It ends by itself. It fails on a wrong answer, a failed request of either side, a tripped breaker or a fault in a log.
+It ends by itself. It fails on a wrong answer, a failed request of either side, a tripped breaker or a fault in a log,
+and if no search was composed.
 """
 
 import argparse
@@ -22,10 +23,13 @@ _SHORT = 2000
 _LARGE = 500
 _READERS = 4
 _SEARCHES_A_SECOND = 40
+_BUSY_SECONDS = 60
 _WRITE_EVERY = 10
 _REPORTS = 40
 # With the sidecar's 64, these leave little of a node's 300.
 _OWN_CONTEXTS = 220
+# As the engine's own launcher sets them. With the JVM's defaults, garbage from writes alone can trip a breaker.
+_COLLECTOR = ["-XX:G1ReservePercent=25", "-XX:InitiatingHeapOccupancyPercent=30", "-XX:G1HeapRegionSize=4m"]
 _SHARDS = {"mixed": 1, "wide": 16}
 _MAPPINGS = {
     "properties": {
@@ -62,8 +66,8 @@ def fill(engine):
         settings = {"number_of_shards": shards, "number_of_replicas": 0, "refresh_interval": -1}
         engine.ok("PUT", f"/{name}", {"settings": settings, "mappings": _MAPPINGS})
         engine.ok("POST", f"/{name}/_bulk", _bulk((f"short-{n}", _short(rng)) for n in range(_SHORT)))
-    for start in range(0, _LARGE, 5):
-        engine.ok("POST", "/mixed/_bulk", _bulk((f"large-{n}", _large(rng)) for n in range(start, start + 5)))
+    for n in range(_LARGE):  # In bulk, they alone can trip a breaker.
+        engine.ok("PUT", f"/mixed/_doc/large-{n}", _large(rng))
     engine.ok("POST", "/_refresh")
 
 
@@ -94,8 +98,9 @@ class Crowd:
     def search(self, seed):
         rng = random.Random(seed)
         for _ in self.turns(_READERS / _SEARCHES_A_SECOND):
-            # Half of the searches are spread over all callers, and the others are mostly of a few.
-            caller = rng.choice([rng.randrange(CALLERS), int(CALLERS ** rng.random()) - 1])
+            # Some searches are spread over all callers, some are mostly of a few, and each caller is busy in turn.
+            busy = int(time.monotonic() / _BUSY_SECONDS) % CALLERS
+            caller = rng.choice([rng.randrange(CALLERS), int(CALLERS ** rng.random()) - 1, busy, busy])
             index, shown = rng.choice(["mixed", "mixed", "wide"]), rng.choice(_SHOWN)
             text = f"{library.words(rng, rng.randint(1, 2))} w{rng.randrange(500)}"
             if rng.random() < 0.002:  # Its own page is small, and all its documents are large.
@@ -133,7 +138,7 @@ class Crowd:
 
 
 def soak(seconds):
-    with local_node(heap="1g") as node, local_sidecar(node.url, {"workers": 2}) as sidecar:
+    with local_node(heap="1g", java_options=_COLLECTOR) as node, local_sidecar(node.url, {"workers": 2}) as sidecar:
         engine, admin = Client(node.url), Client(sidecar.admin_url)
         fill(engine)
         eventually(lambda: admin.metric("sidecar_kernels_ready"), 300)
@@ -156,7 +161,8 @@ def soak(seconds):
     print(f"{len(crowd.failed)} failed requests, with {crowd.direct:,} sent direct. {tripped} tripped breakers.")
     peak = stats["jvm"]["mem"]["pools"]["old"]["peak_used_in_bytes"]
     print(f"The engine's old generation peaked at {peak >> 20} MB.")
-    return compared and not (crowd.wrong or crowd.failed or tripped or has_run_out or "Traceback" in log)
+    has_composed = any("composed" in served for served in crowd.served)
+    return has_composed and not (crowd.wrong or crowd.failed or tripped or has_run_out or "Traceback" in log)
 
 
 if __name__ == "__main__":

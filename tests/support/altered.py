@@ -33,7 +33,7 @@ def eager():
     _replace(Payoff, pause=lambda *_: None)
     _replace(demand, _START_SECONDS=0, _SECONDS_A_DOCUMENT=0, _REFRESH_SECONDS=0, _SECONDS_A_WRITE=0)
     _replace(document_loader, _SECONDS_A_BYTE=0, _SECONDS_A_DOCUMENT=0, _UPKEEP_SECONDS=0)
-    _replace(admission, _SECONDS_AN_OTHER=0)
+    _replace(admission, _SECONDS_AN_OTHER=0, _UPKEEP_MARGIN=0)
     _replace(loader, _SECONDS_A_DOCUMENT=0)
     _replace(hit_renderer, _HEAVY_DOCUMENT=0)
 
