@@ -10,6 +10,7 @@ from typing import Any, ClassVar, TypeVar, cast
 
 from numba import njit
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, InTreeCacheLocator
+from numba.core.dispatcher import Dispatcher
 
 log = logging.getLogger(__name__)
 
@@ -50,8 +51,10 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 
 def kernel(function: F, *, checks_bounds: bool = False) -> F:
     """Compiled at its first call, and run without the GIL."""
-    # Numba's cache goes by this name, and would miss a change in the files beside the function's own.
-    sources = (file.read_bytes() for file in sorted(Path(inspect.getfile(function)).parent.glob("*.py")))
+    # Numba's cache goes by this name, and would miss a change in the steps that it takes from other files.
+    steps = [each.py_func for each in function.__globals__.values() if isinstance(each, Dispatcher)]
+    folders = {Path(inspect.getfile(each)).parent for each in (function, *steps)}
+    sources = (file.read_bytes() for folder in sorted(folders) for file in sorted(folder.glob("*.py")))
     function.__qualname__ += "_" + blake2b(b"".join(sources), digest_size=4).hexdigest()
     compiled = njit(nogil=True, error_model="numpy", boundscheck=checks_bounds)(function)
     compiled._cache = _Cache(function)  # All that `cache=True` does, which takes no class.

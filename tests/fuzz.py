@@ -11,20 +11,20 @@ import atheris
 with atheris.instrument_imports(include=["sidecar"]):
     from sidecar.config.loading import load_settings
     from sidecar.errors import UserError
+    from sidecar.execute.highlighter.options import options_of
+    from sidecar.execute.hits import rule, supersnippets
+    from sidecar.query import strict_json, windows
+    from sidecar.query.bypass import Bypass
+    from sidecar.query.callers import Callers
+    from sidecar.query.parse import parse_msearch, parse_search
+    from sidecar.query.plan_builder import plan_for
+    from sidecar.query.plans import NotComposable
+    from sidecar.query.routes import route_of
     from sidecar.replay.logs import QueryLog
     from sidecar.replay.requests import RequestMaker, template_for
-    from sidecar.search import strict_json, windows
-    from sidecar.search.bypass import Bypass
-    from sidecar.search.callers import Callers
-    from sidecar.search.parse import parse_msearch, parse_search
-    from sidecar.search.plan_builder import plan_for
-    from sidecar.search.plans import NotComposable
-    from sidecar.search.routes import route_of
-    from sidecar.snippets import rule, supersnippets
-    from sidecar.snippets.highlighter.options import options_of
 
-from sidecar.snippets.highlighter import page
-from sidecar.snippets.highlighter.options import Cut, Options
+from sidecar.execute.highlighter import page
+from sidecar.execute.highlighter.options import Cut, Options
 from tests.scenarios.test_allowlist import BYPASSED, CACHED
 from tests.scenarios.test_composition import SHAPES
 

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from sidecar.config.reference import json_schema, reference_table, sample_file
-from sidecar.search.bypass import Reason
+from sidecar.query.bypass import Reason
 from sidecar.telemetry.metrics import Metrics
 
 ROOT = Path(__file__).parent.parent

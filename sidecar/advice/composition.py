@@ -4,7 +4,7 @@ from collections import Counter
 
 from sidecar.advice.topic import Topic
 from sidecar.advice.traffic import Traffic
-from sidecar.composition.streams import stream_metrics
+from sidecar.execute.streams import stream_metrics
 
 # Below this share, the lists' memory is better spent elsewhere.
 _WORTH_IT = 0.02

@@ -2,7 +2,7 @@
 
 from sidecar.advice.topic import Topic
 from sidecar.advice.traffic import Traffic
-from sidecar.search.cache_status import COMPOSED, HIT, MISS
+from sidecar.query.cache_status import COMPOSED, HIT, MISS
 from sidecar.telemetry.template_tally import TemplateRow, merged, table_of
 
 _MAX_LISTED = 200

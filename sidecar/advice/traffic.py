@@ -8,11 +8,11 @@ from sys import intern
 
 from msgspec import Struct
 
+from sidecar.query.bypass import Reason
+from sidecar.query.targets import Window
+from sidecar.query.templates import Search
 from sidecar.replay.logged import Logged
 from sidecar.replay.requests import RequestMaker, searches_in
-from sidecar.search.bypass import Reason
-from sidecar.search.targets import Window
-from sidecar.search.templates import Search
 
 # Without a mapping, `now` is taken to read the clock only beside these.
 _may_be_of_dates = re.compile(rb'"(range|date_range|exp|gauss|linear|distance_feature)":').search

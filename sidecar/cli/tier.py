@@ -110,9 +110,9 @@ def _settings(config: Path | None, upstream: str | None) -> "Settings":
 
 def _counts(log: Path, index: str, field: str | None, template: Path | None) -> Counter[bytes]:
     from sidecar.cli.output import Announced
+    from sidecar.query.templates import Search
     from sidecar.replay.logs import QueryLog
     from sidecar.replay.requests import RequestMaker, searches_in, template_for
-    from sidecar.search.templates import Search
     from sidecar.tier.keeping import QueryCounts, query_to_count
 
     counted, make = QueryCounts(), RequestMaker(template_for(field, template), index)

@@ -2,7 +2,7 @@
 
 from itertools import count
 
-from sidecar.search.schema import Schema
+from sidecar.query.schema import Schema
 
 OWN_PREFERENCE = "search-sidecar"
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from sidecar.search.schema import TextField
+from sidecar.query.schema import TextField
 
 _ANALYZERS = frozenset(
     """standard simple whitespace stop snowball arabic armenian basque bengali brazilian bulgarian catalan czech danish

@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 from sidecar.cluster.allowance import Allowance
 from sidecar.cluster.engine import Engine, EngineUnavailable, NoRoom, Oversized, engine_seconds
-from sidecar.search.bypass import Bypass
-from sidecar.search.messages import Reply, Request
+from sidecar.query.bypass import Bypass
+from sidecar.query.messages import Reply, Request
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from sidecar.config.settings import Settings
 from sidecar.config.sizing import SEARCHES_A_CORE, shortfalls, sizing_for
 from sidecar.freshness.tokens import Resolution, Unreadable
 from sidecar.freshness.watch import Rules
-from sidecar.search.targets import Target
+from sidecar.query.targets import Target
 
 _SIZES = "_all.primaries.docs.count,_all.primaries.store.size_in_bytes"
 

@@ -11,7 +11,7 @@ from urllib.parse import quote, urlencode
 import msgspec
 
 from sidecar.freshness.tokens import Overloaded, Unreadable, Unsettled
-from sidecar.search.messages import Reply
+from sidecar.query.messages import Reply
 
 T = TypeVar("T")
 

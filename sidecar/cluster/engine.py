@@ -7,11 +7,11 @@ from urllib.parse import quote
 
 from msgspec.structs import replace
 
-from sidecar.search import completeness
-from sidecar.search.cache_status import Found
-from sidecar.search.callers import Caller
-from sidecar.search.messages import Headers, Reply, Request, warnings_in
-from sidecar.search.templates import Search
+from sidecar.query import completeness
+from sidecar.query.cache_status import Found
+from sidecar.query.callers import Caller
+from sidecar.query.messages import Headers, Reply, Request, warnings_in
+from sidecar.query.templates import Search
 
 _JSON = ("Content-Type", "application/json")
 _NDJSON = ("Content-Type", "application/x-ndjson")

@@ -5,7 +5,7 @@ from typing import Any
 
 from sidecar.cluster.analyzers import is_standard, is_tokenwise
 from sidecar.cluster.field_paths import Fields, copy_targets, holders_of, source_path
-from sidecar.search.schema import HighlightSource
+from sidecar.query.schema import HighlightSource
 
 
 def highlight_sources(

@@ -14,9 +14,9 @@ from sidecar.cluster.highlight_sources import highlight_sources
 from sidecar.cluster.term_sources import term_sources, unindexed_paths
 from sidecar.cluster.value_fields import value_fields, with_hidden_fields
 from sidecar.freshness.tokens import ClusterSettings, IndexMetadata, ShardCopy
-from sidecar.search.bypass import Reason
-from sidecar.search.parts import digest
-from sidecar.search.schema import Schema
+from sidecar.query.bypass import Reason
+from sidecar.query.parts import digest
+from sidecar.query.schema import Schema
 
 _DATE_TYPES = frozenset({"date", "date_nanos", "date_range"})
 _NOT_ABOUT_SHOWING = tuple(

@@ -3,7 +3,7 @@
 import msgspec
 from msgspec import Raw, Struct, field
 
-from sidecar.search.messages import Reply
+from sidecar.query.messages import Reply
 
 STATUSES = frozenset({429, 502, 503, 504})
 """These speak of the engine's state. Any other error may be one caller's alone."""

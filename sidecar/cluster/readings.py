@@ -27,7 +27,7 @@ from sidecar.freshness.tokens import (
     Unreadable,
     Unversioned,
 )
-from sidecar.search.targets import Target
+from sidecar.query.targets import Target
 
 _SETTINGS = "cluster:monitor/state, or on Elasticsearch 8 and later cluster:monitor/settings"
 _ALIASES = "indices:admin/aliases/get"

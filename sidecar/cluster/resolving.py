@@ -9,12 +9,12 @@ from msgspec import Raw, Struct
 from sidecar.cluster.metadata import filter_digest
 from sidecar.cluster.states import Outline
 from sidecar.freshness.tokens import IndexMetadata, Resolution, Unsettled, dates_of, may_name_a_date
-from sidecar.search import strict_json
-from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.parts import digest
-from sidecar.search.queries import query
-from sidecar.search.targets import Target
-from sidecar.search.wildcards import matching
+from sidecar.query import strict_json
+from sidecar.query.bypass import Bypass, Reason
+from sidecar.query.parts import digest
+from sidecar.query.queries import query
+from sidecar.query.targets import Target
+from sidecar.query.wildcards import matching
 
 Indices = tuple[IndexMetadata, ...]
 

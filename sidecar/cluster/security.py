@@ -12,7 +12,7 @@ from msgspec import Raw, Struct
 from sidecar.cluster.client import Control
 from sidecar.cluster.engine import Engine, ask_rewritten, request_as
 from sidecar.freshness.tokens import Unreadable
-from sidecar.search.callers import Caller
+from sidecar.query.callers import Caller
 
 # It changes only with a restart of all nodes. A failed reading is repeated sooner.
 _REMEMBERED_SECONDS, _RETRY_SECONDS = 600.0, 5.0

@@ -14,9 +14,9 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from sidecar.cluster.engine import Engine, ask_rewritten, request_as
-from sidecar.search import completeness
-from sidecar.search.callers import Caller
-from sidecar.search.messages import Reply, Request
+from sidecar.query import completeness
+from sidecar.query.callers import Caller
+from sidecar.query.messages import Reply, Request
 
 T = TypeVar("T")
 

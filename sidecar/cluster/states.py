@@ -11,7 +11,7 @@ from msgspec import Struct, field
 from sidecar.cluster.client import Control, decode
 from sidecar.cluster.metadata import IndexState, digest_index, with_names_of
 from sidecar.freshness.tokens import IndexMetadata, ShardCopy, StateVersion, Unsettled
-from sidecar.search.parts import digest
+from sidecar.query.parts import digest
 
 T = TypeVar("T")
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from sidecar.cluster.analyzers import text_field
 from sidecar.cluster.field_paths import Fields, copy_targets, holders_of, source_path
-from sidecar.search.schema import TermSource
+from sidecar.query.schema import TermSource
 
 # A mask changes every value of these alike, or none.
 _UNIFORM_TYPES = frozenset(

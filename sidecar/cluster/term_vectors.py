@@ -12,8 +12,8 @@ from msgspec import Struct
 
 from sidecar.cluster.addresses import routing_to
 from sidecar.cluster.engine import Engine, ask_rewritten, request_as
-from sidecar.search.callers import Caller
-from sidecar.search.schema import Schema
+from sidecar.query.callers import Caller
+from sidecar.query.schema import Schema
 
 PERMISSION = "indices:data/read/mtv*"
 # Reading a larger answer would hold the event loop.

@@ -1,7 +1,7 @@
 """Which fields hold whole values, and which have fields beneath them that the mapping hides. No I/O."""
 
 from sidecar.cluster.field_paths import Fields, holders_of
-from sidecar.search.schema import ValueField
+from sidecar.query.schema import ValueField
 
 _VALUE_TYPES = frozenset("keyword long integer short byte double float scaled_float boolean date".split())
 _CHANGES_READING = frozenset({"normalizer", "split_queries_on_whitespace", "format", "locale"})

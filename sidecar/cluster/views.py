@@ -20,11 +20,11 @@ from sidecar.cluster.size_guard import SizeGuard, TooLarge
 from sidecar.cluster.term_vectors import NoTermVectors, TermVectors
 from sidecar.freshness.rights import Denied, Interrupted, Unprovable, View
 from sidecar.freshness.tokens import IndexMetadata, Resolution
-from sidecar.search.callers import Caller
-from sidecar.search.messages import Reply, Request
-from sidecar.search.parts import digest
-from sidecar.search.schema import Schema
-from sidecar.search.targets import Target
+from sidecar.query.callers import Caller
+from sidecar.query.messages import Reply, Request
+from sidecar.query.parts import digest
+from sidecar.query.schema import Schema
+from sidecar.query.targets import Target
 
 _MAX_REPLY = 2 << 20
 _MAX_INDICES, _MAX_FIELDS, _MAX_WITNESSES, _MAX_SHARDS = 16, 300, 8, 64

@@ -11,11 +11,11 @@ from msgspec import Struct
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Engine, ask_rewritten, request_as
 from sidecar.eviction import Store, Traits
-from sidecar.search import analysis
-from sidecar.search.analysis import BATCH_CHARACTERS, EXPLAINED_WORDS, Token
-from sidecar.search.callers import Caller
-from sidecar.search.parts import digest
-from sidecar.search.schema import Schema, TextField
+from sidecar.query import analysis
+from sidecar.query.analysis import BATCH_CHARACTERS, EXPLAINED_WORDS, Token
+from sidecar.query.callers import Caller
+from sidecar.query.parts import digest
+from sidecar.query.schema import Schema, TextField
 from sidecar.shared_store.loose import Backed, Entries, LooseEntries
 
 log = logging.getLogger(__name__)

@@ -11,12 +11,12 @@ from sidecar.controls.payoff import FREE, Cost, Payoff
 from sidecar.controls.probation import Probation
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Resolution
-from sidecar.search.fields import text_fields_of
-from sidecar.search.messages import Headers, Reply, Request, replayable, warnings_in
-from sidecar.search.parts import Parts
-from sidecar.search.schema import Schema
-from sidecar.search.shapes import Shape, with_values
-from sidecar.search.targets import Window
+from sidecar.query.fields import text_fields_of
+from sidecar.query.messages import Headers, Reply, Request, replayable, warnings_in
+from sidecar.query.parts import Parts
+from sidecar.query.schema import Schema
+from sidecar.query.shapes import Shape, with_values
+from sidecar.query.targets import Window
 
 _SMOOTHING = 0.04
 _CONTROL_SMOOTHING = 0.25

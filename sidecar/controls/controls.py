@@ -13,11 +13,11 @@ from sidecar.controls.payoff import Payoffs
 from sidecar.controls.probation import Probation
 from sidecar.controls.verification import Control, Verifier
 from sidecar.freshness.lookups import Lookup
-from sidecar.search import windows
-from sidecar.search.cache_status import Answer, Found, Served
-from sidecar.search.messages import Reply, is_approximate
-from sidecar.search.parts import Parts
-from sidecar.search.targets import NO_HITS, Window
+from sidecar.query import windows
+from sidecar.query.cache_status import Answer, Found, Served
+from sidecar.query.messages import Reply, is_approximate
+from sidecar.query.parts import Parts
+from sidecar.query.targets import NO_HITS, Window
 
 Assemble = Callable[[Attempt], Awaitable[Found | None]]
 

@@ -17,7 +17,7 @@ from msgspec import Struct
 
 from sidecar.cluster.engine import EngineUnavailable, Oversized
 from sidecar.freshness.lookups import Lookup
-from sidecar.search.bypass import Bypass
+from sidecar.query.bypass import Bypass
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)

@@ -8,10 +8,10 @@ from sidecar.cluster.engine import Engine
 from sidecar.controls.controls import Assemble, Controls
 from sidecar.controls.verification import Verifier
 from sidecar.freshness.lookups import Lookup
-from sidecar.search import completeness
-from sidecar.search.bypass import Reason
-from sidecar.search.cache_status import Answer, Found, Served, bypassed
-from sidecar.search.messages import Reply
+from sidecar.query import completeness
+from sidecar.query.bypass import Reason
+from sidecar.query.cache_status import Answer, Found, Served, bypassed
+from sidecar.query.messages import Reply
 from sidecar.telemetry.metrics import Metrics
 
 

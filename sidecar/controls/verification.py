@@ -18,12 +18,12 @@ from sidecar.controls.attempts import Baseline
 from sidecar.controls.probation import Probation
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.poller import Poller
-from sidecar.search import windows
-from sidecar.search.cache_status import Answer
-from sidecar.search.comparison import difference, has_several_hits, merged
-from sidecar.search.messages import Reply, Request, is_approximate
-from sidecar.search.stopped import StoppedTemplates
-from sidecar.search.targets import Window
+from sidecar.query import windows
+from sidecar.query.cache_status import Answer
+from sidecar.query.comparison import difference, has_several_hits, merged
+from sidecar.query.messages import Reply, Request, is_approximate
+from sidecar.query.stopped import StoppedTemplates
+from sidecar.query.targets import Window
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)

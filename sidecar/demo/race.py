@@ -9,12 +9,12 @@ import uvloop
 from sidecar.demo import factbook
 from sidecar.demo.processes import RunningSidecar
 from sidecar.demo.stage import INDEX, console, search_for
+from sidecar.query.messages import Request
+from sidecar.query.strict_json import encode
 from sidecar.replay.conclusions import verdict_of
 from sidecar.replay.driver import Load, Server, open_session
 from sidecar.replay.logged import search_of
 from sidecar.replay.run import Replay
-from sidecar.search.messages import Request
-from sidecar.search.strict_json import encode
 from sidecar.telemetry import terminal
 
 _WORDS = 200

@@ -5,7 +5,7 @@ from itertools import combinations, islice, permutations
 
 from sidecar.config.settings import Settings
 from sidecar.demo.stage import INDEX, Stage, console, search_for
-from sidecar.search.strict_json import encode
+from sidecar.query.strict_json import encode
 from sidecar.tier.building import build_tier
 
 _WORDS = """coffee cocoa sugar rice cotton timber copper gold oil gas fishing tourism floods drought desert glaciers

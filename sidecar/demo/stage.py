@@ -9,8 +9,8 @@ from typing import NamedTuple
 from rich.console import Console
 
 from sidecar.demo.processes import RunningSidecar
-from sidecar.search.comparison import difference, recall
-from sidecar.search.messages import APPROXIMATE, Reply
+from sidecar.query.comparison import difference, recall
+from sidecar.query.messages import APPROXIMATE, Reply
 
 INDEX = "factbook"
 _PATIENCE = 20

@@ -11,12 +11,12 @@ from sidecar.freshness.poller import Poller
 from sidecar.freshness.rights import Rights, RightsChecks
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
-from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.cache_status import MISS, OTHER_INDICES, RECHECKED, SELDOM, UNWATCHED, Answer, Found, Served
-from sidecar.search.callers import Caller
-from sidecar.search.messages import Request
-from sidecar.search.stopped import StoppedTemplates
-from sidecar.search.templates import Search
+from sidecar.query.bypass import Bypass, Reason
+from sidecar.query.cache_status import MISS, OTHER_INDICES, RECHECKED, SELDOM, UNWATCHED, Answer, Found, Served
+from sidecar.query.callers import Caller
+from sidecar.query.messages import Request
+from sidecar.query.stopped import StoppedTemplates
+from sidecar.query.templates import Search
 
 # A miss needs no reading after a write, but is stored in vain without one. So many may wait for one in a burst.
 _SPARE_READINGS = 32

@@ -8,9 +8,9 @@ import re
 
 from sidecar.freshness.tokens import Resolution
 from sidecar.freshness.watch import Watch
-from sidecar.search.callers import Caller
-from sidecar.search.targets import Target
-from sidecar.search.templates import Search
+from sidecar.query.callers import Caller
+from sidecar.query.targets import Target
+from sidecar.query.templates import Search
 
 _TENANT_HEADERS = frozenset({"securitytenant", "security_tenant", "sgtenant", "sg_tenant"})
 _DASHBOARDS = (".kibana", ".opensearch_dashboards")

@@ -16,9 +16,9 @@ from sidecar.freshness.engine_clock import EngineClock, Sample
 from sidecar.freshness.signals import Signals
 from sidecar.freshness.tokens import ChangeToken, Cluster, Source, Unreadable, Unsettled
 from sidecar.freshness.watch import Watch
-from sidecar.search.bypass import Reason
-from sidecar.search.routes import Effect
-from sidecar.search.targets import Target
+from sidecar.query.bypass import Reason
+from sidecar.query.routes import Effect
+from sidecar.query.targets import Target
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)

@@ -18,8 +18,8 @@ from sidecar.config.settings import Settings
 from sidecar.freshness.names import Naming
 from sidecar.freshness.tokens import Resolution
 from sidecar.freshness.watch import Watch
-from sidecar.search.callers import Caller
-from sidecar.search.targets import Target
+from sidecar.query.callers import Caller
+from sidecar.query.targets import Target
 
 log = logging.getLogger(__name__)
 

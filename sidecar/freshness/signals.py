@@ -2,7 +2,7 @@
 
 from array import array
 
-from sidecar.search.routes import Effect
+from sidecar.query.routes import Effect
 
 CELLS_A_WORKER = 3
 

@@ -5,10 +5,10 @@ from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 
-from sidecar.search.bypass import Reason
-from sidecar.search.schema import Schema
-from sidecar.search.targets import Target
-from sidecar.search.wildcards import matching
+from sidecar.query.bypass import Reason
+from sidecar.query.schema import Schema
+from sidecar.query.targets import Target
+from sidecar.query.wildcards import matching
 
 # A cluster drops a node that has not applied a state after two minutes.
 LONGEST_LAG = 120.0

@@ -20,10 +20,10 @@ from sidecar.freshness.tokens import (
     dates_of,
     may_name_a_date,
 )
-from sidecar.search.bypass import Reason
-from sidecar.search.date_math import period_number
-from sidecar.search.parts import digest
-from sidecar.search.targets import Target
+from sidecar.query.bypass import Reason
+from sidecar.query.date_math import period_number
+from sidecar.query.parts import digest
+from sidecar.query.targets import Target
 
 _MAX_AGE = {True: 300.0, False: 86400.0}
 # How late a scheduled refresh may run.

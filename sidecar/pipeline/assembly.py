@@ -3,17 +3,17 @@
 from msgspec.structs import replace
 
 from sidecar.cluster.engine import NoRoom, Oversized
-from sidecar.composition.composer import Composer
-from sidecar.composition.obstacles import obstacle_of
-from sidecar.composition.snapshots import Snapshot
 from sidecar.controls.attempts import Attempt
+from sidecar.execute.hits.views import View
 from sidecar.freshness.lookups import Lookup
-from sidecar.search.cache_status import COMPOSED, PARTIAL_STALE, PARTLY_COMPOSED, STALE_HIT, Found
-from sidecar.search.messages import approximate
-from sidecar.search.parts import MAX_HITS
-from sidecar.snippets.document_loader import DocumentLoader
-from sidecar.snippets.hit_renderer import HitRenderer
-from sidecar.snippets.views import View
+from sidecar.index.documents.document_loader import DocumentLoader
+from sidecar.index.snapshots import Snapshot
+from sidecar.pipeline.rank.composer import Composer
+from sidecar.pipeline.rank.obstacles import obstacle_of
+from sidecar.pipeline.show.hit_renderer import HitRenderer
+from sidecar.query.cache_status import COMPOSED, PARTIAL_STALE, PARTLY_COMPOSED, STALE_HIT, Found
+from sidecar.query.messages import approximate
+from sidecar.query.parts import MAX_HITS
 
 
 class Assembler:

@@ -8,10 +8,10 @@ from msgspec.structs import replace
 
 from sidecar.cluster.background import LoadedEngine
 from sidecar.cluster.engine import ask_rewritten
+from sidecar.query import msearch
+from sidecar.query.messages import Reply, Request, replayable
+from sidecar.query.msearch import Item
 from sidecar.results.flights import Flights
-from sidecar.search import msearch
-from sidecar.search.messages import Reply, Request, replayable
-from sidecar.search.msearch import Item
 
 
 class _Waiting(Struct):

@@ -13,11 +13,9 @@ from sidecar.cluster.engine import rewritable
 from sidecar.freshness.lookups import Lookup, Lookups
 from sidecar.pipeline.answer_memory import SMALL, AnswerMemory, Held
 from sidecar.pipeline.batch import Batch, ItemRelay
-from sidecar.results.cache import ResultCache
-from sidecar.results.flights import Flights
-from sidecar.search import msearch
-from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.cache_status import (
+from sidecar.query import msearch
+from sidecar.query.bypass import Bypass, Reason
+from sidecar.query.cache_status import (
     COLLAPSED,
     MISS,
     PARTIAL,
@@ -28,9 +26,11 @@ from sidecar.search.cache_status import (
     Served,
     bypassed,
 )
-from sidecar.search.callers import Caller
-from sidecar.search.messages import Headers, Reply, Request, labels_in
-from sidecar.search.msearch import Item, MultiSearch
+from sidecar.query.callers import Caller
+from sidecar.query.messages import Headers, Reply, Request, labels_in
+from sidecar.query.msearch import Item, MultiSearch
+from sidecar.results.cache import ResultCache
+from sidecar.results.flights import Flights
 
 T = TypeVar("T")
 Serve = Callable[[Lookup, ItemRelay], Awaitable[Answer]]

@@ -16,17 +16,17 @@ from sidecar.pipeline.assembly import Assembler
 from sidecar.pipeline.batch import ItemRelay
 from sidecar.pipeline.multi import MultiSearches
 from sidecar.prefetch.prefetcher import Prefetcher
+from sidecar.query.bypass import Bypass, Reason
+from sidecar.query.cache_status import COLLAPSED, PREFETCHED, Answer, Found
+from sidecar.query.callers import Caller
+from sidecar.query.messages import Request, replayable, warnings_in
+from sidecar.query.msearch import MultiSearch
+from sidecar.query.parse import Parser
+from sidecar.query.routes import Route
+from sidecar.query.targets import Window
 from sidecar.results.cache import ResultCache
 from sidecar.results.confirmed import SharedResults
 from sidecar.results.flights import Flights
-from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.cache_status import COLLAPSED, PREFETCHED, Answer, Found
-from sidecar.search.callers import Caller
-from sidecar.search.messages import Request, replayable, warnings_in
-from sidecar.search.msearch import MultiSearch
-from sidecar.search.parse import Parser
-from sidecar.search.routes import Route
-from sidecar.search.targets import Window
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.template_tally import TemplateTally
 from sidecar.tier.serving import Tiers

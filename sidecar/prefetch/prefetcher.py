@@ -12,13 +12,13 @@ from sidecar.controls.payoff import Cost, Payoffs
 from sidecar.freshness.lookups import Lookup
 from sidecar.prefetch.estimates import DEPTHS, CostFit, PageTurns
 from sidecar.prefetch.model import good_pages
-from sidecar.search import completeness, windows
-from sidecar.search.cache_status import Found
-from sidecar.search.messages import Request
-from sidecar.search.parts import MAX_HITS
-from sidecar.search.ranking import Unfamiliar
-from sidecar.search.targets import Target, Window
-from sidecar.search.templates import Search
+from sidecar.query import completeness, windows
+from sidecar.query.cache_status import Found
+from sidecar.query.messages import Request
+from sidecar.query.parts import MAX_HITS
+from sidecar.query.ranking import Unfamiliar
+from sidecar.query.targets import Target, Window
+from sidecar.query.templates import Search
 
 _EPSILON = 0.04
 _MAX_TARGETS = 1024

@@ -15,7 +15,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.registry import Collector
 
 from sidecar.errors import UserError
-from sidecar.search.messages import Request
+from sidecar.query.messages import Request
 from sidecar.telemetry.status import Details, StatusPage
 
 AS = "as-"

@@ -6,7 +6,7 @@ import zlib
 from functools import partial
 
 from sidecar.pipeline.answer_memory import SMALL
-from sidecar.search.messages import Reply
+from sidecar.query.messages import Reply
 
 # A shorter answer fits into one packet anyway.
 SHORTEST = 1400

@@ -10,7 +10,7 @@ from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 
 from sidecar.proxy.headers import MAX_HEAD
 from sidecar.proxy.timeouts import Timeout
-from sidecar.search.messages import Headers
+from sidecar.query.messages import Headers
 
 _MAX_UNREAD = 1 << 18
 _FRAMING = frozenset({b"content-length", b"transfer-encoding"})

@@ -4,8 +4,8 @@ from msgspec import Struct
 
 from sidecar.freshness.lookups import Lookup
 from sidecar.proxy.wiring import Wiring
-from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.cache_status import (
+from sidecar.query.bypass import Bypass, Reason
+from sidecar.query.cache_status import (
     FROM_THE_TIER,
     OUTDATED,
     PARTLY_COMPOSED,
@@ -16,12 +16,12 @@ from sidecar.search.cache_status import (
     Served,
     bypassed,
 )
-from sidecar.search.callers import Caller
-from sidecar.search.messages import Request
-from sidecar.search.msearch import MultiSearch
-from sidecar.search.parse import parse_search
-from sidecar.search.routes import Route
-from sidecar.search.templates import Search
+from sidecar.query.callers import Caller
+from sidecar.query.messages import Request
+from sidecar.query.msearch import MultiSearch
+from sidecar.query.parse import parse_search
+from sidecar.query.routes import Route
+from sidecar.query.templates import Search
 
 
 class Explanation(Struct, omit_defaults=True):

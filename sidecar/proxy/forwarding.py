@@ -7,8 +7,8 @@ client's address would need a cache of its own.
 
 import re
 
-from sidecar.search.callers import is_signed
-from sidecar.search.messages import Headers
+from sidecar.query.callers import is_signed
+from sidecar.query.messages import Headers
 
 FORWARDING = frozenset({"x-forwarded-for", "x-real-ip", "forwarded"})
 _SIGNED_HEADERS = re.compile(r"SignedHeaders=([^,\s]*)")

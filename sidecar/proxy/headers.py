@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from functools import lru_cache
 from http.client import responses
 
-from sidecar.search.cache_status import Served
-from sidecar.search.messages import Headers, Reply
+from sidecar.query.cache_status import Served
+from sidecar.query.messages import Headers, Reply
 
 MAX_HEADER = 64 << 10
 MAX_HEAD = 256 << 10

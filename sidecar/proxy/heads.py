@@ -13,10 +13,10 @@ from sidecar.proxy.forwarding import FORWARDING, with_peer
 from sidecar.proxy.headers import decoded, end_to_end, transfer_codings, without
 from sidecar.proxy.oddities import Oddities, Tolerated, oddities_in
 from sidecar.proxy.ports import subject_of
-from sidecar.search.bypass import Reason
-from sidecar.search.callers import Caller, Callers
-from sidecar.search.messages import Headers
-from sidecar.search.routes import CACHE_CLEAR, Route, route_of
+from sidecar.query.bypass import Reason
+from sidecar.query.callers import Caller, Callers
+from sidecar.query.messages import Headers
+from sidecar.query.routes import CACHE_CLEAR, Route, route_of
 
 _MEMORY = 4 << 20
 # What Python spends on a head, and on each of its headers, beside their text.

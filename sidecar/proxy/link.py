@@ -7,7 +7,7 @@ from sidecar.config.settings import Settings
 from sidecar.proxy.connection import Connection, Withheld
 from sidecar.proxy.nodes import Node, Places, Pool, Turns, Unreachable
 from sidecar.proxy.signing import Signer, canonical_url, hashed
-from sidecar.search.messages import Headers
+from sidecar.query.messages import Headers
 from sidecar.text_files import read_text
 
 Body = bytes | AsyncIterable[bytes]

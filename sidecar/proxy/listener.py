@@ -17,9 +17,9 @@ from sidecar.proxy.headers import answer_head, without
 from sidecar.proxy.heads import Head, Heads
 from sidecar.proxy.relay import Relay, end_of_head, send_on
 from sidecar.proxy.repeats import Repeats
-from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.cache_status import HIT, MISS, Answer, Served, bypassed
-from sidecar.search.messages import Headers, Reply, Request
+from sidecar.query.bypass import Bypass, Reason
+from sidecar.query.cache_status import HIT, MISS, Answer, Served, bypassed
+from sidecar.query.messages import Headers, Reply, Request
 from sidecar.telemetry.logs import opaque_id
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.query_log import QueryLogWriter

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 
 from cachetools import LRUCache
 
-from sidecar.search.messages import Headers
+from sidecar.query.messages import Headers
 
 Oddities = tuple[tuple[str, int], ...]
 """Each has a kind, and a size."""

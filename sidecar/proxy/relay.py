@@ -12,8 +12,8 @@ from sidecar.proxy.heads import Head
 from sidecar.proxy.link import Body
 from sidecar.proxy.nodes import Unreachable
 from sidecar.proxy.upstream import Upstream
-from sidecar.search.messages import Headers
-from sidecar.search.routes import Effect, Route
+from sidecar.query.messages import Headers
+from sidecar.query.routes import Effect, Route
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)

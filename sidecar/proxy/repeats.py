@@ -18,11 +18,11 @@ from sidecar.pipeline.pipeline import Pipeline
 from sidecar.proxy.clients import ClientConnection
 from sidecar.proxy.headers import answer_head
 from sidecar.proxy.heads import Head
+from sidecar.query.bypass import Bypass
+from sidecar.query.cache_status import HIT
+from sidecar.query.messages import Reply, Request
+from sidecar.query.templates import Search
 from sidecar.results.cache import Place
-from sidecar.search.bypass import Bypass
-from sidecar.search.cache_status import HIT
-from sidecar.search.messages import Reply, Request
-from sidecar.search.templates import Search
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.template_tally import TemplateRow
 

@@ -36,9 +36,9 @@ from sidecar.proxy.orders import until_stopped
 from sidecar.proxy.relay import Relay
 from sidecar.proxy.upstream import Upstream
 from sidecar.proxy.wiring import Wiring
-from sidecar.search.messages import Request
-from sidecar.search.routes import Effect, route_of
-from sidecar.search.words import words_in
+from sidecar.query.messages import Request
+from sidecar.query.routes import Effect, route_of
+from sidecar.query.words import words_in
 from sidecar.shared_store.files import Place
 from sidecar.shared_store.opening import open_store
 from sidecar.state import purging

@@ -10,7 +10,7 @@ from urllib.parse import quote, unquote_to_bytes
 
 from sidecar.cluster.credentials import aws_credentials, aws_principal
 from sidecar.cluster.engine import EngineUnavailable
-from sidecar.search.messages import Headers
+from sidecar.query.messages import Headers
 
 log = logging.getLogger(__name__)
 

@@ -15,8 +15,8 @@ from sidecar.proxy.connection import Connection
 from sidecar.proxy.headers import decoded, end_to_end, without
 from sidecar.proxy.link import Body, Link
 from sidecar.proxy.nodes import Node, Unreachable
-from sidecar.search.callers import is_signed
-from sidecar.search.messages import Headers, Reply, Request
+from sidecar.query.callers import is_signed
+from sidecar.query.messages import Headers, Reply, Request
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)

@@ -10,51 +10,51 @@ from sidecar.cluster import word_terms
 from sidecar.cluster.background import Background, LoadedEngine
 from sidecar.cluster.client import Control
 from sidecar.cluster.engine import Engine
-from sidecar.cluster.planner import Planner
 from sidecar.cluster.size_guard import SizeGuard
 from sidecar.cluster.views import Views
 from sidecar.cluster.word_terms import WordTerms
-from sidecar.composition.columns.loader import ColumnLoader
-from sidecar.composition.composer import Composer
-from sidecar.composition.copies import Copies
-from sidecar.composition.following.follower import Follower
-from sidecar.composition.following.proofs import Proofs
-from sidecar.composition.kernels import Kernels
-from sidecar.composition.list_fetcher import ListFetcher
-from sidecar.composition.list_store import ListStore
-from sidecar.composition.scheduling import Scheduler
-from sidecar.composition.shard_reader import ShardReader
-from sidecar.composition.shared.lists import SharedLists
-from sidecar.composition.shared.snapshots import SharedSnapshots
-from sidecar.composition.term_sets import TermSets
-from sidecar.composition.warming import Warmer, frequent_queries
 from sidecar.config.settings import Composition, Settings
 from sidecar.controls.controls import Controls
 from sidecar.controls.payoff import Payoffs
 from sidecar.controls.shadow import Shadow
 from sidecar.controls.verification import Verifier
 from sidecar.eviction import Store, make_store
+from sidecar.execute.hits import store as snippet_store
+from sidecar.execute.kernels.loading import Kernels
+from sidecar.execute.term_sets import TermSets
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.rights import RightsChecks
+from sidecar.index.columns.loader import ColumnLoader
+from sidecar.index.copies import Copies
+from sidecar.index.documents.document_loader import DocumentLoader
+from sidecar.index.following.follower import Follower
+from sidecar.index.following.proofs import Proofs
+from sidecar.index.list_fetcher import ListFetcher
+from sidecar.index.list_store import ListStore
+from sidecar.index.scheduling import Scheduler
+from sidecar.index.shard_reader import ShardReader
+from sidecar.index.shared.lists import SharedLists
+from sidecar.index.shared.snapshots import SharedSnapshots
 from sidecar.pipeline.answer_memory import AnswerMemory
 from sidecar.pipeline.assembly import Assembler
 from sidecar.pipeline.multi import MultiSearches
 from sidecar.pipeline.pipeline import Pipeline
+from sidecar.pipeline.rank.composer import Composer
+from sidecar.pipeline.rank.planner import Planner
+from sidecar.pipeline.rank.warming import Warmer, frequent_queries
+from sidecar.pipeline.show.hit_fetcher import HitFetcher
+from sidecar.pipeline.show.hit_renderer import HitRenderer
+from sidecar.pipeline.show.stored_hits import HitStores
+from sidecar.pipeline.show.viewer import Viewer
 from sidecar.prefetch.prefetcher import Prefetcher
+from sidecar.query.parse import Parser
+from sidecar.query.routes import Effect
 from sidecar.results.between_workers import BetweenWorkers
 from sidecar.results.cache import PARSED_SHARE, ResultCache
 from sidecar.results.flights import Flights
 from sidecar.results.sharing import Sharing
-from sidecar.search.parse import Parser
-from sidecar.search.routes import Effect
 from sidecar.shared_store.loose import LooseEntries
 from sidecar.shared_store.store import SharedStore
-from sidecar.snippets import store as snippet_store
-from sidecar.snippets.document_loader import DocumentLoader
-from sidecar.snippets.hit_fetcher import HitFetcher
-from sidecar.snippets.hit_renderer import HitRenderer
-from sidecar.snippets.stored_hits import HitStores
-from sidecar.snippets.viewer import Viewer
 from sidecar.state.entries import Stores
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.status import Details, TargetState

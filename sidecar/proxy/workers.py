@@ -31,8 +31,8 @@ from sidecar.proxy import ports
 from sidecar.proxy.admin import AS, Feedback, admin_app
 from sidecar.proxy.orders import until_stopped
 from sidecar.proxy.server import Post, serve
-from sidecar.search.messages import Headers, Request
-from sidecar.search.routes import Effect
+from sidecar.query.messages import Headers, Request
+from sidecar.query.routes import Effect
 from sidecar.shared_store.opening import place_in_memory
 from sidecar.state.purging import Purged, erase_files
 from sidecar.telemetry.logs import set_up_logging

@@ -8,9 +8,9 @@ from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import parse_qs, urlsplit
 
+from sidecar.query.routes import route_of
 from sidecar.replay.lines import Line
 from sidecar.replay.logged import Logged, Note, logged_request, read_time
-from sidecar.search.routes import route_of
 
 _METHODS = "GET|POST|PUT|DELETE|HEAD|OPTIONS|PATCH"
 _REQUEST_LINE = re.compile(rf"\b(?P<method>{_METHODS}) (?P<url>(?:https?:/)?/\S*) HTTP/[\d.]+")

@@ -11,7 +11,7 @@ from yarl import URL
 
 from sidecar.cluster.client import why_no_answer
 from sidecar.errors import UserError
-from sidecar.search.messages import Headers, Reply, Request
+from sidecar.query.messages import Headers, Reply, Request
 
 _TIMEOUT = 60
 _MAX_OUTSTANDING = 900

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import msgspec
 
+from sidecar.query.messages import Request
 from sidecar.replay.driver import Server
-from sidecar.search.messages import Request
 
 _STATS = Request(
     "GET",

@@ -9,8 +9,8 @@ from urllib.parse import quote
 import msgspec
 from msgspec import Raw, Struct
 
-from sidecar.search.messages import Request
-from sidecar.search.routes import route_of
+from sidecar.query.messages import Request
+from sidecar.query.routes import route_of
 
 # Later than this, in seconds, is the year 5138: the number must be in milliseconds.
 _LATEST_EPOCH = 1e11

@@ -6,8 +6,8 @@ import time
 
 from yarl import URL
 
+from sidecar.query.messages import Request
 from sidecar.replay.driver import Server
-from sidecar.search.messages import Request
 
 _USUAL_PORT = 9201
 _USUAL_ADMIN_PORT = 9601

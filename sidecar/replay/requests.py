@@ -6,14 +6,14 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from sidecar.errors import UserError
+from sidecar.query import strict_json
+from sidecar.query.bypass import Bypass, Reason
+from sidecar.query.messages import Request
+from sidecar.query.parse import parse_msearch, parse_search
+from sidecar.query.routes import route_of
+from sidecar.query.strict_json import Json
+from sidecar.query.templates import Search
 from sidecar.replay.logged import Logged, in_url, search_request
-from sidecar.search import strict_json
-from sidecar.search.bypass import Bypass, Reason
-from sidecar.search.messages import Request
-from sidecar.search.parse import parse_msearch, parse_search
-from sidecar.search.routes import route_of
-from sidecar.search.strict_json import Json
-from sidecar.search.templates import Search
 from sidecar.text_files import read_text
 
 PLACEHOLDER = "{{query}}"

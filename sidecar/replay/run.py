@@ -11,13 +11,13 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
+from sidecar.query.comparison import difference
+from sidecar.query.messages import Request
 from sidecar.replay.driver import Exchange, Load, Server
 from sidecar.replay.engine_stats import EngineStats, Work
 from sidecar.replay.measures import Phase, Timeline
 from sidecar.replay.own_stats import OwnStats
 from sidecar.replay.verdicts import Verdicts
-from sidecar.search.comparison import difference
-from sidecar.search.messages import Request
 
 # Each turn waits a second for the engine's count of its CPU, so they are neither many nor short.
 _SLICES = 16

@@ -2,8 +2,8 @@
 
 from msgspec import Struct
 
+from sidecar.query.comparison import difference, recall
 from sidecar.replay.driver import Exchange
-from sidecar.search.comparison import difference, recall
 
 _KEPT = 10
 _SHOWN_BODY = 500

@@ -7,8 +7,8 @@ from math import inf
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
+from sidecar.query.cache_status import Found
 from sidecar.results.confirmed import Unconfirmed, found_in, may_look, name_of
-from sidecar.search.cache_status import Found
 from sidecar.shared_store.loose import ANSWER, LooseEntries
 
 _LOOK_EVERY = 0.1

@@ -14,12 +14,8 @@ from sidecar.freshness.lookups import Lookup, Lookups
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.rights import RightsChecks
 from sidecar.freshness.watch import Watch
-from sidecar.results import entries
-from sidecar.results.entries import Entry, Kept, Prefetched
-from sidecar.results.seen import SeenKeys
-from sidecar.results.traits import ResultTraits
-from sidecar.search import windows
-from sidecar.search.cache_status import (
+from sidecar.query import windows
+from sidecar.query.cache_status import (
     HIT,
     OUTDATED,
     PREFETCHED,
@@ -29,9 +25,13 @@ from sidecar.search.cache_status import (
     Answer,
     Found,
 )
-from sidecar.search.messages import Reply, replayable
-from sidecar.search.targets import Window
-from sidecar.search.templates import Search
+from sidecar.query.messages import Reply, replayable
+from sidecar.query.targets import Window
+from sidecar.query.templates import Search
+from sidecar.results import entries
+from sidecar.results.entries import Entry, Kept, Prefetched
+from sidecar.results.seen import SeenKeys
+from sidecar.results.traits import ResultTraits
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from msgspec import Struct
 
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.tokens import Stamp
-from sidecar.search.cache_status import SHARED, Found
-from sidecar.search.messages import Headers, Reply, replayable
+from sidecar.query.cache_status import SHARED, Found
+from sidecar.query.messages import Headers, Reply, replayable
 
 _MAX_WAITING_BYTES = 8 << 20
 _MAX_WAITING_SECONDS = 5.0

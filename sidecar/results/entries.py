@@ -8,10 +8,10 @@ from msgspec.structs import replace
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.tokens import Stamp
 from sidecar.freshness.watch import Watch
-from sidecar.search import windows
-from sidecar.search.messages import Reply, labels_in
-from sidecar.search.targets import Window
-from sidecar.search.templates import Search
+from sidecar.query import windows
+from sidecar.query.messages import Reply, labels_in
+from sidecar.query.targets import Window
+from sidecar.query.templates import Search
 
 # What Python spends on an entry and on each page, beside their bodies.
 ENTRY_OVERHEAD, _PAGE_OVERHEAD = 700, 300

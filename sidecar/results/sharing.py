@@ -21,6 +21,8 @@ from msgspec import Struct
 from sidecar.config.settings import Redis as RedisSettings
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.poller import Poller
+from sidecar.query.cache_status import Found
+from sidecar.query.routes import Effect
 from sidecar.results.confirmed import Unconfirmed, found_in, may_look, name_of
 from sidecar.results.era import Era
 from sidecar.results.redis_server import (
@@ -31,8 +33,6 @@ from sidecar.results.redis_server import (
     require_one_server,
     try_writing,
 )
-from sidecar.search.cache_status import Found
-from sidecar.search.routes import Effect
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)

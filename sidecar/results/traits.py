@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from sidecar.eviction import FeatureCache, Store, Traits
-from sidecar.search.templates import Search
+from sidecar.query.templates import Search
 
 _TOTAL = re.compile(rb'"hits":\{"total":\{"value":(\d+)')
 _HEAD = 200

@@ -16,16 +16,16 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from sidecar.cluster.word_terms import Analysed
-from sidecar.composition.following.proofs import Proofs
-from sidecar.composition.list_store import ListStore
 from sidecar.eviction import Store
+from sidecar.execute.hits.store import Piece, traits_of
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.tokens import Stamp
 from sidecar.freshness.watch import Watch
+from sidecar.index.following.proofs import Proofs
+from sidecar.index.list_store import ListStore
+from sidecar.query.messages import Reply, replayable
+from sidecar.query.targets import Target, Window
 from sidecar.results.entries import Entry, Kept
-from sidecar.search.messages import Reply, replayable
-from sidecar.search.targets import Target, Window
-from sidecar.snippets.store import Piece, traits_of
 from sidecar.state.lists import ListRecord, ListRestorer
 from sidecar.state_files import Record, read_records, write_records
 

@@ -8,12 +8,12 @@ import msgspec
 
 from sidecar.cluster.word_terms import Analysed
 from sidecar.config.settings import Settings
+from sidecar.execute.hits.store import Document, Snippet
 from sidecar.results.confirmed import born_at_of
 from sidecar.shared_store import loose
 from sidecar.shared_store.groups import ID_BYTES
 from sidecar.shared_store.store import SharedStore
 from sidecar.shared_store.writer import Batch
-from sidecar.snippets.store import Document, Snippet
 
 _DEFAULT_MAX_AGE = 86400.0
 # A word does not expire, but nothing shows when its caller or its index's mapping is gone for good.

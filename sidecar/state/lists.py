@@ -5,12 +5,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from sidecar.composition.directory import Unfetchable
-from sidecar.composition.list_store import ListStore
-from sidecar.composition.lists import term_list
-from sidecar.composition.snapshots import Snapshot, StoredList
 from sidecar.freshness.watch import Watch
-from sidecar.search.targets import Target
+from sidecar.index.directory import Unfetchable
+from sidecar.index.list_store import ListStore
+from sidecar.index.postings.lists import term_list
+from sidecar.index.snapshots import Snapshot, StoredList
+from sidecar.query.targets import Target
 from sidecar.state_files import Record
 
 

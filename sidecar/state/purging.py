@@ -12,10 +12,10 @@ from typing import NamedTuple, TypeVar
 from sidecar.eviction import FeatureCache, Store
 from sidecar.freshness.tokens import IndexMetadata, Source, Unreadable
 from sidecar.freshness.watch import Watch
+from sidecar.query.bypass import Bypass
+from sidecar.query.targets import target_of
+from sidecar.query.wildcards import matching
 from sidecar.results.entries import Entry
-from sidecar.search.bypass import Bypass
-from sidecar.search.targets import target_of
-from sidecar.search.wildcards import matching
 from sidecar.shared_store import files
 from sidecar.shared_store.files import Place
 from sidecar.state.entries import Stores

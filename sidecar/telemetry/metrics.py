@@ -2,8 +2,8 @@
 
 from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
 
-from sidecar.search.bypass import Reason
-from sidecar.search.cache_status import Served
+from sidecar.query.bypass import Reason
+from sidecar.query.cache_status import Served
 from sidecar.telemetry.instruments import Counter, Histogram
 
 

@@ -17,13 +17,13 @@ from urllib.parse import unquote
 import msgspec
 
 from sidecar.private_files import owner_only, write_atomically
-from sidecar.search import msearch
-from sidecar.search.bypass import Bypass
-from sidecar.search.callers import Caller
-from sidecar.search.messages import Request
-from sidecar.search.parameters import ALLOWED
-from sidecar.search.routes import route_of
-from sidecar.search.strict_json import gunzip
+from sidecar.query import msearch
+from sidecar.query.bypass import Bypass
+from sidecar.query.callers import Caller
+from sidecar.query.messages import Request
+from sidecar.query.parameters import ALLOWED
+from sidecar.query.routes import route_of
+from sidecar.query.strict_json import gunzip
 from sidecar.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)

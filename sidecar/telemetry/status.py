@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from msgspec import Struct
 from prometheus_client.registry import Collector
 
-from sidecar.search.bypass import Reason
+from sidecar.query.bypass import Reason
 from sidecar.telemetry import html, overview, plots, template_tally
 from sidecar.telemetry.samples import Sample
 from sidecar.telemetry.template_tally import TemplateRow

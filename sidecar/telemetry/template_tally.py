@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 
 from msgspec import Struct
 
-from sidecar.search.cache_status import Served
-from sidecar.search.templates import Template
+from sidecar.query.cache_status import Served
+from sidecar.query.templates import Template
 
 _MAX_ROWS = 200
 _SHOWN = 10

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import msgspec
 from msgspec import Raw, Struct, field
 
-from sidecar.search.messages import Reply
-from sidecar.search.parts import Parts
-from sidecar.search.ranking import around_hits
-from sidecar.search.strict_json import Json, encode
-from sidecar.search.targets import Window
+from sidecar.query.messages import Reply
+from sidecar.query.parts import Parts
+from sidecar.query.ranking import around_hits
+from sidecar.query.strict_json import Json, encode
+from sidecar.query.targets import Window
 from sidecar.tier.covering import PAGE
 
 _VERSIONS = ("_version", "_seq_no", "_primary_term")

@@ -19,10 +19,10 @@ from sidecar.cluster.credentials import aws_credentials, client_context, own_aut
 from sidecar.cluster.metadata import fields_of, filter_digest
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
-from sidecar.search.analysis import analysis_request, read_analysis
-from sidecar.search.shape_reader import shape_of
-from sidecar.search.shapes import texts_in
-from sidecar.search.strict_json import decode_object, encode
+from sidecar.query.analysis import analysis_request, read_analysis
+from sidecar.query.shape_reader import shape_of
+from sidecar.query.shapes import texts_in
+from sidecar.query.strict_json import decode_object, encode
 from sidecar.tier import guide as guides
 from sidecar.tier.catalog import MARK, Catalog, Label
 from sidecar.tier.documents import DocumentReader, Found

@@ -13,7 +13,7 @@ from msgspec import Struct
 from opensearchpy import ConflictError, NotFoundError, OpenSearch, RequestError
 
 from sidecar.errors import UserError
-from sidecar.search.parts import digest
+from sidecar.query.parts import digest
 from sidecar.tier.guide import FORMAT_VERSION, Guide
 
 MARK = "search_sidecar_tier"

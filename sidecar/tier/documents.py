@@ -8,7 +8,7 @@ from opensearchpy import OpenSearch, TransportError
 
 from sidecar.cluster.size_guard import MOST_UNCHECKED, PageSize, TooLarge, checked, raise_if_oversized
 from sidecar.errors import UserError
-from sidecar.search.strict_json import encode
+from sidecar.query.strict_json import encode
 from sidecar.tier.planning import Address
 
 

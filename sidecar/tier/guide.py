@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from msgspec import Raw, Struct
 
-from sidecar.search.parts import digest
-from sidecar.search.plans import Best, Node, Plan, Product
-from sidecar.search.strict_json import Json, decode_object
+from sidecar.query.parts import digest
+from sidecar.query.plans import Best, Node, Plan, Product
+from sidecar.query.strict_json import Json, decode_object
 
 FORMAT_VERSION = 1
 _BINS = (0.0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 0.99)

@@ -14,8 +14,8 @@ from sidecar.cluster.client import Control
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 from sidecar.freshness.tokens import Unreadable
-from sidecar.search.strict_json import encode
-from sidecar.search.templates import Search
+from sidecar.query.strict_json import encode
+from sidecar.query.templates import Search
 from sidecar.telemetry.logs import set_up_logging
 from sidecar.telemetry.metrics import Metrics
 from sidecar.tier.building import build_tier

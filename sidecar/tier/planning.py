@@ -11,8 +11,8 @@ from msgspec import Raw
 from opensearchpy import OpenSearch
 
 from sidecar.errors import UserError
-from sidecar.search.strict_json import decode_object, encode
-from sidecar.search.words import words_of
+from sidecar.query.strict_json import decode_object, encode
+from sidecar.query.words import words_of
 from sidecar.tier import covering
 from sidecar.tier.covering import CANDIDATES, Observed
 

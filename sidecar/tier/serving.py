@@ -15,17 +15,17 @@ from sidecar.controls.payoff import FREE, Cost, Payoff, Payoffs
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.freshness.watch import Watch
-from sidecar.search import completeness
-from sidecar.search.analysis import analysis_request, read_analysis
-from sidecar.search.cache_status import FROM_THE_TIER, Found
-from sidecar.search.callers import Caller
-from sidecar.search.messages import Reply, Request, approximate, replayable
-from sidecar.search.parts import Parts
-from sidecar.search.plan_builder import plan_for
-from sidecar.search.plans import NotComposable, Plan
-from sidecar.search.ranking import NotStrictJson
-from sidecar.search.shapes import texts_in
-from sidecar.search.templates import Search
+from sidecar.query import completeness
+from sidecar.query.analysis import analysis_request, read_analysis
+from sidecar.query.cache_status import FROM_THE_TIER, Found
+from sidecar.query.callers import Caller
+from sidecar.query.messages import Reply, Request, approximate, replayable
+from sidecar.query.parts import Parts
+from sidecar.query.plan_builder import plan_for
+from sidecar.query.plans import NotComposable, Plan
+from sidecar.query.ranking import NotStrictJson
+from sidecar.query.shapes import texts_in
+from sidecar.query.templates import Search
 from sidecar.tier import answers
 from sidecar.tier.answers import Current, TierAnswer
 from sidecar.tier.catalog import alias_of

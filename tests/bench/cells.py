@@ -11,11 +11,11 @@ from contextlib import ExitStack, asynccontextmanager
 import msgspec
 from msgspec.structs import replace
 
+from sidecar.query.messages import Request
 from sidecar.replay.driver import Load, Server
 from sidecar.replay.engine_stats import EngineStats
 from sidecar.replay.measures import Phase
 from sidecar.replay.verdicts import Verdicts
-from sidecar.search.messages import Request
 from tests.bench.contenders import started
 from tests.bench.workloads import WRITES_A_SECOND
 from tests.bench.writer import SEARCHES_A_SECOND, STALE_AFTER, Writer

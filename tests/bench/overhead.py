@@ -15,10 +15,10 @@ from statistics import median
 
 from msgspec.structs import replace
 
+from sidecar.query.messages import Request
 from sidecar.replay.driver import Load, Server
 from sidecar.replay.engine_stats import EngineStats
 from sidecar.replay.logged import search_request
-from sidecar.search.messages import Request
 from tests.bench.cells import settle
 from tests.bench.contenders import has_yardstick, program, started
 from tests.bench.corpus import MAPPINGS, documents

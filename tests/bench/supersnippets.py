@@ -11,10 +11,10 @@ from functools import cache
 
 from cachetools import LRUCache
 
+from sidecar.execute.hits.supersnippets import SNIPPET_SENTENCES, relevance, style_of, updated
 from sidecar.replay.driver import Load, Server
 from sidecar.replay.logged import Logged
 from sidecar.replay.requests import RequestMaker
-from sidecar.snippets.supersnippets import SNIPPET_SENTENCES, relevance, style_of, updated
 from tests.bench.stage import parser_for, run_on_stage
 from tests.bench.tables import markdown
 from tests.bench.workloads import SHAPES, Cell

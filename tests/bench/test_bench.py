@@ -2,8 +2,8 @@
 
 import json
 
+from sidecar.query.messages import Reply
 from sidecar.replay.driver import Exchange
-from sidecar.search.messages import Reply
 from tests.bench.contenders import sidecar_settings
 from tests.bench.writer import Writer
 

@@ -9,10 +9,10 @@ import numpy as np
 from opensearchpy import OpenSearch
 
 from sidecar.config.settings import Settings
+from sidecar.query.strict_json import encode
 from sidecar.replay.driver import Load
 from sidecar.replay.engine_stats import EngineStats
 from sidecar.replay.requests import RequestMaker
-from sidecar.search.strict_json import encode
 from sidecar.tier import covering
 from sidecar.tier.building import build_tier
 from sidecar.tier.planning import Pace, observe

@@ -8,8 +8,8 @@ from collections import Counter
 from contextlib import suppress
 from itertools import count, cycle
 
+from sidecar.query.messages import Request
 from sidecar.replay.logged import search_request
-from sidecar.search.messages import Request
 from tests.support.http import ndjson
 
 SEARCHES_A_SECOND = 200

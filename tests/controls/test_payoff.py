@@ -8,7 +8,7 @@ from sidecar.cluster.allowance import CELLS_A_WORKER, KEEP_ALIVE_SECONDS, MAX_CO
 from sidecar.cluster.background import Background, Urgent
 from sidecar.cluster.engine import NoRoom
 from sidecar.controls.payoff import FIRST_PAUSE, Cost, Payoffs
-from sidecar.search.messages import Reply
+from sidecar.query.messages import Reply
 from sidecar.telemetry.metrics import Metrics
 
 

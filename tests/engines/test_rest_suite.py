@@ -5,8 +5,8 @@ from collections import Counter
 import pytest
 
 from sidecar.demo.node import local_node
-from sidecar.search.comparison import difference
-from sidecar.search.messages import Reply
+from sidecar.query.comparison import difference
+from sidecar.query.messages import Reply
 from tests.engines.rest_steps import Run, rest_tests
 from tests.support.http import Client
 

@@ -15,9 +15,9 @@ from sidecar.config.settings import Settings
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.signals import Signals
 from sidecar.freshness.tokens import may_name_a_date
-from sidecar.search.messages import Reply
-from sidecar.search.targets import Target
-from sidecar.search.wildcards import matching
+from sidecar.query.messages import Reply
+from sidecar.query.targets import Target
+from sidecar.query.wildcards import matching
 from sidecar.telemetry.metrics import Metrics
 
 

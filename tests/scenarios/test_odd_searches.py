@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from sidecar.search.comparison import difference
-from sidecar.search.messages import Reply
+from sidecar.query.comparison import difference
+from sidecar.query.messages import Reply
 from tests.conftest import Proxy
 from tests.support.composing import COMPOSED, agreed, agreed_until, match, unseen
 from tests.support.forked import forked_sidecar

@@ -20,7 +20,7 @@ _PRINT_SURFACE = """
 import json, typer, sidecar.eviction
 from sidecar.cli import app
 from sidecar.config.reference import every_setting
-from sidecar.search.bypass import Reason
+from sidecar.query.bypass import Reason
 from sidecar.telemetry.metrics import Metrics
 
 def flags(command, above):

@@ -13,8 +13,8 @@ from http.client import HTTPException
 
 from sidecar.demo.node import local_node
 from sidecar.demo.processes import local_sidecar
-from sidecar.search.comparison import difference
-from sidecar.search.messages import Reply
+from sidecar.query.comparison import difference
+from sidecar.query.messages import Reply
 from tests.support import library
 from tests.support.http import Client, eventually, ndjson
 

@@ -7,8 +7,8 @@ from collections import Counter
 from http.client import HTTPException
 from math import inf
 
-from sidecar.search.comparison import difference
-from sidecar.search.messages import Reply
+from sidecar.query.comparison import difference
+from sidecar.query.messages import Reply
 from tests.support import library
 from tests.support.http import ndjson
 

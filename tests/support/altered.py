@@ -22,12 +22,13 @@ def _work(names, *arguments):
 
 def eager():
     """Every technique is used wherever it may be, whether or not it pays."""
-    from sidecar.composition.columns import loader
-    from sidecar.composition.following import demand
     from sidecar.controls import admission
     from sidecar.controls.payoff import Payoff
     from sidecar.freshness import budget
-    from sidecar.snippets import document_loader, hit_renderer
+    from sidecar.index.columns import loader
+    from sidecar.index.documents import document_loader
+    from sidecar.index.following import demand
+    from sidecar.pipeline.show import hit_renderer
 
     _replace(budget, _SEARCHES_A_POLL=0, _LEAST_RATE=0, _SEARCHES_A_READING=1)
     _replace(Payoff, pause=lambda *_: None)
@@ -39,7 +40,7 @@ def eager():
 
 
 def blind_to_added_scores():
-    from sidecar.composition.list_fetcher import ListFetcher
+    from sidecar.index.list_fetcher import ListFetcher
 
     async def finds_none(*_):
         return False
@@ -60,21 +61,21 @@ def blind_to_default_search():
 
 def with_short_lists():
     """The lists of a small index are then too long to hold, though its order of documents fits."""
-    from sidecar.composition import list_store
+    from sidecar.index import list_store
 
     _replace(list_store, _LONGEST_SHARE=1 / 75)
 
 
 def slow_to_rank():
     """As on a far larger index."""
-    from sidecar.composition import pages
+    from sidecar.execute import pages
 
     page_of = pages.page_of
     _replace(pages, page_of=lambda *arguments: time.sleep(0.03) or page_of(*arguments))
 
 
 def with_other_fragments():
-    from sidecar.snippets import views
+    from sidecar.execute.hits import views
 
     options_of = views.options_of
     _replace(views, options_of=lambda given: options_of(given | {"fragment_size": 30}))

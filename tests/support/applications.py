@@ -5,7 +5,7 @@ import re
 import uuid
 from dataclasses import dataclass, field
 
-from sidecar.search.messages import Request
+from sidecar.query.messages import Request
 
 
 @dataclass

@@ -4,8 +4,8 @@ import itertools
 
 import pytest
 
-from sidecar.search.comparison import difference
-from sidecar.search.messages import Reply
+from sidecar.query.comparison import difference
+from sidecar.query.messages import Reply
 from tests.support.http import eventually
 
 COMPOSED = "hit; detail=composed"

@@ -4,8 +4,8 @@ import gc
 
 import sidecar.cli
 import sidecar.proxy.server  # noqa: F401
-from sidecar.composition import ranking
-from sidecar.snippets.highlighter import page
+from sidecar.execute.highlighter import page
+from sidecar.execute.kernels import ranking
 
 ranking.compile_all()
 page.compile_all()

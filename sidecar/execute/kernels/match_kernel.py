@@ -1,0 +1,104 @@
+"""All the documents that match a plan, whatever their scores, by bit sets; and their values in a column."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from sidecar.execute.kernels.programs import BEST, EXCLUDED, NODE_HEAD, SHOULD
+from sidecar.index.layout import Positions
+from sidecar.index.postings.arrays import Doubles
+from sidecar.index.postings.blocks import BLOCK, block_count, read_block
+from sidecar.jit import inlined, kernel
+
+Bits = NDArray[np.uint64]
+Numbers = NDArray[np.uint32]
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _count_ones(context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.uint64), generate
+
+
+@kernel
+def matches_of(rows: Doubles, program: Doubles, starts: NDArray[np.int64], bits: int, dead: Bits) -> Positions:
+    """Ascending. The lists must be complete. `starts` and `bits` are a layout's, and `dead` has a bit a slot."""
+    words, nodes, at = (starts[-1] + 63) >> 6, 0, 0
+    while at < len(program):
+        at, nodes = at + NODE_HEAD + 2 * int(program[at + 3]), nodes + 1
+    sets, at = np.zeros((nodes + 1, words), np.uint64), 0
+    for node in range(nodes):
+        _combine(rows, program[at:], starts, bits, sets, sets[node])
+        at += NODE_HEAD + 2 * int(program[at + 3])
+    root, count = sets[nodes - 1], 0
+    for word in range(words):
+        root[word] &= ~dead[word] if word < len(dead) else ~np.uint64(0)
+        count += _count_ones(root[word])
+    positions, count = np.empty(count, np.uint32), 0
+    for word in range(words):
+        left = root[word]
+        while left:
+            rest = left & (left - np.uint64(1))
+            positions[np.uint64(count)] = 64 * word + _count_ones((left ^ rest) - np.uint64(1))
+            left, count = rest, count + 1
+    return positions
+
+
+@kernel
+def values_of(starts: Numbers, codes: Numbers, positions: Positions, once: bool) -> tuple[Numbers, Numbers]:
+    """Each value's place among the positions, and its code. With `once`, a document's equal values count as one."""
+    count = 0
+    for position in positions:
+        count += starts[position + 1] - starts[position]
+    owners, found, count = np.empty(count, np.uint32), np.empty(count, np.uint32), 0
+    for place in range(len(positions)):
+        first = starts[positions[place]]
+        for at in range(first, starts[positions[place] + 1]):
+            if not (once and at > first and codes[at] == codes[at - 1]):
+                owners[np.uint64(count)], found[np.uint64(count)] = place, codes[np.uint64(at)]
+                count += 1
+    return owners[:count], found[:count]
+
+
+@inlined
+def _combine(rows: Doubles, node: Doubles, starts: NDArray[np.int64], bits: int, sets: Bits, own: Bits) -> None:
+    """`sets` has a row for each inner node, and a spare one. `at_least[n]` has those with over n optional matches."""
+    minimum = 1 if node[0] == BEST else int(node[1])
+    at_least = np.zeros((minimum, len(own)), np.uint64)
+    for word in range(len(own)):
+        own[word] = ~np.uint64(0)
+    for edge in range(NODE_HEAD, NODE_HEAD + 2 * int(node[3]), 2):
+        role, child = node[edge], int(node[edge + 1])
+        if role == SHOULD and minimum == 0:
+            continue
+        if role == SHOULD and minimum == 1 and child < len(rows):
+            _add_list(rows[child], starts, bits, at_least[0])
+            continue
+        other = sets[child - len(rows)] if child >= len(rows) else sets[-1]
+        if child < len(rows):
+            for word in range(len(own)):
+                other[word] = 0
+            _add_list(rows[child], starts, bits, other)
+        for level in range(minimum - 1 if role == SHOULD else -1, -1, -1):
+            for word in range(len(own)):
+                at_least[level, word] |= other[word] & at_least[level - 1, word] if level else other[word]
+        for word in range(len(own) if role != SHOULD else 0):
+            own[word] &= ~other[word] if role == EXCLUDED else other[word]
+    for word in range(len(own) if minimum else 0):
+        own[word] &= at_least[minimum - 1, word]
+
+
+@inlined
+def _add_list(row: Doubles, starts: NDArray[np.int64], bits: int, into: Bits) -> None:
+    mask, last = (1 << bits) - 1, starts[-1]
+    docs, values = np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32)
+    for block in range(block_count(row)):
+        for doc in docs[: read_block(row, block, docs, values)]:
+            position = starts[np.uint64(np.int64(doc) >> bits)] + (np.int64(doc) & mask)
+            if position < last:
+                into[np.uint64(position >> 6)] |= np.uint64(1) << np.uint64(position & 63)

@@ -1,0 +1,156 @@
+"""The best documents of a plan, with a proof or with the few that may be among them.
+
+Importing this takes numba, which is slow to load. `kernels.py` does that in the background.
+"""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from sidecar.execute.kernels import match_kernel, sum_kernel, tree_kernel
+from sidecar.execute.kernels.programs import is_union, program_of, scored_leaves
+from sidecar.execute.kernels.tree_kernel import DOC, LOWER, ROUNDING, SUMMANDS, UPPER
+from sidecar.execute.outcome import Outcome, TooMuchWork
+from sidecar.index.directory import Directory
+from sidecar.index.following.slots import NO_SLOTS, Slots
+from sidecar.index.layout import Layout, Positions
+from sidecar.index.postings import frequency_kernel
+from sidecar.index.postings.arrays import TOO_MUCH_WORK, Doubles
+from sidecar.index.postings.bm25 import FieldScoring
+from sidecar.index.postings.lists import ROW, Docs, TermList, compact, term_list
+from sidecar.query.parts import UNTRACKED
+from sidecar.query.plans import Clauses, Node, filtered_by, plain_sum, rounds_alike
+
+# In documents. Its accumulators should fit into a core's own cache.
+WINDOW = 1 << 15
+# Beside the best themselves. More would make a dear request.
+_MAX_CONTENDERS = 200
+# With fewer, a tree is quick enough by itself.
+_FEW_POSTINGS = 2000
+# How many of the best sums are tried beside the best themselves, at first and then.
+_SPARE_CANDIDATES = (60, 1000)
+
+
+class _Accumulators(threading.local):
+    def __init__(self) -> None:
+        self.sums, self.candidates = np.full(WINDOW, sum_kernel.UNSEEN), np.empty(WINDOW + 1, np.uint32)
+
+
+_own = _Accumulators()
+
+
+def rank(
+    root: Node, lists: Sequence[TermList], depth: int, tracked: float, max_work: int, slots: Slots = NO_SLOTS
+) -> Outcome | None:
+    """The best `depth`. None if the lists cannot give the total. Filters' lists must be complete."""
+    table = _table_of(lists)
+    if slots is not NO_SLOTS:
+        weights = np.empty((len(lists), slots.shards), np.float32)
+        frequency_kernel.weigh(table, slots.docs, slots.bits, weights)
+    is_complete = all([each.floor is None for each in lists])  # noqa: C419 (a list is quicker for so few)
+    if not is_union(root):
+        return _best_of_tree(root, table, slots, depth, tracked, max_work, None, is_complete=is_complete)
+    total = _size_of_union(table, lists, slots, tracked, max_work)
+    if is_complete and root == plain_sum(len(lists)):
+        return Outcome(*_best_of_sum(table, slots, depth, max_work), total, True)
+    if is_complete and sum([each.total for each in lists]) > _FEW_POSTINGS:
+        for spare in _SPARE_CANDIDATES:
+            if outcome := _best_among_sums(root, table, slots, depth, depth + spare, max_work):
+                return replace(outcome, total=total)
+    known = total if is_complete or total > tracked else None
+    return _best_of_tree(root, table, slots, depth, tracked, max_work, known, is_complete=is_complete)
+
+
+def _best_of_sum(table: Doubles, slots: Slots, depth: int, max_work: int) -> tuple[Docs, NDArray[np.float32]]:
+    docs, scores = np.empty(depth, np.uint32), np.empty(depth, np.float32)
+    count = sum_kernel.best_of_sum(table, slots.docs, _own.sums, _own.candidates, max_work, docs, scores)
+    if count == TOO_MUCH_WORK:
+        raise TooMuchWork
+    return docs[:count], scores[:count]
+
+
+def _best_among_sums(root: Node, table: Doubles, slots: Slots, depth: int, most: int, max_work: int) -> Outcome | None:
+    """Sums are far quicker than trees, and bound a union's scores. None if the best may not be among the best sums."""
+    docs, bounds = _best_of_sum(table.take(scored_leaves(root), axis=0), slots, most, max_work)
+    candidates = term_list(np.sort(slots.of(docs)), bounds)
+    among, table = filtered_by(root, len(table)), np.concatenate((table, _table_of([candidates])))
+    best = _best_of_tree(among, table, slots, depth, UNTRACKED, max_work, 0, is_complete=True)
+    return best if best and (len(docs) < most or bounds[-1] < best.scores[-1] * (1 - 4 * ROUNDING)) else None
+
+
+def _best_of_tree(
+    root: Node,
+    table: Doubles,
+    slots: Slots,
+    depth: int,
+    tracked: float,
+    max_work: int,
+    total: int | None,
+    *,
+    is_complete: bool,
+) -> Outcome | None:
+    """It counts the matches, unless their `total` is known."""
+    docs, scores, is_counted = np.empty(depth, np.uint32), np.empty(depth, np.float32), total is not None
+    slack, contenders = 0.0 if rounds_alike(root) else ROUNDING, np.empty((2 * (depth + _MAX_CONTENDERS), 4))
+    count, matches, left, is_open = tree_kernel.best_of_tree(
+        table,
+        slots.docs,
+        program_of(root, len(table)),
+        slack,
+        float(UNTRACKED if is_counted else tracked),
+        max_work,
+        docs,
+        scores,
+        contenders,
+    )
+    if count == TOO_MUCH_WORK:
+        raise TooMuchWork
+    if not (is_counted or is_complete or matches > tracked):
+        return None
+    outcome = Outcome(docs[:count], scores[:count], matches if total is None else total, False)
+    if is_complete and not slack:
+        return replace(outcome, is_proved=True)
+    return outcome if is_open or left < 0 else _judged(outcome, contenders[:left], slack)
+
+
+def matches(root: Node, lists: Sequence[TermList], layout: Layout) -> Positions:
+    """The lists must be complete."""
+    program, dead = program_of(root, len(lists)), layout.slots.dead_bits
+    return match_kernel.matches_of(_table_of(lists), program, layout.starts, layout.bits, dead)
+
+
+def compile_all() -> None:
+    one = term_list(np.zeros(1, np.uint32), np.ones(1, np.float32))
+    for root in (plain_sum(2), Clauses((0, 1))):
+        rank(root, [one, one], 1, 1, 100, Slots(one.docs, [one.docs], 32))
+    frequency_kernel.decoded(one.plain_scores, np.zeros(1, np.uint32), 1.0, [(1, 1)], FieldScoring([1], [1]), None)
+    packed = compact(term_list(np.arange(1000, dtype=np.uint32), np.ones(1000, np.float32)))
+    packed.contains(packed.docs)
+    match_kernel.values_of(one.docs, one.docs, matches(0, [one], Layout(Directory(1), NO_SLOTS)), True)
+
+
+def _table_of(lists: Sequence[TermList]) -> Doubles:
+    return np.ndarray((len(lists), ROW), np.float64, bytearray().join([each.row for each in lists]))
+
+
+def _size_of_union(table: Doubles, lists: Sequence[TermList], slots: Slots, tracked: float, max_work: int) -> int:
+    """Or any number above `tracked`. With truncated lists it may be too low."""
+    totals = [each.total for each in lists]
+    at_least = max([each.total - slots.dead * (each.floor is None) for each in lists]) if slots.dead else max(totals)
+    if at_least > tracked or (len(lists) == 1 and at_least == totals[0]):
+        return at_least
+    if min(sum(totals), 2 * tracked) > max_work:
+        raise TooMuchWork
+    return sum_kernel.count_union(table, slots.dead_bits, float(tracked))
+
+
+def _judged(outcome: Outcome, contenders: Doubles, slack: float) -> Outcome:
+    if (contenders[:, LOWER] != contenders[:, UPPER]).any():
+        return replace(outcome, contenders=contenders[:, DOC].astype(np.uint32))
+    # Neighbours must be clearly apart, or made of the very same parts.
+    ordered = contenders[np.argsort(-contenders[:, LOWER])]
+    are_close = ordered[1:, LOWER] >= ordered[:-1, LOWER] * (1 - slack)
+    return replace(outcome, is_proved=not (are_close & (ordered[1:, SUMMANDS] != ordered[:-1, SUMMANDS])).any())

@@ -1,0 +1,77 @@
+"""Frequent sets of terms as lists of their own, and a plan's cover by them."""
+
+from collections.abc import Sequence
+
+from cachetools import LRUCache
+from msgspec.structs import replace
+
+from sidecar.execute.cover import greedy_cover
+from sidecar.index.list_store import ListStore
+from sidecar.index.postings.lists import TermList, sum_of
+from sidecar.index.snapshots import Snapshot, StoredList
+from sidecar.query.plans import Leaf, Plan, is_plain_sum, plain_sum
+
+_LARGEST = 3
+# A longer query has too many subsets to try.
+_MAX_TERMS = 8
+# One search in so many is counted, and a run of terms is frequent once it has been counted so often.
+_SAMPLED = 8
+_FREQUENT = 3
+# How many terms of one snapshot may be in sets.
+_MAX_MEMBERS = 1000
+# Building a longer one would hold the event loop.
+_MAX_POSTINGS = 15_000
+# It saves the sidecar a little time, and the engine none while its terms are held. So it is the first to go.
+_SECONDS_SAVED = 1e-5
+_COUNT_BYTES = 400
+
+
+class TermSets:
+    def __init__(self, lists: ListStore, memory: int) -> None:
+        self.counts: LRUCache[tuple[bytes, ...], int] = LRUCache(max(memory, _COUNT_BYTES), lambda _: _COUNT_BYTES)
+        self._lists, self._searches = lists, 0
+
+    def cover(self, snapshot: Snapshot, plan: Plan) -> Plan:
+        """The same sum, with the held sets in place of their terms."""
+        members = [leaf.clause for leaf in plan.leaves if leaf.clause in snapshot.term_sets]
+        if len(members) < 2 or not _can_be_covered(plan):
+            return plan
+        chosen, _ = greedy_cover(members, set().union(*(snapshot.term_sets[each] for each in members)), _LARGEST)
+        held = [clauses for clauses in chosen if self._lists.has(snapshot, _leaf_for(clauses))]
+        rest = [leaf for leaf in plan.leaves if not any(leaf.clause in clauses for clauses in held)]
+        return replace(plan, root=plain_sum(len(held) + len(rest)), leaves=(*map(_leaf_for, held), *rest))
+
+    def is_due(self, plan: Plan) -> bool:
+        self._searches += 1
+        return self._searches % _SAMPLED == 0 and _can_be_covered(plan)
+
+    def count(self, snapshot: Snapshot, leaves: Sequence[Leaf], lists: Sequence[TermList]) -> None:
+        """Counts the runs of neighbouring terms in a plain sum, and builds one that has become frequent."""
+        for size in range(min(_LARGEST, len(leaves)), 1, -1):
+            for start in range(len(leaves) - size + 1):
+                run, parts = leaves[start : start + size], lists[start : start + size]
+                is_short = sum(each.total for each in parts) <= _MAX_POSTINGS
+                if is_short and all(leaf.term for leaf in run) and all(each.floor is None for each in parts):
+                    key = (snapshot.prefix, *sorted(leaf.clause for leaf in run))
+                    self.counts[key] = self.counts.get(key, 0) + 1
+                    if self.counts[key] >= _FREQUENT and len(snapshot.term_sets) < _MAX_MEMBERS:
+                        del self.counts[key]
+                        return self._build(snapshot, frozenset(key[1:]), parts)
+        return None
+
+    def _build(self, snapshot: Snapshot, clauses: frozenset[bytes], parts: Sequence[TermList]) -> None:
+        stored = StoredList(sum_of(parts), snapshot, None)
+        self._lists.put_copy(snapshot.key(_leaf_for(clauses)), stored, _SECONDS_SAVED)
+        for clause in clauses:
+            sets = snapshot.term_sets.get(clause, set())
+            snapshot.term_sets[clause] = {each for each in sets if self._lists.has(snapshot, _leaf_for(each))} | {
+                clauses
+            }
+
+
+def _can_be_covered(plan: Plan) -> bool:
+    return 1 < len(plan.leaves) <= _MAX_TERMS and is_plain_sum(plan) and len(set(plan.leaves)) == len(plan.leaves)
+
+
+def _leaf_for(clauses: frozenset[bytes]) -> Leaf:
+    return Leaf(b"+".join(sorted(clauses)))

@@ -1,0 +1,1 @@
+"""All documents of an index, by version, so that they outlive writes to others."""

@@ -1,0 +1,1 @@
+"""Term lists in memory, and the compiled loops that pack and read them. No I/O."""

@@ -1,0 +1,115 @@
+"""Fills a caller's lists from a query log, in the order of one of the thesis's strategies.
+
+Lists are fetched with the caller's own credentials, so it starts with their first composable search. That search also
+shows which fields and boosts the log's words go to.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from math import inf
+from pathlib import Path
+
+from sidecar.cluster.background import Background
+from sidecar.cluster.word_terms import Analyzer, WordTerms
+from sidecar.execute.streams import NEEDS_SIZES, STRATEGIES, Query
+from sidecar.index.directory import Unfetchable
+from sidecar.index.list_fetcher import ListFetcher
+from sidecar.index.list_store import ListStore
+from sidecar.index.scheduling import batch_size, in_batches
+from sidecar.index.shared.lists import SharedLists
+from sidecar.index.snapshots import Snapshot
+from sidecar.query.fields import text_fields_of
+from sidecar.query.plan_builder import plan_for
+from sidecar.query.plans import Leaf, NotComposable
+from sidecar.query.schema import Schema
+from sidecar.query.shapes import Shapeless, Words, with_text
+from sidecar.query.templates import Search
+from sidecar.replay.logs import QueryLog
+from sidecar.replay.requests import RequestMaker, searches_in, template_for
+
+_MAX_REQUESTS = 100_000
+_MAX_QUERIES = 5000
+# Warming leaves the rest of the store to the traffic, and is for the first few callers only.
+_SHARE_OF_STORE = 0.5
+_MAX_CALLERS = 4
+
+
+def frequent_queries(log: Path) -> dict[Query, int]:
+    requests = map(RequestMaker(template_for("text", None), None), islice(QueryLog(log), _MAX_REQUESTS))
+    searches = (search for request in requests for search in searches_in(request) if isinstance(search, Search))
+    return dict(Counter(frozenset(search.words) for search in searches if search.words).most_common(_MAX_QUERIES))
+
+
+class Warmer:
+    def __init__(
+        self,
+        queries: Mapping[Query, int],
+        strategy: str,
+        lists: ListStore,
+        shared: SharedLists,
+        fetcher: ListFetcher,
+        words: WordTerms,
+        background: Background,
+    ) -> None:
+        self._queries, self._strategy, self._shared = queries, strategy, shared
+        self._lists, self._fetcher, self._words, self._background = lists, fetcher, words, background
+        self._warmed: set[tuple[bytes, str]] = set()
+
+    def start(self, snapshot: Snapshot, text: Words, analyzer_of: Callable[[str], Analyzer]) -> None:
+        key = snapshot.scope, snapshot.expression
+        if key not in self._warmed and len(self._warmed) < _MAX_CALLERS:
+            self._warmed.add(key)
+            self._background.start((self, key), partial(self._warm, snapshot, text, analyzer_of))
+
+    async def _warm(self, snapshot: Snapshot, text: Words, analyzer_of: Callable[[str], Analyzer]) -> None:
+        with suppress(Unfetchable, Shapeless):
+            leaves = await self._leaves_by_word(text, snapshot.schema, analyzer_of)
+            sizes = (
+                await self._sizes(snapshot, leaves)
+                if self._strategy in NEEDS_SIZES
+                else dict.fromkeys(self._queries, 1)
+            )
+            priorities = await asyncio.to_thread(STRATEGIES[self._strategy], self._queries, sizes)
+            ordered = sorted(priorities, key=lambda query: -priorities[query])
+            await self._fill(
+                snapshot, list({leaf: None for query in ordered for word in query for leaf in leaves[word]})
+            )
+
+    async def _fill(self, snapshot: Snapshot, leaves: list[Leaf]) -> None:
+        room = self._lists.store.maxsize * _SHARE_OF_STORE
+        for batch in in_batches(leaves, batch_size(snapshot)):
+            if room <= 0 or snapshot.is_dead:
+                return
+            missing = [leaf for leaf in batch if not self._shared.has(snapshot, leaf)]
+            fetched = await self._fetcher.fetch(snapshot, missing, self._background)
+            for leaf in fetched.long:
+                await self._fetcher.fetch_long(snapshot, leaf)
+            room -= sum(listed.size for listed in self._lists.get_all(snapshot, missing).values())
+
+    async def _sizes(self, snapshot: Snapshot, leaves: Mapping[str, tuple[Leaf, ...]]) -> dict[Query, int]:
+        """An answer is taken to be as long as its lists."""
+        lengths: dict[Leaf, int] = {}
+        for batch in in_batches(list({leaf: None for each in leaves.values() for leaf in each}), batch_size(snapshot)):
+            lengths.update(zip(batch, await self._fetcher.lengths(snapshot, batch), strict=True))
+        return {query: sum(lengths[leaf] for word in query for leaf in leaves[word]) for query in self._queries}
+
+    async def _leaves_by_word(
+        self, text: Words, schema: Schema, analyzer_of: Callable[[str], Analyzer]
+    ) -> dict[str, tuple[Leaf, ...]]:
+        def terms_of(field: str, words: Sequence[str], chosen: str | None) -> list[str]:
+            return analyzer_of(field).terms(words, -inf) or []
+
+        words = sorted({word for query in self._queries for word in query})
+        for analyzer in map(analyzer_of, text_fields_of(text, schema)):
+            unknown = [word for word in words if analyzer.tokens(word, -inf) is None]
+            await self._words.analyse(analyzer, unknown, self._background)
+        leaves: dict[str, tuple[Leaf, ...]] = dict.fromkeys(words, ())
+        for word in words:
+            with suppress(NotComposable, Shapeless):
+                leaves[word] = plan_for(with_text(text, word), terms_of, schema).leaves
+            await asyncio.sleep(0)
+        return leaves

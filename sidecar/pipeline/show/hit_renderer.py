@@ -1,0 +1,231 @@
+"""SHOW: hits from what is stored, highlighted here if they can be, and from the engine only the missing ones."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from sidecar.cluster.engine import is_sound
+from sidecar.controls.attempts import Attempt
+from sidecar.execute.hits.views import View
+from sidecar.index.documents.document_loader import DocumentLoader
+from sidecar.index.documents.loads import Load
+from sidecar.pipeline.rank.planner import Planner
+from sidecar.pipeline.show.gathering import Gathering
+from sidecar.pipeline.show.hit_fetcher import HitFetcher, take_hits_apart
+from sidecar.pipeline.show.stored_hits import HitStores, StoredHits
+from sidecar.pipeline.show.viewer import NOT_YET, Viewer
+from sidecar.query import completeness
+from sidecar.query.cache_status import Found
+from sidecar.query.parts import Parts
+from sidecar.query.plans import NotComposable
+from sidecar.query.ranking import Ranking, Terms, Unfamiliar, put_together
+from sidecar.telemetry.metrics import Metrics
+
+# Loading a lighter one costs the engine so little that a second step never pays.
+_HEAVY_DOCUMENT = 4000
+# With these, the engine or a gateway may be refusing only our version of the request.
+_REFUSALS = (400, 403, 405, 500)
+_SOURCES = ("store", "highlighter", "supersnippet", "engine")
+
+
+class HitRenderer:
+    def __init__(
+        self,
+        stores: HitStores,
+        loader: DocumentLoader,
+        fetcher: HitFetcher,
+        viewer: Viewer,
+        planner: Planner,
+        metrics: Metrics,
+    ) -> None:
+        self._stores, self._loader, self._fetcher = stores, loader, fetcher
+        self._viewer, self._planner = viewer, planner
+        self._shown = {each: metrics.hits_shown.labels(each) for each in _SOURCES}
+        self._highlighted = {each: metrics.highlighted_pages.labels(each) for each in ("sidecar", "both")}
+
+    def view_for(self, attempt: Attempt) -> View | None:
+        """None unless its hits are to be made from whole documents. Without highlights, a narrower load is cheaper."""
+        parts = attempt.parts
+        if parts.highlight is None and not (parts.shown_json != parts.whole_json and self._loader.whole_load(attempt)):
+            return None
+        view = self._viewer.view_for(attempt)
+        return view if isinstance(view, View) else None
+
+    def is_view_coming(self, attempt: Attempt) -> bool:
+        return attempt.parts.highlight is not None and self._viewer.view_for(attempt) is NOT_YET
+
+    def explain(self, attempt: Attempt) -> tuple[bool, str]:
+        """Whether its highlights would be made here, and why."""
+        view = self._viewer.view_for(attempt)
+        if isinstance(view, View) and (shape := attempt.shape) is not None:
+            (schema,) = attempt.token.schemas.values()
+            with suppress(NotComposable):
+                if not view.takes(self._planner.plan_at_once(attempt.lookup, schema, shape).terms):
+                    view = "they depend on the places of words, or on terms that are not known here"
+        if isinstance(view, View):
+            return attempt.baseline.snippets.is_open, "Its highlights would be made here."
+        return False, f"Its highlights are the engine's: {view}."
+
+    def is_likely_stored(self, attempt: Attempt) -> bool:
+        """Whether it should pay to ask the engine for the ranking alone."""
+        if not (_is_dear_to_show(attempt) and attempt.baseline.snippets.is_open):
+            return False
+        return attempt.lookup.watch.rules.supersnippets or self._stores.has_shown_page(attempt)
+
+    def is_worth_keeping(self, attempt: Attempt) -> bool:
+        """A search that has come again after one write is likely to come after the next."""
+        is_wanted = attempt.lookup.outdated_bytes > 0 or attempt.lookup.watch.rules.supersnippets
+        return is_wanted and _is_dear_to_show(attempt) and attempt.baseline.snippets.is_open
+
+    async def terms_to_highlight(self, attempt: Attempt, view: View) -> Terms | None:
+        """None if they are not known, or cannot be found here."""
+        (schema,), shape = attempt.token.schemas.values(), attempt.shape
+        plan = await self._planner.plan(attempt.lookup, schema, shape, attempt) if shape else None
+        return plan.terms if plan and view.takes(plan.terms) else None
+
+    async def render(
+        self, attempt: Attempt, ranking: Ranking, load: Load | None = None, view: View | None = None
+    ) -> Found | None:
+        """None if a hit is missing and cannot be had in the version that was ranked."""
+        if view is not None and not view.takes(ranking.terms):
+            load = view = None
+        page = Gathering(attempt, ranking, load)
+        await page.take_loaded()
+        if view is not None and not await self._show_from_whole_documents(view, page):
+            return None
+        return await self._completed(page, load if view is None else None)
+
+    async def from_ranking_alone(self, attempt: Attempt, view: View | None = None, terms: Terms = ()) -> Found | None:
+        if (stored := self._stores.for_search(attempt)) is None:
+            return None
+        schemas, load = attempt.token.schemas.values(), self._loader.whole_load(attempt) if view else None
+        with_ids = sum(each.shards for each in schemas) > 1 or (not load and any(s.may_repeat_numbers for s in schemas))
+        reply = await attempt.search(stored.parts.ranking_alone(*attempt.window, with_ids=with_ids))
+        if not is_sound(reply):
+            return None
+        try:
+            ranking, _ = take_hits_apart(attempt, reply, stored)
+        except Unfamiliar:  # An index has joined the target since the last reading.
+            return None
+        ranking.terms = terms
+        found = await self.render(attempt, ranking, load, view)
+        # A request for missing hits has been checked already, and with it the ranking.
+        if found is None or not (found.asked or await self._fetcher.were_the_same_indices(attempt)):
+            return None
+        found.asked, found.is_cheap_to_repeat = True, False
+        return found
+
+    async def with_own_highlights(self, attempt: Attempt, view: View, terms: Terms) -> Found | None:
+        """The engine ranks. It also sends the whole documents, unless they are likely to be here."""
+        if self._loader.whole_load(attempt) or attempt.lookup.watch.rules.supersnippets:
+            return await self.from_ranking_alone(attempt, view, terms)
+        reply = await self._fetcher.page(attempt, _parts(attempt).of_whole_documents())
+        if not is_sound(reply):
+            return None
+        try:
+            ranking, whole = take_hits_apart(attempt, reply, None)
+        except Unfamiliar:
+            return None
+        page, ranking.terms = Gathering(attempt, ranking), terms
+        page.shown, page.found.asked = list(whole), True
+        await self._view(view, page, range(len(whole)))
+        return await self._completed(page, None)
+
+    async def ask_and_keep(self, attempt: Attempt) -> Found | None:
+        """The ordinary request, with each hit's version. None if the search must go as it came."""
+        if (stored := self._stores.for_search(attempt)) is None:
+            return None
+        reply = await self._fetcher.page(attempt, stored.parts)
+        if reply.status != 200:
+            return None if reply.status in _REFUSALS else Found(reply, False)
+        if attempt.window != attempt.lookup.search.window and not completeness.is_complete(reply.body):
+            return None  # A shard may fail on a hit of a later page.
+        try:
+            ranking, shown = take_hits_apart(attempt, reply, stored)
+        except Unfamiliar:
+            attempt.baseline.snippets.note_failure("the engine's hits are not laid out as expected")
+            return None
+        if is_sound(reply):
+            page = Gathering(attempt, ranking)
+            page.shown = list(shown)
+            page.keep_soon(stored, range(len(shown)), notes_page=True)
+        whole = replace(reply, body=put_together(ranking, shown))
+        return Found(whole, completeness.is_complete(reply.body), window=attempt.window)
+
+    async def _show_from_whole_documents(self, view: View, page: Gathering) -> bool:
+        """Afterwards only the hits that are refused are missing."""
+        attempt = page.attempt
+        if not all(page.shown):
+            stored = self._stores.for_search(attempt) if attempt.lookup.watch.rules.supersnippets else None
+            if stored is not None and stored.has_supersnippets and not any(page.shown):
+                return await self._show_by_supersnippets(view, page, stored)
+            if not await self._gather(page, self._stores.for_search(attempt, whole=True), page.load, is_whole=True):
+                return False
+        await self._view(view, page, range(len(page.shown)))
+        return True
+
+    async def _show_by_supersnippets(self, view: View, page: Gathering, stored: StoredHits) -> bool:
+        """Of a whole document that has to be fetched, only what the search shows of it is kept."""
+        stored.keeps_snippets = False
+        page.take_stored(stored)
+        missing = page.missing
+        if not await page.fetch(self._fetcher, missing, stored.parts.of_whole_documents()):
+            return False
+        await self._view(view, page, missing)
+        page.keep_soon(stored, missing)
+        return True
+
+    async def _view(self, view: View, page: Gathering, places: Sequence[int]) -> None:
+        """The hits at these places are whole documents so far."""
+        whole = [each for place in places if (each := page.shown[place])]
+        shown = await self._viewer.show(page.attempt, view, whole, page.ranking.terms or ())
+        page.fill(places, shown)
+        page.found.from_whole_documents = True
+        if page.attempt.parts.highlight is not None:
+            page.highlighted_here = len(shown) - shown.count(None)
+
+    async def _completed(self, page: Gathering, load: Load | None) -> Found | None:
+        if not all(page.shown) and not await self._gather(page, self._stores.for_search(page.attempt), load):
+            return None
+        self._count(page)
+        return page.answer()
+
+    async def _gather(
+        self, page: Gathering, stored: StoredHits | None, load: Load | None, *, is_whole: bool = False
+    ) -> bool:
+        """The missing hits from the store, and the rest from the engine. `load` would have spared that request."""
+        attempt, parts = page.attempt, stored.parts if stored else _parts(page.attempt)
+        if stored is not None:
+            page.take_stored(stored)
+        missing, before = page.missing, attempt.cost
+        if not await page.fetch(self._fetcher, missing, parts.of_whole_documents() if is_whole else parts):
+            return False
+        if missing and load is not None:
+            self._loader.note_missed(attempt, load, attempt.engine_time - before.engine)
+        if stored is not None:
+            if missing and parts.highlight is None:  # Unlike a snippet, a document serves any later query.
+                attempt.count_as_investment(before)
+            page.keep_soon(stored, missing, notes_page=not is_whole and _is_dear_to_show(attempt))
+        return True
+
+    def _count(self, page: Gathering) -> None:
+        counts = {"engine": page.from_engine, "highlighter": page.highlighted_here, "supersnippet": page.approximated}
+        counts["store"] = len(page.shown) - sum(counts.values())
+        for source, count in counts.items():
+            if count > 0:
+                self._shown[source].inc(count)
+        if page.found.from_whole_documents and page.attempt.parts.highlight is not None:
+            self._highlighted["both" if page.from_engine else "sidecar"].inc()
+
+
+def _parts(attempt: Attempt) -> Parts:
+    parts = attempt.lookup.search.parts()
+    assert parts is not None
+    return parts
+
+
+def _is_dear_to_show(attempt: Attempt) -> bool:
+    lookup = attempt.lookup
+    hit_bytes = max(attempt.baseline.hit_bytes, lookup.outdated_bytes / (attempt.window.size or 1))
+    return lookup.watch.rules.snippets and (attempt.parts.highlight is not None or hit_bytes > _HEAVY_DOCUMENT)

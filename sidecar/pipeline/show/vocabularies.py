@@ -1,0 +1,81 @@
+"""What each field's analyzer makes of the tokens in documents. The engine is asked once for each token."""
+
+from collections.abc import Set
+from typing import TYPE_CHECKING
+
+from sidecar.cluster.engine import ask_rewritten, request_as
+from sidecar.controls.attempts import Attempt
+from sidecar.eviction import Store
+from sidecar.query import analysis
+from sidecar.query.analysis import BATCH_CHARACTERS
+
+if TYPE_CHECKING:
+    from sidecar.cluster.word_terms import Analysed
+    from sidecar.execute.highlighter.vocabulary import Vocabulary
+
+_Key = tuple[bytes, bytes, str]
+"""The caller's scope, the index's generation, and the analyzer."""
+
+# The rest of the words' budget is for those of queries.
+_SHARE_OF_STORE = 0.6
+# A first page has about two batches of new words. More would cost more than the engine's highlights.
+_MAX_BATCHES = 3
+_LONGEST_RUN = 1000
+
+
+class Vocabularies:
+    def __init__(self, store: "Store[bytes, Analysed]") -> None:
+        self._store, self._budget = store, int(store.maxsize * _SHARE_OF_STORE)
+        self._held: dict[_Key, tuple[Vocabulary, float]] = {}
+        """With when each was begun. The least recently used is first."""
+        self._reserved = 0
+
+    def clear(self) -> None:
+        self._held.clear()
+        self._count()
+
+    def of(self, attempt: Attempt, generation: bytes, analyzer: str) -> "Vocabulary":
+        """Only once the highlighter is compiled."""
+        from sidecar.execute.highlighter.vocabulary import Vocabulary
+
+        key = attempt.lookup.caller.scope, generation, analyzer
+        held = self._held.pop(key, None)
+        if held is None or held[1] < attempt.lookup.analysed_since:
+            self._held[key] = Vocabulary(), attempt.lookup.at
+            self._count()
+        else:
+            self._held[key] = held
+        return self._held[key][0]
+
+    async def learn(
+        self, attempt: Attempt, vocabulary: "Vocabulary", analyzer: str, tokens: Set[str], runs: Set[str]
+    ) -> bool:
+        """False if the engine does not say. A token must come back whole or not at all, and a run as it will."""
+        caller, expression = attempt.lookup.caller, attempt.lookup.search.target.expression
+        left = [word for word in tokens | runs if len(word) <= _LONGEST_RUN]
+        for _ in range(_MAX_BATCHES):
+            if not (words := analysis.take_batch(left, BATCH_CHARACTERS)):
+                break
+            request = request_as(caller, expression, "_analyze", analysis.analysis_request(analyzer, words))
+            reply = await ask_rewritten(attempt, request)
+            if reply.status != 200:
+                return False
+            try:
+                found = analysis.read_analysis(words, reply.body)
+            except ValueError:  # A filter has cut a token inside a surrogate pair.
+                return False
+            known = [
+                (word, [token.term for token in made])
+                for word, made in zip(words, found, strict=True)
+                if word in runs or [(token.start, token.end) for token in made] in ([], [(0, len(word))])
+            ]
+            vocabulary.learn(known, self._budget)
+            self._count()
+        return True
+
+    def _count(self) -> None:
+        size = sum(vocabulary.size for vocabulary, _ in self._held.values())
+        while size > self._budget and len(self._held) > 1:
+            size -= self._held.pop(next(iter(self._held)))[0].size
+        self._store.reserve(size - self._reserved)
+        self._reserved = size
