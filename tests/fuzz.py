@@ -17,8 +17,8 @@ with atheris.instrument_imports(include=["sidecar"]):
     from sidecar.query.bypass import Bypass
     from sidecar.query.callers import Callers
     from sidecar.query.parse import parse_msearch, parse_search
-    from sidecar.query.plan_builder import plan_for
-    from sidecar.query.plans import NotComposable
+    from sidecar.query.planner import Planner
+    from sidecar.query.refusal import Refusal
     from sidecar.query.routes import route_of
     from sidecar.replay.logs import QueryLog
     from sidecar.replay.requests import RequestMaker, template_for
@@ -36,7 +36,7 @@ def search(data):
     url, _, body = data.partition(b"\n")
     url = "/" + url.decode(errors="surrogateescape")
     route = route_of("POST", url)
-    with suppress(Bypass, NotComposable):
+    with suppress(Bypass, Refusal):
         if route.endpoint == "_msearch":
             parse_msearch(route.index, url.partition("?")[2], body)
         elif route.endpoint:
@@ -48,13 +48,13 @@ def search(data):
             if parts := parsed.parts():
                 strict_json.decode_object(parts.whole(0, 1))
                 if parts.highlight is not None:
-                    rule.depends_on_document_alone(parts.query, parts.highlight)
+                    rule.depends_on_document_alone(parts.clauses, parts.highlight)
                     [
                         (supersnippets.style_of(options), options_of(options))
                         for _, options in rule.field_options(parts.highlight)
                     ]
                 if parts.is_plain:
-                    plan_for(parts.shape, lambda field, words, analyzer: words)
+                    Planner(parts.scoring, None).plan((), lambda field, words, analyzer: words)
 
 
 def headers(data):

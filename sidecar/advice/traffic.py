@@ -68,7 +68,7 @@ def _asked(search: Search, entry: Logged, answer_bytes: int | None) -> Asked:
         series=search.series,
         words=tuple(map(intern, search.words)),
         outline=intern(template.outline),
-        obstacle=intern(template.obstacle),
+        obstacle=intern(str(template.refusal or "")),
         rounds_now=bool(search.period),
         page=search.window if template.is_sliceable else None,
         continues=bool(search.after),

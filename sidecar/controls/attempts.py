@@ -11,11 +11,9 @@ from sidecar.controls.payoff import FREE, Cost, Payoff
 from sidecar.controls.probation import Probation
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Resolution
-from sidecar.query.fields import text_fields_of
 from sidecar.query.messages import Headers, Reply, Request, replayable, warnings_in
 from sidecar.query.parts import Parts
-from sidecar.query.schema import Schema
-from sidecar.query.shapes import Shape, with_values
+from sidecar.query.planner import Planner
 from sidecar.query.targets import Window
 
 _SMOOTHING = 0.04
@@ -47,7 +45,6 @@ class Baseline(Struct):
     hit_bytes: float = 0.0
     shows_max_score: bool | None = None
     """Whether its answers with hits have one. None until it has given such an answer."""
-    text_fields: tuple[Schema, frozenset[str]] | None = None
     control_seconds: float = 0.0
     """The engine's time over the last few control searches. `cost` follows too slowly to tell what is saved."""
     controls: int = 0
@@ -97,9 +94,11 @@ class Baseline(Struct):
         self.control_seconds = _moved(self.control_seconds, engine_seconds, max(1 / self.controls, _CONTROL_SMOOTHING))
         return error
 
-    def note_local(self, own_seconds: float) -> None:
-        self.local_answers += 1
-        self.local_seconds = _moved(self.local_seconds, own_seconds, max(1 / self.local_answers, _SMOOTHING))
+    def note_local(self, own_seconds: float, answers: int = 1) -> None:
+        """`own_seconds` is their mean."""
+        self.local_answers += answers
+        weight = max(answers / self.local_answers, 1 - (1 - _SMOOTHING) ** answers)
+        self.local_seconds = _moved(self.local_seconds, own_seconds, weight)
 
 
 def _moved(mean: float, sample: float, weight: float) -> float:
@@ -139,18 +138,9 @@ class Attempt(Struct):
         return is_known and baseline.headers is not None and self.lookup.accepted and not baseline.has_failed
 
     @property
-    def shape(self) -> Shape | None:
-        """With the search's own values."""
-        return with_values(self.parts.shape, self.lookup.search.values) if self.parts.shape else None
-
-    @property
-    def text_fields(self) -> frozenset[str]:
-        """Those of its one index that it searches word by word. Raises `Shapeless` if the index does not suit it."""
-        schema, known = self.token.resolution.indices[0].schema, self.baseline.text_fields
-        if known is None or known[0] is not schema:
-            assert self.parts.shape is not None
-            known = self.baseline.text_fields = schema, text_fields_of(self.parts.shape, schema)
-        return known[1]
+    def planner(self) -> Planner:
+        """For a search of one index. Raises `Refusal` if that does not suit its query."""
+        return self.lookup.search.template.planner_for(self.token.resolution.indices[0].schema)
 
     @property
     def cost(self) -> Cost:

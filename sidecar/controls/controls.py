@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Hashable
 from functools import partial
+from math import inf
 
 from msgspec.structs import replace
 
@@ -10,7 +11,7 @@ from sidecar.cluster.engine import Engine
 from sidecar.config.settings import Settings
 from sidecar.controls.attempts import Attempt, Baseline
 from sidecar.controls.payoff import Payoffs
-from sidecar.controls.probation import Probation
+from sidecar.controls.probation import Probation, has_several_words
 from sidecar.controls.verification import Control, Verifier
 from sidecar.freshness.lookups import Lookup
 from sidecar.query import windows
@@ -69,24 +70,37 @@ class Controls:
             window = lookup.search.window or window
         return Attempt(lookup, token, window, parts, baseline, engine, self._clock, self._clock())
 
+    def attempt_under(self, baseline: Baseline, lookup: Lookup, parts: Parts, engine: Engine) -> Attempt:
+        """For a search whose template has just passed all that `attempt` checks."""
+        assert lookup.token is not None
+        window = lookup.search.window or NO_HITS
+        return Attempt(lookup, lookup.token, window, parts, baseline, engine, self._clock, lookup.at)
+
     def choose(self, attempt: Attempt) -> bool:
         """Whether this search is to be a control. If so, it is only for the page that was asked for."""
         baseline = attempt.baseline
-        gap = min(max(baseline.local_answers * _GAP_GROWTH, _FIRST_GAP), _LAST_GAP)
-        if baseline.composition.is_losing or baseline.snippets.is_losing:
-            gap = _GAP_WHILE_LOSING
-        if not self._are_on or baseline.local_answers - baseline.controlled_at < gap:
+        if baseline.local_answers < self.next_control_at(baseline):
             return False
         attempt.stands_for = baseline.local_answers - baseline.controlled_at
         baseline.controlled_at, attempt.window = baseline.local_answers, attempt.lookup.search.window or attempt.window
         return True
 
-    def is_overloaded(self, attempt: Attempt) -> bool:
-        """Whether the sidecar's core is so full that relaying this search would shorten the queue behind it."""
-        baseline = attempt.baseline
-        if attempt.lookup.request.queued <= max(baseline.cost.engine, _SHORT_QUEUE_SECONDS):
+    def next_control_at(self, baseline: Baseline) -> float:
+        """In local answers."""
+        if not self._are_on:
+            return inf
+        if baseline.composition.is_losing or baseline.snippets.is_losing:
+            return baseline.controlled_at + _GAP_WHILE_LOSING
+        return baseline.controlled_at + min(max(baseline.controlled_at * _GAP_GROWTH, _FIRST_GAP), _LAST_GAP)
+
+    def is_too_slow(self, baseline: Baseline, queued: float) -> bool:
+        """Whether the sidecar's core is so full that relaying a search would shorten the queue behind it."""
+        if queued <= max(baseline.cost.engine, _SHORT_QUEUE_SECONDS):
             return False
-        is_overloaded = baseline.local_seconds > _RELAY_SECONDS and not self._background.is_engine_in_trouble
+        return baseline.local_seconds > _RELAY_SECONDS and not self._background.is_engine_in_trouble
+
+    def is_overloaded(self, attempt: Attempt) -> bool:
+        is_overloaded = self.is_too_slow(attempt.baseline, attempt.lookup.request.queued)
         self._payoffs.metrics.relayed_for_overload.inc(is_overloaded)
         return is_overloaded
 
@@ -94,26 +108,23 @@ class Controls:
         """Whether a local answer is on probation. The engine must then answer too, for `judge` and for the client."""
         if local.served is None:
             return False
-        probation = self._probation(attempt, local.technique, local.from_whole_documents)
-        is_trusted = probation.is_passed or probation.is_over(several_words=_has_several_words(attempt))
-        if (is_trusted and not attempt.baseline.has_failed) or is_approximate(local.reply.headers):
+        probation = self.probation(attempt, local.technique, local.from_whole_documents)
+        if (probation.admits(attempt.lookup.search) and not attempt.baseline.has_failed) or is_approximate(
+            local.reply.headers
+        ):
             probation.has_served = True
             return False
         attempt.given_up_after = attempt.invested = attempt.cost
         return True
-
-    def is_on_probation(self, attempt: Attempt, technique: str, from_whole_documents: bool) -> bool:
-        probation = self._probation(attempt, technique, from_whole_documents)
-        return not probation.is_over(several_words=_has_several_words(attempt))
 
     def judge(self, attempt: Attempt, local: Found, engines: Reply) -> None:
         search, page = attempt.lookup.search, local.reply
         if local.window and search.window and local.window != search.window:
             page = replace(page, body=windows.split(search, page.body, local.window, search.window.size)[0].body)
         if local.served is not None:
-            probation = self._probation(attempt, local.technique, local.from_whole_documents)
+            probation = self.probation(attempt, local.technique, local.from_whole_documents)
             copies = None if attempt.parts.collecting.sort else local.copies  # Their hits are merged by score.
-            control = Control(attempt.baseline, probation, _has_several_words(attempt), copies)
+            control = Control(attempt.baseline, probation, has_several_words(search), copies)
             self._verifier.compare(attempt.lookup, Answer(page, local.served, (), local.technique), engines, control)
 
     def answer_too(self, lookup: Lookup, engines: Found, assemble: Assemble) -> None:
@@ -150,7 +161,7 @@ class Controls:
                 error = attempt.stands_for * baseline.note_control(attempt.engine_time)
                 self._payoffs.metrics.direct_variance.inc(error * error)
 
-    def _probation(self, attempt: Attempt, technique: str, from_whole_documents: bool) -> Probation:
+    def probation(self, attempt: Attempt, technique: str, from_whole_documents: bool) -> Probation:
         probations, key = attempt.baseline.probations, (technique, from_whole_documents)
         return probations.get(key) or probations.setdefault(key, Probation(self._agreements_needed))
 
@@ -169,7 +180,3 @@ class Controls:
                 self._payoffs.of("snippets", use, target.expression, lookup.caller.scope),
             )
         return baseline
-
-
-def _has_several_words(attempt: Attempt) -> bool:
-    return len(attempt.lookup.search.words) > 1

@@ -61,12 +61,13 @@ class _Balance:
     def __init__(self) -> None:
         self.credit = self.invested = 0.0
 
-    def add(self, gain: float, invested: float) -> None:
+    def add(self, gain: float, invested: float, searches: int) -> None:
+        """The first two are for each of the searches."""
         postponed = min(max(-gain, 0), invested)
-        due = self.invested / _PAYBACK
-        credit = self.credit + max(gain + postponed, -_WORST_LOSS) - due
+        due = searches * self.invested / _PAYBACK
+        credit = self.credit + searches * max(gain + postponed, -_WORST_LOSS) - due
         self.credit = min(credit, _MOST_CREDIT)
-        self.invested = max(self.invested + postponed - due - (credit - self.credit), 0)
+        self.invested = max(self.invested + searches * postponed - due - (credit - self.credit), 0)
 
 
 class Payoff:
@@ -93,12 +94,12 @@ class Payoff:
         self._payoffs.saved[self.technique] += direct_seconds
         self._payoffs.spent[self.technique] += engine_seconds
 
-    def weigh(self, usual: Cost, spent: Cost, invested: Cost) -> None:
+    def weigh(self, usual: Cost, spent: Cost, invested: Cost, searches: int = 1) -> None:
         """For the decision to pause. `invested` is a part of `spent`."""
         if usual.latency:
             self._usual_cpu = cpu = usual.engine + usual.own
-            self._latency.add(1 - spent.latency / usual.latency, invested.latency / usual.latency)
-            self._cpu.add(1 - (spent.engine + spent.own) / cpu, (invested.engine + invested.own) / cpu)
+            self._latency.add(1 - spent.latency / usual.latency, invested.latency / usual.latency, searches)
+            self._cpu.add(1 - (spent.engine + spent.own) / cpu, (invested.engine + invested.own) / cpu, searches)
             self._decide("it makes searches slower", "it costs more CPU than it saves")
 
     def invest(self, engine_seconds: float) -> None:
@@ -114,6 +115,11 @@ class Payoff:
     def note_failure(self, reason: str) -> None:
         self._latency.credit = min(self._latency.credit, 0) - _TOLERANCE / _FAILURES_TO_PAUSE * 1.01
         self._decide(reason, reason)
+
+    def note_fault(self, error: Exception) -> None:
+        log.error("A fault in %s. The engine answers instead.", self.technique, exc_info=error)
+        self._payoffs.metrics.faults.labels(self.technique).inc()
+        self.note_failure("it has faults")
 
     def pause(self, reason: str) -> None:
         """For twice as long as the last time, unless it has paid well since."""
@@ -136,9 +142,7 @@ class Payoff:
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> bool:
         if not isinstance(error, Exception) or isinstance(error, EngineUnavailable | Oversized | Bypass):
             return False
-        log.error("A fault in %s. The engine answers instead.", self.technique, exc_info=error)
-        self._payoffs.metrics.faults.labels(self.technique).inc()
-        self.note_failure("it has faults")
+        self.note_fault(error)
         return True
 
 

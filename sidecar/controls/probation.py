@@ -3,6 +3,8 @@
 The rules know only the settings and plugins that somebody foresaw. The others mostly show at once.
 """
 
+from sidecar.query.templates import Search
+
 # A search with one hit or none says little of a ranking. Without any weight, such traffic would stay on probation.
 _WEIGHT_WITH_FEW_HITS = 0.1
 
@@ -16,8 +18,8 @@ class Probation:
         self._agreed = {False: 0.0, True: 0.0}
         """By whether a search has several words. Those with one cannot show that a sum is wrong."""
 
-    def is_over(self, *, several_words: bool) -> bool:
-        return self._agreed[several_words] >= self._needed
+    def admits(self, search: Search) -> bool:
+        return self._agreed[True] >= self._needed or self._agreed[has_several_words(search)] >= self._needed
 
     def note_agreement(self, *, several_words: bool, several_hits: bool) -> None:
         for kind in {False, several_words}:
@@ -31,7 +33,6 @@ class Probation:
     def resume(self, agreed: dict[bool, float]) -> None:
         self._agreed = {kind: count + self._agreed[kind] for kind, count in agreed.items()}
 
-    @property
-    def is_passed(self) -> bool:
-        """For searches of any length."""
-        return self._agreed[True] >= self._needed
+
+def has_several_words(search: Search) -> bool:
+    return len(search.words) > 1

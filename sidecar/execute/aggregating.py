@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar.execute.kernels.match_kernel import Numbers, values_of
-from sidecar.index.columns.column import FOUR_DIGIT_YEARS, FRACTIONAL_TYPES, Circumstances, Column
+from sidecar.index.columns.column import FOUR_DIGIT_YEARS, FRACTIONAL_TYPES, AggregationContext, Column
 from sidecar.index.layout import Positions
 from sidecar.query.facets import Facet, FilterFacet, Histogram, Metric, RangeFacet, TermsFacet
-from sidecar.query.java import Unsure, in_engines_order, java_double
+from sidecar.query.java import in_engines_order, java_double
+from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.strict_json import Json
 
 # More take the sidecar longer than the engine.
@@ -25,13 +26,13 @@ _GREATEST = {"byte": 2**7 - 1, "short": 2**15 - 1, "integer": 2**31 - 1}
 Members = dict[str, Json]
 
 
-def aggregate(facets: Sequence[Facet], matches: Positions, given: Circumstances) -> Members:
-    """Raises `Unsure`."""
+def aggregate(facets: Sequence[Facet], matches: Positions, given: AggregationContext) -> Members:
+    """Raises `Refusal`."""
     return _Aggregator(given).of(facets, matches, given.layout.shards)
 
 
 class _Aggregator:
-    def __init__(self, given: Circumstances) -> None:
+    def __init__(self, given: AggregationContext) -> None:
         self._given, self._buckets_left = given, min(given.max_buckets, _MAX_BUCKETS)
 
     def of(self, facets: Sequence[Facet], matches: Positions, reporting: int) -> Members:
@@ -73,7 +74,7 @@ class _Aggregator:
             present, counts = _counted(codes if shards is None else codes[shards == shard], len(column.distinct))
             is_cut = len(present) >= kind.shard_size
             if min(len(present), kind.shard_size) > _MAX_BUCKETS or (is_cut and self._given.may_be_sliced):
-                raise Unsure
+                raise Refusal(Obstacle.UNCERTAIN)
             order = np.arange(len(present))[:: kind.key_order] if kind.key_order else (-counts).argsort(kind="stable")
             best = order[: kind.shard_size]
             merged.update(dict(zip(present[best].tolist(), counts[best].tolist(), strict=True)))
@@ -98,12 +99,12 @@ class _Aggregator:
         self._count_buckets(len(kind.ranges))
         values, buckets = column.distinct.astype(np.float64, copy=False), []
         if len(values) and values[-1] >= _GREATEST.get(column.type, _EXACT_IN_A_DOUBLE):
-            raise Unsure
+            raise Refusal(Obstacle.UNCERTAIN)
         for each in kind.ranges:
             bounds = {name: bound for name, bound in (("from", each.start), ("to", each.end)) if abs(bound) < inf}
             # Some versions first round a bound to the field's own precision.
             if column.type in ("float", "scaled_float") and any(_is_near(values, bound) for bound in bounds.values()):
-                raise Unsure
+                raise Refusal(Obstacle.UNCERTAIN)
             low, high = values.searchsorted([each.start, each.end])
             members = _without_repeats(holders[(codes >= low) & (codes < high)])
             written: Members = {name: java_double(bound) for name, bound in bounds.items()}
@@ -111,7 +112,7 @@ class _Aggregator:
             bucket = written | {"doc_count": len(members)} | self.of(facet.children, members, reporting)
             buckets.append(("-".join(spelt) if each.key is None else each.key, bucket))
         if kind.is_keyed and len(dict(buckets)) < len(buckets):
-            raise Unsure
+            raise Refusal(Obstacle.UNCERTAIN)
         return {"buckets": dict(buckets) if kind.is_keyed else [{"key": key, **bucket} for key, bucket in buckets]}
 
     def _histogram(self, facet: Facet, kind: Histogram, column: Column, holders: Positions, codes: Numbers) -> Members:
@@ -123,7 +124,7 @@ class _Aggregator:
         wanted = present[counts >= kind.min_doc_count]
         if not kind.min_doc_count and len(present):
             if present[-1] - present[0] >= _MAX_BUCKETS or max(abs(present[[0, -1]])) > 1 << 40:
-                raise Unsure
+                raise Refusal(Obstacle.UNCERTAIN)
             wanted = np.arange(present[0], present[-1] + 1)
         self._count_buckets(max(len(wanted), len(present)))
         found, buckets = dict(zip(present.tolist(), counts.tolist(), strict=True)), list[Json]()
@@ -141,7 +142,7 @@ class _Aggregator:
         self._buckets_left -= count
         used = min(self._given.max_buckets, _MAX_BUCKETS) - self._buckets_left
         if self._buckets_left < 0 or (2 * used + 20) * (self._given.layout.shards + 1) > self._given.max_buckets:
-            raise Unsure
+            raise Refusal(Obstacle.UNCERTAIN)
 
 
 def _metric(name: str, column: Column, codes: Numbers) -> Members:
@@ -168,7 +169,7 @@ def _exact_sum(column: Column, codes: Numbers) -> float:
     digits = (abs(fractions) * _EXACT_IN_A_DOUBLE).astype(np.int64)
     lowest_bit = np.ldexp((digits & -digits) / _EXACT_IN_A_DOUBLE, exponents).min(initial=inf)
     if (abs(values) * counts).sum() >= lowest_bit * _EXACT_IN_A_DOUBLE / 2 or abs(values).max() >= _EXACT_IN_A_DOUBLE:
-        raise Unsure
+        raise Refusal(Obstacle.UNCERTAIN)
     return float((values * counts).sum())
 
 
@@ -190,7 +191,7 @@ def _key(column: Column, value: str | int | float) -> Members:
 
 def _date(milliseconds: int) -> str:
     if milliseconds not in FOUR_DIGIT_YEARS:
-        raise Unsure
+        raise Refusal(Obstacle.UNCERTAIN)
     return (_EPOCH + timedelta(milliseconds=milliseconds)).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 

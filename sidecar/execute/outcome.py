@@ -7,10 +7,6 @@ from numpy.typing import NDArray
 from sidecar.index.postings.lists import Docs
 
 
-class TooMuchWork(Exception):
-    pass
-
-
 class Outcome(Struct, frozen=True, gc=False):
     docs: Docs
     """The best, as far as the lists show."""

@@ -1,9 +1,10 @@
 """From a ranking of documents to the engine's language: a page of hits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from sidecar.execute.outcome import Collected
 from sidecar.index.directory import Directory
+from sidecar.index.layout import Layout
 from sidecar.index.postings.lists import Docs, TermList
 from sidecar.query.parts import UNTRACKED, Parts
 from sidecar.query.plans import Leaf
@@ -26,7 +27,7 @@ def page_of(found: Collected, start: int, directory: Directory, index: str, part
     shards = len(directory.shards)
     opening = _OPENING % (phases, shards, shards, _total(found.total, parts), found.max_score or b"null")
     closing = b']},"aggregations":%s}' % found.facets if found.facets else b"]}}"
-    return Ranking(opening, hits, closing, has_unique_numbers=directory.is_complete)
+    return Ranking(opening, hits, closing, has_unique_numbers=directory.is_complete, is_proved=found.is_proved)
 
 
 def count_of(found: Collected, shards: int) -> Ranking:
@@ -35,17 +36,22 @@ def count_of(found: Collected, shards: int) -> Ranking:
 
 
 def note_terms(
-    hits: Sequence[Hit], docs: Docs, leaves: Sequence[Leaf], lists: Sequence[TermList], schema: Schema
+    hits: Sequence[Hit],
+    docs: Docs,
+    layout: Layout,
+    leaves: Sequence[Leaf],
+    held: Mapping[Leaf, TermList],
+    schema: Schema,
 ) -> None:
     """Tells each hit which of the query's terms its text contains, where the lists show that.
 
     The highlighter analyses the text anew, and so may find terms that were never indexed: after a change of the mapping
     or the analysis, or in a field that is masked, and so has no postings for this caller.
     """
-    terms = [(leaf.term, each) for leaf, each in zip(leaves, lists, strict=True) if leaf.term]
+    terms, listed = [(leaf.term, held[leaf]) for leaf in leaves if leaf.term], layout.slots.of(docs)
     searched, indexed = {field for (field, _), _ in terms}, {field for (field, _), each in terms if each.total}
     shows_absence = schema.is_as_created and searched == indexed and all(each.floor is None for _, each in terms)
-    found = [(term, each.contains(docs).tolist()) for term, each in terms]
+    found = [(term, each.contains(listed).tolist()) for term, each in terms]
     for place, hit in enumerate(hits):
         contained = [term for term, is_in in found if is_in[place]]
         if shows_absence or len(contained) == len(found):

@@ -10,7 +10,8 @@ from sidecar.index.columns.column import FOUR_DIGIT_YEARS, Column
 from sidecar.index.layout import Layout, Positions
 from sidecar.index.postings.lists import Scores
 from sidecar.query.facets import SCORE, SortKey
-from sidecar.query.java import Unsure, java_double
+from sidecar.query.java import java_double
+from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.strict_json import Json, encode
 
 Ranks = NDArray[np.int64]
@@ -41,31 +42,31 @@ class Sorter:
     def order(
         self, positions: Positions, scores: Scores | None, depth: int, *, has_stable_ties: bool
     ) -> NDArray[np.intp]:
-        """The places of the first `depth`. Raises `Unsure` if the engine may break a tie among them otherwise."""
+        """The places of the first `depth`. Raises `Refusal` if the engine may break a tie among them otherwise."""
         ranks = [self._ranks(key, positions) if key.field != SCORE else _falling(scores) for key in self._keys]
         order = np.lexsort([self._layout.docs_at(positions).astype(np.int64), *reversed(ranks)])
         ties_with_next = np.logical_and.reduce([np.diff(each[order]) == 0 for each in ranks])
         if not has_stable_ties and ties_with_next[depth - 1 : depth].any():
-            raise Unsure
+            raise Refusal(Obstacle.UNCERTAIN)
         if self._leading and self._layout.shards > 1:
             # The engine first orders the shards by their least or greatest value, deleted documents and all.
             ends = np.flatnonzero(~ties_with_next[depth - 1 :])
             end = depth - 1 + ends[0] if len(ends) else len(order)
             if (ties_with_next & (np.diff(self._layout.shards_at(positions[order])) != 0))[:end].any():
-                raise Unsure
+                raise Refusal(Obstacle.UNCERTAIN)
         return order[:depth]
 
     def written(self, positions: Positions, scores: Sequence[bytes]) -> list[bytes]:
-        """Each hit's `sort` member. Raises `Unsure`."""
+        """Each hit's `sort` member. Raises `Refusal`."""
         by_key = [list(map(Raw, scores)) if key.field == SCORE else self._values(key, positions) for key in self._keys]
         return [b',"sort":' + encode(values) for values in zip(*by_key, strict=True)]
 
     def check_usual_dates(self, key: SortKey, matches: Positions) -> None:
-        """Raises `Unsure` unless each has a date that any format can print."""
+        """Raises `Refusal` unless each has a date that any format can print."""
         codes, dates = self._codes(key, matches), self._columns[key.field].distinct
         for code in (codes.min(), codes.max()) if len(codes) else ():
             if code < 0 or dates.item(code) not in FOUR_DIGIT_YEARS:
-                raise Unsure
+                raise Refusal(Obstacle.UNCERTAIN)
 
     def _codes(self, key: SortKey, positions: Positions) -> NDArray[np.int64]:
         """-1 where the value is missing."""
@@ -86,7 +87,7 @@ class Sorter:
         if column.type == "keyword":
             return values
         if None in values or not _EXTREMES.isdisjoint(values):  # Versions differ in what they show for a missing one.
-            raise Unsure
+            raise Refusal(Obstacle.UNCERTAIN)
         if column.type == "float":
             return list(map(_java_float, values))
         return [java_double(value) if isinstance(value, float) else value for value in values]
@@ -99,5 +100,5 @@ def _falling(scores: Scores | None) -> Ranks:
 
 def _java_float(value: float | None) -> Raw:
     if value and not 1e-3 <= abs(value) < 1e7:
-        raise Unsure
+        raise Refusal(Obstacle.UNCERTAIN)
     return java_double(str(np.float32(value or 0)))

@@ -12,7 +12,7 @@ _SAMPLE = 200
 
 
 def are_ruled_out(plan: Plan, held: Mapping[Leaf, TermList], layout: Layout) -> bool:
-    """Raises `Unsure`."""
+    """Raises `Refusal`."""
     suspects = suspects_in(plan, lambda leaf: _is_on_every_shard(held[plan.leaves[leaf]], layout))
     return all(suspect.term in held and _is_ruled_out(suspect, plan, held, layout) for suspect in suspects)
 

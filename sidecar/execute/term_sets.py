@@ -1,11 +1,12 @@
 """Frequent sets of terms as lists of their own, and a plan's cover by them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from cachetools import LRUCache
 from msgspec.structs import replace
 
 from sidecar.execute.cover import greedy_cover
+from sidecar.index.following.slots import NO_SLOTS
 from sidecar.index.list_store import ListStore
 from sidecar.index.postings.lists import TermList, sum_of
 from sidecar.index.snapshots import Snapshot, StoredList
@@ -21,7 +22,7 @@ _FREQUENT = 3
 _MAX_MEMBERS = 1000
 # Building a longer one would hold the event loop.
 _MAX_POSTINGS = 15_000
-# It saves the sidecar a little time, and the engine none while its terms are held. So it is the first to go.
+# It saves nothing while its terms are held, so it is the first to go.
 _SECONDS_SAVED = 1e-5
 _COUNT_BYTES = 400
 
@@ -41,11 +42,13 @@ class TermSets:
         rest = [leaf for leaf in plan.leaves if not any(leaf.clause in clauses for clauses in held)]
         return replace(plan, root=plain_sum(len(held) + len(rest)), leaves=(*map(_leaf_for, held), *rest))
 
-    def is_due(self, plan: Plan) -> bool:
+    def note(self, snapshot: Snapshot, plan: Plan, held: Mapping[Leaf, TermList]) -> None:
+        """Of a search that has had all its lists."""
         self._searches += 1
-        return self._searches % _SAMPLED == 0 and _can_be_covered(plan)
+        if self._searches % _SAMPLED == 0 and snapshot.slots is NO_SLOTS and _can_be_covered(plan):
+            self._count(snapshot, plan.leaves, [held[leaf] for leaf in plan.leaves])
 
-    def count(self, snapshot: Snapshot, leaves: Sequence[Leaf], lists: Sequence[TermList]) -> None:
+    def _count(self, snapshot: Snapshot, leaves: Sequence[Leaf], lists: Sequence[TermList]) -> None:
         """Counts the runs of neighbouring terms in a plain sum, and builds one that has become frequent."""
         for size in range(min(_LARGEST, len(leaves)), 1, -1):
             for start in range(len(leaves) - size + 1):

@@ -30,6 +30,7 @@ _MAX_AGE = {True: 300.0, False: 86400.0}
 _REFRESH_SLACK = 1.0
 # How long a node may take to apply a cluster state, unless it is seen to take longer.
 _USUAL_LAG = 1.0
+_MOST_COMPOSABLE_SEARCHES = 30
 
 
 class Rules:
@@ -109,6 +110,9 @@ class Watch:
         self._fingerprint = b""
         self._dates: frozenset[str] = frozenset()
         self._meaning_moved_at = self._settings_moved_at = -inf
+
+    def note_composable_search(self) -> None:
+        self.composable_searches = min(self.composable_searches + 1, _MOST_COMPOSABLE_SEARCHES)
 
     def configure(self, settings: Settings) -> None:
         self._settings, self.state, self.resolved = settings, None, None

@@ -15,7 +15,6 @@ from sidecar.cluster.engine import Engine
 from sidecar.index import added_scores, list_requests
 from sidecar.index.directory import BYTES_A_DOCUMENT, Directory, Unfetchable
 from sidecar.index.document_order import list_documents
-from sidecar.index.following.clauses import can_be_followed
 from sidecar.index.list_requests import (
     EVERY_DOCUMENT,
     FRAME_BYTES,
@@ -33,6 +32,7 @@ from sidecar.index.postings.lists import EMPTY, Docs, TermList, compact, term_li
 from sidecar.index.shard_reader import Feature, ShardReader
 from sidecar.index.shared.lists import SharedLists
 from sidecar.index.snapshots import Snapshot, StoredList
+from sidecar.query.clause_reader import survives_writes
 from sidecar.query.plans import Leaf
 from sidecar.telemetry.metrics import Metrics
 
@@ -308,7 +308,7 @@ class ListFetcher:
 
 def _expands(leaf: Leaf) -> bool:
     """Whether it is a fuzzy word, a prefix or another clause that is scored by many terms of the index."""
-    return leaf.scored and leaf.term is None and not can_be_followed(leaf)
+    return leaf.scored and leaf.term is None and not survives_writes(leaf)
 
 
 def _among(snapshot: Snapshot, docs: Docs) -> object:

@@ -12,7 +12,6 @@ from sidecar.eviction import Store, Traits, make_store
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.index.columns.column import Column
-from sidecar.index.directory import Directory
 from sidecar.index.following.demand import Demand, start_seconds
 from sidecar.index.following.followed_lists import FollowedList, FollowedLists
 from sidecar.index.following.slots import NO_SLOTS
@@ -150,7 +149,7 @@ class ListStore:
             self.end(new)
 
     def end(self, snapshot: Snapshot, *, with_followed: bool = True) -> None:
-        """Its lists stay until their room is needed. A search that is using its directory keeps that."""
+        """Its lists stay until their room is needed."""
         if self.snapshots.get(snapshot.key_in_store) is snapshot:
             del self.snapshots[snapshot.key_in_store]
         if with_followed and not snapshot.is_dead:
@@ -160,7 +159,7 @@ class ListStore:
                 snapshot.payoff.write_off()
         self._retire(snapshot)
         if not snapshot.is_busy:
-            snapshot.directory, snapshot.slots = Directory(snapshot.schema.shards), NO_SLOTS
+            snapshot.give_up_documents()
 
     async def keep_sweeping(self) -> None:
         """Closes each point in time that is outdated or idle, and at the end all."""

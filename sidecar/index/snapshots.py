@@ -63,6 +63,7 @@ class Snapshot:
         self.writes, self.state = token.writes, self.watch.state
         self.segments: list[Segments] | None = None
         self.slots = NO_SLOTS
+        self._layout: Layout | None = None
         self.fields: dict[str, Sequence[FieldStatistics]] = {}
         self.scorings: dict[str, FieldScoring] = {}
         self.reserved = 0
@@ -97,7 +98,15 @@ class Snapshot:
     @property
     def layout(self) -> Layout:
         """For the lists that it has now. A directory that is not complete grows with each."""
-        return Layout(self.directory, self.slots)
+        if self._layout is not None and self._layout.directory is self.directory and self._layout.slots is self.slots:
+            return self._layout
+        layout = Layout(self.directory, self.slots)
+        self._layout = layout if self.directory.is_complete else None
+        return layout
+
+    def give_up_documents(self) -> None:
+        """Once it is dead. A search that is using its layout keeps that."""
+        self.directory, self.slots, self._layout = Directory(self.schema.shards), NO_SLOTS, None
 
     def is_quick_to_fetch(self, leaf: Leaf) -> bool:
         """As far as is known."""

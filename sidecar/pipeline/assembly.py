@@ -1,48 +1,68 @@
 """Can we help? A search is two questions: which hits (RANK), and what to show of them (SHOW)."""
 
-from msgspec.structs import replace
+from contextlib import suppress
+from dataclasses import dataclass
 
 from sidecar.cluster.engine import NoRoom, Oversized
 from sidecar.controls.attempts import Attempt
-from sidecar.execute.hits.views import View
+from sidecar.execute.hits.viewing import BoundView
+from sidecar.execute.lacks import Lack, MissingHits
+from sidecar.execute.prepared import PreparedSearch
 from sidecar.freshness.lookups import Lookup
 from sidecar.index.documents.document_loader import DocumentLoader
-from sidecar.index.snapshots import Snapshot
+from sidecar.pipeline.leases import Leases
 from sidecar.pipeline.rank.composer import Composer
-from sidecar.pipeline.rank.obstacles import obstacle_of
+from sidecar.pipeline.rank.obstacles import refusal_of
+from sidecar.pipeline.rank.supplier import Supplier
 from sidecar.pipeline.show.hit_renderer import HitRenderer
-from sidecar.query.cache_status import COMPOSED, PARTIAL_STALE, PARTLY_COMPOSED, STALE_HIT, Found
-from sidecar.query.messages import approximate
+from sidecar.query.cache_status import PARTIAL_STALE, PARTLY_COMPOSED, STALE_HIT, Found
 from sidecar.query.parts import MAX_HITS
+from sidecar.query.refusal import Obstacle, Refusal
 
 
+@dataclass
 class Assembler:
-    def __init__(self, composer: Composer, renderer: HitRenderer, loader: DocumentLoader) -> None:
-        self._composer, self._renderer, self._loader = composer, renderer, loader
+    composer: Composer
+    supplier: Supplier
+    renderer: HitRenderer
+    loader: DocumentLoader
+    leases: Leases
 
     def may_help(self, lookup: Lookup) -> bool:
         """The template says so at once. Any search may be dear to show again after a write."""
         parts = lookup.search.template.parts
-        if parts is None or not parts.obstacle:
+        if parts is None or parts.refusal is None:
             return parts is not None
         return _may_rewrite(lookup) and (parts.highlight is not None or lookup.outdated_bytes > 0)
 
-    def obstacle(self, lookup: Lookup, attempt: Attempt | None) -> str:
-        """What keeps its template from being composed. Empty if nothing does."""
+    def refusal(self, lookup: Lookup, attempt: Attempt | None) -> Refusal | None:
+        """What keeps its template from being composed."""
         if attempt is not None:
-            return obstacle_of(attempt)
+            return refusal_of(attempt)
+        if refusal := lookup.search.template.refusal:
+            return refusal
+        if lookup.reads_clock:
+            return Refusal(Obstacle.CLOCK)
         of_index = lookup.token.resolution.obstacle if lookup.token else ""
-        return lookup.search.template.obstacle or "it reads the clock" * lookup.reads_clock or of_index
+        return Refusal(Obstacle.ENGINE, of_index) if of_index else None
 
-    async def answer(self, attempt: Attempt) -> Found | None:
-        """None if the search must go to the engine. It names the technique that is to be charged for the attempt."""
-        found, view, composition = None, None, attempt.baseline.composition
+    async def answer(
+        self, attempt: Attempt, prepared: PreparedSearch | None = None, lack: Lack | Refusal | None = None
+    ) -> Found | None:
+        """None if the search must go to the engine. It names the technique that is to be charged for the attempt.
+
+        With `prepared`, that has been called already, and has raised `lack`.
+        """
+        found, view, composition = None, prepared.view if prepared else None, attempt.baseline.composition
         try:
-            with attempt.baseline.snippets:
-                view = self._renderer.view_for(attempt) if attempt.may_use_stores else None
-            with composition:
-                if attempt.may_use_stores and (snapshot := self._composer.snapshot_for(attempt)):
-                    found = await self._by_composition(attempt, snapshot, view)
+            if prepared is None and attempt.may_use_stores:
+                with attempt.baseline.snippets:
+                    view = self.renderer.view_for(attempt)
+                with composition:
+                    prepared = await self._prepare(attempt, view)
+            if prepared is not None and not isinstance(lack, Refusal):
+                with composition, suppress(Refusal):
+                    found = await self._by_composition(attempt, prepared, lack)
             if found or attempt.requests:
                 attempt.payoff = composition
             if found is None and attempt.may_ask and _may_rewrite(attempt.lookup):
@@ -57,46 +77,58 @@ class Assembler:
             attempt.given_up_after = attempt.cost
         return found
 
-    async def _by_composition(self, attempt: Attempt, snapshot: Snapshot, view: View | None) -> Found | None:
-        load = self._loader.load_for(attempt, whole=view is not None) if attempt.window.size else None
+    async def _prepare(self, attempt: Attempt, view: BoundView | None) -> PreparedSearch | None:
+        """Each search counts towards what it would need, and starts whatever is due."""
+        if (snapshot := self.composer.snapshot_for(attempt)) is None:
+            return None
+        load = self.loader.load_for(attempt, whole=view is not None) if attempt.window.size else None
         if load is not None and load.documents is None:
-            self._loader.note_missed(attempt, load, attempt.baseline.cost.engine)
-        self._composer.note_demand(attempt, snapshot)
+            self.loader.note_missed(attempt, load, attempt.baseline.cost.engine)
+        self.composer.note_demand(attempt, snapshot)
         if not (snapshot.is_ready or snapshot.is_followable):
             # A ranking saves little while its documents must be fetched, so it waits for those that come soon.
-            are_coming = self._loader.is_coming_soon(load) if load else self._renderer.is_view_coming(attempt)
+            are_coming = self.loader.is_coming_soon(load) if load else self.renderer.is_view_coming(attempt)
             if not are_coming:
-                self._composer.start_if_due(snapshot, attempt.lookup)
+                self.composer.start_if_due(snapshot, attempt.lookup)
             return None
-        composed = await self._composer.compose(attempt, snapshot)
-        found = await self._renderer.render(attempt, composed.ranking, load, view) if composed else None
-        if composed is None or found is None:
+        if (searcher := await self.composer.searcher_for(attempt, snapshot, load)) is None:
             return None
-        if composed.is_approximate:
-            found.reply = replace(found.reply, headers=found.reply.headers + approximate("composition"))
-        if composed.is_stale:
+        if load is not None:
+            load.served_seconds += attempt.baseline.cost.engine
+        self.leases.grant(attempt, prepared := self.composer.prepare(attempt, searcher, view))
+        return prepared
+
+    async def _by_composition(self, attempt: Attempt, prepared: PreparedSearch, lack: Lack | None) -> Found | None:
+        try:
+            found = await self.supplier.answer(attempt, prepared, lack)
+            self.renderer.count_local(found, prepared.parts)
+        except MissingHits as missing:
+            ranking = missing.ranking
+            if (
+                shown := await self.renderer.render(attempt, ranking, prepared.searcher.documents, prepared.view)
+            ) is None:
+                return None
+            found = prepared.labelled(shown, ranking)
+        if prepared.searcher.is_stale:
             found.served, found.complete = PARTIAL_STALE if attempt.requests else STALE_HIT, False
-        else:
-            found.served = PARTLY_COMPOSED if attempt.requests else COMPOSED
-        found.is_cheap_to_repeat &= composed.is_from_whole_lists
-        found.oldest, found.ranked_at = min(found.oldest, composed.proved_at), composed.snapshot.began_at
-        found.copies = snapshot.address if snapshot.nodes else None
+        elif attempt.requests:
+            found.served = PARTLY_COMPOSED
         return found
 
-    async def _ranked_by_the_engine(self, attempt: Attempt, view: View | None) -> Found | None:
+    async def _ranked_by_the_engine(self, attempt: Attempt, view: BoundView | None) -> Found | None:
         with (snippets := attempt.baseline.snippets):
             if view is not None and attempt.parts.highlight is not None:
-                if not snippets.is_open or (terms := await self._renderer.terms_to_highlight(attempt, view)) is None:
+                if not snippets.is_open or (terms := await self.renderer.terms_to_highlight(attempt, view)) is None:
                     return None
                 attempt.payoff = attempt.payoff or snippets
-                return await self._renderer.with_own_highlights(attempt, view, terms)
+                return await self.renderer.with_own_highlights(attempt, view, terms)
             if attempt.requests:
                 return None
-            if attempt.may_use_stores and self._renderer.is_likely_stored(attempt):
+            if attempt.may_use_stores and self.renderer.is_likely_stored(attempt):
                 attempt.payoff = snippets
-                return await self._renderer.from_ranking_alone(attempt)
-            if self._renderer.is_worth_keeping(attempt):
-                return await self._renderer.ask_and_keep(attempt)
+                return await self.renderer.from_ranking_alone(attempt)
+            if self.renderer.is_worth_keeping(attempt):
+                return await self.renderer.ask_and_keep(attempt)
         return None
 
 

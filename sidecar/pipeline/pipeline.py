@@ -1,7 +1,9 @@
 """The path of a search, top to bottom. Any step may raise `Bypass`, and the request is then streamed through."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -11,25 +13,38 @@ from sidecar.controls.attempts import Attempt
 from sidecar.controls.controls import Controls
 from sidecar.controls.shadow import Shadow
 from sidecar.controls.verification import Verifier
+from sidecar.execute.lacks import Lack
 from sidecar.freshness.lookups import Lookup, Lookups
 from sidecar.pipeline.assembly import Assembler
 from sidecar.pipeline.batch import ItemRelay
+from sidecar.pipeline.leases import Lease, Leases
 from sidecar.pipeline.multi import MultiSearches
 from sidecar.prefetch.prefetcher import Prefetcher
 from sidecar.query.bypass import Bypass, Reason
-from sidecar.query.cache_status import COLLAPSED, PREFETCHED, Answer, Found
+from sidecar.query.cache_status import COLLAPSED, COMPOSED, PREFETCHED, Answer, Found
 from sidecar.query.callers import Caller
 from sidecar.query.messages import Request, replayable, warnings_in
 from sidecar.query.msearch import MultiSearch
 from sidecar.query.parse import Parser
+from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.routes import Route
-from sidecar.query.targets import Window
+from sidecar.query.targets import NO_HITS, Window
+from sidecar.query.templates import Search
 from sidecar.results.cache import ResultCache
 from sidecar.results.confirmed import SharedResults
 from sidecar.results.flights import Flights
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.template_tally import TemplateTally
 from sidecar.tier.serving import Tiers
+
+Later = Callable[[], Awaitable[Answer]]
+
+
+class _Begun(NamedTuple):
+    """A search whose prepared search has been called, and what that has raised."""
+
+    lease: Lease
+    lack: Lack | Refusal
 
 
 @dataclass
@@ -40,6 +55,7 @@ class Pipeline:
     flights: Flights
     sharing: list[SharedResults]
     tiers: Tiers | None
+    leases: Leases
     assembler: Assembler
     prefetcher: Prefetcher
     multi: MultiSearches
@@ -51,20 +67,49 @@ class Pipeline:
     tally: TemplateTally
     metrics: Metrics
 
-    async def answer(self, route: Route, request: Request, caller: Caller) -> Answer:
+    def answer(self, route: Route, request: Request, caller: Caller) -> Answer | Later:
+        """At once if that takes no waiting."""
         search = self.parser.parse(route, request, caller)
         if isinstance(search, MultiSearch):
             if self.shadow.is_on:
                 raise Bypass(Reason.SHADOW)
-            return await self.multi.answer(search, request, caller, self._serve)
-        asked = search, request, caller, search.template.endpoint
-        lookup = self.lookups.at_once(*asked) or await self.lookups.begin(*asked)
+            return partial(self.multi.answer, search, request, caller, self._serve_item)
+        if (lookup := self.lookups.at_once(search, request, caller, search.template.endpoint)) is None:
+            return partial(self._after_a_reading, search, request, caller)
         self.results.consult(lookup)
-        return await (self.shadow.answer(lookup) if self.shadow.is_on else self._serve(lookup, None))
+        return partial(self.shadow.answer, lookup) if self.shadow.is_on else self._serve(lookup, None)
 
-    async def _serve(self, lookup: Lookup, item: ItemRelay | None) -> Answer:
+    async def _after_a_reading(self, search: Search, request: Request, caller: Caller) -> Answer:
+        lookup = await self.lookups.begin(search, request, caller, search.template.endpoint)
+        self.results.consult(lookup)
+        return await (self.shadow.answer(lookup) if self.shadow.is_on else self._serve_item(lookup, None))
+
+    async def _serve_item(self, lookup: Lookup, item: ItemRelay | None) -> Answer:
         """An item of an `_msearch` reaches the engine through its relay."""
-        answer = self._hit(lookup, lookup.answer, item) if lookup.answer else await self._miss(lookup, item)
+        answer = self._serve(lookup, item)
+        return answer if isinstance(answer, Answer) else await answer()
+
+    def _serve(self, lookup: Lookup, item: ItemRelay | None) -> Answer | Later:
+        if lookup.answer is not None:
+            return self._counted(lookup, self._hit(lookup, lookup.answer, item))
+        if (lease := self.leases.current_for(lookup)) is None:
+            return partial(self._miss, lookup, item, None)
+        try:
+            return self._counted(lookup, self._composed(lookup, lease))
+        except (Lack, Refusal) as lack:
+            return partial(self._miss, lookup, item, _Begun(lease, lack.with_traceback(None)))
+        except Exception as error:
+            lease.baseline.composition.note_fault(error)
+            return partial(self._miss, lookup, item, _Begun(lease, Refusal(Obstacle.UNCERTAIN)))
+
+    def _composed(self, lookup: Lookup, lease: Lease) -> Answer:
+        search, prepared, began = lookup.search, lease.prepared, self.tally.clock()
+        found = prepared.answer(search.values, search.window or NO_HITS)
+        self.leases.note_answer(lease, found, self.tally.clock() - began)
+        self.assembler.renderer.count_local(found, prepared.parts)
+        return Answer(self.results.take_in(lookup, found), COMPOSED, (), "composition", found.direct_seconds)
+
+    def _counted(self, lookup: Lookup, answer: Answer) -> Answer:
         if self.tiers is not None and lookup.watch.rules.tier:
             self.tiers.note(lookup.search, lookup.watch)
         self.verifier.sample(lookup, answer)
@@ -80,29 +125,27 @@ class Pipeline:
             self._fetch_ahead(lookup, self.prefetcher.note_view(lookup))
         return answer
 
-    async def _miss(self, lookup: Lookup, item: ItemRelay | None) -> Answer:
-        depth = self.prefetcher.note_view(lookup)
-        window = self.prefetcher.window_for(lookup, depth)
+    async def _miss(self, lookup: Lookup, item: ItemRelay | None, begun: _Begun | None) -> Answer:
+        # Later pages of a prepared search are composed when they are asked for.
+        depth = None if begun else self.prefetcher.note_view(lookup)
+        window = lookup.search.window if depth is None else self.prefetcher.window_for(lookup, depth)
         if item is None:
             key = self.results.flight_key(lookup)
-            answer, joined = await self.flights.share(key, self._find_and_store, lookup, window, None)
+            answer, joined = await self.flights.share(key, self._find_and_store, lookup, window, None, begun)
         else:  # Its whole batch shares a flight.
-            answer, joined = await self._find_and_store(lookup, window, item), False
+            answer, joined = await self._find_and_store(lookup, window, item, begun), False
         if joined:
-            return Answer(
-                replace(answer.reply, headers=replayable(answer.reply.headers)),
-                COLLAPSED,
-                (),
-                "",
-                answer.direct_seconds,
-            )
-        if depth is not None and answer.reply.status == 200:
+            reply = replace(answer.reply, headers=replayable(answer.reply.headers))
+            answer = Answer(reply, COLLAPSED, direct_seconds=answer.direct_seconds)
+        elif depth is not None and answer.reply.status == 200:
             self._fetch_ahead(lookup, depth)
-        return answer
+        return self._counted(lookup, answer)
 
-    async def _find_and_store(self, lookup: Lookup, window: Window | None, item: ItemRelay | None) -> Answer:
-        find = partial(self._find_or_stand_in, lookup, window, item)
-        found = await self._shared(lookup)
+    async def _find_and_store(
+        self, lookup: Lookup, window: Window | None, item: ItemRelay | None, begun: _Begun | None = None
+    ) -> Answer:
+        find = partial(self._find_or_stand_in, lookup, window, item, begun)
+        found = await self._shared(lookup) if self.sharing else None
         if found is None and self.tiers is not None and lookup.watch.rules.tier and (item is None or item.may_ask):
             found = await self.tiers.around(find, lookup)
         found = found or await find()
@@ -121,28 +164,47 @@ class Pipeline:
                 return found
         return None
 
-    async def _find_or_stand_in(self, lookup: Lookup, window: Window | None, item: ItemRelay | None) -> Found:
+    async def _find_or_stand_in(
+        self, lookup: Lookup, window: Window | None, item: ItemRelay | None, begun: _Begun | None
+    ) -> Found:
         try:
-            found = await self._find(lookup, window, item)
+            found = await self._find(lookup, window, item, begun)
         except EngineUnavailable:
             if old := self.results.stand_in(lookup):
                 return old
             raise
         return (self.results.stand_in(lookup) if found.reply.status >= 429 else None) or found
 
-    async def _find(self, lookup: Lookup, window: Window | None, item: ItemRelay | None) -> Found:
+    async def _find(self, lookup: Lookup, window: Window | None, item: ItemRelay | None, begun: _Begun | None) -> Found:
+        if begun is not None:
+            prepared = begun.lease.prepared
+            leased = self.controls.attempt_under(begun.lease.baseline, lookup, prepared.parts, self.engine)
+            leased.may_ask = item is None or item.may_ask
+            return await self._settle(leased, await self.assembler.answer(leased, prepared, begun.lack), window, item)
         attempt = self.controls.attempt(lookup, window, self.engine) if self.assembler.may_help(lookup) else None
         if attempt is None:
             return await self._relay(lookup, window, item or self.engine, None)
         attempt.may_ask = item is None or (item.may_ask and attempt.may_use_stores)
-        is_overloaded = self.controls.is_overloaded(attempt)
-        is_control = not is_overloaded and self.controls.choose(attempt)
-        local = None if is_control or is_overloaded else await self.assembler.answer(attempt)
-        attempt.engine = item or self.engine
-        if is_control:
-            found = await self._relay(lookup, lookup.search.window, attempt, attempt)
-            self.controls.answer_too(lookup, found, self.assembler.answer)
-        elif local is None or (item is not None and local.reply.status != 200):
+        if self.controls.is_overloaded(attempt):
+            return await self._settle(attempt, None, window, item)
+        if self.controls.choose(attempt):
+            return await self._control(attempt, item)
+        return await self._settle(attempt, await self.assembler.answer(attempt), window, item)
+
+    async def _control(self, attempt: Attempt, item: ItemRelay | None) -> Found:
+        """The engine answers, and the local answer is made afterwards."""
+        lookup, attempt.engine = attempt.lookup, item or self.engine
+        found = await self._relay(lookup, lookup.search.window, attempt, attempt)
+        self.controls.answer_too(lookup, found, self.assembler.answer)
+        self.controls.record(attempt, found)
+        return found
+
+    async def _settle(
+        self, attempt: Attempt, local: Found | None, window: Window | None, item: ItemRelay | None
+    ) -> Found:
+        """The local answer, unless there is none or it is on probation."""
+        lookup, attempt.engine = attempt.lookup, item or self.engine
+        if local is None or (item is not None and local.reply.status != 200):
             found = await self._relay(lookup, window, attempt, attempt)
         elif self.controls.holds_back(attempt, local):
             found = await self._relay(lookup, lookup.search.window, attempt, attempt)
@@ -158,7 +220,9 @@ class Pipeline:
         waited = self.tally.clock() - began
         seconds = found.direct_seconds = engine_seconds(found.reply, waited)
         self.metrics.engine_search_seconds.labels().observe(waited, 1 + (attempt.stands_for if attempt else 0))
-        self.tally.row_of(lookup.search.template).note_engine(seconds, self.assembler.obstacle(lookup, attempt))
+        self.tally.row_of(lookup.search.template).note_engine(
+            seconds, str(self.assembler.refusal(lookup, attempt) or "")
+        )
         return found
 
     def _fetch_ahead(self, lookup: Lookup, depth: int | None) -> None:

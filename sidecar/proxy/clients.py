@@ -8,7 +8,7 @@ import logging
 import socket
 import struct
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, Protocol, cast
 
 from httptools import HttpParserError, HttpParserInvalidURLError, HttpParserUpgrade, HttpRequestParser
@@ -37,7 +37,7 @@ _BAD_REQUEST = (
 class Incoming:
     """A request whose body may still be arriving."""
 
-    __slots__ = ("chunks", "fields", "is_old", "is_whole", "keeps_alive", "may_go_on", "method", "raw", "url")
+    __slots__ = ("chunks", "fields", "is_old", "is_whole", "keeps_alive", "may_go_on", "method", "raw", "rest", "url")
 
     def __init__(self) -> None:
         self.method = self.url = self.raw = b""
@@ -46,6 +46,8 @@ class Incoming:
         self.chunks: list[bytes] = []
         self.is_whole = self.keeps_alive = self.is_old = self.may_go_on = False
         """`is_old` is for HTTP/1.0, and `may_go_on` for a client that has been sent 100 Continue."""
+        self.rest: Callable[[Incoming], Awaitable[None]] | None = None
+        """What is left to do, if the handler has begun it."""
 
 
 class _Repeats(Protocol):
@@ -58,6 +60,9 @@ class Handler(Protocol):
 
     @property
     def repeats(self) -> _Repeats: ...
+
+    def take(self, client: "ClientConnection", raw: bytes) -> bool:
+        """Whether it knows these bytes for one whole request. It has then answered that, or handed it back."""
 
     async def handle(self, client: "ClientConnection", request: Incoming) -> None: ...
 
@@ -136,10 +141,16 @@ class ClientConnection(asyncio.Protocol):
                     await self.drain()
         self.write(b"".join(unsent))
 
-    def answer_held(self, *pieces: bytes) -> None:
+    def answer_unparsed(self, response: bytes) -> None:
         self.held = b""
-        self.write(*pieces)
+        if not self._transport.is_closing():
+            self._transport.write(response)
         self._timeout.start(self._handler.limits.idle_connection)
+
+    def go_on_with(self, request: Incoming) -> None:
+        """For one that has been taken unparsed, and needs the connection's task after all."""
+        self._requests.append(request)
+        self._wake()
 
     def parse_held(self, more: bytes = b"") -> None:
         data, self.held, was_idle = self.held + more, b"", self._is_idle()
@@ -186,7 +197,7 @@ class ClientConnection(asyncio.Protocol):
                     self.write(_BAD_REQUEST % (len(self._refusal), self._refusal.encode()))
                     break
                 request, self.is_busy = self._requests.popleft(), True
-                await self._handler.handle(self, request)
+                await (request.rest(request) if request.rest else self._handler.handle(self, request))
                 self.is_busy = False
                 if not request.is_whole:
                     await self._discard(request)
@@ -269,9 +280,11 @@ class ClientConnection(asyncio.Protocol):
             self.drop()
 
     def data_received(self, data: bytes) -> None:
-        if not self.held and self._is_idle() and self._handler.repeats.take(self, data):
+        if self.held or not self._is_idle():
+            self.parse_held(data)
+        elif self._handler.repeats.take(self, data):
             self.held = data
-        else:
+        elif not self._handler.take(self, data):
             self.parse_held(data)
 
     def connection_lost(self, error: Exception | None) -> None:

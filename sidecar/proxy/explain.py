@@ -66,7 +66,8 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
         return Explanation(FROM_THE_TIER.header, [*why, "The tier covers it, and would give an approximate answer."])
     attempt = wiring.controls.attempt(lookup, search.window, wiring.engine)
     if attempt is None or not wiring.assembler.may_help(lookup):
-        why += [f"Composition does not take it: {each}."] if (each := wiring.assembler.obstacle(lookup, None)) else []
+        if refusal := wiring.assembler.refusal(lookup, None):
+            why += f"Composition does not take it: {refusal}.", refusal.obstacle.remedy
         return Explanation(lookup.forwarded.header, [*why, "It would go to the engine as it is."])
     if attempt.baseline.has_failed:
         failed = "A local answer of this template has differed from the engine's. The log says where."
@@ -75,13 +76,14 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
         unproven = "The engine must first answer a search of this template for this identity."
         return Explanation(lookup.forwarded.header, [*why, unproven])
     is_composed, about_lists = wiring.composer.explain(attempt)
-    is_highlighted_here, why = False, [*why, about_lists, *wiring.composer.explain_following(attempt)]
+    is_highlighted_here, why = False, [*why, *about_lists]
     if attempt.parts.highlight is not None:
         is_highlighted_here, about_highlights = wiring.renderer.explain(attempt)
-        why.append(about_highlights)
+        why += about_highlights
     technique = "composition" if is_composed else "snippets"
     is_viewed = wiring.renderer.view_for(attempt) is not None
-    if (is_composed or is_highlighted_here) and wiring.controls.is_on_probation(attempt, technique, is_viewed):
+    is_admitted = wiring.controls.probation(attempt, technique, is_viewed).admits(search)
+    if (is_composed or is_highlighted_here) and not is_admitted:
         on_probation = "The template is on probation: the engine answers, and the local answer is compared."
         return Explanation(lookup.forwarded.header, [*why, on_probation])
     if is_composed:

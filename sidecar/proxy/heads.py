@@ -18,6 +18,7 @@ from sidecar.query.callers import Caller, Callers
 from sidecar.query.messages import Headers
 from sidecar.query.routes import CACHE_CLEAR, Route, route_of
 
+BLANK_LINE = b"\r\n\r\n"
 _MEMORY = 4 << 20
 # What Python spends on a head, and on each of its headers, beside their text.
 _HEAD_OVERHEAD = 1000
@@ -58,7 +59,12 @@ class Heads:
         sections = [settings.freshness, *(own.freshness for own in settings.indices.values())]
         self._caches_reloadable = any(freshness.reloads_via_sidecar for freshness in sections)
         self.tolerated, self._echoes_request_id = Tolerated(), False
+        self.clear()
+
+    def clear(self) -> None:
         self._known: dict[Hashable, Head] = {}
+        self.by_bytes: dict[bytes, tuple[Head, int]] = {}
+        """Each with the length of its body."""
         self._held = 0
 
     def of(self, client: ClientConnection, request: Incoming) -> Head:
@@ -70,17 +76,28 @@ class Heads:
                 self._remember(key, head)
         return head
 
+    def learn_bytes(self, raw: bytes, body: bytes, head: Head) -> None:
+        """Of a whole request with a plain head. The same bytes before a body of that length need no parser."""
+        start, blank_line, rest = raw.partition(BLANK_LINE)
+        if blank_line and rest == body and start not in self.by_bytes and not self._subject_header:
+            self._make_room(_HEAD_OVERHEAD + len(start), head)
+            self.by_bytes[start] = head, len(body)
+
     def note_answered(self, head: Head, reply_headers: Headers) -> None:
         """The engine has given 200 to a search with an odd head."""
         self.tolerated.add(head.oddities)
         if not self._echoes_request_id and _request_id_in(head.headers) & _request_id_in(reply_headers):
-            self._echoes_request_id, self._known, self._held = True, {}, 0
+            self._echoes_request_id = True
+            self.clear()
 
     def _remember(self, key: Hashable, head: Head) -> None:
-        if self._held > _MEMORY:
-            self._known, self._held = {}, 0
+        self._make_room(_HEAD_OVERHEAD, head)
         self._known[key] = head
-        self._held += _HEAD_OVERHEAD + 2 * len(head.url)
+
+    def _make_room(self, overhead: int, head: Head) -> None:
+        if self._held > _MEMORY:
+            self.clear()
+        self._held += overhead + 2 * len(head.url)
         self._held += sum(_FIELD_OVERHEAD + 2 * (len(name) + len(value)) for name, value in head.headers)
 
     def _read(self, request: Incoming, subject: str, address: str) -> Head:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, cast
 
 import msgspec
@@ -10,11 +11,11 @@ import msgspec
 from sidecar.cluster.engine import EngineUnavailable, OpenReply, Oversized
 from sidecar.config.settings import Settings
 from sidecar.pipeline.answer_memory import SMALL, AnswerMemory, Held
-from sidecar.pipeline.pipeline import Pipeline
+from sidecar.pipeline.pipeline import Later, Pipeline
 from sidecar.proxy import compression
 from sidecar.proxy.clients import ClientConnection, Incoming
 from sidecar.proxy.headers import answer_head, without
-from sidecar.proxy.heads import Head, Heads
+from sidecar.proxy.heads import BLANK_LINE, Head, Heads
 from sidecar.proxy.relay import Relay, end_of_head, send_on
 from sidecar.proxy.repeats import Repeats
 from sidecar.query.bypass import Bypass, Reason
@@ -39,6 +40,10 @@ class _Streamed(NamedTuple):
     reason: Reason
     reply: OpenReply | None = None
     """If the engine has begun to answer."""
+
+
+_Outcome = Answer | _Streamed | Later
+_UNKNOWN = None, 0
 
 
 class Listener:
@@ -68,6 +73,25 @@ class Listener:
         # The query log wants every search, and a client's certificate is no part of its request's bytes.
         self._may_repeat = self._query_log is None and not settings.tls.client_ca_file
         self.repeats.clear()
+
+    def take(self, client: ClientConnection, raw: bytes) -> bool:
+        """A search with a head that has come before needs no parser, and no task unless it must wait."""
+        start, blank_line, body = raw.partition(BLANK_LINE)
+        head, length = self.heads.by_bytes.get(start, _UNKNOWN)
+        if head is None or not blank_line or len(body) != length or (head.peer and head.peer != client.address):
+            return False
+        search, outcome, began = self._begin(client, head, body)
+        if isinstance(outcome, Answer) and len(outcome.reply.body) <= SMALL:
+            client.answer_unparsed(answer_head(outcome.reply, outcome.served) + outcome.reply.body)
+            self._record(head, search, outcome.served, outcome, began)
+            if outcome.served is HIT and self._may_repeat:
+                self.repeats.learn(raw, head, search)
+            return True
+        request = Incoming()
+        request.method, request.raw, request.is_whole, request.keeps_alive = head.method.encode(), raw, True, True
+        request.rest = partial(self._finish, client, head, search, outcome, began)
+        client.go_on_with(request)
+        return True
 
     async def handle(self, client: ClientConnection, request: Incoming) -> None:
         head = self.heads.of(client, request)
@@ -107,6 +131,7 @@ class Listener:
     async def drain(self, seconds: float) -> None:
         """Wait for the requests in flight, and close all connections."""
         self.draining = True
+        self.heads.clear()
         self.repeats.clear()
         await self._wait_while(lambda: any(client.is_busy for client in self.clients), seconds)
         for client in list(self.clients):
@@ -121,15 +146,40 @@ class Listener:
             await asyncio.sleep(_LOOK_EVERY)
 
     async def _search(self, client: ClientConnection, request: Incoming, head: Head) -> None:
-        began, served, answer = self._clock(), MISS, None
-        queued, self._busy_at = client.silent_seconds if began - self._busy_at < _BACK_TO_BACK_SECONDS else 0.0, began
         body = await client.read(request)
         if not request.is_whole:
             body = await self._read_on(client, request, body)
+        if _is_plain(request, head) and not (head.oddities or self.draining):
+            self.heads.learn_bytes(request.raw, body, head)
+        await self._finish(client, head, *self._begin(client, head, body), request)
+
+    def _begin(self, client: ClientConnection, head: Head, body: bytes) -> tuple[Request, _Outcome, float]:
+        """All of a search that takes no waiting. Also gives when it began."""
+        began = self._clock()
+        queued, self._busy_at = client.silent_seconds if began - self._busy_at < _BACK_TO_BACK_SECONDS else 0.0, began
         search = Request(head.method, head.url, head.search_headers, body, head.user, queued)
+        if reason := head.route.bypass or head.caller.bypass:
+            return search, _Streamed(reason), began
+        if len(body) > self.limits.parsed_body:
+            return search, _Streamed(Reason.TOO_LARGE), began
+        try:
+            return search, self._pipeline.answer(head.route, search, head.caller), began
+        except Exception as error:
+            return search, self._streamed_after(error), began
+
+    async def _finish(
+        self, client: ClientConnection, head: Head, search: Request, outcome: _Outcome, began: float, request: Incoming
+    ) -> None:
+        served, answer = MISS, None
         self._searching += 1
         try:
-            outcome = await self._answer(head, search)
+            if not isinstance(outcome, Answer | _Streamed):
+                try:
+                    outcome = await outcome()
+                except EngineUnavailable:
+                    raise
+                except Exception as error:
+                    outcome = self._streamed_after(error)
             if isinstance(outcome, Answer):
                 served, answer = outcome.served, outcome
                 if await self._send(client, request, head, answer):
@@ -138,14 +188,14 @@ class Listener:
                     return None
                 outcome, answer = _Streamed(Reason.MEMORY), None
             served = bypassed(outcome.reason)
-            stream = outcome.reply or await self._relay.open(client, request, head, body)
+            stream = outcome.reply or await self._relay.open(client, request, head, search.body)
             headers = (*_for_this_client(head, stream.headers), ("Cache-Status", served.header))
             return await self._stream(client, request, stream, headers)
         except EngineUnavailable as error:
             return self._respond(client, request, self._error(error), served)
         finally:
-            self._searching, self._busy_at = self._searching - 1, self._clock()
-            self._record(head, search, served, answer, self._busy_at - began)
+            self._searching -= 1
+            self._record(head, search, served, answer, began)
 
     async def _read_on(self, client: ClientConnection, request: Incoming, start: bytes) -> bytes:
         """The whole body, or a start of it that is over the limit."""
@@ -154,24 +204,14 @@ class Listener:
             body += chunk
         return bytes(body)
 
-    async def _answer(self, head: Head, search: Request) -> Answer | _Streamed:
-        if reason := head.route.bypass or head.caller.bypass:
-            return _Streamed(reason)
-        if len(search.body) > self.limits.parsed_body:
-            return _Streamed(Reason.TOO_LARGE)
-        try:
-            return await self._pipeline.answer(head.route, search, head.caller)
-        except Bypass as bypass:
-            return _Streamed(bypass.reason)
-        except Oversized as oversized:
-            reason = Reason.MEMORY if oversized.is_for_lack_of_room else Reason.TOO_LARGE
-            return _Streamed(reason, oversized.claim())
-        except EngineUnavailable:
-            raise
-        except Exception:
-            log.exception("A fault in the result cache. The engine answers instead.")
-            self._metrics.faults.labels("results").inc()
-            return _Streamed(Reason.FAULT)
+    def _streamed_after(self, error: Exception) -> _Streamed:
+        if isinstance(error, Bypass):
+            return _Streamed(error.reason)
+        if isinstance(error, Oversized):
+            return _Streamed(Reason.MEMORY if error.is_for_lack_of_room else Reason.TOO_LARGE, error.claim())
+        log.error("A fault in the result cache. The engine answers instead.", exc_info=error)
+        self._metrics.faults.labels("results").inc()
+        return _Streamed(Reason.FAULT)
 
     def _respond(self, client: ClientConnection, request: Incoming, reply: Reply, served: Served | None) -> None:
         request.keeps_alive &= not self.draining
@@ -201,7 +241,9 @@ class Listener:
         request.keeps_alive &= not self.draining
         await send_on(client, request, reply, headers)
 
-    def _record(self, head: Head, search: Request, served: Served, answer: Answer | None, seconds: float) -> None:
+    def _record(self, head: Head, search: Request, served: Served, answer: Answer | None, began: float) -> None:
+        self._busy_at = self._clock()
+        seconds = self._busy_at - began
         self._metrics.count_search(served, answer.items if answer else (), seconds)
         if self._query_log and self._is_replayable(head, search, served):
             size, waited = answer.size if answer else None, None if served.outcome == "hit" else seconds

@@ -101,7 +101,7 @@ class Repeats:
             hits = [(client, reply) for client, reply in replies if reply is not None]
             self._metrics.count_search(HIT, (), self._clock() - began, len(hits))
             for client, reply in hits:
-                client.answer_held(answer_head(reply, HIT), reply.body)
+                client.answer_unparsed(answer_head(reply, HIT) + reply.body)
         finally:
             for client, raw in arrived:
                 if client.held is raw:

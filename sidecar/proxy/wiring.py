@@ -13,6 +13,7 @@ from sidecar.cluster.engine import Engine
 from sidecar.cluster.size_guard import SizeGuard
 from sidecar.cluster.views import Views
 from sidecar.cluster.word_terms import WordTerms
+from sidecar.compiler import Compiler
 from sidecar.config.settings import Composition, Settings
 from sidecar.controls.controls import Controls
 from sidecar.controls.payoff import Payoffs
@@ -20,7 +21,7 @@ from sidecar.controls.shadow import Shadow
 from sidecar.controls.verification import Verifier
 from sidecar.eviction import Store, make_store
 from sidecar.execute.hits import store as snippet_store
-from sidecar.execute.kernels.loading import Kernels
+from sidecar.execute.kernels import loading
 from sidecar.execute.term_sets import TermSets
 from sidecar.freshness.poller import Poller
 from sidecar.freshness.rights import RightsChecks
@@ -37,10 +38,11 @@ from sidecar.index.shared.lists import SharedLists
 from sidecar.index.shared.snapshots import SharedSnapshots
 from sidecar.pipeline.answer_memory import AnswerMemory
 from sidecar.pipeline.assembly import Assembler
+from sidecar.pipeline.leases import Leases
 from sidecar.pipeline.multi import MultiSearches
 from sidecar.pipeline.pipeline import Pipeline
 from sidecar.pipeline.rank.composer import Composer
-from sidecar.pipeline.rank.planner import Planner
+from sidecar.pipeline.rank.supplier import Supplier
 from sidecar.pipeline.rank.warming import Warmer, frequent_queries
 from sidecar.pipeline.show.hit_fetcher import HitFetcher
 from sidecar.pipeline.show.hit_renderer import HitRenderer
@@ -112,11 +114,12 @@ class Wiring:
         self._stopped = results.lookups.stopped
         self._wire_snippets(settings)
         self._wire_composition(settings, control)
-        self.assembler = assembler = Assembler(self.composer, self.renderer, self._loader)
         self._verifier = verifier = Verifier(
             settings, poller, background, self._guard, self._stopped, self._purge_index, metrics, random.random
         )
         self.controls = controls = Controls(payoffs, verifier, engine, background)
+        self._leases = Leases(controls, payoffs, store.workers if store else 1)
+        self.assembler = assembler = Assembler(self.composer, self._supplier, self.renderer, self._loader, self._leases)
         self.shadow = Shadow(results.take_in, controls, assembler.answer, verifier, engine, background, metrics)
         self._prefetcher = Prefetcher(
             settings.prefetch, lambda: results.store.currsize / (results.store.maxsize or 1), self._guard, payoffs
@@ -134,6 +137,7 @@ class Wiring:
             flights=flights,
             sharing=[each for each in (self._between_workers, self.sharing) if each],
             tiers=self.tiers,
+            leases=self._leases,
             assembler=assembler,
             prefetcher=self._prefetcher,
             multi=MultiSearches(results.lookups, results, flights, engine, memory),
@@ -159,12 +163,13 @@ class Wiring:
             self._report(name, own)
         metrics.store_bytes.labels("answers").set_function(lambda: memory.used)
         metrics.store_limit.labels("answers").set_function(lambda: memory.limit)
-        metrics.kernels_ready.set_function(lambda: self.kernels.are_ready)
+        metrics.kernels_ready.set_function(lambda: self.kernels.result is not None)
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
         self._settings = self._verifier.settings = settings
         self._stopped.clear()
+        self._leases.clear()
         self.shadow.is_on = settings.mode == "shadow"
         self.results.lookups.configure(settings)
         self.controls.configure(settings)
@@ -175,13 +180,13 @@ class Wiring:
         if self.tiers:
             self.tiers.keeper.settings = settings
         if settings.composition.enabled or any(own.composition.enabled for own in settings.indices.values()):
-            self.kernels.compiler.start()
+            self.kernels.start()
         if settings.composition.stake != Composition().stake:
             log.warning("`composition.stake` has no effect any more. Control searches decide whether lists pay.")
 
     @property
     def is_compiling(self) -> bool:
-        return self.kernels.compiler.is_running or self._viewer.compiler.is_running
+        return self.kernels.is_running or self._viewer.compiler.is_running
 
     def standing_work(self) -> list[Coroutine[Any, Any, None]]:
         optional = (self.tiers.keeper if self.tiers else None, self.sharing, self._between_workers)
@@ -201,6 +206,7 @@ class Wiring:
             self.sharing.announce(effect)
 
     def clear(self) -> None:
+        self._leases.clear()
         for snapshot in list(self._lists.snapshots.values()):
             self._lists.end(snapshot)
         for store in self._stores.values():
@@ -257,13 +263,13 @@ class Wiring:
         pieces = make_store(policy, snippets.memory - for_words, snippet_store.size_of)
         self._hits = HitStores(pieces, self._loose, self._words, snippets.sentences)
         self._loader = DocumentLoader(pieces, self._store, self.background, self._guard, self._payoffs)
-        self._planner, self._viewer = Planner(self._words), Viewer(self._words, self.background)
+        self._viewer = Viewer(self._words, self.background)
         fetcher = HitFetcher(self._guard, self._poller)
-        self.renderer = HitRenderer(self._hits, self._loader, fetcher, self._viewer, self._planner, self._metrics)
+        self.renderer = HitRenderer(self._hits, self._loader, fetcher, self._viewer, self._metrics)
 
     def _wire_composition(self, settings: Settings, control: Control) -> None:
         composition, background, clock = settings.composition, self.background, self._clock
-        for_sets, self.kernels = int(composition.memory * _TERM_SETS_SHARE), Kernels()
+        for_sets, self.kernels = int(composition.memory * _TERM_SETS_SHARE), Compiler("ranking", loading.load)
         reader = ShardReader(self.engine, self._guard, control, self._poller, clock)
         marks = self._store.uses.marks if self._store else None
         self._lists = lists = ListStore(settings.results.policy, composition.memory - for_sets, marks, reader, clock)
@@ -278,22 +284,20 @@ class Wiring:
             warmer = Warmer(queries, composition.warm_strategy, lists, shared, fetcher, self._words, background)
         scheduler = Scheduler(lists, shared, snapshots, fetcher, reader, background, clock)
         self._proofs = proofs = Proofs(lists, shared, snapshots, fetcher, reader, background, clock)
-        follower = Follower(
-            lists, snapshots, fetcher, reader, scheduler, proofs, self.kernels, background, self._metrics, clock
-        )
+        follower = Follower(lists, snapshots, fetcher, reader, scheduler, proofs, background, self._metrics, clock)
+        columns = ColumnLoader(lists, fetcher, reader, background, clock)
+        self._supplier = Supplier(self._words, lists, shared, scheduler, fetcher, columns)
         self.composer = Composer(
-            lists,
-            shared,
-            self._term_sets,
-            scheduler,
-            ColumnLoader(lists, fetcher, reader, background, clock),
-            fetcher,
-            follower,
-            self._planner,
-            Copies(background),
-            self.kernels,
-            warmer,
-            self._metrics,
+            lists=lists,
+            shared=shared,
+            term_sets=self._term_sets,
+            scheduler=scheduler,
+            columns=columns,
+            follower=follower,
+            words=self._words,
+            copies=Copies(background),
+            kernels=self.kernels,
+            warmer=warmer,
         )
 
     def _report_shared(self, store: SharedStore) -> None:

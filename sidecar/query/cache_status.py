@@ -70,6 +70,8 @@ class Found(Struct, gc=False):
     """Whether it can be made again with no request."""
     from_whole_documents: bool = False
     """Whether its sources were filtered, or its highlights made, here."""
+    local_hits: int = 0
+    """How many hits it has, if all were loaded and were shown at once."""
     pages: list[Page] | None = None
     """Its window, if that has been split already."""
     direct_seconds: float = 0.0

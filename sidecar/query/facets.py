@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 from msgspec import Struct
 
+from sidecar.query.clause_reader import read_query
 from sidecar.query.option_values import (
     options_in,
     require_no_more,
@@ -15,9 +16,8 @@ from sidecar.query.option_values import (
     take_name,
     take_real,
 )
+from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.schema import Schema, ValueField
-from sidecar.query.shape_reader import filter_of
-from sidecar.query.shapes import Shapeless
 from sidecar.query.strict_json import Json, encode, listed
 
 SCORE = "_score"
@@ -90,17 +90,17 @@ class SortKey(Struct, frozen=True):
 
 
 def read_facets(holder: dict[str, Json]) -> tuple[Facet, ...]:
-    """Takes them out of a body or an aggregation. Raises `Shapeless`."""
+    """Takes them out of a body or an aggregation. Raises `Refusal`."""
     given = options_in(holder.pop("aggs" if "aggs" in holder else "aggregations", {}))
     return tuple([_facet(name, options_in(body)) for name, body in given.items()])
 
 
 def read_sort(sort: Json) -> tuple[SortKey, ...]:
-    """Empty if it is the usual order, by score. Raises `Shapeless`."""
+    """Empty if it is the usual order, by score. Raises `Refusal`."""
     named = [options_in(each if isinstance(each, dict) else {str(each): {}}) for each in listed(sort)]
     keys = tuple([_sort_key(field, how) for each in named for field, how in each.items()])
     if len({key.field for key in keys}) < len(keys):
-        raise Shapeless("a sort that names a field twice")
+        raise Refusal(Obstacle.UNSUPPORTED, "a sort that names a field twice")
     return () if keys == (SortKey(SCORE, True),) else keys
 
 
@@ -116,7 +116,7 @@ def outline_of(facets: Sequence[Facet]) -> list[object]:
 
 
 def columns_of(facets: Sequence[Facet], sort: Sequence[SortKey], schema: Schema) -> frozenset[str]:
-    """Their fields. Raises `Shapeless` if one is not of a type that suits."""
+    """Their fields. Raises `Refusal` if one is not of a type that suits."""
     # The engine's own sort by a `scaled_float` skips documents that it should not.
     refused = {key.field: ["boolean", "scaled_float"] for key in sort if key.field != SCORE}
     in_facets = set()
@@ -125,16 +125,16 @@ def columns_of(facets: Sequence[Facet], sort: Sequence[SortKey], schema: Schema)
             in_facets.add(kind.field)
             refused.setdefault(kind.field, []).extend(_refused_types(kind))
         elif any(_is_rewritten(clause, schema.value_fields.get(name)) for clause, name in kind.fields):
-            raise Shapeless("a `filter` aggregation on text, on a date or on an unmapped field")
+            raise Refusal(Obstacle.MAPPING, "a `filter` aggregation on text, on a date or on an unmapped field")
     for name, types in refused.items():
         field = schema.value_fields.get(name)
         if field is None or not field.has_column or field.type in types:
-            raise Shapeless(f"a facet or a sort on {name}, by its mapping")
+            raise Refusal(Obstacle.MAPPING, f"a facet or a sort on {name}, by its mapping")
         if field.type == "date" and not field.is_plain and name in in_facets:
-            raise Shapeless(f"a facet on {name}, which has a format of its own")
+            raise Refusal(Obstacle.MAPPING, f"a facet on {name}, which has a format of its own")
     for kind in kinds_in(facets):
         if isinstance(kind, RangeFacet) and not _has_storable_bounds(kind, schema.value_fields[kind.field]):
-            raise Shapeless(f"a `range` aggregation with a bound that {kind.field} cannot hold")
+            raise Refusal(Obstacle.MAPPING, f"a `range` aggregation with a bound that {kind.field} cannot hold")
     return frozenset(refused or [NO_FIELD] * bool(facets))
 
 
@@ -149,23 +149,6 @@ def _is_rewritten(clause: str, field: ValueField | None) -> bool:
     return field is None or (clause == "range" and field.type == "date")
 
 
-def _filtered_fields(clause: Json) -> Iterator[tuple[str, str]]:
-    """Raises `Shapeless` if the engine may rewrite it on any index."""
-    ((kind, given),) = options_in(clause).items()
-    options = options_in(given)
-    options.pop("boost", None)
-    inner = [each for part in ("must", "should", "filter", "must_not") for each in listed(options.get(part, []))]
-    if kind == "bool" and inner:
-        for each in inner:
-            yield from _filtered_fields(each)
-    elif kind == "exists":
-        yield kind, take_name(options, "field")
-    elif kind in ("term", "terms", "range") and [] not in options.values():
-        yield from ((kind, name) for name in options)
-    elif kind != "match_all":
-        raise Shapeless(f"a `{kind}` clause in a `filter` aggregation")
-
-
 def _refused_types(kind: Kind) -> Sequence[str]:
     if isinstance(kind, TermsFacet) or (isinstance(kind, Metric) and kind.name == "value_count"):
         return ()
@@ -175,15 +158,17 @@ def _refused_types(kind: Kind) -> Sequence[str]:
 def _facet(name: str, body: dict[str, Json]) -> Facet:
     children = read_facets(body)
     if any(child.name in _BUCKET_MEMBERS for child in children):
-        raise Shapeless("an inner aggregation that is named like a member of its bucket")
+        raise Refusal(Obstacle.UNSUPPORTED, "an inner aggregation that is named like a member of its bucket")
     if len(body) != 1:
-        raise Shapeless("an aggregation with `meta`")
+        raise Refusal(Obstacle.UNSUPPORTED, "an aggregation with `meta`")
     ((kind, given),) = body.items()
     if kind == "filter":
-        return Facet(name, FilterFacet(filter_of(given), tuple(_filtered_fields(given))), children)
+        query = read_query(given)
+        clause = None if query.passes_all else query.written
+        return Facet(name, FilterFacet(clause, tuple(query.facet_filters())), children)
     readers = {"terms": _terms, "range": _ranges, "histogram": _histogram}
     if kind not in readers and kind not in _METRICS:
-        raise Shapeless(f"a `{kind}` aggregation")
+        raise Refusal(Obstacle.UNSUPPORTED, f"a `{kind}` aggregation")
     field = take_name(options := options_in(given), "field")
     facet = Facet(name, readers[kind](field, options) if kind in readers else Metric(field, kind), children)
     require_no_more(options)
@@ -195,9 +180,9 @@ def _terms(field: str, options: dict[str, Json]) -> Kind:
     shard_size = take_count(options, "shard_size", min(int(size * 1.5) + 10, (1 << 31) - 1))
     shows_errors = take_flag(options, "show_term_doc_count_error", usual=False)
     if take_count(options, "min_doc_count", 1) != 1 or take_count(options, "shard_min_doc_count", 0) or shows_errors:
-        raise Shapeless("`min_doc_count` or `show_term_doc_count_error` in a `terms` aggregation")
+        raise Refusal(Obstacle.UNSUPPORTED, "`min_doc_count` or `show_term_doc_count_error` in a `terms` aggregation")
     if order not in _ORDERS or not shard_size:
-        raise Shapeless("the `order` or the `shard_size` of a `terms` aggregation")
+        raise Refusal(Obstacle.UNSUPPORTED, "the `order` or the `shard_size` of a `terms` aggregation")
     return TermsFacet(field, size, max(shard_size, size), _ORDERS[order])
 
 
@@ -214,7 +199,7 @@ def _ranges(field: str, options: dict[str, Json]) -> Kind:
 def _histogram(field: str, options: dict[str, Json]) -> Kind:
     interval, offset = take_real(options, "interval", 0), take_real(options, "offset", 0)
     if not 0 < interval < inf or take_flag(options, "keyed", usual=False):
-        raise Shapeless("a keyed or unusual `histogram`")
+        raise Refusal(Obstacle.UNSUPPORTED, "a keyed or unusual `histogram`")
     return Histogram(field, interval, offset, take_count(options, "min_doc_count", 0))
 
 
@@ -228,6 +213,6 @@ def _sort_key(field: str, how: Json) -> SortKey:
     )
     options.pop("unmapped_type", None)
     if field != SCORE and field.startswith("_"):
-        raise Shapeless(f"a sort by `{field}`")
+        raise Refusal(Obstacle.UNSUPPORTED, f"a sort by `{field}`")
     require_no_more(options)
     return key

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 from cachetools import FIFOCache
 
+from sidecar.query.clauses import Query
+from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.schema import Schema
-from sidecar.query.shapes import Across, Shape, Shapeless, Words, texts_in
 from sidecar.query.text_reader import read_fields
+from sidecar.query.texts import Across, Text
 from sidecar.query.wildcards import matching
 
 _ENGINES_OWN = """_id _index _type _routing _source _seq_no _version _primary_term _field_names _ignored _doc_count
@@ -30,68 +32,68 @@ class Fields(NamedTuple):
     """Whether `*` is among the patterns, which makes a clause lenient unless it says otherwise."""
 
 
-_known: FIFOCache[tuple[bytes, tuple[tuple[str, float], ...]], Fields | str] = FIFOCache(1024)
+_known: FIFOCache[tuple[bytes, tuple[tuple[str, float], ...]], Fields | Refusal] = FIFOCache(1024)
 
 
-def fields_of(text: Words, schema: Schema) -> Fields:
-    """Raises `Shapeless`."""
+def fields_of(text: Text, schema: Schema) -> Fields:
+    """Raises `Refusal`."""
     key = schema.generation, text.fields
     if (fields := _known.get(key)) is None:
         patterns = text.fields or _defaults(schema)
         _check_size([name for name, _ in patterns])
         try:
             fields = _known[key] = _resolved(patterns, schema)
-        except Shapeless as reason:
-            fields = _known[key] = str(reason)
-    if isinstance(fields, str):
-        raise Shapeless(fields)
+        except Refusal as refusal:
+            fields = _known[key] = refusal.anew()
+    if isinstance(fields, Refusal):
+        raise fields.anew()
     return fields
 
 
-def is_taken_apart(text: Words, field: str, schema: Schema) -> bool:
+def is_taken_apart(text: Text, field: str, schema: Schema) -> bool:
     """Whether the field's terms are those of the text's words in turn."""
     return field in schema.text_fields and (text.analyzer is None or text.analyzer in schema.wordwise_analyzers)
 
 
-def text_fields_of(shape: Shape, schema: Schema) -> frozenset[str]:
-    """Those that are taken apart. Raises `Shapeless` if the index does not suit the shape."""
+def text_fields_of(query: Query, schema: Schema) -> frozenset[str]:
+    """Those that are taken apart. Raises `Refusal` if the index does not suit the query."""
     found = set()
-    for text in texts_in(shape):
+    for text in query.texts():
         names = [name for name, _ in fields_of(text, schema).boosts]
         found |= (own := {name for name in names if is_taken_apart(text, name, schema)})
         is_ambiguous = len(own) < len(names) or any(schema.text_fields[name].is_ambiguous for name in own)
         if text.across is Across.CROSS and is_ambiguous:
-            raise Shapeless("`cross_fields` over a field that is not plain text")
+            raise Refusal(Obstacle.MAPPING, "`cross_fields` over a field that is not plain text")
     if not found:
-        raise Shapeless("none of its fields is text whose analyzer treats each word by itself")
+        raise Refusal(Obstacle.MAPPING, "none of its fields is text whose analyzer treats each word by itself")
     return frozenset(found)
 
 
 def matching_names(pattern: str, schema: Schema) -> list[str]:
-    """Raises `Shapeless` if it may name a field that the mapping does not list."""
+    """Raises `Refusal` if it may name a field that the mapping does not list."""
     _check_size([pattern])
     if "*" not in pattern:
         holders = (schema.field_types.get(pattern[:at], "object") for at, each in enumerate(pattern) if each == ".")
         may_be_hidden = pattern.startswith("_") or not {"object", "nested"}.issuperset(holders)
         if pattern not in schema.field_types and may_be_hidden:
-            raise Shapeless(f"{pattern} may be a hidden field")
+            raise Refusal(Obstacle.MAPPING, f"{pattern} may be a hidden field")
         return [pattern] if pattern in schema.field_types else []
     if pattern.count("*") > _MAX_STARS or (pattern != "*" and matching(pattern, _ENGINES_OWN)):
-        raise Shapeless(f"{pattern} may name a field of the engine's own")
+        raise Refusal(Obstacle.MAPPING, f"{pattern} may name a field of the engine's own")
     return matching(pattern, schema.field_types)
 
 
 def _check_size(names: Sequence[str]) -> None:
     if len(names) > _MAX_NAMES or sum("*" in name for name in names) > _MAX_PATTERNS:
-        raise Shapeless("it searches too many fields")
+        raise Refusal(Obstacle.MAPPING, "it searches too many fields")
     if any(len(name) > _MAX_NAME for name in names):
-        raise Shapeless("a field's name is too long")
+        raise Refusal(Obstacle.MAPPING, "a field's name is too long")
 
 
 def _defaults(schema: Schema) -> tuple[tuple[str, float], ...]:
     fields = read_fields([*schema.default_fields])
     if "*" in dict(fields) and fields != (("*", 1.0),):  # The parsers differ on what becomes of the boosts.
-        raise Shapeless("`index.query.default_field` has `*` beside boosts or other fields")
+        raise Refusal(Obstacle.MAPPING, "`index.query.default_field` has `*` beside boosts or other fields")
     return fields
 
 
@@ -100,10 +102,10 @@ def _resolved(patterns: tuple[tuple[str, float], ...], schema: Schema) -> Fields
     for pattern, boost in patterns:
         for name in _searched(pattern, schema):
             if schema.field_types[name] == "alias" or 1 not in (boost, boosts.get(name, 1)):
-                raise Shapeless(f"{name} is an alias, or is boosted twice")
+                raise Refusal(Obstacle.MAPPING, f"{name} is an alias, or is boosted twice")
             boosts[name] = boost * boosts.get(name, 1)
     if len(boosts) > _MAX_FIELDS:
-        raise Shapeless("it searches too many fields")
+        raise Refusal(Obstacle.MAPPING, "it searches too many fields")
     return Fields(tuple(boosts.items()), "*" in dict(patterns))
 
 
@@ -112,7 +114,7 @@ def _searched(pattern: str, schema: Schema) -> Iterator[str]:
     for holder in schema.with_hidden_fields if star else ():
         # A hidden field's name is its holder's, and then an underscore or a mark.
         if (holder.startswith(head) or head.startswith(holder)) and not re.fullmatch(r"\.[a-z]\w*", tail):
-            raise Shapeless(f"{pattern} may take in hidden fields of {holder}")
+            raise Refusal(Obstacle.MAPPING, f"{pattern} may take in hidden fields of {holder}")
     for name in matching_names(pattern, schema):
         kind = schema.field_types[name]
         is_passed_over = kind in _UNSEARCHED if star else kind in ("object", "nested")

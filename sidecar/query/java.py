@@ -4,20 +4,18 @@ from functools import lru_cache
 
 from msgspec import Raw
 
+from sidecar.query.refusal import Obstacle, Refusal
+
 _MAX_KEYS_REMEMBERED = 200
 
 
-class Unsure(Exception):
-    """The engine's own answer cannot be told here."""
-
-
 def java_double(value: str | float) -> Raw:
-    """Raises `Unsure` outside the range in which versions of Java agree on the digits."""
+    """Raises `Refusal` outside the range in which versions of Java agree on the digits."""
     number = float(value)
     if not number or 1e-3 <= abs(number) < 1e7:
         return Raw(repr(number).encode())
     if not 1e-15 < abs(number) < 1e15:
-        raise Unsure
+        raise Refusal(Obstacle.UNCERTAIN)
     digits = len(repr(abs(number)).partition("e")[0].replace(".", "").strip("0"))
     mantissa, _, exponent = f"{number:.{max(digits - 1, 1)}e}".partition("e")
     return Raw(f"{mantissa}E{int(exponent)}".encode())

@@ -7,16 +7,19 @@ from math import inf
 from msgspec import Struct
 from msgspec.structs import replace
 
+from sidecar.query.clause_reader import read_query
+from sidecar.query.clauses import Query
+from sidecar.query.compounds import for_scoring
 from sidecar.query.facets import Facet, SortKey, outline_of, read_facets, read_sort
 from sidecar.query.option_values import require_no_more
-from sidecar.query.shape_reader import filter_of, read_shape, shape_of
-from sidecar.query.shapes import Shape, Shapeless, is_plain, without_words
+from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.strict_json import Json, decode_object, encode
 
 # The engine is asked for no more hits than this in a request that has been rewritten.
 MAX_HITS = 200
 UNTRACKED = -1
 _USUAL_TRACKING = 10_000
+_MATCH_ALL: Json = {"match_all": {}}
 _SHOWN = ("_source", "fields", "docvalue_fields", "version", "seq_no_primary_term", "stored_fields", "script_fields")
 # Parameters that change neither a hit nor the layout of the answer's hits.
 _NEUTRAL_PARAMETERS = frozenset(
@@ -53,19 +56,21 @@ class Parts(Struct, frozen=True):
     whole_json: bytes
     """The same with all of `_source`."""
     highlight: dict[str, Json] | None
-    shape: Shape | None
+    clauses: Query
+    scoring: Query | None
+    """The same, taken apart down to its texts. None if it cannot be."""
     is_plain: bool
-    """Whether it has a shape, and that is of plain terms."""
+    """Whether that is of plain terms."""
     collecting: Collecting
     kind: bytes
     """Equal for templates that differ only in their spelling, filters and page."""
-    obstacle: str
-    """The first thing that keeps it from being composed on any index. Empty if there is none."""
+    refusal: Refusal | None
+    """The first thing that keeps it from being composed on any index."""
     total_is_a_number: bool
 
     @property
     def query(self) -> Json:
-        return self.ranked.get("query", {"match_all": {}})
+        return self.ranked.get("query", _MATCH_ALL)
 
     def of_whole_documents(self) -> "Parts":
         """With all of each source, and no highlights."""
@@ -98,31 +103,32 @@ class Parts(Struct, frozen=True):
 
 
 def split_into_parts(parameters: dict[str, str], body: bytes, *, is_count: bool = False) -> Parts:
-    """`body` is canonical. Raises `Shapeless` if its hits cannot be put together from a ranking and documents."""
+    """`body` is canonical. Raises `Refusal` if its hits cannot be put together from a ranking and documents."""
     require_no_more(dict.fromkeys(sorted(parameters.keys() - _NEUTRAL_PARAMETERS)))
     if entangled := _ENTANGLED.search(body):
-        raise Shapeless(f"`{entangled[entangled.lastindex or 0].decode()}`")
+        raise Refusal(Obstacle.UNSUPPORTED, f"`{entangled[entangled.lastindex or 0].decode()}`")
     ranked = decode_object(body or b"{}")
     shown = {name: ranked.pop(name) for name in _SHOWN if name in ranked}
     highlight = ranked.pop("highlight", None)
     if not isinstance(highlight, dict | None) or type(shown.get("seq_no_primary_term", False)) is not bool:
-        raise Shapeless("an unusual `highlight` or `seq_no_primary_term`")
+        raise Refusal(Obstacle.UNSUPPORTED, "an unusual `highlight` or `seq_no_primary_term`")
     if "stored_fields" in shown:
         if b"_source" in encode(shown["stored_fields"]) or not shown["stored_fields"]:
-            raise Shapeless("an unusual `stored_fields`")
+            raise Refusal(Obstacle.UNSUPPORTED, "an unusual `stored_fields`")
         shown.setdefault("_source", False)
     has_no_hits = is_count or ranked.pop("size", None) is not None
     ranked.pop("from", None)
-    shape, collecting, obstacle = shape_of(ranked.get("query")), Collecting(), ""
+    clauses, collecting = read_query(ranked.get("query", _MATCH_ALL)), Collecting()
+    scoring = refusal = None
     try:
-        shape = shape or read_shape(ranked.get("query"))
+        scoring = for_scoring(clauses)
         collecting = Collecting(inf) if is_count else _collecting(parameters, dict(ranked), has_no_hits=has_no_hits)
         _check_targeting(parameters)
-    except Shapeless as reason:
-        obstacle = str(reason)
+    except Refusal as raised:
+        refusal = raised.anew()
     settings = {name: value for name, value in ranked.items() if name in _COMPOSABLE_KEYS - {"query", "post_filter"}}
     others = {name: value for name, value in parameters.items() if name not in ("preference", "routing")}
-    form = without_words(shape, filters=False) if shape else None
+    form = scoring.form(with_filters=False) if scoring else None
     facets = outline_of(collecting.facets)
     return Parts(
         parameters=parameters,
@@ -131,11 +137,12 @@ def split_into_parts(parameters: dict[str, str], body: bytes, *, is_count: bool 
         shown_json=encode(shown),
         whole_json=encode(_with_whole_source(shown)),
         highlight=None if has_no_hits else highlight,
-        shape=shape,
-        is_plain=shape is not None and is_plain(shape),
+        clauses=clauses,
+        scoring=scoring,
+        is_plain=scoring is not None and scoring.is_plain,
         collecting=collecting,
         kind=digest(others, list(ranked), settings, shown, highlight, form, facets, is_count, has_no_hits),
-        obstacle=obstacle,
+        refusal=refusal,
         total_is_a_number=_total_is_a_number(parameters),
     )
 
@@ -148,18 +155,19 @@ def _with_whole_source(shown: dict[str, Json]) -> dict[str, Json]:
 def _collecting(parameters: dict[str, str], ranked: dict[str, Json], *, has_no_hits: bool) -> Collecting:
     facets, sort = read_facets(ranked), read_sort(ranked.get("sort", []))
     require_no_more({name: None for name in ranked if name not in _COMPOSABLE_KEYS})
-    tracks_scores, post_filter = ranked.get("track_scores", False), ranked.get("post_filter", {"match_all": {}})
+    tracks_scores, post_filter = ranked.get("track_scores", False), read_query(ranked.get("post_filter", _MATCH_ALL))
     if not isinstance(tracks_scores, bool) or (has_no_hits and (sort or tracks_scores)):
-        raise Shapeless("a sort or `track_scores` without hits")
-    return Collecting(_tracked(parameters, ranked), facets, sort, filter_of(post_filter), tracks_scores)
+        raise Refusal(Obstacle.UNSUPPORTED, "a sort or `track_scores` without hits")
+    clause = None if post_filter.passes_all else post_filter.written
+    return Collecting(_tracked(parameters, ranked), facets, sort, clause, tracks_scores)
 
 
 def _check_targeting(parameters: dict[str, str]) -> None:
     require_no_more(dict.fromkeys(parameters.keys() & {"routing", "track_total_hits"}))
     if parameters.get("search_type", "query_then_fetch") != "query_then_fetch":
-        raise Shapeless("`search_type`")
+        raise Refusal(Obstacle.UNSUPPORTED, "`search_type`")
     if parameters.get("preference", "").startswith("_"):
-        raise Shapeless("a `preference` that names shards")
+        raise Refusal(Obstacle.UNSUPPORTED, "a `preference` that names shards")
 
 
 def _tracked(parameters: dict[str, str], ranked: dict[str, Json]) -> float:
@@ -168,7 +176,7 @@ def _tracked(parameters: dict[str, str], ranked: dict[str, Json]) -> float:
     if tracked is True:
         return inf
     if is_a_number or not isinstance(tracked, int) or not (tracked is False or tracked > 0):
-        raise Shapeless("the value of `track_total_hits`")
+        raise Refusal(Obstacle.UNSUPPORTED, "the value of `track_total_hits`")
     return tracked or UNTRACKED
 
 

@@ -11,12 +11,12 @@ from sidecar.query.plans import (
     Clauses,
     Leaf,
     Node,
-    NotComposable,
     Plan,
     Reach,
     term_leaf,
 )
 from sidecar.query.ranking import Expansion
+from sidecar.query.refusal import Obstacle, Refusal
 
 Boosts: TypeAlias = tuple[float, ...]
 """Those of a clause and of all round it."""
@@ -71,14 +71,19 @@ class Draft:
         )
 
     def whole(self, leaf: Leaf) -> int:
-        self.clauses += leaf.clause.count(b"{") + leaf.clause.count(b" ")
+        self.clauses += clauses_in(leaf.clause)
         return self.leaf(leaf)
 
     def leaf(self, leaf: Leaf, copy: int = 0) -> int:
         place = self.leaves.setdefault((leaf, copy), len(self.leaves))
         if place == _MAX_LEAVES or self.clauses > _MAX_CLAUSES:
-            raise NotComposable
+            raise Refusal(Obstacle.COSTLY, "it has too many clauses")
         return place
+
+
+def clauses_in(clause: bytes) -> int:
+    """The most that the engine makes of a whole one."""
+    return clause.count(b"{") + clause.count(b" ")
 
 
 def best_of(nodes: Sequence[Node], tie_breaker: float) -> Node:
@@ -91,5 +96,5 @@ def best_of(nodes: Sequence[Node], tie_breaker: float) -> Node:
 def product_of(*boosts: float) -> float:
     given = [np.float32(boost) for boost in boosts if boost != 1]
     if sum(np.frexp(boost)[0] != 0.5 for boost in given) > 2:  # The order of the roundings would matter.
-        raise NotComposable
+        raise Refusal(Obstacle.UNSUPPORTED, "boosts within boosts")
     return float(np.prod(given, dtype=np.float32)) if given else 1.0

@@ -1,7 +1,7 @@
 """A query as a tree over lists, which computes scores the way the engine's own query does."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from hashlib import blake2b
 from typing import NamedTuple, TypeAlias
 
@@ -13,6 +13,7 @@ from sidecar.query.strict_json import encode
 
 # A longer clause, such as a filter on many ids, is known by its hash.
 _LONG_CLAUSE = 100
+_REMEMBERED_TERMS = 4096
 
 
 class Leaf(Struct, frozen=True, gc=False, cache_hash=True):
@@ -87,10 +88,6 @@ class Plan(Struct, frozen=True):
     has_factors: bool = False
 
 
-class NotComposable(Exception):
-    pass
-
-
 def scoring_part(node: Node) -> Node:
     """Without the filters around it."""
     while isinstance(node, Clauses) and len(children := node.must + node.should) == 1:
@@ -127,6 +124,7 @@ def rounds_alike(node: Node) -> bool:
     return isinstance(node, int) or (isinstance(node, Best) and all(map(rounds_alike, node.children)))
 
 
+@lru_cache(maxsize=_REMEMBERED_TERMS)
 def term_leaf(field: str, term: str, boost: float = 1.0) -> Leaf:
     # The engine multiplies a boost in before it rounds, so a boosted term has a list of its own.
     value = term if boost == 1 else {"value": term, "boost": boost}

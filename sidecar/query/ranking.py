@@ -62,6 +62,8 @@ class Ranking(Struct, gc=False):
     """Sets `terms` in each hit. That takes time, and only stored snippets need it."""
     has_unique_numbers: bool = False
     """Whether it was seen that no two documents of a shard have the same `_seq_no`."""
+    is_proved: bool = True
+    is_from_whole_lists: bool = True
 
 
 class _Hit(Struct, forbid_unknown_fields=True, gc=False):

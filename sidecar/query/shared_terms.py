@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from rapidfuzz.distance import DamerauLevenshtein
 
-from sidecar.query.java import Unsure
 from sidecar.query.plans import Best, Clauses, Leaf, Node, Plan, Product, Reach, term_leaf
+from sidecar.query.refusal import Obstacle, Refusal
 
 # Each takes a list to rule out.
 _MAX_SUSPECTS = 16
@@ -29,7 +29,7 @@ class Suspect(NamedTuple):
 
 
 def suspects_in(plan: Plan, is_on_every_shard: Callable[[int], bool]) -> list[Suspect]:
-    """The function tells whether a leaf is sure to have a match on each. Raises `Unsure` if they cannot be listed."""
+    """The function tells whether a leaf is sure to have a match on each. Raises `Refusal` if they cannot be listed."""
     suspects: list[Suspect] = []
 
     def stays(node: Node) -> bool:
@@ -61,7 +61,7 @@ def suspects_in(plan: Plan, is_on_every_shard: Callable[[int], bool]) -> list[Su
 
     merged(plan.root)
     if len(suspects) > _MAX_SUSPECTS:
-        raise Unsure
+        raise Refusal(Obstacle.UNCERTAIN)
     return suspects
 
 
@@ -70,14 +70,14 @@ def _common_terms(one: Reach, other: Reach) -> frozenset[str]:
     if is_apart or not (one.is_blended or other.is_blended):
         return frozenset()
     if one.term is None or other.term is None:
-        raise Unsure
+        raise Refusal(Obstacle.UNCERTAIN)
     edits = one.edits + other.edits
     distance = DamerauLevenshtein.distance(one.term, other.term, score_cutoff=edits)
     if distance > edits:
         return frozenset()
     # With an edit to spare, a common term may have any letter.
     if distance < edits or not (one.field and other.field) or len(one.term) > _LONGEST_WORD:
-        raise Unsure
+        raise Refusal(Obstacle.UNCERTAIN)
     return terms_between(one.term, other.term, one.edits)
 
 

@@ -18,9 +18,11 @@ from sidecar.query.completeness import hidden_signs
 from sidecar.query.date_math import without_rounded_now
 from sidecar.query.parameters import move_into_body
 from sidecar.query.parts import Parts, split_into_parts
+from sidecar.query.planner import Planner
 from sidecar.query.queries import CLAUSES
+from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.rules import ANY_FIELD, members, syntax_says_now
-from sidecar.query.shapes import Shapeless
+from sidecar.query.schema import Schema
 from sidecar.query.strict_json import Json, decode_object, encode, listed
 from sidecar.query.targets import Target, Window, target_of
 from sidecar.query.words import texts_of, words_in
@@ -76,6 +78,7 @@ class Template:
         )
         """Whether its hits are the same however large the window is, but for ties."""
         self.sort_keys = _sort_keys(canonical.get("sort", []), parameters.get("sort", ""))
+        self._planned: tuple[Schema, Planner] | None = None
         self.is_highlighted = "highlight" in canonical
         self._texts = [parameters["q"]] if "q" in parameters else texts_of(canonical.get("query"))
 
@@ -120,7 +123,7 @@ class Template:
     @cached_property
     def parts(self) -> Parts | None:
         """With slots in its queries. None if its hits cannot be put together from a ranking and documents."""
-        return self._parts_or_reason if isinstance(self._parts_or_reason, Parts) else None
+        return self._parts_or_refusal if isinstance(self._parts_or_refusal, Parts) else None
 
     @property
     def kind(self) -> Hashable:
@@ -128,18 +131,27 @@ class Template:
         return self.parts.kind if self.parts else (self._place, self._slotted_body)
 
     @property
-    def obstacle(self) -> str:
-        """The first thing that keeps it from being composed on any index. Empty if there is none."""
-        return self.parts.obstacle if self.parts else str(self._parts_or_reason)
+    def refusal(self) -> Refusal | None:
+        """The first thing that keeps it from being composed on any index."""
+        found = self._parts_or_refusal
+        return found.refusal if isinstance(found, Parts) else found
 
     @cached_property
-    def _parts_or_reason(self) -> Parts | str:
+    def _parts_or_refusal(self) -> Parts | Refusal:
         if self.window is None and not self._asks_for_no_hits:
-            return "`from` or `size` is no plain number"
+            return Refusal(Obstacle.UNSUPPORTED, "`from` or `size` is no plain number")
         try:
             return split_into_parts(dict(self.parameters), self._slotted_body, is_count=self.is_count)
-        except Shapeless as reason:
-            return str(reason)
+        except Refusal as refusal:
+            return refusal.anew()
+
+    def planner_for(self, schema: Schema) -> Planner:
+        """Raises `Refusal` if its query cannot be taken apart, or the index does not suit that."""
+        if self._planned is None or self._planned[0] is not schema:
+            if self.parts is None or self.parts.scoring is None:
+                raise Refusal(Obstacle.UNSUPPORTED, "the query cannot be taken apart into words")
+            self._planned = schema, Planner(self.parts.scoring, schema)
+        return self._planned[1]
 
     def words(self, values: Sequence[bytes]) -> tuple[str, ...]:
         # Applications often send the user's text in several clauses.

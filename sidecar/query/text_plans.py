@@ -11,29 +11,29 @@ from sidecar.query.plans import (
     Clauses,
     Leaf,
     Node,
-    NotComposable,
     Reach,
     inner_sum,
     minimum_of,
     term_leaf,
 )
 from sidecar.query.ranking import Expansion
+from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.schema import Schema
-from sidecar.query.shapes import Across, Matching, Words
 from sidecar.query.strict_json import encode
 from sidecar.query.text_reader import OF_ONE_FIELD
+from sidecar.query.texts import Across, Matching, Text
 
 _may_be_a_value = re.compile(r"\s*(\S*[\d:]\S*|[-+]?(NaN|Infinity)|true|false)\s*").fullmatch
 
 TermsOf = Callable[[str, Sequence[str], str | None], Sequence[str]]
-"""From a field, some words and the query's own analyzer to terms. It raises `NotComposable` if they are unknown."""
+"""From a field, some words and the query's own analyzer to terms. It raises if they are unknown."""
 
 
 class TextPlanner:
     def __init__(self, draft: Draft, terms_of: TermsOf, schema: Schema | None) -> None:
         self._draft, self._terms_of, self._schema = draft, terms_of, schema
 
-    def node(self, text: Words, boosts: Boosts) -> Node:
+    def node(self, text: Text, boosts: Boosts) -> Node:
         fields = Fields(text.fields, False) if self._schema is None else fields_of(text, self._schema)
         if text.across is Across.CROSS:
             return self._cross_fields(text, fields, boosts)
@@ -41,7 +41,7 @@ class TextPlanner:
             return self._each_word(text, fields, boosts)
         return self._each_field(text, fields, boosts, text.words)
 
-    def _each_field(self, text: Words, fields: Fields, boosts: Boosts, words: Sequence[str]) -> Node:
+    def _each_field(self, text: Text, fields: Fields, boosts: Boosts, words: Sequence[str]) -> Node:
         nodes: list[Node] = []
         for field, boost in fields.boosts:
             if self._schema is None or is_taken_apart(text, field, self._schema):
@@ -55,22 +55,22 @@ class TextPlanner:
             else self._draft.leaf(NO_MATCHES)
         )
 
-    def _each_word(self, text: Words, fields: Fields, boosts: Boosts) -> Node:
+    def _each_word(self, text: Text, fields: Fields, boosts: Boosts) -> Node:
         """`simple_query_string` parses each word by itself. That is plain where each is one term in each field."""
         plain = [name for name, _ in fields.boosts if self._schema is None or is_taken_apart(text, name, self._schema)]
         counts = [{len(self._terms_of(field, [word], text.analyzer)) for field in plain} for word in text.words]
         is_loose = not text.needs_all and text.minimum is None
         if any(not count <= ({0, 1} if is_loose else {1}) for count in counts):
-            raise NotComposable
+            raise Refusal(Obstacle.TEXT)
         if is_loose or len(fields.boosts) == len(plain) == 1:
             return self._each_field(text, fields, boosts, text.words)
         # Any other field may make nothing of a word, in ways that are not known here.
         known = {*plain, *(self._schema.value_fields if self._schema else ())}
         if not (text.needs_all and plain and known.issuperset(dict(fields.boosts))):
-            raise NotComposable
+            raise Refusal(Obstacle.TEXT)
         return Clauses(tuple([self._each_field(text, fields, boosts, [word]) for word in text.words]))
 
-    def _cross_fields(self, text: Words, fields: Fields, boosts: Boosts) -> Node:
+    def _cross_fields(self, text: Text, fields: Fields, boosts: Boosts) -> Node:
         """The fields of one analyzer blend their statistics, term by term."""
         assert self._schema is not None
         groups: dict[str, list[tuple[str, float]]] = {}
@@ -81,14 +81,14 @@ class TextPlanner:
         nodes = [self._blended(text, group, boosts) for group in groups.values()]
         return best_of(nodes, text.tie_breaker) if nodes else self._draft.leaf(NO_MATCHES)
 
-    def _blended(self, text: Words, group: list[tuple[str, float]], boosts: Boosts) -> Node:
+    def _blended(self, text: Text, group: list[tuple[str, float]], boosts: Boosts) -> Node:
         (first, boost), children = group[0], []
         if len(group) == 1:
             return self._field(text, first, (*boosts, boost), text.words)
         for word in text.words:
             terms = self._terms_of(first, [word], text.analyzer)
             if len(terms) > 1:
-                raise NotComposable
+                raise Refusal(Obstacle.TEXT)
             for term in terms:
                 leaf = self._draft.leaf(Leaf(_asked(text, group, word, product_of(*boosts))))
                 self._draft.reaches[leaf] = Reach("", term, is_blended=text.tie_breaker == 1)
@@ -97,7 +97,7 @@ class TextPlanner:
                 children.append(inner_sum(leaf))
         return _joined(text, children, _minimum(text, len(children)))
 
-    def _other_field(self, text: Words, field: str, boost: float, asked: str, *, has_all: bool) -> list[Node]:
+    def _other_field(self, text: Text, field: str, boost: float, asked: str, *, has_all: bool) -> list[Node]:
         """One that is asked for the whole text, unless it can have no match."""
         assert self._schema is not None
         value = self._schema.value_fields.get(field)
@@ -120,7 +120,7 @@ class TextPlanner:
         self._draft.reaches[self._draft.leaf(leaf)] = Reach(field, None, is_blended=is_fuzzy)
         return [inner_sum(self._draft.leaf(leaf))]
 
-    def _field(self, text: Words, field: str, boosts: Boosts, words: Sequence[str]) -> Node:
+    def _field(self, text: Text, field: str, boosts: Boosts, words: Sequence[str]) -> Node:
         terms, boost = self._terms_of(field, words, text.analyzer), product_of(*boosts)
         self._draft.clauses += len(terms)
         if text.matching in (Matching.PHRASE, Matching.PHRASE_PREFIX):
@@ -145,7 +145,7 @@ class TextPlanner:
         ]
         return _joined(text, folded, minimum)
 
-    def _term(self, text: Words, field: str, term: str, boost: float) -> int:
+    def _term(self, text: Text, field: str, term: str, boost: float) -> int:
         if (fuzziness := text.fuzziness) is None:
             return self._draft.leaf(term_leaf(field, term, boost))
         edits, prefix, transposes = fuzziness.edits(term), fuzziness.prefix_length, fuzziness.transpositions
@@ -160,12 +160,12 @@ class TextPlanner:
         self._draft.clauses += text.max_expansions
         return leaf
 
-    def _last_word(self, text: Words, field: str, boost: float) -> Node:
+    def _last_word(self, text: Text, field: str, boost: float) -> Node:
         """Of `bool_prefix`. Its term is a prefix only if the token ends where the text does."""
         word = text.words[-1]
         term, *others = self._terms_of(field, [word], text.analyzer)
         if others:
-            raise NotComposable
+            raise Refusal(Obstacle.TEXT)
         if not text.text.endswith(word):
             return inner_sum(self._term(text, field, term, boost))
         leaf = self._draft.leaf(Leaf(_asked(text, [(field, 1.0)], word, boost)))
@@ -178,10 +178,10 @@ class TextPlanner:
             self._draft.clauses += text.max_expansions * bool(edits)
         return inner_sum(leaf)
 
-    def _phrase(self, text: Words, field: str, boost: float, terms: Sequence[str]) -> Node:
+    def _phrase(self, text: Text, field: str, boost: float, terms: Sequence[str]) -> Node:
         assert self._schema is not None
         if not terms or not self._schema.text_fields[field].has_plain_positions:
-            raise NotComposable
+            raise Refusal(Obstacle.TEXT)
         if text.matching is Matching.PHRASE and len(terms) == 1:
             return inner_sum(self._draft.leaf(term_leaf(field, terms[0], boost)))
         leaf = Leaf(_asked(text, [(field, 1.0)], " ".join(text.words), boost))
@@ -196,7 +196,7 @@ class TextPlanner:
         return inner_sum(self._draft.leaf(leaf))
 
 
-def _asked(text: Words, fields: Sequence[tuple[str, float]], words: str, boost: float, more: bytes = b"") -> bytes:
+def _asked(text: Text, fields: Sequence[tuple[str, float]], words: str, boost: float, more: bytes = b"") -> bytes:
     """The text's own clause, for other words and fields."""
     members = b'"query":%s%s%s,"boost":%a' % (encode(words), text.options.encode(), more, boost)
     if text.kind in OF_ONE_FIELD:
@@ -204,14 +204,14 @@ def _asked(text: Words, fields: Sequence[tuple[str, float]], words: str, boost: 
     return b'{"%s":{%s,"fields":%s}}' % (text.kind.encode(), members, encode([f"{n}^{b}" for n, b in fields]))
 
 
-def _minimum(text: Words, clauses: int) -> int:
+def _minimum(text: Text, clauses: int) -> int:
     minimum = minimum_of(text.minimum, clauses) if text.minimum and clauses > 1 else 1
     if not clauses or minimum > clauses:
-        raise NotComposable
+        raise Refusal(Obstacle.TEXT)
     return minimum
 
 
-def _joined(text: Words, children: Sequence[Node], minimum: int) -> Node:
+def _joined(text: Text, children: Sequence[Node], minimum: int) -> Node:
     if len(children) == 1:
         return children[0]
     return Clauses(tuple(children)) if text.needs_all else Clauses((), tuple(children), max(minimum, 1))

@@ -1,4 +1,4 @@
-"""From a full-text clause to its `Words`."""
+"""From a full-text clause to its `Text`."""
 
 import re
 
@@ -11,8 +11,9 @@ from sidecar.query.option_values import (
     take_flag,
     take_name,
 )
-from sidecar.query.shapes import Across, Fuzziness, Matching, Shapeless, Words, with_text
+from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.strict_json import Json, encode, listed
+from sidecar.query.texts import Across, Fuzziness, Matching, Text
 
 OF_ONE_FIELD = {
     "match": Matching.TERMS,
@@ -43,7 +44,7 @@ _INERT_IN_A_PARSER = """analyze_wildcard allow_leading_wildcard phrase_slop fuzz
     quote_analyzer enable_position_increments time_zone escape""".split()
 
 
-def read_text(kind: str, options: dict[str, Json]) -> Words:
+def read_text(kind: str, options: dict[str, Json]) -> Text:
     if kind in OF_ONE_FIELD:
         fields, options = _one_field(options)
     else:
@@ -57,7 +58,7 @@ def read_text(kind: str, options: dict[str, Json]) -> Words:
     take_choice(options, "flags", "all", "-1", in_any_case=True)
     across, matching, tie_breaker = _type(kind, options)
     operator = take_choice(options, "default_operator" if is_parser else "operator", "or", "and", in_any_case=True)
-    words = Words(
+    words = Text(
         words=(),
         fields=fields,
         boost=boost,
@@ -75,13 +76,13 @@ def read_text(kind: str, options: dict[str, Json]) -> Words:
     )
     require_no_more(options)
     _check(words, is_parser=is_parser)
-    return with_text(words, text)
+    return words.with_text(text)
 
 
 def take_minimum(options: dict[str, Json]) -> str | None:
     minimum = options.pop("minimum_should_match", None)
     if minimum is not None and not _MINIMUM.fullmatch(str(minimum)):
-        raise Shapeless("the value of `minimum_should_match`")
+        raise Refusal(Obstacle.UNSUPPORTED, "the value of `minimum_should_match`")
     return None if minimum is None else str(minimum)
 
 
@@ -90,25 +91,25 @@ def read_fields(given: Json) -> tuple[tuple[str, float], ...]:
     matches = [_FIELD.fullmatch(name) if isinstance(name, str) else None for name in listed(given)]
     fields = {match[1]: float(match[2] or 1) for match in matches if match}
     if len(fields) != len(matches) or not all(fields.values()):
-        raise Shapeless("a field that is named twice, or has an unusual boost")
+        raise Refusal(Obstacle.UNSUPPORTED, "a field that is named twice, or has an unusual boost")
     return tuple(fields.items())
 
 
-def _check(words: Words, *, is_parser: bool) -> None:
+def _check(words: Text, *, is_parser: bool) -> None:
     if not words.boost:
-        raise Shapeless("a `boost` of 0")
+        raise Refusal(Obstacle.UNSUPPORTED, "a `boost` of 0")
     if words.minimum is not None and words.needs_all:
-        raise Shapeless("`minimum_should_match` beside `and`")
+        raise Refusal(Obstacle.UNSUPPORTED, "`minimum_should_match` beside `and`")
     # Over several fields, a parser applies a minimum to whichever clause happens to be on top.
     if is_parser and words.minimum and (len(words.fields) != 1 or "*" in words.fields[0][0]):
-        raise Shapeless("`minimum_should_match` in a query string over several fields")
+        raise Refusal(Obstacle.UNSUPPORTED, "`minimum_should_match` in a query string over several fields")
     if is_parser and (words.matching is not Matching.TERMS or words.across is Across.CROSS):
-        raise Shapeless("the `type` of a query string")
+        raise Refusal(Obstacle.UNSUPPORTED, "the `type` of a query string")
 
 
 def _one_field(body: dict[str, Json]) -> tuple[tuple[tuple[str, float], ...], dict[str, Json]]:
     if len(body) != 1 or "*" in next(iter(body)):
-        raise Shapeless("a clause that does not name one field")
+        raise Refusal(Obstacle.UNSUPPORTED, "a clause that does not name one field")
     ((field, asked),) = body.items()
     return ((field, 1.0),), options_in(asked) if isinstance(asked, dict) else {"query": asked}
 
@@ -117,7 +118,7 @@ def _fields(options: dict[str, Json]) -> tuple[tuple[str, float], ...]:
     if "default_field" not in options:
         return read_fields(options.pop("fields", []))
     if "^" in (field := take_name(options, "default_field")) or options.pop("fields", []):
-        raise Shapeless("the value of `default_field`")
+        raise Refusal(Obstacle.UNSUPPORTED, "the value of `default_field`")
     return ((field, 1.0),)
 
 
@@ -129,7 +130,7 @@ def _type(kind: str, options: dict[str, Json]) -> tuple[Across, Matching, float]
     across, matching = _TYPES[take_choice(options, "type", *_TYPES)]
     tie_breaker = take_factor(options, "tie_breaker", int(across is Across.MOST))
     if tie_breaker > 1:
-        raise Shapeless("the value of `tie_breaker`")
+        raise Refusal(Obstacle.UNSUPPORTED, "the value of `tie_breaker`")
     if across is not Across.CROSS:
         across = Across.MOST if tie_breaker == 1 else Across.BEST
     return across, matching, tie_breaker
@@ -144,5 +145,5 @@ def _fuzziness(options: dict[str, Json]) -> Fuzziness | None:
     auto = _AUTO.fullmatch(given)
     lengths = (int(auto[1] or 3), int(auto[2] or 6)) if auto else _FIXED_EDITS.get(given)
     if lengths is None:
-        raise Shapeless("the value of `fuzziness`")
+        raise Refusal(Obstacle.UNSUPPORTED, "the value of `fuzziness`")
     return Fuzziness(*lengths, prefix_length, transpositions)

@@ -89,7 +89,7 @@ class SharedStore:
         if self._reads_in_a_thread:
             self._reads_in_a_thread -= 1
             return None
-        return self._timed(self.get, key)
+        return self.read_timed(self.get, key)
 
     def get_part(self, key: bytes, start: int, end: int) -> bytes | None:
         return self._read(pieces.get_part, key, start, end)
@@ -125,14 +125,18 @@ class SharedStore:
             start = found[-1][0] + b"\xff"
             await asyncio.sleep(0)
 
+    @property
+    def waits_for_disk(self) -> bool:
+        return self._reads_in_a_thread > 0
+
     async def reading(self, read: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         """On the event loop while the system has the pages in memory, and in a thread while it must wait for them."""
         if self._reads_in_a_thread:
             self._reads_in_a_thread -= 1
-            return await asyncio.to_thread(lambda: self._timed(read, *arguments))
-        return self._timed(read, *arguments)
+            return await asyncio.to_thread(lambda: self.read_timed(read, *arguments))
+        return self.read_timed(read, *arguments)
 
-    def _timed(self, read: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+    def read_timed(self, read: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         began, found = time.monotonic(), read(*arguments)
         if time.monotonic() - began > _SLOW_READ:
             earlier, self._disk_waits = self._disk_waits, resource.getrusage(resource.RUSAGE_SELF).ru_majflt

@@ -20,8 +20,7 @@ from sidecar.cluster.metadata import fields_of, filter_digest
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 from sidecar.query.analysis import analysis_request, read_analysis
-from sidecar.query.shape_reader import shape_of
-from sidecar.query.shapes import texts_in
+from sidecar.query.clause_reader import scoring_of
 from sidecar.query.strict_json import decode_object, encode
 from sidecar.tier import guide as guides
 from sidecar.tier.catalog import MARK, Catalog, Label
@@ -107,8 +106,8 @@ class _Build:
         self.name = f"{catalog.alias}-{time.time_ns() // 1000}"
         if self._mappings.get("_source"):
             raise UserError(f"{index} does not keep its documents' whole `_source`, so they cannot be copied.")
-        shapes = filter(None, (shape_of(decode_object(query)) for query in plan.queries))
-        searched = {name for shape in shapes for text in texts_in(shape) for name, _ in text.fields}
+        scored = filter(None, (scoring_of(decode_object(query)) for query in plan.queries))
+        searched = {name for query in scored for text in query.texts() for name, _ in text.fields}
         self._fields = {name: field for name, field in fields_of(self._mappings) if name in searched}
         self._bm25 = {
             n: bm25
@@ -221,8 +220,8 @@ class _Build:
         samples, recalls, held_out = [], self._plan.recalls, self._plan.held_out
         for batch in self._pace.batches("Calibrating the gate", held_out, len(held_out), 100):
             for number in batch:
-                shape = shape_of(decode_object(self._plan.queries[number]))
-                texts = [(field, text.words) for text in texts_in(shape) for field, _ in text.fields] if shape else []
+                query = scoring_of(decode_object(self._plan.queries[number]))
+                texts = [(field, text.words) for text in query.texts() for field, _ in text.fields] if query else []
                 if texts and all(field in label.analyzers for field, _ in texts):
                     terms = [
                         (field, term) for field, words in texts for term in self._terms(label.analyzers[field], words)

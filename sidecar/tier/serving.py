@@ -21,10 +21,10 @@ from sidecar.query.cache_status import FROM_THE_TIER, Found
 from sidecar.query.callers import Caller
 from sidecar.query.messages import Reply, Request, approximate, replayable
 from sidecar.query.parts import Parts
-from sidecar.query.plan_builder import plan_for
-from sidecar.query.plans import NotComposable, Plan
+from sidecar.query.planner import Planner
+from sidecar.query.plans import Plan
 from sidecar.query.ranking import NotStrictJson
-from sidecar.query.shapes import texts_in
+from sidecar.query.refusal import Refusal
 from sidecar.query.templates import Search
 from sidecar.tier import answers
 from sidecar.tier.answers import Current, TierAnswer
@@ -185,9 +185,9 @@ class Tiers:
         """None if the query must go unchanged, and be ranked by the tier's own statistics."""
         analyzers = live.label.analyzers
         texts = (
-            [(field, text.words) for text in texts_in(parts.shape) for field, _ in text.fields] if parts.shape else []
+            [(field, text.words) for text in parts.scoring.texts() for field, _ in text.fields] if parts.scoring else []
         )
-        if parts.shape is None or not parts.is_plain or any(field not in analyzers for field, _ in texts):
+        if parts.scoring is None or not parts.is_plain or any(field not in analyzers for field, _ in texts):
             return None
         for field, words in texts:
             if unknown := [word for word in words if (live.name, analyzers[field], word) not in self._terms]:
@@ -201,8 +201,8 @@ class Tiers:
             return [term for word in words for term in self._terms[live.name, analyzers[field], word]]
 
         try:
-            return plan_for(parts.shape, terms_of)
-        except (NotComposable, KeyError):
+            return Planner(parts.scoring, None).plan((), terms_of)
+        except (Refusal, KeyError):
             return None
 
     async def _ask_home(self, live: Live, endpoint: str, body: bytes) -> Reply:

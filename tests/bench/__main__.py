@@ -12,7 +12,7 @@ from tests.bench.stage import KEPT, parser_for, run_on_stage
 from tests.bench.tables import cell_plot, cell_table
 from tests.bench.workloads import MATRIX, PAGING, RICHER, Cell
 
-ROUTINE = ["overhead/hits", "overhead/misses", "overhead/bulk", "trec-2005/sources/reads"]
+ROUTINE = ["overhead/hits", "overhead/misses", "overhead/calls", "overhead/bulk", "trec-2005/sources/reads"]
 
 parser = parser_for(__doc__)
 parser.add_argument("cells", nargs="*", default=ROUTINE, help="patterns over LOG/SHAPE/MODE, such as '*' for all")

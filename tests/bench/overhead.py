@@ -19,6 +19,7 @@ from sidecar.query.messages import Request
 from sidecar.replay.driver import Load, Server
 from sidecar.replay.engine_stats import EngineStats
 from sidecar.replay.logged import search_request
+from tests.bench.calls import calls
 from tests.bench.cells import settle
 from tests.bench.contenders import has_yardstick, program, started
 from tests.bench.corpus import MAPPINGS, documents
@@ -150,4 +151,4 @@ async def bulk(session, engine_url, index, data):
     return markdown(("way", "documents a second, at the median", "of direct"), rows)
 
 
-OVERHEADS = {f"overhead/{measure.__name__}": measure for measure in (hits, misses, bulk, entries)}
+OVERHEADS = {f"overhead/{measure.__name__}": measure for measure in (hits, misses, calls, bulk, entries)}

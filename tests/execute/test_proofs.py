@@ -14,7 +14,7 @@ from rapidfuzz.distance import OSA, DamerauLevenshtein
 from sidecar.execute.cover import greedy_cover
 from sidecar.execute.kernels import ranking
 from sidecar.execute.kernels.ranking import rank
-from sidecar.execute.outcome import TooMuchWork
+from sidecar.execute.lacks import TooMuchWork
 from sidecar.execute.streams import STRATEGIES, stream_metrics
 from sidecar.index.directory import Directory, Unfetchable
 from sidecar.index.following.slots import NO_SLOTS

@@ -14,6 +14,7 @@ from sidecar.execute.hits.supersnippets import (
     words_that_may_match,
 )
 from sidecar.query.analysis import Token
+from sidecar.query.clause_reader import read_query
 
 
 def analysis(word):
@@ -69,4 +70,4 @@ def test_marking_keeps_the_text_and_escapes_all_of_it(sentence):
     ],
 )
 def test_a_highlight_that_can_depend_on_other_documents_is_not_kept(query, highlight, alone):
-    assert rule.depends_on_document_alone(query, highlight) == alone
+    assert rule.depends_on_document_alone(read_query(query), highlight) == alone

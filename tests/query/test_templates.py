@@ -2,6 +2,7 @@
 
 import json
 import time
+from contextlib import suppress
 from hashlib import blake2b
 
 import pytest
@@ -11,9 +12,10 @@ from hypothesis import strategies as st
 from sidecar.query import slots
 from sidecar.query.bodies import BODIES
 from sidecar.query.bypass import Bypass
+from sidecar.query.clause_reader import scoring_of
 from sidecar.query.parse import Parser
-from sidecar.query.shape_reader import shape_of
-from sidecar.query.shapes import with_values
+from sidecar.query.planner import Planner
+from sidecar.query.refusal import Refusal
 from sidecar.query.strict_json import decode_object, encode
 from sidecar.query.words import words_of
 
@@ -56,6 +58,13 @@ def written(form, values):
     ).encode()
 
 
+def plan_of(query, values):
+    """Each word is its own term."""
+    with suppress(Refusal):
+        return query and Planner(query, None).plan(values, lambda field, words, analyzer: words)
+    return None
+
+
 def read_whole(body):
     clock_fields = set()
     try:
@@ -63,7 +72,13 @@ def read_whole(body):
         series = blake2b(encode(["_search", "i", []]) + encode(canonical), digest_size=20).digest()
     except (Bypass, UnicodeEncodeError):
         return None
-    return series, encode(canonical), clock_fields, shape_of(canonical["query"]), words_of(canonical["query"])
+    return (
+        series,
+        encode(canonical),
+        clock_fields,
+        plan_of(scoring_of(canonical["query"]), ()),
+        words_of(canonical["query"]),
+    )
 
 
 def read_by_template(parser, body):
@@ -71,8 +86,8 @@ def read_by_template(parser, body):
         search = parser.search("_search", "i", "", body)
     except Bypass:
         return None
-    shape = search.template.parts.shape
-    return search.series, search.body, search.clock_fields, shape and with_values(shape, search.values), search.words
+    plan = plan_of(search.template.parts.scoring, search.values)
+    return search.series, search.body, search.clock_fields, plan, search.words
 
 
 @given(st.sampled_from(FORMS), st.lists(st.lists(literals, min_size=4, max_size=4), min_size=2, max_size=4))

@@ -10,7 +10,8 @@ from typing import TypeAlias
 import msgspec
 from msgspec import Raw
 
-from sidecar.query.java import Unsure, in_engines_order, java_double
+from sidecar.query.java import in_engines_order, java_double
+from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.strict_json import Json, encode, listed
 
 Source: TypeAlias = dict[str, Raw]
@@ -56,7 +57,7 @@ class SourceFilter:
         self._fate = lru_cache(maxsize=_MAX_KEYS_REMEMBERED)(self._fate_of)
 
     def apply(self, source: Source) -> bytes:
-        """Raises `Unsure`."""
+        """Raises `Refusal`."""
         kept: dict[str, Json] = {}
         for name in in_engines_order(tuple(source)):
             if (fate := self._fate(name)) is not _Fate.DROPPED:
@@ -95,18 +96,18 @@ class SourceFilter:
 
 
 def source_filter(asked: Json) -> SourceFilter | None:
-    """From a search's `_source` that is not `false`. None if it asks for all. Raises `Unsure`."""
+    """From a search's `_source` that is not `false`. None if it asks for all. Raises `Refusal`."""
     if asked is True:
         return None
     given = asked if isinstance(asked, dict) else {"includes": asked}
     if not given.keys() <= {"includes", "excludes"}:
-        raise Unsure
+        raise Refusal(Obstacle.UNCERTAIN)
     includes, excludes = (_names(given.get(part, [])) for part in ("includes", "excludes"))
     return SourceFilter(includes, excludes) if includes or excludes else None
 
 
 def text_at(source: Source, path: Sequence[str]) -> str:
-    """A field's values, joined by NUL. Raises `Unsure`."""
+    """A field's values, joined by NUL. Raises `Refusal`."""
     _check_spelling(source, path)
     if len(path) == 1:
         value = _read_value(source[path[0]]) if path[0] in source else None
@@ -118,7 +119,7 @@ def text_at(source: Source, path: Sequence[str]) -> str:
         found = list(_strings(holders, path, 0))
     # The engine indexes values in the order of the text, but highlights those in deeper arrays later.
     if any(one[0] > other[0] for one, other in pairwise(found)):
-        raise Unsure
+        raise Refusal(Obstacle.UNCERTAIN)
     return "\0".join([text for _, text in found])
 
 
@@ -129,14 +130,14 @@ def _strings(value: Json, path: Sequence[str], depth: int) -> Iterator[tuple[int
             yield from _strings(item, path, depth + 1)
     elif not path and value is not None:
         if not isinstance(value, str):
-            raise Unsure
+            raise Refusal(Obstacle.UNCERTAIN)
         yield depth, value
     elif isinstance(value, dict):
         _check_spelling(value, path)
         # A key may hold dots. Of several that lead to the field, the engine indexes all and highlights one.
         lengths = [length for length in range(1, len(path) + 1) if ".".join(path[:length]) in value]
         if len(lengths) > 1:
-            raise Unsure
+            raise Refusal(Obstacle.UNCERTAIN)
         for length in lengths:
             yield from _strings(value[".".join(path[:length])], path[length:], depth)
 
@@ -145,16 +146,16 @@ def _check_spelling(keys: Iterable[str], path: Sequence[str]) -> None:
     """The engine indexes and stores what is under "a." as "a", but does not find it there in a source."""
     for key in keys:
         if key.endswith(".") and f"{'.'.join(path)}.".startswith(f"{key.rstrip('.')}."):
-            raise Unsure
+            raise Refusal(Obstacle.UNCERTAIN)
 
 
 def _names(value: Json) -> list[str]:
     names = listed(value)
     if len(encode(names)) > _MAX_NAMES_BYTES:
-        raise Unsure
+        raise Refusal(Obstacle.UNCERTAIN)
     # The engine matches no character that takes two UTF-16 units.
     if not all(isinstance(name, str) and name and max(name) <= "\uffff" for name in names):
-        raise Unsure
+        raise Refusal(Obstacle.UNCERTAIN)
     return list(map(str, names))
 
 

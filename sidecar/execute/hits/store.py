@@ -11,7 +11,6 @@ from sidecar.execute.hits.supersnippets import Bin
 from sidecar.query.parts import Parts, digest
 from sidecar.query.ranking import Hit, Shown
 from sidecar.query.schema import Schema
-from sidecar.query.shapes import without_words
 from sidecar.shared_store.loose import Entries
 
 # What Python spends on one entry beside its text.
@@ -83,9 +82,9 @@ class Pieces:
         self._page, self._schemas = page, schemas
         self._documents = {name: b"d" + digest(scope, each.generation, parts.shown) for name, each in schemas.items()}
         self._highlights = parts.highlight is not None
-        self._by_terms = by_terms and parts.shape is not None
+        self._by_terms = by_terms and parts.scoring is not None
         if self._highlights:
-            form = without_words(parts.shape, filters=True) if parts.shape and by_terms else None
+            form = parts.scoring.form(with_filters=True) if parts.scoring and by_terms else None
             self._snippets = {n: b"s" + digest(scope, s.generation, parts.highlight, form) for n, s in schemas.items()}
             self._whole_query = b"?" + digest(parts.query)
         self._shown_page = self.get(self._page, ShownPage)

@@ -1,6 +1,6 @@
 """The best documents of a plan, with a proof or with the few that may be among them.
 
-Importing this takes numba, which is slow to load. `kernels.py` does that in the background.
+Importing this takes numba, which is slow to load. `loading.py` does that in the background.
 """
 
 import threading
@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from sidecar.execute.kernels import match_kernel, sum_kernel, tree_kernel
 from sidecar.execute.kernels.programs import is_union, program_of, scored_leaves
 from sidecar.execute.kernels.tree_kernel import DOC, LOWER, ROUNDING, SUMMANDS, UPPER
-from sidecar.execute.outcome import Outcome, TooMuchWork
+from sidecar.execute.lacks import TooMuchWork
+from sidecar.execute.outcome import Outcome
 from sidecar.index.directory import Directory
 from sidecar.index.following.slots import NO_SLOTS, Slots
 from sidecar.index.layout import Layout, Positions

@@ -62,7 +62,7 @@ class Column(Struct, frozen=True, eq=False):
         return Piece(new, counts, self.codes[places], self.distinct)
 
 
-class Circumstances(NamedTuple):
+class AggregationContext(NamedTuple):
     """All that facets depend on, beside the matches."""
 
     layout: Layout

@@ -87,6 +87,14 @@ class Load:
         frames = await self.store.reading(held.frames_of, hits) if self.store else held.frames_of(hits)
         return held.shown(frames, room)
 
+    def show_at_once(self, hits: Sequence[Hit], room: int) -> list[Shown] | None:
+        """None unless it has them all, they fit, and no disk is likely to be waited for."""
+        if (held := self.documents) is None or (self.store and self.store.waits_for_disk):
+            return None
+        frames = self.store.read_timed(held.frames_of, hits) if self.store else held.frames_of(hits)
+        shown = list(filter(None, held.shown(frames, room)))
+        return shown if len(shown) == len(hits) else None
+
     def note_use(self, token: ChangeToken, now: float) -> None:
         self.used_at = now
         if token is not self._token:

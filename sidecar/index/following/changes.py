@@ -9,7 +9,6 @@ from msgspec import Struct
 from sidecar.cluster.engine import Engine
 from sidecar.cluster.segments import Segments
 from sidecar.cluster.term_vectors import TermVectors, Vector
-from sidecar.index.following.clauses import can_be_followed
 from sidecar.index.following.document_changes import DocumentChanges, ShardChanges
 from sidecar.index.following.editors import Editor, Scored
 from sidecar.index.following.followed_lists import CLAUSES, name_of
@@ -20,6 +19,7 @@ from sidecar.index.list_store import REQUEST_SECONDS, fetching_seconds
 from sidecar.index.postings.lists import EMPTY, Docs, TermList
 from sidecar.index.shard_reader import ShardReader
 from sidecar.index.snapshots import Snapshot
+from sidecar.query.clause_reader import survives_writes
 from sidecar.query.plans import Leaf
 from sidecar.query.strict_json import encode
 
@@ -55,7 +55,7 @@ def term_vectors(snapshot: Snapshot, shard: int, engine: Engine) -> TermVectors:
 
 def can_follow(snapshot: Snapshot, leaf: Leaf) -> bool:
     """If its list is complete."""
-    return not snapshot.schema.term_sources[leaf.term[0]].obstacle if leaf.term else can_be_followed(leaf)
+    return not snapshot.schema.term_sources[leaf.term[0]].obstacle if leaf.term else survives_writes(leaf)
 
 
 class ChangeReader:

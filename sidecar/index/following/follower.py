@@ -11,10 +11,8 @@ from functools import partial
 
 from sidecar.cluster.background import Background, Urgent
 from sidecar.controls.attempts import Attempt
-from sidecar.execute.kernels.loading import Kernels
 from sidecar.index.directory import Unfetchable
 from sidecar.index.following.changes import ChangeReader
-from sidecar.index.following.clauses import can_be_followed
 from sidecar.index.following.demand import following_seconds, start_seconds
 from sidecar.index.following.document_changes import MAX_NEW
 from sidecar.index.following.editors import Editor
@@ -27,6 +25,7 @@ from sidecar.index.scheduling import Scheduler
 from sidecar.index.shard_reader import Feature, ShardReader
 from sidecar.index.shared.snapshots import SharedSnapshots
 from sidecar.index.snapshots import Snapshot
+from sidecar.query.clause_reader import survives_writes
 from sidecar.query.plans import Leaf
 from sidecar.telemetry.metrics import Metrics
 
@@ -44,13 +43,12 @@ class Follower:
         reader: ShardReader,
         scheduler: Scheduler,
         proofs: Proofs,
-        kernels: Kernels,
         background: Background,
         metrics: Metrics,
         clock: Callable[[], float],
     ) -> None:
         self._lists, self._fetcher, self._reader, self._scheduler = lists, fetcher, reader, scheduler
-        self._proofs, self._kernels, self._background, self._clock = proofs, kernels, background, clock
+        self._proofs, self._background, self._clock = proofs, background, clock
         self._shared, self.workers = shared, shared.workers
         self._results = {
             each: metrics.catch_ups.labels(each) for each in ("followed", "renewed", "overtaken", "dropped")
@@ -83,7 +81,7 @@ class Follower:
         for leaf, listed in lists:
             if listed is not None and listed.floor is not None:
                 obstacles.append(f"{leaf.clause.decode()} is too long to hold whole")
-            elif not leaf.term and not can_be_followed(leaf):
+            elif not leaf.term and not survives_writes(leaf):
                 obstacles.append(f"{leaf.clause.decode()} may depend on other documents")
         return obstacles
 
@@ -112,7 +110,7 @@ class Follower:
         writes = abs(token.writes - snapshot.writes)
         held = len(snapshot.followed) + len(snapshot.fetched) * self.workers
         is_hopeless = writes > min(max(held, _ALWAYS_FOLLOWED), MAX_NEW) or snapshot.followed.failures >= _MAX_FAILURES
-        if is_hopeless or self.obstacle(snapshot, {*attempt.text_fields, *snapshot.followed.fields}):
+        if is_hopeless or self.obstacle(snapshot, {*attempt.planner.text_fields, *snapshot.followed.fields}):
             return self._give_up(snapshot)
         cost = following_seconds(writes) + renews * start_seconds(token)
         if snapshot.demand.seconds >= cost and self._background.is_calm:
@@ -177,7 +175,7 @@ class Follower:
             return None
         new.segments, held = segments, len(old.followed) + max(len(old.fetched), len(changes.fetched))
         self._lists.hand_over(old, new)
-        await Update(self._lists, editor, self._fetcher, self._kernels, engine, self._clock).apply(old, new, changes)
+        await Update(self._lists, editor, self._fetcher, engine, self._clock).apply(old, new, changes)
         if renews:
             new.followed.common.renewals += 1
             new.followed.common.has_suspended = new.caller.authenticated

@@ -11,7 +11,6 @@ from msgspec import Struct
 
 from sidecar.cluster.engine import Engine
 from sidecar.cluster.term_vectors import FieldStatistics
-from sidecar.execute.kernels.loading import Kernels
 from sidecar.index.following.changes import Changes
 from sidecar.index.following.editors import Editor, Scored
 from sidecar.index.following.followed_lists import CLAUSES, FollowedList, name_of
@@ -50,11 +49,10 @@ class Update:
         lists: ListStore,
         editor: Editor,
         fetcher: ListFetcher,
-        kernels: Kernels,
         engine: Engine,
         clock: Callable[[], float],
     ) -> None:
-        self._lists, self._editor, self._fetcher, self._kernels = lists, editor, fetcher, kernels
+        self._lists, self._editor, self._fetcher = lists, editor, fetcher
         self._engine, self._clock, self._turn_began = engine, clock, clock()
 
     async def apply(self, old: Snapshot, new: Snapshot, changes: Changes) -> None:
@@ -165,9 +163,11 @@ class Update:
         return codes if codes is not None and codes[is_live].all() else None
 
     def _decoded(self, scores: _Scores, factor: float, known: Docs | None) -> Docs | None:
+        from sidecar.index.postings.frequency_kernel import decoded  # It takes numba, which is loaded by now.
+
         earlier, boost = self._changes.earlier, scores.leaf.boost * factor
         shards = earlier.docs.take(scores.slots) >> np.uint32(earlier.bits) if earlier.shards > 1 else scores.slots
-        return self._kernels.loaded.decoded(scores.scores, shards, boost, scores.statistics, scores.field, known)
+        return decoded(scores.scores, shards, boost, scores.statistics, scores.field, known)
 
     async def _ask_frequencies(self, scores: _Scores, wanted: np.typing.NDArray[np.bool_]) -> Docs | None:
         """A version's frequencies are the same in every reader, so the new one can tell them."""

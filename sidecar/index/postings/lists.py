@@ -46,7 +46,7 @@ _NOTHING_PACKED = bytes(32)
 
 @cache
 def _kernels() -> ModuleType:
-    """Nothing is packed or read before `kernels.py` has loaded them."""
+    """Nothing is packed or read before the kernels for ranking are loaded."""
     from sidecar.index.postings import packing
 
     return packing

@@ -22,12 +22,13 @@ from sidecar.index.list_store import ListStore
 from sidecar.index.scheduling import batch_size, in_batches
 from sidecar.index.shared.lists import SharedLists
 from sidecar.index.snapshots import Snapshot
-from sidecar.query.fields import text_fields_of
-from sidecar.query.plan_builder import plan_for
-from sidecar.query.plans import Leaf, NotComposable
+from sidecar.query.fields import fields_of, is_taken_apart
+from sidecar.query.planner import plan_of_text
+from sidecar.query.plans import Leaf
+from sidecar.query.refusal import Refusal
 from sidecar.query.schema import Schema
-from sidecar.query.shapes import Shapeless, Words, with_text
 from sidecar.query.templates import Search
+from sidecar.query.texts import Text
 from sidecar.replay.logs import QueryLog
 from sidecar.replay.requests import RequestMaker, searches_in, template_for
 
@@ -59,14 +60,14 @@ class Warmer:
         self._lists, self._fetcher, self._words, self._background = lists, fetcher, words, background
         self._warmed: set[tuple[bytes, str]] = set()
 
-    def start(self, snapshot: Snapshot, text: Words, analyzer_of: Callable[[str], Analyzer]) -> None:
+    def start(self, snapshot: Snapshot, text: Text, analyzer_of: Callable[[str], Analyzer]) -> None:
         key = snapshot.scope, snapshot.expression
         if key not in self._warmed and len(self._warmed) < _MAX_CALLERS:
             self._warmed.add(key)
             self._background.start((self, key), partial(self._warm, snapshot, text, analyzer_of))
 
-    async def _warm(self, snapshot: Snapshot, text: Words, analyzer_of: Callable[[str], Analyzer]) -> None:
-        with suppress(Unfetchable, Shapeless):
+    async def _warm(self, snapshot: Snapshot, text: Text, analyzer_of: Callable[[str], Analyzer]) -> None:
+        with suppress(Unfetchable, Refusal):
             leaves = await self._leaves_by_word(text, snapshot.schema, analyzer_of)
             sizes = (
                 await self._sizes(snapshot, leaves)
@@ -98,18 +99,20 @@ class Warmer:
         return {query: sum(lengths[leaf] for word in query for leaf in leaves[word]) for query in self._queries}
 
     async def _leaves_by_word(
-        self, text: Words, schema: Schema, analyzer_of: Callable[[str], Analyzer]
+        self, text: Text, schema: Schema, analyzer_of: Callable[[str], Analyzer]
     ) -> dict[str, tuple[Leaf, ...]]:
         def terms_of(field: str, words: Sequence[str], chosen: str | None) -> list[str]:
             return analyzer_of(field).terms(words, -inf) or []
 
         words = sorted({word for query in self._queries for word in query})
-        for analyzer in map(analyzer_of, text_fields_of(text, schema)):
+        for analyzer in [
+            analyzer_of(name) for name, _ in fields_of(text, schema).boosts if is_taken_apart(text, name, schema)
+        ]:
             unknown = [word for word in words if analyzer.tokens(word, -inf) is None]
             await self._words.analyse(analyzer, unknown, self._background)
         leaves: dict[str, tuple[Leaf, ...]] = dict.fromkeys(words, ())
         for word in words:
-            with suppress(NotComposable, Shapeless):
-                leaves[word] = plan_for(with_text(text, word), terms_of, schema).leaves
+            with suppress(Refusal):
+                leaves[word] = plan_of_text(text.with_text(word), terms_of, schema).leaves
             await asyncio.sleep(0)
         return leaves

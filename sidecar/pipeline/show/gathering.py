@@ -29,7 +29,6 @@ class Gathering:
             self.found.oldest = load.fetched_at
             self.shown = await load.show(self.ranking.hits, self.attempt.lookup.watch.rules.largest_answer)
             self.found.is_cheap_to_repeat = all(self.shown)
-            load.served_seconds += self.attempt.baseline.cost.engine
 
     @property
     def missing(self) -> list[int]:

@@ -7,19 +7,20 @@ from msgspec.structs import replace
 
 from sidecar.cluster.engine import is_sound
 from sidecar.controls.attempts import Attempt
-from sidecar.execute.hits.views import View
+from sidecar.execute.hits.viewing import BoundView
+from sidecar.execute.lacks import UnknownWords
 from sidecar.index.documents.document_loader import DocumentLoader
 from sidecar.index.documents.loads import Load
-from sidecar.pipeline.rank.planner import Planner
+from sidecar.pipeline.rank.analyzers import Analyzers
 from sidecar.pipeline.show.gathering import Gathering
 from sidecar.pipeline.show.hit_fetcher import HitFetcher, take_hits_apart
 from sidecar.pipeline.show.stored_hits import HitStores, StoredHits
-from sidecar.pipeline.show.viewer import NOT_YET, Viewer
+from sidecar.pipeline.show.viewer import Viewer
 from sidecar.query import completeness
 from sidecar.query.cache_status import Found
 from sidecar.query.parts import Parts
-from sidecar.query.plans import NotComposable
 from sidecar.query.ranking import Ranking, Terms, Unfamiliar, put_together
+from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.telemetry.metrics import Metrics
 
 # Loading a lighter one costs the engine so little that a second step never pays.
@@ -36,36 +37,36 @@ class HitRenderer:
         loader: DocumentLoader,
         fetcher: HitFetcher,
         viewer: Viewer,
-        planner: Planner,
         metrics: Metrics,
     ) -> None:
         self._stores, self._loader, self._fetcher = stores, loader, fetcher
-        self._viewer, self._planner = viewer, planner
+        self._viewer = viewer
         self._shown = {each: metrics.hits_shown.labels(each) for each in _SOURCES}
         self._highlighted = {each: metrics.highlighted_pages.labels(each) for each in ("sidecar", "both")}
 
-    def view_for(self, attempt: Attempt) -> View | None:
+    def view_for(self, attempt: Attempt) -> BoundView | None:
         """None unless its hits are to be made from whole documents. Without highlights, a narrower load is cheaper."""
         parts = attempt.parts
         if parts.highlight is None and not (parts.shown_json != parts.whole_json and self._loader.whole_load(attempt)):
             return None
         view = self._viewer.view_for(attempt)
-        return view if isinstance(view, View) else None
+        return view if isinstance(view, BoundView) else None
 
     def is_view_coming(self, attempt: Attempt) -> bool:
-        return attempt.parts.highlight is not None and self._viewer.view_for(attempt) is NOT_YET
+        view = self._viewer.view_for(attempt) if attempt.parts.highlight is not None else None
+        return isinstance(view, Refusal) and view.obstacle is Obstacle.NOT_YET
 
-    def explain(self, attempt: Attempt) -> tuple[bool, str]:
+    def explain(self, attempt: Attempt) -> tuple[bool, list[str]]:
         """Whether its highlights would be made here, and why."""
-        view = self._viewer.view_for(attempt)
-        if isinstance(view, View) and (shape := attempt.shape) is not None:
-            (schema,) = attempt.token.schemas.values()
-            with suppress(NotComposable):
-                if not view.takes(self._planner.plan_at_once(attempt.lookup, schema, shape).terms):
-                    view = "they depend on the places of words, or on terms that are not known here"
-        if isinstance(view, View):
-            return attempt.baseline.snippets.is_open, "Its highlights would be made here."
-        return False, f"Its highlights are the engine's: {view}."
+        if isinstance(view := self._viewer.view_for(attempt), BoundView):
+            with suppress(Refusal, UnknownWords):
+                plan = attempt.planner.plan(attempt.lookup.search.values, self._analyzers(attempt).terms_of)
+                if not view.view.takes(plan.terms):
+                    unknown = "they depend on the places of words, or on terms that are not known here"
+                    view = Refusal(Obstacle.HIGHLIGHT, unknown)
+        if isinstance(view, BoundView):
+            return attempt.baseline.snippets.is_open, ["Its highlights would be made here."]
+        return False, [f"Its highlights are the engine's: {view}.", view.obstacle.remedy]
 
     def is_likely_stored(self, attempt: Attempt) -> bool:
         """Whether it should pay to ask the engine for the ranking alone."""
@@ -78,17 +79,25 @@ class HitRenderer:
         is_wanted = attempt.lookup.outdated_bytes > 0 or attempt.lookup.watch.rules.supersnippets
         return is_wanted and _is_dear_to_show(attempt) and attempt.baseline.snippets.is_open
 
-    async def terms_to_highlight(self, attempt: Attempt, view: View) -> Terms | None:
+    async def terms_to_highlight(self, attempt: Attempt, view: BoundView) -> Terms | None:
         """None if they are not known, or cannot be found here."""
-        (schema,), shape = attempt.token.schemas.values(), attempt.shape
-        plan = await self._planner.plan(attempt.lookup, schema, shape, attempt) if shape else None
-        return plan.terms if plan and view.takes(plan.terms) else None
+        try:
+            plan = await self._analyzers(attempt).plan(attempt)
+        except Refusal:
+            return None
+        return plan.terms if view.view.takes(plan.terms) else None
+
+    def count_local(self, found: Found, parts: Parts) -> None:
+        """An answer that a prepared search has shown by itself."""
+        is_highlighted = parts.highlight is not None and found.from_whole_documents
+        self._shown["highlighter" if is_highlighted else "store"].value += found.local_hits
+        self._highlighted["sidecar"].value += is_highlighted
 
     async def render(
-        self, attempt: Attempt, ranking: Ranking, load: Load | None = None, view: View | None = None
+        self, attempt: Attempt, ranking: Ranking, load: Load | None = None, view: BoundView | None = None
     ) -> Found | None:
         """None if a hit is missing and cannot be had in the version that was ranked."""
-        if view is not None and not view.takes(ranking.terms):
+        if view is not None and not view.view.takes(ranking.terms):
             load = view = None
         page = Gathering(attempt, ranking, load)
         await page.take_loaded()
@@ -96,7 +105,9 @@ class HitRenderer:
             return None
         return await self._completed(page, load if view is None else None)
 
-    async def from_ranking_alone(self, attempt: Attempt, view: View | None = None, terms: Terms = ()) -> Found | None:
+    async def from_ranking_alone(
+        self, attempt: Attempt, view: BoundView | None = None, terms: Terms = ()
+    ) -> Found | None:
         if (stored := self._stores.for_search(attempt)) is None:
             return None
         schemas, load = attempt.token.schemas.values(), self._loader.whole_load(attempt) if view else None
@@ -109,6 +120,8 @@ class HitRenderer:
         except Unfamiliar:  # An index has joined the target since the last reading.
             return None
         ranking.terms = terms
+        if load is not None:
+            load.served_seconds += attempt.baseline.cost.engine
         found = await self.render(attempt, ranking, load, view)
         # A request for missing hits has been checked already, and with it the ranking.
         if found is None or not (found.asked or await self._fetcher.were_the_same_indices(attempt)):
@@ -116,7 +129,7 @@ class HitRenderer:
         found.asked, found.is_cheap_to_repeat = True, False
         return found
 
-    async def with_own_highlights(self, attempt: Attempt, view: View, terms: Terms) -> Found | None:
+    async def with_own_highlights(self, attempt: Attempt, view: BoundView, terms: Terms) -> Found | None:
         """The engine ranks. It also sends the whole documents, unless they are likely to be here."""
         if self._loader.whole_load(attempt) or attempt.lookup.watch.rules.supersnippets:
             return await self.from_ranking_alone(attempt, view, terms)
@@ -153,7 +166,7 @@ class HitRenderer:
         whole = replace(reply, body=put_together(ranking, shown))
         return Found(whole, completeness.is_complete(reply.body), window=attempt.window)
 
-    async def _show_from_whole_documents(self, view: View, page: Gathering) -> bool:
+    async def _show_from_whole_documents(self, view: BoundView, page: Gathering) -> bool:
         """Afterwards only the hits that are refused are missing."""
         attempt = page.attempt
         if not all(page.shown):
@@ -165,7 +178,7 @@ class HitRenderer:
         await self._view(view, page, range(len(page.shown)))
         return True
 
-    async def _show_by_supersnippets(self, view: View, page: Gathering, stored: StoredHits) -> bool:
+    async def _show_by_supersnippets(self, view: BoundView, page: Gathering, stored: StoredHits) -> bool:
         """Of a whole document that has to be fetched, only what the search shows of it is kept."""
         stored.keeps_snippets = False
         page.take_stored(stored)
@@ -176,7 +189,7 @@ class HitRenderer:
         page.keep_soon(stored, missing)
         return True
 
-    async def _view(self, view: View, page: Gathering, places: Sequence[int]) -> None:
+    async def _view(self, view: BoundView, page: Gathering, places: Sequence[int]) -> None:
         """The hits at these places are whole documents so far."""
         whole = [each for place in places if (each := page.shown[place])]
         shown = await self._viewer.show(page.attempt, view, whole, page.ranking.terms or ())
@@ -208,6 +221,9 @@ class HitRenderer:
                 attempt.count_as_investment(before)
             page.keep_soon(stored, missing, notes_page=not is_whole and _is_dear_to_show(attempt))
         return True
+
+    def _analyzers(self, attempt: Attempt) -> Analyzers:
+        return Analyzers(self._stores.words, attempt.lookup, attempt.token.resolution.indices[0].schema)
 
     def _count(self, page: Gathering) -> None:
         counts = {"engine": page.from_engine, "highlighter": page.highlighted_here, "supersnippet": page.approximated}

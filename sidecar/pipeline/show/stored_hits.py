@@ -10,10 +10,12 @@ from sidecar.execute.hits import rule
 from sidecar.execute.hits.store import Document, Piece, Pieces, Snippet, traits_of
 from sidecar.execute.hits.supersnippets import style_of
 from sidecar.pipeline.show.approximator import Approximator, Highlighted
+from sidecar.query.clauses import MatchQuery
+from sidecar.query.compounds import BoolQuery
 from sidecar.query.parts import Parts, digest
 from sidecar.query.ranking import Hit, Shown
-from sidecar.query.shapes import Across, Combined, Words, may_lose_text, texts_in
 from sidecar.query.strict_json import encode
+from sidecar.query.texts import Across, Text
 from sidecar.shared_store.loose import Backed, Entries, LooseEntries
 
 
@@ -33,7 +35,7 @@ class HitStores:
         parts = attempt.lookup.search.parts() if attempt.lookup.watch.rules.snippets else None
         parts = parts.of_whole_documents() if parts and whole else parts
         if parts is None or not (
-            parts.highlight is None or rule.depends_on_document_alone(parts.query, parts.highlight)
+            parts.highlight is None or rule.depends_on_document_alone(parts.clauses, parts.highlight)
         ):
             return None
         return StoredHits(self, attempt, parts)
@@ -46,12 +48,12 @@ class StoredHits:
         """Beside supersnippets. That is not worth the memory where a document is cheap to highlight again."""
         self._words, self._lookup, self._schemas = stores.words, attempt.lookup, attempt.token.schemas
         by_terms = parts.highlight is not None and rule.depends_on_contained_terms_alone(parts.highlight)
-        by_terms = by_terms and not (parts.shape and may_lose_text(parts.shape))
+        by_terms = by_terms and not (parts.scoring and parts.scoring.may_lose_text)
         scope, since = attempt.lookup.caller.scope, attempt.lookup.since
         self._pieces = Pieces(
             stores.entries, scope, parts, _page_key(attempt), self._schemas, by_terms=by_terms, since=since
         )
-        self._shape = parts.shape if by_terms and parts.is_plain and len(self._schemas) == 1 else None
+        self._query = parts.scoring if by_terms and parts.is_plain and len(self._schemas) == 1 else None
         fields = self._highlighted_fields() if attempt.lookup.watch.rules.supersnippets else []
         self._approximator = Approximator(self._pieces, fields, stores.sentences, stores.words) if fields else None
 
@@ -83,10 +85,12 @@ class StoredHits:
 
     def terms_of_every_hit(self) -> bytes | None:
         """Without term lists, a hit's terms are known only if it must have them all."""
-        if (shape := self._shape) is None:
+        if (query := self._query) is None:
             return None
-        text, *others = texts_in(shape)
-        required = shape is text or (isinstance(shape, Combined) and text in shape.must)
+        text, *others = query.texts()
+        required = any(
+            isinstance(each, MatchQuery) for each in (query.must if isinstance(query, BoolQuery) else [query])
+        )
         if others or not required or len(text.fields) > 1 or not (text.needs_all or len(text.words) == 1):
             return None
         field = text.fields[0][0]
@@ -95,7 +99,7 @@ class StoredHits:
             return None
         return encode(sorted((field, term) for term in terms))
 
-    def _query_terms(self, text: Words, field: str) -> frozenset[str] | None:
+    def _query_terms(self, text: Text, field: str) -> frozenset[str] | None:
         (schema,) = self._schemas.values()
         if field not in schema.text_fields:
             return None
@@ -111,14 +115,14 @@ class StoredHits:
 
     def _highlighted_fields(self) -> list[Highlighted]:
         """Empty unless supersnippets can honour all that is asked."""
-        if self._shape is None:
+        if self._query is None:
             return []
         (schema,), fields = self._schemas.values(), []
         for name, options in rule.field_options(self.parts.highlight or {}):
             style, field = style_of(options), schema.text_fields.get(name)
             if style is None or field is None or field.index_analyzer is None:
                 return []
-            if each := [self._query_terms(text, name) for text in texts_in(self._shape) if name in dict(text.fields)]:
+            if each := [self._query_terms(text, name) for text in self._query.texts() if name in dict(text.fields)]:
                 terms = None if None in each else frozenset().union(*filter(None, each))
                 bins = b"b" + digest(self._lookup.caller.scope, schema.generation, name, style.cut)
                 analyzer = self._analyzer(name, of_queries=False)
