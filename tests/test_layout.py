@@ -8,17 +8,10 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).parent.parent / "sidecar"
-TECHNIQUES = {"composition", "snippets", "prefetch", "tier", "results"}
-# A technique's pure core and its I/O stand side by side, in separate files.
-WITHOUT_IO = ["search", "eviction", "snippets/highlighter"]
-WITHOUT_IO += [
-    f"composition/{name}.py"
-    for name in "cover directory list_requests lists programs streams sum_kernel tree_kernel".split()
-]
-WITHOUT_IO += [f"composition/{name}.py" for name in "frequency_kernel following/clauses following/slots".split()]
-WITHOUT_IO += [f"composition/{name}.py" for name in "blocks layout packing match_kernel suspects".split()]
-WITHOUT_IO += [f"composition/columns/{name}.py" for name in "aggregating column sorting".split()]
-WITHOUT_IO += [f"snippets/{name}.py" for name in "documents rule sources store supersnippets views".split()]
+TECHNIQUES = {"execute", "prefetch", "tier", "results"}
+WITHOUT_IO = ["query", "execute", "eviction", "index/postings"]
+WITHOUT_IO += [f"index/{name}.py" for name in "directory layout list_requests searcher".split()]
+WITHOUT_IO += [f"index/{name}.py" for name in "columns/column documents/documents following/slots".split()]
 WITHOUT_IO += [f"prefetch/{name}.py" for name in "estimates model shards".split()]
 IO_LIBRARIES = {"aiohttp", "asyncio", "httptools", "opensearchpy", "redis", "socket", "subprocess"}
 
@@ -37,7 +30,7 @@ def imported_by(package):
 
 
 @pytest.mark.parametrize(
-    "package", sorted(TECHNIQUES | {"shared_store", "eviction", "search", "freshness", "controls", "cluster"})
+    "package", sorted(TECHNIQUES | {"shared_store", "eviction", "query", "index", "freshness", "controls", "cluster"})
 )
 def test_only_the_pipeline_joins_the_techniques(package):
     forbidden = (TECHNIQUES | {"pipeline", "proxy", "cli"}) - {package}
@@ -47,6 +40,16 @@ def test_only_the_pipeline_joins_the_techniques(package):
 @pytest.mark.parametrize("package", WITHOUT_IO)
 def test_the_core_does_no_io(package):
     assert not imported_by(package) & (IO_LIBRARIES | {"sidecar.cluster", "sidecar.state", "sidecar.telemetry"})
+
+
+@pytest.mark.parametrize("package", ["query", "execute"])
+def test_the_core_never_waits(package):
+    nodes = (node for file in (SOURCE / package).rglob("*.py") for node in ast.walk(ast.parse(file.read_text())))
+    assert not [node.name for node in nodes if isinstance(node, ast.AsyncFunctionDef)]
+
+
+def test_queries_know_nothing_of_the_rest():
+    assert {name for name in imported_by("query") if name.startswith("sidecar.")} == {"sidecar.query"}
 
 
 def test_no_packages_import_each_other_in_a_circle():

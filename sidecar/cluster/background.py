@@ -53,7 +53,7 @@ class Background:
     @property
     def is_calm(self) -> bool:
         """Whether the engine can take a request that it might have been spared."""
-        return self._engine.waiting < _BUSY and not self.is_engine_in_trouble
+        return self._engine.waiting < _BUSY and not self._engine.allowance.is_engine_in_trouble
 
     @property
     def is_engine_in_trouble(self) -> bool:

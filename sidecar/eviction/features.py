@@ -95,12 +95,12 @@ class FeatureCache(Store[K, V]):
 
     def put(self, key: K, value: V, traits: Traits = NO_TRAITS) -> None:
         node = _Node(key, stable_hash(key), int(self.getsizeof(value)), traits.cost, traits.words)
-        self.is_learning = self.is_learning or 4 * (self.currsize + node.size) > self.maxsize
-        if self.is_learning:
-            self._requests.append((node, traits.user))
         if key in self._nodes:
             del self[key]
-        is_full = self.currsize + node.size > self.maxsize
+        needed, maxsize = self.currsize + node.size, self.maxsize
+        self.is_learning, is_full = self.is_learning or 4 * needed > maxsize, needed > maxsize
+        if self.is_learning:
+            self._requests.append((node, traits.user))
         if is_full or len(self._requests) >= _BATCH:
             self._catch_up()
         if is_full and not self._make_room(node):

@@ -33,6 +33,8 @@ class Store(Cache[K, V]):
     def __init__(self, maxsize: int, getsizeof: Callable[[V], int] | None = None) -> None:
         super().__init__(maxsize, getsizeof)
         self.evictions = self.refusals = self.reserved = 0
+        # Straight from cachetools' table: a search makes dozens of these, and the public way takes three calls.
+        self.peek: Callable[[K], V | None] = self._Cache__data.get  # type: ignore[attr-defined]
 
     def reserve(self, size: int) -> None:
         """Sets this much more of the budget aside for what is held elsewhere. A negative size gives it back."""
@@ -47,10 +49,6 @@ class Store(Cache[K, V]):
 
     def put(self, key: K, value: V, traits: Traits = NO_TRAITS) -> None:
         raise NotImplementedError
-
-    def peek(self, key: K) -> V | None:
-        # Straight from cachetools' table: a search makes dozens of these, and the public way takes three calls.
-        return self._Cache__data.get(key)  # type: ignore[attr-defined, no-any-return]
 
     def __getitem__(self, key: K) -> V:
         value: V = Cache.__getitem__(self, key)

@@ -118,7 +118,7 @@ class TopSorted:
             if len(positions) and self._needs_scores:
                 if len(positions) > depth + _MAX_TIED:
                     raise Refusal(Obstacle.COSTLY)
-                best = matches.best_among(layout.as_listed(positions))
+                best = matches.best(len(positions), UNTRACKED, among=layout.as_listed(positions))
                 positions, scores = layout.positions_of(best.docs), best.scores
                 top = matches.best(1, UNTRACKED) if self._asked.tracks_scores else None
         if not len(positions):

@@ -62,21 +62,15 @@ class Matches:
             self._positions[root] = self.kernels.matches(root, self.lists, self.layout)
         return self._positions[root]
 
-    def best(self, depth: int, tracked: float, *, may_guess: bool = False) -> Outcome:
-        """It is proved, unless it may be a guess."""
-        return self._best(self.root, self.lists, depth, tracked, may_guess)
-
-    def best_among(self, listed: Docs) -> Outcome:
-        """All of these documents, ranked."""
-        return self._best(*_among(self.root, self.lists, listed), len(listed), UNTRACKED, False)
-
-    def _best(self, root: Node, lists: Sequence[TermList], depth: int, tracked: float, may_guess: bool) -> Outcome:
+    def best(self, depth: int, tracked: float, *, may_guess: bool = False, among: Docs | None = None) -> Outcome:
+        """It is proved, unless it may be a guess. With `among`, only those documents are ranked."""
+        root, lists = (self.root, self.lists) if among is None else _among(self.root, self.lists, among)
         is_sure, slots = self.plan.has_sure_ties, self.layout.slots
         ranked = depth if is_sure else depth + 1
         best = self.kernels.rank(root, lists, ranked, tracked, self._max_work, slots)
         if best is not None and best.contenders is not None and not may_guess:
-            among, complete = _among(root, self._completed(lists, best.contenders), best.contenders)
-            total, best = best.total, self.kernels.rank(among, complete, ranked, UNTRACKED, self._max_work, slots)
+            few, complete = _among(root, self._completed(lists, best.contenders), best.contenders)
+            total, best = best.total, self.kernels.rank(few, complete, ranked, UNTRACKED, self._max_work, slots)
             best = best and replace(best, total=total)
         if best is not None and not is_sure:
             has_ties = bool((best.scores[1:] == best.scores[:-1]).any())

@@ -20,8 +20,9 @@ _COUNT = b'{"count":%d,"_shards":{"total":%d,"successful":%d,"skipped":0,"failed
 
 
 def page_of(found: Collected, start: int, directory: Directory, index: str, parts: Parts, phases: bytes) -> Ranking:
-    versions, scores = directory.versions_of(found.docs[start:]), found.scores[start:]
-    hits = [Hit(index, shard, seq_no, score) for (shard, seq_no), score in zip(versions, scores, strict=True)]
+    bits, cells, hits = directory.bits, directory.shards, []
+    for doc, score in zip(found.docs.tolist()[start:], found.scores[start:], strict=True):
+        hits.append(Hit(index, shard := doc >> bits, cells[shard].item(doc - (shard << bits)) - 1, score))
     for hit, sort in zip(hits, found.sorts or (), strict=False):
         hit.sort = sort
     shards = len(directory.shards)

@@ -50,6 +50,9 @@ class Lookup(Struct, gc=False):
     reads_clock: bool
     is_public: bool
     """Whether neither the caller nor the polls have credentials, so that a poll shows the caller to be accepted."""
+    is_watched: bool
+    """If not, nothing tells when its answer is outdated."""
+    may_use_results: bool
     is_proved: bool
     upkeep: float
     """Its part of the cost of keeping the caller's rights proved, in searches."""
@@ -103,15 +106,6 @@ class Lookup(Struct, gc=False):
         keys = self.search.template.sort_keys
         return not keys or ("_score" in keys and self.token is not None and not self.watch.reads_clock(keys))
 
-    @property
-    def is_watched(self) -> bool:
-        """If not, nothing tells when its answer is outdated."""
-        return self.forwarded.outcome != "bypass"
-
-    @property
-    def may_use_results(self) -> bool:
-        return self.watch.rules.results and self.is_watched
-
 
 class Lookups:
     def __init__(
@@ -128,10 +122,9 @@ class Lookups:
     def at_once(self, search: Search, request: Request, caller: Caller, via: str) -> Lookup | None:
         """`via` is the endpoint that the caller used. None if it might take a reading or a proof first."""
         now = self._clock()
-        watch = self._poller.watch(search.target, now)
-        if not self._poller.is_current(watch, now):
+        if (watch := self._poller.current_watch(search.target, now)) is None or watch.rules.bypass:
             return None
-        rights = self._rights(caller, watch, now)
+        rights = self._checks.of(caller, watch, now)
         if rights.proof is not None and self._waits_for_proof(rights, (caller.identity, via, search.target), now):
             return None
         return self._lookup(search, request, caller, via, watch, rights, now, True, True)
@@ -145,7 +138,9 @@ class Lookups:
             if not readable or self._is_worth_a_reading(_key(search, caller, watch), watch, now):
                 current = readable = await poller.read_now(watch)
                 now = self._clock()
-        rights = self._rights(caller, watch, now)
+        if watch.rules.bypass and watch.rules.bypass is not Reason.CLOCK:
+            raise Bypass(watch.rules.bypass)
+        rights = self._checks.of(caller, watch, now)
         if rights.proof is not None and self._waits_for_proof(rights, (caller.identity, via, search.target), now):
             token = watch.token
             await self._checks.wait_for(rights)
@@ -173,11 +168,6 @@ class Lookups:
                 found.reply.body, lookup.search, token.resolution, lookup.at, may_narrow=not lookup.is_public
             )
 
-    def _rights(self, caller: Caller, watch: Watch, now: float) -> Rights:
-        if watch.rules.bypass and watch.rules.bypass is not Reason.CLOCK:
-            raise Bypass(watch.rules.bypass)
-        return self._checks.of(caller, watch, now)
-
     def _waits_for_proof(self, rights: Rights, access: Access, now: float) -> bool:
         """Not if the search must go to the engine anyway."""
         if self._checks.is_proved(rights, now) or not self._checks.is_undecided(rights):
@@ -196,7 +186,7 @@ class Lookups:
         readable: bool,
         current: bool,
     ) -> Lookup:
-        if self.stopped.has_wrong_results(search.template):
+        if self.stopped.techniques and self.stopped.has_wrong_results(search.template):
             raise Bypass(Reason.MISMATCH)
         rules, access = watch.rules, (caller.identity, via, search.target)
         key, max_age = _key(search, caller, watch), rules.max_age[caller.authenticated]
@@ -207,7 +197,7 @@ class Lookups:
         if moves_with_clock and not rules.max_stale:
             raise Bypass(Reason.CLOCK)
         max_age, recheck = min(max_age, rules.max_stale) if moves_with_clock else max_age, self._recheck
-        upkeep, is_proved = self._checks.note_search(rights, now), self._checks.is_proved(rights, now)
+        upkeep, is_proved = self._checks.note_search(rights, now), now - rights.proved_at < recheck
         accepted = (readable and rights.is_public) or self.acceptance.was_accepted(access, now - recheck)
         unchanged_since = rights.unchanged_since
         if not is_proved:
@@ -231,10 +221,12 @@ class Lookups:
             rights_since=min(unchanged_since, now - recheck),
             renew_before=max(now - _RENEW_AFTER * max_age, min(unchanged_since, now - _RENEW_AFTER * recheck)),
             accepted=accepted and (rights.naming.is_shown or not readable),
-            knows_mappings=self._poller.knows_mappings(watch),
+            knows_mappings=current or self._poller.knows_mappings(watch),
             is_current=current and not moves_with_clock,
             reads_clock=moves_with_clock or bool(search.period),
             is_public=rights.is_public,
+            is_watched=forwarded is MISS,
+            may_use_results=rules.results and forwarded is MISS,
             is_proved=is_proved,
             upkeep=upkeep,
             forwarded=forwarded,

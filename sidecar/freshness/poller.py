@@ -84,10 +84,21 @@ class Poller:
         watch.used_at = now
         # A search that finds no current reading comes here more than once. With no recent one, `read_now` counts it.
         if self.is_recent(watch, now):
-            self._count(watch, 1.0 if watch.read_after_writes == self.writes else 1 / 3, now)
+            self._count(watch, 1.0 if watch.read_after_writes == self.writes else 1 / 2, now)
         if watch not in self._in_use and watch.rules.bypass is not Reason.DISABLED:
             self._in_use.add(watch)
             self._wake.set()
+        return watch
+
+    def current_watch(self, target: Target, now: float) -> Watch | None:
+        """The same, if its latest reading is current. Otherwise the search is not counted yet."""
+        watch = self._watches.get(target)
+        if watch is None or watch not in self._in_use or not self.is_current(watch, now):
+            return None
+        if sum(self.signals.unseen_writes) != self._unseen_writes:
+            return None
+        watch.used_at = now
+        self._count(watch, 1.0, now)
         return watch
 
     def _count(self, watch: Watch, searches: float, now: float) -> None:
@@ -148,9 +159,8 @@ class Poller:
 
     def is_current(self, watch: Watch, now: float) -> bool:
         """Whether it is recent, and began after the last write that passed through."""
-        return (
-            watch.read_after_writes == self.writes and watch.failure is None and now - watch.read_at <= self._interval
-        )
+        is_recent = watch.failure is None and now - watch.read_at <= self._interval
+        return is_recent and watch.read_after_writes == sum(self.signals.writes)
 
     async def read_now(self, watch: Watch, patience: float | None = None) -> bool:
         """Wait for a reading that begins after this call. False if there is none to be had.

@@ -84,21 +84,14 @@ class Rights:
         """From when on entries could be used, the last time that the engine answered this caller here."""
         self.unproved_fetch_at = inf
         """The first fetch that no proof has followed. Rights may have been others just then."""
-        self.credit, self.failures = 0.0, 0
+        self.credit, self.cost, self.failures = 0.0, _USUAL_COST, 0
         self.is_interrupted = False
         self.proof: asyncio.Task[None] | None = None
         self.timer: asyncio.TimerHandle | None = None
 
     @property
-    def cost(self) -> float:
-        return self.view.cost if self.view else _USUAL_COST
-
-    @property
     def is_open(self) -> bool:
         return self.view is not None and self.view.is_open
-
-    def earn(self, searches: float) -> None:
-        self.credit = min(self.credit + searches, max(_MOST_SAVED_UP, 2 * self.cost))
 
 
 class RightsChecks:
@@ -150,7 +143,7 @@ class RightsChecks:
         """Gives what it would have cost, in searches, to keep the rights proved since the caller's last search."""
         pause = min(now - rights.used_at, self._recheck)
         if pause < self._recheck:  # After a longer one the engine must accept the caller again, so nothing is spared.
-            rights.earn(1)
+            rights.credit = min(rights.credit + 1, max(_MOST_SAVED_UP, 2 * rights.cost))
         rights.used_at = now
         if rights.is_public and (rights.view is None or rights.view.is_open):
             return 0.0
@@ -271,7 +264,7 @@ class RightsChecks:
             self._restricted_at = began
         if view.witnesses:
             rights.naming.is_shown = True
-        rights.credit -= max(view.cost - rights.cost, 0)
+        rights.credit, rights.cost = rights.credit - max(view.cost - rights.cost, 0), view.cost
         rights.view, rights.failures = view, rights.failures + 1 if has_changed else 0
         rights.changed_at = began if has_changed else rights.changed_at
         rights.answered_since = min(rights.unchanged_since, began - self._recheck)

@@ -80,11 +80,8 @@ class Directory:
         self.shards: list[SeqNos] = [np.empty(0, np.uint32) for _ in range(shards)]
         self.bits = doc_bits(shards)
         self._by_seq_no: list[_SortedPairs | _Table] = []
+        self.is_complete = False
         self._every_nth: dict[tuple[int, int], list[int]] = {}
-
-    @property
-    def is_complete(self) -> bool:
-        return bool(self._by_seq_no)
 
     @property
     def size(self) -> int:
@@ -108,11 +105,12 @@ class Directory:
         """Once it has learned every document. A script packs 32 bits, so longer numbers leave it as it is."""
         if all(cells.dtype == np.uint32 for cells in self.shards):
             self._by_seq_no = [self._by_seq_no_of(shard) for shard in range(len(self.shards))]
+            self.is_complete = True
 
     def changed(self, shards: list[SeqNos], tails: Sequence[Tail | None]) -> "Directory":
         """Another complete one, with these cells. Both share what they have of a shard whose cells are the same."""
         other = Directory(len(shards))
-        other.shards = shards
+        other.shards, other.is_complete = shards, True
         for shard, (cells, before, tail) in enumerate(zip(shards, self.shards, tails, strict=True)):
             by_seq_no = self._by_seq_no[shard]
             if tail is not None:

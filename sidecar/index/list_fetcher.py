@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, repeat
 
 import numpy as np
 from msgspec import Struct
@@ -15,6 +15,7 @@ from sidecar.cluster.engine import Engine
 from sidecar.index import added_scores, list_requests
 from sidecar.index.directory import BYTES_A_DOCUMENT, Directory, Unfetchable
 from sidecar.index.document_order import list_documents
+from sidecar.index.following.slots import NO_SLOTS
 from sidecar.index.list_requests import (
     EVERY_DOCUMENT,
     FRAME_BYTES,
@@ -28,7 +29,7 @@ from sidecar.index.list_requests import (
 )
 from sidecar.index.list_store import ListStore, fetching_seconds
 from sidecar.index.point_in_time import PointInTime
-from sidecar.index.postings.lists import EMPTY, Docs, TermList, compact, term_list
+from sidecar.index.postings.lists import EMPTY, Docs, Scores, TermList, compact_list, ordered_list
 from sidecar.index.shard_reader import Feature, ShardReader
 from sidecar.index.shared.lists import SharedLists
 from sidecar.index.snapshots import Snapshot, StoredList
@@ -72,18 +73,27 @@ class ListFetcher:
 
     async def fetch(self, snapshot: Snapshot, leaves: Sequence[Leaf], engine: Engine) -> Fetched:
         """With one request. Without a point in time, it then waits for a poll."""
-        through, began = snapshot.point_in_time, self._clock()
+        through, began, lists = snapshot.point_in_time, self._clock(), dict[Leaf, TermList]()
         # Expanding a word costs the engine more than its postings do, so that is not done twice.
-        expanding = sum(map(_expands, leaves))
+        expanding = set(filter(_expands, leaves))
         most = min(self._lists.longest, PACKED_PAGE if expanding else _LONG) // snapshot.schema.shards
         whole, long, seconds = await self._first_pages(snapshot, through, leaves, most, engine)
-        lists = {}
-        if whole and (through is not None or await self._reader.confirm(snapshot, began)) and not snapshot.is_dead:
-            for leaf, pages in whole.items():
-                try:
-                    lists[leaf] = await self._take_in(snapshot, leaf, pages, seconds / (expanding or 1))
-                except Unfetchable:
-                    _give_up(snapshot, leaf)
+        if whole and through is None and not await self._reader.confirm(snapshot, began):
+            return Fetched(lists, long, seconds)
+        for leaf, pages in whole.items():
+            if snapshot.is_dead:
+                break
+            try:
+                if expanding and snapshot.directory.is_complete and _length_of(pages) > _LONG:
+                    lists[leaf] = await asyncio.to_thread(self._compact, snapshot, leaf, pages)
+                else:
+                    lists[leaf] = self._compact(snapshot, leaf, pages)
+            except Unfetchable:
+                _give_up(snapshot, leaf)
+                continue
+            stored = self._keep(snapshot, leaf, lists[leaf], seconds / len(expanding) if leaf in expanding else None)
+            if snapshot.followed.group:
+                await self._shared.put(snapshot, leaf.key, stored)
         return Fetched(lists, long, seconds)
 
     async def fetch_among(
@@ -98,7 +108,7 @@ class ListFetcher:
         whole, _, _ = await self._first_pages(snapshot, snapshot.point_in_time, parts, len(docs) + 1, engine)
         if snapshot.is_dead or not whole.keys() >= set(parts):
             return None
-        return [self._as_list(snapshot, part, whole[part]) for part in parts]
+        return [self._plain(snapshot, part, whole[part]) for part in parts]
 
     async def fetch_frequencies(
         self, snapshot: Snapshot, term: tuple[str, str], docs: Docs, engine: Engine
@@ -113,7 +123,7 @@ class ListFetcher:
         if leaf in snapshot.unfetchable:
             self._reader.note_refusal(snapshot, Feature.FREQUENCIES)
         with suppress(Unfetchable):
-            return await asyncio.to_thread(self._as_list, snapshot, leaf, whole[leaf]) if whole else None
+            return await asyncio.to_thread(self._plain, snapshot, leaf, whole[leaf]) if whole else None
         return None
 
     async def fetch_long(self, snapshot: Snapshot, leaf: Leaf) -> None:
@@ -137,10 +147,12 @@ class ListFetcher:
         if (through is None and not await self._reader.confirm(snapshot, began)) or snapshot.is_dead:
             return None
         try:
-            await self._take_in(snapshot, leaf, pages, fetching_seconds(total), total, floor)
+            unpack = partial(self._compact, snapshot, leaf, pages, total, floor)
+            listed = await asyncio.to_thread(unpack) if snapshot.directory.is_complete else unpack()
         except Unfetchable:
-            _give_up(snapshot, leaf)
-        return None
+            return _give_up(snapshot, leaf)
+        stored = self._keep(snapshot, leaf, listed, fetching_seconds(total) if _expands(leaf) else None)
+        return await self._shared.put(snapshot, leaf.key, stored)
 
     async def lengths(self, snapshot: Snapshot, leaves: Sequence[Leaf]) -> list[int]:
         shards = snapshot.schema.shards
@@ -201,23 +213,26 @@ class ListFetcher:
         request, posting_bytes = (list_requests.packed, PACKED_BYTES) if packs else (list_requests.as_hits, HIT_BYTES)
         fitting = (MAX_REPLY_BYTES // (shards * len(leaves) or 1) - FRAME_BYTES) // posting_bytes
         most = max(min(page, most, fitting), 1)
-        searches = [(shard, request(_as_asked(snapshot, leaf), most)) for leaf in leaves for shard in range(shards)]
+        searches: list[tuple[int, bytes]] = []
+        for leaf in leaves:
+            searches += zip(range(shards), repeat(request(_as_asked(snapshot, leaf), most)))
         bytes_each = FRAME_BYTES + most * posting_bytes
         responses, seconds = await self._reader.search(snapshot, through, searches, engine, bytes_each)
-        whole: dict[Leaf, Pages] = {leaf: [] for leaf in leaves}
-        long: dict[Leaf, None] = {}
-        for number, response in enumerate(responses):
-            leaf, shard = leaves[number // shards], number % shards
-            postings = postings_in(response) if response.is_whole else None
-            if postings is not None and len(postings.scores) < most:
-                whole.get(leaf, []).append((shard, postings))
-                continue
-            whole.pop(leaf, None)
-            if postings is not None:
-                long[leaf] = None
-            elif response.status == 400:
-                _give_up(snapshot, leaf)
-        return whole, list(long), seconds
+        whole, long = dict[Leaf, Pages](), list[Leaf]()
+        for number, leaf in enumerate(leaves):
+            pages: Pages = []
+            for shard, response in enumerate(responses[number * shards : (number + 1) * shards]):
+                if not response.is_whole:
+                    if response.status == 400:
+                        _give_up(snapshot, leaf)
+                    break
+                if len((postings := postings_in(response)).scores) >= most:
+                    long.append(leaf)
+                    break
+                pages.append((shard, postings))
+            else:
+                whole[leaf] = pages
+        return whole, long, seconds
 
     async def _pages_of_hits(
         self, snapshot: Snapshot, through: PointInTime | None, leaf: Leaf, shard: int
@@ -252,36 +267,30 @@ class ListFetcher:
         snapshot.payoff.invest(seconds)
         return response
 
-    async def _take_in(
-        self,
-        snapshot: Snapshot,
-        leaf: Leaf,
-        pages: Pages,
-        seconds: float,
-        total: int | None = None,
-        floor: float | None = None,
-    ) -> TermList:
-        """`seconds` is its share of the engine's time. Work on a long list would hold the event loop."""
-
-        def unpack() -> TermList:
-            return compact(self._as_list(snapshot, leaf, pages, total, floor))
-
-        is_long = sum([len(page.scores) for _, page in pages]) > _LONG
-        listed = await asyncio.to_thread(unpack) if is_long and snapshot.directory.is_complete else unpack()
-        stored = StoredList(listed, snapshot, leaf)
-        if _expands(leaf):
-            self._lists.put_copy(snapshot.key(leaf), stored, seconds)
+    def _keep(self, snapshot: Snapshot, leaf: Leaf, listed: TermList, expanding_seconds: float | None) -> StoredList:
+        """`expanding_seconds` is the engine's time for a clause that expands. Such a list is never followed."""
+        stored, key = StoredList(listed, snapshot, leaf), snapshot.prefix + leaf.key
+        if expanding_seconds is None:
+            self._lists.put(key, stored)
         else:
-            self._lists.put(snapshot.key(leaf), stored)
-        await self._shared.put(snapshot, leaf.key, stored)
-        (self._complete if listed.floor is None else self._truncated).inc()
+            self._lists.put_copy(key, stored, expanding_seconds)
+        (self._complete if listed.floor is None else self._truncated).value += 1
         if leaf.term:
             self._note_length(leaf.term[1], listed.total)
-        return listed
+        return stored
 
-    def _as_list(
+    def _plain(self, snapshot: Snapshot, leaf: Leaf, pages: Pages) -> TermList:
+        return ordered_list(*self._postings(snapshot, leaf, pages))
+
+    def _compact(
         self, snapshot: Snapshot, leaf: Leaf, pages: Pages, total: int | None = None, floor: float | None = None
     ) -> TermList:
+        if floor and snapshot.has_added_scores and added_scores.needs_boost(leaf):
+            floor /= added_scores.BOOST
+        return compact_list(*self._postings(snapshot, leaf, pages), total, floor)
+
+    def _postings(self, snapshot: Snapshot, leaf: Leaf, pages: Pages) -> tuple[Docs, Scores]:
+        """In arrays of their own, as the snapshot numbers the documents."""
         directory, numbered, scored = snapshot.directory, [], []
         for shard, page in pages:
             if not len(page.scores):
@@ -293,22 +302,21 @@ class ListFetcher:
                 numbered.append(directory.learn(shard, page.docs, page.seq_nos, self._lists.directory_room))
                 self._lists.count_directory(snapshot)
         if not scored:  # As for a third of new words.
-            return EMPTY
-        docs, scores = (
-            (numbered[0], scored[0]) if len(scored) == 1 else (np.concatenate(numbered), np.concatenate(scored))
-        )
-        docs = snapshot.slots.of(docs)
-        if np.count_nonzero(docs[1:] <= docs[:-1]):
-            order = docs.argsort(kind="stable")
-            docs, scores = docs[order], scores[order]
+            return EMPTY.plain_docs, EMPTY.plain_scores
+        docs = numbered[0] if len(numbered) == 1 else np.concatenate(numbered)
+        scores = scored[0].copy() if len(scored) == 1 else np.concatenate(scored)
         if snapshot.has_added_scores and added_scores.needs_boost(leaf):
-            scores, floor = scores / np.float32(added_scores.BOOST), floor and floor / added_scores.BOOST
-        return term_list(docs, scores, total, floor)
+            scores /= np.float32(added_scores.BOOST)
+        return docs if snapshot.slots is NO_SLOTS else snapshot.slots.of(docs), scores
 
 
 def _expands(leaf: Leaf) -> bool:
     """Whether it is a fuzzy word, a prefix or another clause that is scored by many terms of the index."""
     return leaf.scored and leaf.term is None and not survives_writes(leaf)
+
+
+def _length_of(pages: Pages) -> int:
+    return sum([len(page.scores) for _, page in pages])
 
 
 def _among(snapshot: Snapshot, docs: Docs) -> object:

@@ -119,9 +119,10 @@ class Response(Struct, gc=False):
     hits: _Hits = field(default_factory=_Hits)
     aggregations: dict[str, _Packed] = {}
 
-    @property
-    def is_whole(self) -> bool:
-        return self.status == 200 and not self.timed_out and self.shards.successful == 1
+    is_whole: bool = False
+
+    def __post_init__(self) -> None:
+        self.is_whole = self.status == 200 and not self.timed_out and self.shards.successful == 1
 
 
 class _Blocks(Struct):

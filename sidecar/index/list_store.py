@@ -85,12 +85,12 @@ class ListStore:
 
     def get_all(self, snapshot: Snapshot, leaves: Iterable[Leaf]) -> dict[Leaf, TermList]:
         """Those that are held."""
-        store, held = self.store, {}
+        store, prefix, held = self.store, snapshot.prefix, {}
         for leaf in leaves:
             if snapshot.slots is not NO_SLOTS and (followed := self._followed(snapshot, leaf)) is not None:
                 store.touch(followed.key)
                 held[leaf], self._marks[followed.mark] = snapshot.scored(leaf, followed), USED
-            elif isinstance(stored := store.peek(key := snapshot.key(leaf)), StoredList):
+            elif isinstance(stored := store.peek(key := prefix + leaf.key), StoredList):
                 store.touch(key)
                 held[leaf], self._marks[stored.mark] = stored.list, USED
         return held

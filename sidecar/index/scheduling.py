@@ -41,14 +41,14 @@ class Scheduler:
     ) -> None:
         self._lists, self._fetcher, self._reader = lists, fetcher, reader
         self._shared, self._snapshots, self._background, self._clock = shared, snapshots, background, clock
-        self._in_flight: dict[tuple[Snapshot, Leaf], asyncio.Event] = {}
-        """The lists that some search is fetching. The event is set when that is over, however it ends."""
+        self._in_flight: dict[tuple[Snapshot, Leaf], asyncio.Future[None]] = {}
+        """The lists that some search is fetching. Each future is done when that is over, however it ends."""
 
     async def in_place(self, attempt: Attempt, snapshot: Snapshot, leaves: Sequence[Leaf]) -> dict[Leaf, TermList]:
         """Those that are short. The others are left to the background."""
         if not snapshot.unfetchable.isdisjoint(leaves):
             return {}
-        new = [leaf for leaf in leaves if (snapshot, leaf) not in self._in_flight]
+        new = [leaf for leaf in leaves if (snapshot, leaf) not in self._in_flight] if self._in_flight else leaves
         is_quick = snapshot.queued.keys().isdisjoint(new) and len(new) <= batch_size(snapshot)
         if not (is_quick and attempt.may_ask and snapshot.point_in_time and self._background.is_calm):
             self.later(snapshot, new)
@@ -70,8 +70,8 @@ class Scheduler:
         if snapshot.queued or not snapshot.is_prepared:
             self.later(snapshot, ())
 
-    async def _fetch_now(self, attempt: Attempt, snapshot: Snapshot, leaves: list[Leaf]) -> dict[Leaf, TermList]:
-        over = asyncio.Event()
+    async def _fetch_now(self, attempt: Attempt, snapshot: Snapshot, leaves: Sequence[Leaf]) -> dict[Leaf, TermList]:
+        over = asyncio.get_running_loop().create_future()
         for leaf in leaves:
             self._in_flight[snapshot, leaf] = over
         try:
@@ -82,7 +82,7 @@ class Scheduler:
         finally:
             for leaf in leaves:
                 del self._in_flight[snapshot, leaf]
-            over.set()
+            over.set_result(None)
         if fetched.long:
             self.later(snapshot, fetched.long, are_long=True)
         return fetched.lists
@@ -91,7 +91,7 @@ class Scheduler:
         began = self._clock()
         for leaf in leaves:
             if (over := self._in_flight.get((snapshot, leaf))) is not None:
-                await over.wait()
+                await asyncio.shield(over)
         attempt.note_wait(self._clock() - began, 0)
         return self._lists.get_all(snapshot, leaves)
 

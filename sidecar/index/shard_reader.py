@@ -49,13 +49,14 @@ class ShardReader:
         self._engine, self._guard, self._clock = engine, guard, clock
         self._control, self._poller = control, poller
         self._refused: TTLCache[tuple[bytes, str, Feature], bool] = TTLCache(4096, _RETRY_REFUSED_AFTER, clock)
+        self._has_refusals = False
         self._closing: set[asyncio.Task[None]] = set()
 
     def allows(self, snapshot: Snapshot, feature: Feature) -> bool:
-        return (snapshot.scope, snapshot.expression, feature) not in self._refused
+        return not self._has_refusals or (snapshot.scope, snapshot.expression, feature) not in self._refused
 
     def note_refusal(self, snapshot: Snapshot, feature: Feature) -> None:
-        self._refused[snapshot.scope, snapshot.expression, feature] = True
+        self._refused[snapshot.scope, snapshot.expression, feature] = self._has_refusals = True
         log.info("For one caller on %r, the engine %s.", snapshot.expression, feature.value)
 
     @contextmanager

@@ -63,6 +63,7 @@ class Listener:
         self._memory, self._metrics, self._clock = memory, metrics, clock
         self.repeats = Repeats(pipeline, metrics, clock)
         self._searching, self._busy_at = 0, 0.0
+        self._last_client: ClientConnection | None = None
         self.clients: set[ClientConnection] = set()
         self.draining, self._error_logged_at = False, -float("inf")
         metrics.in_flight.set_function(lambda: self._searching)
@@ -156,7 +157,8 @@ class Listener:
     def _begin(self, client: ClientConnection, head: Head, body: bytes) -> tuple[Request, _Outcome, float]:
         """All of a search that takes no waiting. Also gives when it began."""
         began = self._clock()
-        queued, self._busy_at = client.silent_seconds if began - self._busy_at < _BACK_TO_BACK_SECONDS else 0.0, began
+        is_behind_another = client is not self._last_client and began - self._busy_at < _BACK_TO_BACK_SECONDS
+        queued, self._busy_at, self._last_client = client.silent_seconds if is_behind_another else 0.0, began, client
         search = Request(head.method, head.url, head.search_headers, body, head.user, queued)
         if reason := head.route.bypass or head.caller.bypass:
             return search, _Streamed(reason), began

@@ -147,11 +147,12 @@ def take_apart(answer: bytes, schemas: Mapping[str, Schema], *, shows_versions: 
 
 
 def put_together(ranking: Ranking, shown: Iterable[Shown]) -> bytes:
-    hits = [
-        b"".join((each.before, hit.score, each.after, each.highlight, hit.sort, b"}"))
-        for hit, each in zip(ranking.hits, shown, strict=True)
-    ]
-    return b"".join((ranking.opening, b",".join(hits), ranking.closing))
+    pieces = [ranking.opening]
+    for hit, each in zip(ranking.hits, shown, strict=True):
+        pieces += each.before, hit.score, each.after, each.highlight, hit.sort, b"},"
+    if ranking.hits:
+        pieces[-1] = b"}"
+    return b"".join([*pieces, ranking.closing])
 
 
 def _place(hit: _Hit, schema: Schema) -> Hit:

@@ -144,7 +144,7 @@ class Metrics:
         """`items` are those of an `_msearch`."""
         self.search_seconds.labels(served.outcome).observe(seconds, times)
         for each in items or (served,):
-            self.searches.labels(each.outcome, each.detail).inc(times)
+            self.searches.labels(each.outcome, each.detail).value += times
             if each.outcome == "bypass":
                 self.bypasses.labels(each.detail).inc(times)
 

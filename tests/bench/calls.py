@@ -29,6 +29,7 @@ async def calls(session, engine_url, index, data):
             requests = Cell("trec-2006", "sources", "reads").requests(data, index, _SEARCHES)
             await Server(sidecar.url, session).drive(iter(requests), Load(), lambda *_: None)
         medians = json.loads(await asyncio.to_thread(counts.read_text))
+
     rows = [f"| `{served}` | {searches:,} | {sum(each.values())} |" for served, (searches, each) in medians.items()]
     return "\n".join(["| served | searches | median of Python calls |", "| --- | --- | --- |", *rows])
 

@@ -20,7 +20,7 @@ from sidecar.index.directory import Directory, Unfetchable
 from sidecar.index.following.slots import NO_SLOTS
 from sidecar.index.layout import Layout
 from sidecar.index.postings import lists as term_lists
-from sidecar.index.postings.lists import compact, sum_of, term_list
+from sidecar.index.postings.lists import compact_list, sum_of, term_list
 from sidecar.query.plans import Best, Clauses, Product, inner_sum, minimum_of
 from sidecar.query.shared_terms import terms_between
 
@@ -44,6 +44,10 @@ def short_lists_are_packed_too():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(term_lists, "_SHORTEST_PACKED", 8)
         yield
+
+
+def compact(plain):
+    return compact_list(plain.plain_docs, plain.plain_scores, plain.total, plain.floor) if plain.length else plain
 
 
 def listed(scores, depth=None):

@@ -17,6 +17,7 @@ from sidecar.query.strict_json import Json, encode, listed
 Source: TypeAlias = dict[str, Raw]
 
 _MAX_KEYS_REMEMBERED = 200
+_MAX_LAYOUTS_REMEMBERED = 8
 # Compiling more would hold the event loop.
 _MAX_NAMES_BYTES = 2000
 
@@ -55,14 +56,22 @@ class SourceFilter:
     def __init__(self, includes: Sequence[str], excludes: Sequence[str]) -> None:
         self._includes, self._excludes = _Patterns(includes or ["*"]), _Patterns(excludes)
         self._fate = lru_cache(maxsize=_MAX_KEYS_REMEMBERED)(self._fate_of)
+        self._fates = lru_cache(maxsize=_MAX_LAYOUTS_REMEMBERED)(self._fates_of)
 
     def apply(self, source: Source) -> bytes:
         """Raises `Refusal`."""
         kept: dict[str, Json] = {}
-        for name in in_engines_order(tuple(source)):
-            if (fate := self._fate(name)) is not _Fate.DROPPED:
-                self._keep(kept, name, name, fate, _read_value(source[name]))
-        return encode(_ordered(kept))
+        for name, fate in self._fates(tuple(source)) if len(source) <= _MAX_KEYS_REMEMBERED else self._fates_of(source):
+            if isinstance(value := _read_value(source[name]), dict | list):
+                self._keep(kept, name, name, fate, value)
+            elif fate is not _Fate.SEARCHED:
+                kept[name] = value
+        return encode(_ordered(kept) if len(kept) > 1 else kept)
+
+    def _fates_of(self, names: Iterable[str]) -> list[tuple[str, _Fate]]:
+        """Of a source's own keys, without the dropped ones."""
+        fates = ((name, self._fate(name)) for name in in_engines_order(tuple(names)))
+        return [(name, fate) for name, fate in fates if fate is not _Fate.DROPPED]
 
     def _fate_of(self, path: str) -> _Fate:
         if self._excludes.match(path):

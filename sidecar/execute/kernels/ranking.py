@@ -5,6 +5,7 @@ Importing this takes numba, which is slow to load. `loading.py` does that in the
 
 import threading
 from collections.abc import Sequence
+from operator import attrgetter, countOf
 
 import numpy as np
 from msgspec.structs import replace
@@ -21,7 +22,7 @@ from sidecar.index.layout import Layout, Positions
 from sidecar.index.postings import frequency_kernel
 from sidecar.index.postings.arrays import TOO_MUCH_WORK, Doubles
 from sidecar.index.postings.bm25 import FieldScoring
-from sidecar.index.postings.lists import ROW, Docs, TermList, compact, term_list
+from sidecar.index.postings.lists import ROW, Docs, TermList, compact_list, pack, term_list
 from sidecar.query.parts import UNTRACKED
 from sidecar.query.plans import Clauses, Node, filtered_by, plain_sum, rounds_alike
 
@@ -41,6 +42,7 @@ class _Accumulators(threading.local):
 
 
 _own = _Accumulators()
+_row_of, _floor_of, _total_of = attrgetter("row"), attrgetter("floor"), attrgetter("total")
 
 
 def rank(
@@ -51,13 +53,13 @@ def rank(
     if slots is not NO_SLOTS:
         weights = np.empty((len(lists), slots.shards), np.float32)
         frequency_kernel.weigh(table, slots.docs, slots.bits, weights)
-    is_complete = all([each.floor is None for each in lists])  # noqa: C419 (a list is quicker for so few)
+    is_complete = countOf(map(_floor_of, lists), None) == len(lists)
     if not is_union(root):
         return _best_of_tree(root, table, slots, depth, tracked, max_work, None, is_complete=is_complete)
     total = _size_of_union(table, lists, slots, tracked, max_work)
     if is_complete and root == plain_sum(len(lists)):
         return Outcome(*_best_of_sum(table, slots, depth, max_work), total, True)
-    if is_complete and sum([each.total for each in lists]) > _FEW_POSTINGS:
+    if is_complete and sum(map(_total_of, lists)) > _FEW_POSTINGS:
         for spare in _SPARE_CANDIDATES:
             if outcome := _best_among_sums(root, table, slots, depth, depth + spare, max_work):
                 return replace(outcome, total=total)
@@ -128,18 +130,19 @@ def compile_all() -> None:
     for root in (plain_sum(2), Clauses((0, 1))):
         rank(root, [one, one], 1, 1, 100, Slots(one.docs, [one.docs], 32))
     frequency_kernel.decoded(one.plain_scores, np.zeros(1, np.uint32), 1.0, [(1, 1)], FieldScoring([1], [1]), None)
-    packed = compact(term_list(np.arange(1000, dtype=np.uint32), np.ones(1000, np.float32)))
+    packed = compact_list(np.arange(1000, dtype=np.uint32), np.ones(1000, np.float32))
     packed.contains(packed.docs)
+    pack(packed.docs, packed.docs)
     match_kernel.values_of(one.docs, one.docs, matches(0, [one], Layout(Directory(1), NO_SLOTS)), True)
 
 
 def _table_of(lists: Sequence[TermList]) -> Doubles:
-    return np.ndarray((len(lists), ROW), np.float64, bytearray().join([each.row for each in lists]))
+    return np.ndarray((len(lists), ROW), np.float64, bytearray().join(map(_row_of, lists)))
 
 
 def _size_of_union(table: Doubles, lists: Sequence[TermList], slots: Slots, tracked: float, max_work: int) -> int:
     """Or any number above `tracked`. With truncated lists it may be too low."""
-    totals = [each.total for each in lists]
+    totals = list(map(_total_of, lists))
     at_least = max([each.total - slots.dead * (each.floor is None) for each in lists]) if slots.dead else max(totals)
     if at_least > tracked or (len(lists) == 1 and at_least == totals[0]):
         return at_least

@@ -1,6 +1,7 @@
 """An index's documents, as one template shows them: compressed one by one, in a few flat blocks."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise, zip_longest
 from typing import Any, NamedTuple, Protocol
@@ -82,6 +83,7 @@ class Documents:
         """`versions` ascend. For each, `places` has its block, start and end."""
         self.dictionary, self.blocks, self.versions, self.places = dictionary, blocks, versions, places
         self._versions, self._places = np.frombuffer(versions, "<i8"), np.frombuffer(places, "<u4").reshape(-1, 3)
+        self._version_cells, self._place_cells = memoryview(versions).cast("q"), memoryview(places).cast("I")
         self._unpack = _unpacker(dictionary)
 
     def __len__(self) -> int:
@@ -152,15 +154,18 @@ class Documents:
 
     def frames_of(self, hits: Sequence[Hit]) -> list[bytes]:
         """Empty for a hit that it does not have. Any thread may ask."""
-        if not len(self._versions):
-            return [b""] * len(hits)
-        wanted = [hit.shard << _SEQ_NO_BITS | hit.seq_no for hit in hits]
-        rows = self._versions.searchsorted(wanted)
-        versions, places = self._versions.take(rows, mode="clip"), self._places.take(rows, axis=0, mode="clip")
-        return [
-            self.blocks[block][start:end] if version == known else b""
-            for version, known, (block, start, end) in zip(wanted, versions.tolist(), places.tolist(), strict=True)
-        ]
+        versions, places, frames = self._version_cells, self._place_cells, []
+        for hit in hits:
+            version = hit.shard << _SEQ_NO_BITS | hit.seq_no
+            # Where nothing has been replaced yet, a version stands at its own number.
+            row = min(version, len(versions) - 1)
+            if row >= 0 and versions[row] != version:
+                row = bisect_left(versions, version, 0, len(versions) - 1)
+            if row >= 0 and versions[row] == version:
+                frames.append(self.blocks[places[3 * row]][places[3 * row + 1] : places[3 * row + 2]])
+            else:
+                frames.append(b"")
+        return frames
 
     def shown(self, frames: Sequence[bytes], room: int) -> list[Shown | None]:
         """Those after the first `room` bytes are left out."""

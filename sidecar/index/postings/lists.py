@@ -1,7 +1,7 @@
 """Term lists: the documents that match a clause, with their scores.
 
-A list has a packed part, which `packing.py` describes, and then a plain one. Most have only one of them: a short list
-is plain, and a followed list gains plain postings until it is packed anew.
+A list has a packed part, which `packing.py` describes, and then a plain one. Most have only one of them: a fetched list
+is packed, and a followed list gains plain postings until it is packed anew.
 """
 
 from collections.abc import Sequence
@@ -134,10 +134,23 @@ def packed_list(packed: bytes, length: int, total: int, top: float, floor: float
     return TermList(packed, _NO_DOCS, _NO_SCORES, length, total, floor, row)
 
 
-def compact(plain: TermList) -> TermList:
-    """Of one with floats."""
-    packed = pack(plain.plain_docs, plain.plain_scores.view(np.uint32))
-    return packed_list(packed, plain.length, plain.total, plain.top, plain.floor) if packed else plain
+def ordered_list(docs: Docs, scores: Scores, total: int | None = None, floor: float | None = None) -> TermList:
+    """A plain one, from postings in any order."""
+    order = docs.argsort(kind="stable")
+    return term_list(docs[order], scores[order], total, floor)
+
+
+def compact_list(docs: Docs, scores: Scores, total: int | None = None, floor: float | None = None) -> TermList:
+    """One to be kept, from postings with floats in any order. They mostly ascend, and then it takes one pass."""
+    if not len(docs):
+        return EMPTY
+    cells, top = _kernels().pack_scores(docs, scores)
+    if not len(cells):
+        plain = ordered_list(docs, scores, total, floor)
+        cells, top = _kernels().pack_scores(plain.plain_docs, plain.plain_scores)
+        if not len(cells):
+            return plain
+    return packed_list(cells.tobytes(), len(docs), len(docs) if total is None else total, max(top, floor or 0.0), floor)
 
 
 _START_OF_BYTES = address_of(np.frombuffer(_NOTHING_PACKED, np.uint8)) - id(_NOTHING_PACKED)

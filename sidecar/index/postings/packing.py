@@ -58,6 +58,17 @@ def pack(docs: Docs, values: Docs) -> Docs:
 
 
 @kernel
+def pack_scores(docs: Docs, scores: NDArray[np.float32]) -> tuple[Docs, float]:
+    """Also gives the best score. Empty unless the documents ascend, and not too many scores are distinct."""
+    top = scores[0]
+    for place in range(1, len(docs)):
+        if docs[place] <= docs[place - 1]:
+            return np.empty(0, np.uint32), 0.0
+        top = max(top, scores[place])
+    return pack(docs, scores.view(np.uint32)), float(top)
+
+
+@kernel
 def unpack(row: Doubles) -> tuple[Docs, Docs]:
     """Not for a list of doubles."""
     docs, values, at = np.empty(int(row[LENGTH]), np.uint32), np.empty(int(row[LENGTH]), np.uint32), 0
