@@ -170,6 +170,8 @@ tier:
 background:
   # The most engine time that background work may take, in seconds a second.
   share: 0.5
+  # Loads, lists, columns and polls start once searches have cost so many times as much. 0 also pauses nothing.
+  payback: 1.0
 
 verification:
   # The share of its own answers that the sidecar checks afterwards. 0 also ends control searches and probation.

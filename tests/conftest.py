@@ -13,7 +13,7 @@ from sidecar.demo.processes import local_sidecar
 from tests.differential import indices
 from tests.engines.nodes import ENGINES, WITH_REPLICAS, wait_for_segments
 from tests.support import library, shop
-from tests.support.forked import forked_sidecar
+from tests.support.forked import eagerly, forked_sidecar
 from tests.support.gateway import Gateway, running
 from tests.support.http import Client, eventually, ndjson
 
@@ -112,9 +112,9 @@ def proxy(node):
 
 @pytest.fixture
 def start_proxy(node):
-    def start(url=node.url, /, altered=(), source=None, **config):
+    def start(url=node.url, /, altered=(), eager=False, source=None, **config):
         """`source` is a folder with another copy of the package, which is then started from scratch."""
-        settings = _UNVERIFIED | config
+        settings = eagerly(_UNVERIFIED | config) if eager else _UNVERIFIED | config
         if source is None:
             started.append(Proxy(stack.enter_context(forked_sidecar(url, settings, altered))))
         else:

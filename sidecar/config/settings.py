@@ -215,6 +215,12 @@ class SharedStore(Section):
 
 class Background(Section):
     share: float = setting(0.5, "The most engine time that background work may take, in seconds a second.", ge=0, le=1)
+    payback: float = setting(
+        1.0,
+        "Loads, lists, columns and polls start once searches have cost so many times as much. 0 also pauses nothing.",
+        ge=0,
+        le=100,
+    )
 
 
 class Limits(Section):

@@ -1,19 +1,43 @@
-"""Callers share nothing, so each one's lists and documents cost the engine anew, and take from the same budgets."""
+"""The one rule for loading documents, listing them, reading a column, following and renewing.
+
+Each starts once the searches that it would serve have cost the engine as much as it will. What they have cost is called
+its demand. Callers share nothing, so each one's work costs the engine anew, and takes from the same budgets.
+"""
 
 from collections.abc import Iterable
 
 from sidecar.freshness.lookups import Lookup
+from sidecar.freshness.watch import Watch
 
 # For each other caller that has been admitted, a caller's searches must have cost the engine so much more.
 _SECONDS_AN_OTHER = 0.02
 _IN_USE_SECONDS = 60
-# A local answer saves about half of what a search costs, so searches must bring in twice what proofs take.
-_UPKEEP_MARGIN = 2
+UPKEEP_MARGIN = 2
+"""A local answer saves about half of what a search costs, so searches must bring in twice what any upkeep takes."""
 
 
-def crowd_seconds(others_used_at: Iterable[float], now: float) -> float:
-    """So of many callers that each search a few times, only a few are ever admitted."""
-    return _SECONDS_AN_OTHER * sum(now - used_at < _IN_USE_SECONDS for used_at in others_used_at)
+def price_of(cost: float, watch: Watch) -> float:
+    """The demand that work of this cost takes."""
+    return cost * watch.rules.payback
+
+
+def is_paid(demand: float, cost: float, watch: Watch) -> bool:
+    return demand >= price_of(cost, watch)
+
+
+def is_admitted(demand: float, cost: float, others_used_at: Iterable[float], lookup: Lookup) -> bool:
+    """For work that starts to hold something for a caller, beside those for whom such is held already.
+
+    So of many callers that each search a few times, only a few are ever admitted. What is paid for then waits for a
+    proof of the caller's rights, unless proofs fail, since it would otherwise last only one recheck.
+    """
+    if not is_paid(demand, cost, lookup.watch):
+        return False
+    others = sum(lookup.at - used_at < _IN_USE_SECONDS for used_at in others_used_at)
+    if not is_paid(demand, cost + _SECONDS_AN_OTHER * others, lookup.watch):
+        return False
+    lookup.needs_proofs = True
+    return lookup.is_proved or lookup.rights.failures > 0
 
 
 def with_search(demand: float, seconds: float, lookup: Lookup) -> float:
@@ -21,10 +45,5 @@ def with_search(demand: float, seconds: float, lookup: Lookup) -> float:
 
     So a caller who searches too seldom to pay for those is never admitted, however long that goes on.
     """
-    return max(demand + seconds * (1 - _UPKEEP_MARGIN * lookup.upkeep), min(demand, 0))
-
-
-def may_start(lookup: Lookup) -> bool:
-    """For what is due. It waits for a proof, unless proofs fail, since it would otherwise last only one recheck."""
-    lookup.needs_proofs = True
-    return lookup.is_proved or lookup.rights.failures > 0
+    proofs = price_of(UPKEEP_MARGIN * lookup.upkeep * seconds, lookup.watch)
+    return max(demand + seconds - proofs, min(demand, 0))

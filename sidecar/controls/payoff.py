@@ -123,6 +123,8 @@ class Payoff:
 
     def pause(self, reason: str) -> None:
         """For twice as long as the last time, unless it has paid well since."""
+        if not self._payoffs.may_pause:
+            return
         log.info("%s (%s) backs off on %r for %g s: %s.", self.technique, self.use, self.target, self._pause, reason)
         self.paused_until, self.reason = self._payoffs.clock() + self._pause, reason
         self._pause = min(2 * self._pause, _LONGEST_PAUSE)
@@ -148,7 +150,7 @@ class Payoff:
 
 class Payoffs:
     def __init__(self, metrics: Metrics, clock: Callable[[], float]) -> None:
-        self.metrics, self.clock = metrics, clock
+        self.metrics, self.clock, self.may_pause = metrics, clock, True
         self.saved: dict[str, float] = dict.fromkeys(TECHNIQUES, 0.0)
         self.spent: dict[str, float] = dict.fromkeys(TECHNIQUES, 0.0)
         """The engine's seconds."""

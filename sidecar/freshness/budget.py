@@ -35,16 +35,16 @@ class Pace:
             self._searches, self._aged_at = self._aged(now, interval), now
         self._searches += searches
 
-    def surplus(self, now: float, interval: float) -> float:
+    def surplus(self, now: float, interval: float, payback: float) -> float:
         """The searches in one poll, less what it costs to take the target along. One search shows no pace."""
-        return (self._aged(now, interval) - 1) / _REMEMBERED_POLLS - _LEAST_RATE
+        return (self._aged(now, interval) - 1) / _REMEMBERED_POLLS - _LEAST_RATE * payback
 
     def _aged(self, now: float, interval: float) -> float:
         return self._searches * exp((self._aged_at - now) / (_REMEMBERED_POLLS * interval))
 
 
-def repay_polls(surpluses: Iterable[float]) -> bool:
-    return sum(each for each in surpluses if each > 0) > _SEARCHES_A_POLL
+def repay_polls(surpluses: Iterable[float], payback: float) -> bool:
+    return sum(each for each in surpluses if each > 0) > _SEARCHES_A_POLL * payback
 
 
 class Allowance:
@@ -60,8 +60,8 @@ class Allowance:
         """A busy engine is slow at searches and at readings alike, so one is held against the other."""
         self._reading_seconds = (self._reading_seconds + max(seconds, _SHORTEST_READING)) / 2
 
-    def count(self, searches: float) -> None:
-        self._readings += searches / _SEARCHES_A_READING
+    def count(self, searches: float, payback: float) -> None:
+        self._readings += searches / max(_SEARCHES_A_READING * payback, 1)
 
     @property
     def has_one(self) -> bool:

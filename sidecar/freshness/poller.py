@@ -104,7 +104,7 @@ class Poller:
     def _count(self, watch: Watch, searches: float, now: float) -> None:
         watch.pace.count(searches, now, self._interval)
         if not watch.is_polled:
-            self._allowance.count(searches)
+            self._allowance.count(searches, watch.rules.payback)
 
     def _forget(self, watch: Watch) -> None:
         del self._watches[watch.target]
@@ -266,9 +266,10 @@ class Poller:
 
     def _choose_polled(self, now: float) -> None:
         """One that is searched now and then comes along for as long as those in use repay the polls."""
-        surpluses = {w: w.pace.surplus(now, self._interval) for w in self._in_use if w.failure is None}
+        payback = self._settings.background.payback
+        surpluses = {w: w.pace.surplus(now, self._interval, payback) for w in self._in_use if w.failure is None}
         in_use = {w for w in self._in_use if now - w.used_at < self._rest_after(w)}
-        are_repaid = repay_polls(surpluses.get(watch, 0) for watch in in_use)
+        are_repaid = repay_polls((surpluses.get(watch, 0) for watch in in_use), payback)
         for watch in self._in_use:
             watch.is_polled = are_repaid and surpluses.get(watch, 0) > 0
         self._in_use = in_use | {watch for watch in self._in_use if watch.is_polled}

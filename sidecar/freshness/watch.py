@@ -64,6 +64,7 @@ class Rules:
         self.prefetch = self.results and all(own.prefetch.enabled for own in self.indices)
         self.tier = all(own.tier.enabled for own in self.indices)
         self.may_reload = any(index.bypass is Reason.RELOADABLE for index in indices)
+        self.payback = settings.background.payback
         self.largest_answer = settings.limits.stored_answer
         self.splits = self.snippets or self.composition
         reasons = [None if self.results or self.splits or self.tier else Reason.DISABLED]

@@ -12,6 +12,7 @@ from msgspec import Struct
 from sidecar.cluster.allowance import MAX_REPLY_BYTES
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Engine
+from sidecar.controls import costs
 from sidecar.index import added_scores, list_requests
 from sidecar.index.directory import BYTES_A_DOCUMENT, Directory, Unfetchable
 from sidecar.index.document_order import list_documents
@@ -27,7 +28,7 @@ from sidecar.index.list_requests import (
     Response,
     postings_in,
 )
-from sidecar.index.list_store import ListStore, fetching_seconds
+from sidecar.index.list_store import ListStore
 from sidecar.index.point_in_time import PointInTime
 from sidecar.index.postings.lists import EMPTY, Docs, Scores, TermList, compact_list, ordered_list
 from sidecar.index.shard_reader import Feature, ShardReader
@@ -151,7 +152,7 @@ class ListFetcher:
             listed = await asyncio.to_thread(unpack) if snapshot.directory.is_complete else unpack()
         except Unfetchable:
             return _give_up(snapshot, leaf)
-        stored = self._keep(snapshot, leaf, listed, fetching_seconds(total) if _expands(leaf) else None)
+        stored = self._keep(snapshot, leaf, listed, costs.of_list(total) if _expands(leaf) else None)
         return await self._shared.put(snapshot, leaf.key, stored)
 
     async def lengths(self, snapshot: Snapshot, leaves: Sequence[Leaf]) -> list[int]:

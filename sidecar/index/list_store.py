@@ -6,13 +6,14 @@ from operator import attrgetter
 
 from cachetools import LRUCache
 
-from sidecar.controls.admission import crowd_seconds, may_start
+from sidecar.controls import costs
+from sidecar.controls.admission import is_admitted, is_paid
 from sidecar.controls.attempts import Attempt
 from sidecar.eviction import Store, Traits, make_store
 from sidecar.freshness.lookups import Lookup
 from sidecar.freshness.tokens import ChangeToken
 from sidecar.index.columns.column import Column
-from sidecar.index.following.demand import Demand, start_seconds
+from sidecar.index.following.demand import Demand
 from sidecar.index.following.followed_lists import FollowedList, FollowedLists
 from sidecar.index.following.slots import NO_SLOTS
 from sidecar.index.point_in_time import IDLE_SECONDS
@@ -26,17 +27,10 @@ _MAX_SNAPSHOTS = 256
 # Shares of the budget: the most for one list, and for all directories together.
 _LONGEST_SHARE = 1 / 16
 _DIRECTORIES_SHARE = 1 / 4
-# What a list costs the engine, as measured: one request, and each posting.
-REQUEST_SECONDS = 5e-4
-_POSTING_SECONDS = 3e-7
 _SWEEP_EVERY = 1.0
 # An outdated snapshot gives up its directory after so many seconds without a search, if others may need the room.
 _IDLE_WHILE_OUTDATED = 60
 _DROPPED_AT_ONCE = 100
-
-
-def fetching_seconds(postings: int) -> float:
-    return REQUEST_SECONDS + _POSTING_SECONDS * postings
 
 
 class ListStore:
@@ -73,11 +67,12 @@ class ListStore:
 
     def admit_if_due(self, snapshot: Snapshot, lookup: Lookup) -> bool:
         """Once its searches have cost as much as making it ready will. Gives whether it is admitted."""
-        spare = snapshot.demand.seconds - start_seconds(snapshot.token)
-        if spare >= 0 and not snapshot.is_admitted:
-            others = (each.demand.used_at for each in self.snapshots.values() if each.is_admitted)
-            snapshot.is_started = spare >= crowd_seconds(others, self._clock()) and may_start(lookup)
-        return spare >= 0 and snapshot.is_admitted
+        demand, cost = snapshot.demand.seconds, costs.of_listing(snapshot.token.documents)
+        if snapshot.is_admitted:
+            return is_paid(demand, cost, lookup.watch)
+        others = (each.demand.used_at for each in self.snapshots.values() if each.is_admitted)
+        snapshot.is_started = is_admitted(demand, cost, others, lookup)
+        return snapshot.is_started
 
     def new_snapshot(self, key: SnapshotKey, token: ChangeToken) -> Snapshot:
         demand = self._demands.get(key) or self._demands.setdefault(key, Demand(token, self._clock()))
@@ -110,10 +105,10 @@ class ListStore:
 
     def put_copy(self, key: bytes, stored: StoredList, cost: float | None = None) -> None:
         """One that is of no concern to this worker's follower. `cost` is that of getting it again, in seconds."""
-        self.store.put(key, stored, Traits(fetching_seconds(stored.list.length) if cost is None else cost))
+        self.store.put(key, stored, Traits(costs.of_list(stored.list.length) if cost is None else cost))
 
     def put_followed(self, followed: FollowedList) -> None:
-        self.store.put(followed.key, followed, Traits(fetching_seconds(followed.state.length)))
+        self.store.put(followed.key, followed, Traits(costs.of_list(followed.state.length)))
         followed.owner.index(followed)
 
     def drop(self, followed: FollowedList) -> None:

@@ -173,6 +173,7 @@ class Wiring:
         self.shadow.is_on = settings.mode == "shadow"
         self.results.lookups.configure(settings)
         self.controls.configure(settings)
+        self._payoffs.may_pause = settings.background.payback > 0
         self.background.share, self._prefetcher.settings = settings.background.share, settings.prefetch
         self._hits.sentences, self.parser.max_body = settings.snippets.sentences, settings.limits.parsed_body
         self._fetcher.may_run_scripts = self._guard.may_run_scripts = settings.composition.scripts

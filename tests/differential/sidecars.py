@@ -9,7 +9,7 @@ from functools import partial
 from sidecar.demo.processes import local_sidecar
 from tests.conftest import Proxy
 from tests.differential.network import running_network
-from tests.support.forked import forked_sidecar
+from tests.support.forked import eagerly, forked_sidecar
 from tests.support.http import eventually
 
 POLL_SECONDS = 0.05
@@ -53,7 +53,7 @@ class Sidecars:
         if "store" in settings:
             settings["state_dir"] = self._stack.enter_context(tempfile.TemporaryDirectory())
         if self._source is None:
-            running = forked_sidecar(upstream, settings, ["eager"])
+            running = forked_sidecar(upstream, eagerly(settings))
         else:
             running = local_sidecar(upstream, settings, partial(_launch_from, self._source))
         proxy = Proxy(self._stack.enter_context(running))

@@ -37,7 +37,7 @@ def differs(direct, proxied):
 @pytest.mark.only_on("opensearch-2")
 @pytest.mark.timeout(3600)
 def test_no_step_fails_through_the_sidecar_that_passes_direct(node, start_proxy):
-    engine, proxy = Client(node.url), start_proxy(altered=["eager"], prefetch={"pages": 2}).with_kernels()
+    engine, proxy = Client(node.url), start_proxy(eager=True, prefetch={"pages": 2}).with_kernels()
     counts, faults = Counter(), []
 
     def through(api, *request):

@@ -88,14 +88,14 @@ def test_past_the_limit_large_answers_are_streamed_through_and_small_ones_are_st
 
 
 def test_a_page_that_is_too_large_to_hold_is_not_put_together(engine, start_proxy, heavy):
-    proxy = start_proxy(altered=["eager"], limits={"stored_answer": "1MB"}).with_kernels()
+    proxy = start_proxy(eager=True, limits={"stored_answer": "1MB"}).with_kernels()
     agreed_until(COMPOSED, proxy, engine, heavy, lambda: match("red", "title", size=2))
     assert agreed(proxy, engine, heavy, match("red", "title", size=30)) == "fwd=bypass; detail=too-large"
 
 
 def test_with_a_full_core_searches_are_relayed(engine, start_proxy, make_index):
     index = make_index(None, library.documents(), library.MAPPINGS)
-    proxy = start_proxy(altered=["eager", "slow_to_rank"]).with_kernels()
+    proxy = start_proxy(eager=True, altered=["slow_to_rank"]).with_kernels()
     agreed_until(COMPOSED, proxy, engine, index, lambda: match("the river"))
     assert not proxy.admin.metric("sidecar_overload_relays_total")
     with ThreadPoolExecutor(16) as pool:

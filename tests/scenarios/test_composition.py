@@ -271,7 +271,7 @@ def test_a_lost_point_in_time_is_opened_again_while_new_words_keep_coming(engine
         proxy.search(index, match(" ".join(f"word{next(numbers)}" for _ in range(100))))
         return any(openings)
 
-    proxy, index = start_proxy(gateway.url, altered=["eager"], freshness={"poll_interval": "1s"}), make_library()
+    proxy, index = start_proxy(gateway.url, eager=True, freshness={"poll_interval": "1s"}), make_library()
     composed(proxy, index, lambda: match("stone"))
     openings, numbers, gateway.before = [], itertools.count(), note_openings
     engine.ok("DELETE", "/_search/point_in_time/_all")

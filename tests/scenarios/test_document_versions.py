@@ -32,7 +32,7 @@ def test_a_shrunk_index_shows_the_documents_that_were_ranked(engine, gateway, st
         response.body = response.body.replace(b"index.resize.source.", b"index.hidden.source.")
 
     gateway.after = hide_the_setting
-    proxy = start_proxy(gateway.url, altered=["eager"], **settings)
+    proxy = start_proxy(gateway.url, eager=True, **settings)
 
     def has_made_a_page():
         if "composition" not in settings:
@@ -60,7 +60,7 @@ def made_again(engine, index):
 @pytest.mark.not_on("two-nodes", "segment-replication")
 def test_a_new_ranking_is_not_filled_with_the_documents_of_a_deleted_index(engine, start_proxy, make_index):
     index, body = make_index(None, documents("old"), MAPPINGS), match("ant", **HIGHLIGHTED)
-    proxy = start_proxy(altered=["eager"], composition={"enabled": False}, freshness={"poll_interval": "1m"})
+    proxy = start_proxy(eager=True, composition={"enabled": False}, freshness={"poll_interval": "1m"})
 
     def is_filled_from_the_store():
         proxy.ok("POST", f"/{index}/_doc?refresh=true", {"body": "other"})
@@ -77,7 +77,7 @@ def test_a_new_ranking_is_not_filled_with_the_documents_of_a_deleted_index(engin
 @pytest.mark.not_on("two-nodes", "segment-replication")
 def test_an_old_ranking_is_not_filled_with_the_documents_of_a_new_index(engine, start_proxy, make_index):
     index = make_index(None, documents("old"), MAPPINGS)
-    proxy = start_proxy(altered=["eager"], snippets={"bulk_load": False}, freshness={"poll_interval": "1m"})
+    proxy = start_proxy(eager=True, snippets={"bulk_load": False}, freshness={"poll_interval": "1m"})
     agreed_until(COMPOSED, proxy, engine, index, lambda: match("ant", size=1))
     made_again(engine, index)
     agreed(proxy, engine, index, match("ant", size=5))

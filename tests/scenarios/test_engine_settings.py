@@ -8,7 +8,7 @@ import pytest
 from tests.conftest import Proxy
 from tests.support import library
 from tests.support.composing import COMPOSED, agreed, agreed_until, approximately, match, unseen
-from tests.support.forked import forked_sidecar
+from tests.support.forked import eagerly, forked_sidecar
 from tests.support.http import eventually, ndjson, wait_one_poll
 
 pytestmark = pytest.mark.differential
@@ -23,7 +23,7 @@ DAYS = {str(n): {"@timestamp": f"2024-01-{n + 1:02}", "n": n, "body": "red" + " 
 def eager(node):
     """With no probation, and no other check that would hide a wrong answer."""
     settings = {"verification": {"share": 0}, "freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}
-    with forked_sidecar(node.url, settings, ["eager"]) as running:
+    with forked_sidecar(node.url, eagerly(settings)) as running:
         yield Proxy(running).with_kernels()
         assert "Traceback" not in running.log.read_text()
 
@@ -68,7 +68,7 @@ def test_probation_alone_catches_another_search_analyzer(engine, start_proxy, ma
     mappings = {"properties": {"t": {"type": "text", "analyzer": "standard"}}}
     index, wrong = make_index(None, DUNES, mappings, analysis=STEMMED_SEARCH), []
     verification = {"share": 1e-9, "probation": probation}
-    proxy = start_proxy(altered=["eager", "blind_to_default_search"], verification=verification).with_kernels()
+    proxy = start_proxy(eager=True, altered=["blind_to_default_search"], verification=verification).with_kernels()
 
     def is_caught():
         body = match("dunes", "t")
@@ -82,7 +82,7 @@ def test_probation_alone_catches_another_search_analyzer(engine, start_proxy, ma
 
 def test_probation_starts_anew_for_a_template_and_after_a_change_of_the_mapping(engine, start_proxy, make_index):
     index = make_index(None, library.documents(), library.MAPPINGS)
-    proxy = start_proxy(altered=["eager"], verification={"share": 1e-9}).with_kernels()
+    proxy = start_proxy(eager=True, verification={"share": 1e-9}).with_kernels()
 
     def agreements_before_a_local_answer(**more):
         before = proxy.admin.metric("sidecar_verifications_total", result="agreed")
@@ -262,7 +262,7 @@ ODD_SOURCES = {
 def test_a_source_that_is_not_strict_json_comes_as_written_and_is_no_fault(engine, start_proxy, make_index, source):
     index = make_index(None, DAYS, {"dynamic": False, "properties": {"body": {"type": "text"}}})
     engine.ok("PUT", f"/{index}/_doc/odd?refresh=true", source)
-    proxy = start_proxy(altered=["eager"], prefetch={"pages": 2}, verification={"share": 1}).with_kernels()
+    proxy = start_proxy(eager=True, prefetch={"pages": 2}, verification={"share": 1}).with_kernels()
     for more in [{}, {"highlight": {"fields": {"body": {}}}}] * 10:
         body = match("red lamp", size=15, **more)
         for ask in (

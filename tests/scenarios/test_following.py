@@ -23,7 +23,7 @@ HIGHLIGHT = {"highlight": {"fields": {"body": {}}}}
 @pytest.fixture
 def start(start_proxy):
     def started(*url, **config):
-        return start_proxy(*url, altered=["eager"], **EAGER | config).with_kernels()
+        return start_proxy(*url, eager=True, **EAGER | config).with_kernels()
 
     return started
 

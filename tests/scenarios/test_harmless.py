@@ -53,7 +53,7 @@ def loaded(proxy):
 
 
 def test_a_load_meets_large_documents_without_a_large_reply(engine, gateway, sizes, start_proxy, mixed):
-    proxy = start_proxy(gateway.url, altered=["eager"])
+    proxy = start_proxy(gateway.url, eager=True)
     eventually(lambda: proxy.search(mixed, match("stone")) and loaded(proxy) == 130)
     assert max(sizes) < 8 * MB
     agreed_until(COMPOSED, proxy, engine, mixed, lambda: match("mud", size=3))
@@ -61,7 +61,7 @@ def test_a_load_meets_large_documents_without_a_large_reply(engine, gateway, siz
 
 def test_a_document_that_no_reply_may_hold_ends_the_load(engine, gateway, sizes, start_proxy, make_index):
     index = make_index(None, SHORT | {"huge": {"blob": "x" * 9 * MB}}, MAPPINGS)
-    proxy = start_proxy(gateway.url, altered=["eager"])
+    proxy = start_proxy(gateway.url, eager=True)
     eventually(lambda: proxy.search(index, match("stone")) and b"too large" in proxy.admin.ok("GET", "/").body)
     agreed_until(COMPOSED, proxy, engine, index, lambda: match("stone"))
     assert max(sizes) < MB
@@ -73,7 +73,7 @@ def test_without_scripts_a_load_takes_few_documents_at_once(gateway, start_proxy
         return web.json_response({"error": "no scripts"}, status=400) if b"script" in seen.body else None
 
     gateway.before = refuse_scripts
-    proxy = start_proxy(gateway.url, altered=["eager"])
+    proxy = start_proxy(gateway.url, eager=True)
     eventually(lambda: proxy.search(books, match("river")) and loaded(proxy) == 300)
     pages = [json.loads(seen.body) for seen in gateway.searches if b'"sort":"_doc"' in seen.body]
     assert max(page["size"] for page in pages if "script_fields" not in page) <= 60
@@ -116,7 +116,7 @@ def test_a_script_field_of_the_guards_name_is_kept(engine, start_proxy, books):
 
 
 def test_large_documents_are_not_fetched_whole_for_their_highlights(engine, gateway, sizes, start_proxy, mixed):
-    proxy = start_proxy(gateway.url, altered=["eager"], snippets={"bulk_load": False})
+    proxy = start_proxy(gateway.url, eager=True, snippets={"bulk_load": False})
     shown = {"_source": ["tags"], "highlight": {"fields": {"body": {}}}, "size": 30}
     agreed_until(COMPOSED, proxy, engine, mixed, lambda: match("stone", **shown))
     for _ in range(3):
@@ -126,7 +126,7 @@ def test_large_documents_are_not_fetched_whole_for_their_highlights(engine, gate
 
 def test_large_new_documents_are_followed_a_few_at_a_time(engine, gateway, sizes, start_proxy, make_index):
     index, rng = make_index(None, SHORT, MAPPINGS), random.Random(1)
-    proxy = start_proxy(gateway.url, altered=["eager"], snippets={"bulk_load": False})
+    proxy = start_proxy(gateway.url, eager=True, snippets={"bulk_load": False})
     agreed_until(COMPOSED, proxy, engine, index, lambda: match("stone"))
     words = [" ".join(rng.randbytes(100).hex() for _ in range(2000)) for _ in range(24)]
     write(engine, index, {f"wordy-{n}": {"body": text} for n, text in enumerate(words)})
@@ -143,7 +143,7 @@ def test_large_new_documents_are_followed_a_few_at_a_time(engine, gateway, sizes
 def test_a_column_of_long_values_is_read_a_few_at_a_time(engine, gateway, sizes, start_proxy, make_index):
     tagged = {f"tagged-{n}": {"body": "mud", "tags": [f"{tag:02}" * 10_000 for tag in range(20)]} for n in range(25)}
     index = make_index(None, SHORT | tagged, MAPPINGS)
-    proxy = start_proxy(gateway.url, altered=["eager"])
+    proxy = start_proxy(gateway.url, eager=True)
     facets = {"size": 0, "aggs": {"tags": {"terms": {"field": "tags"}}}}
     agreed_until(COMPOSED, proxy, engine, index, lambda: match("stone", **facets))
     assert max(sizes) < 8 * MB
@@ -167,7 +167,7 @@ def test_many_callers_open_no_more_contexts_than_the_bound(engine, start_proxy, 
         return engine.ok("GET", f"/{index}/_stats/search").json["_all"]["total"]["search"]["point_in_time_current"]
 
     index, most = make_index(None, SHORT, MAPPINGS, number_of_shards=16), 0
-    proxy = start_proxy(altered=["eager"], workers=2, snippets={"bulk_load": False})
+    proxy = start_proxy(eager=True, workers=2, snippets={"bulk_load": False})
     waiting = [Client(proxy.url, {"X-Tenant": str(number)}) for number in range(6)]
 
     def all_are_composed():
@@ -215,7 +215,7 @@ def test_a_load_is_not_fetched_where_others_have_left_it_no_room(gateway, start_
     rng = random.Random(1)
     noisy = {str(n): {"body": "stone", "noise": rng.randbytes(1000).hex()} for n in range(500)}
     index = make_index(None, noisy, MAPPINGS)
-    proxy = start_proxy(gateway.url, altered=["eager"], snippets={"memory": "1300KB"})
+    proxy = start_proxy(gateway.url, eager=True, snippets={"memory": "1300KB"})
     eventually(lambda: proxy.search(index, match("stone")) and loaded(proxy))
     gateway.seen.clear()
     other = Client(proxy.url, {"X-Tenant": "other"})
@@ -241,7 +241,7 @@ def test_a_refusal_for_load_stops_all_work_that_no_client_has_asked_for(gateway,
         return web.json_response(text=json.dumps(body, separators=",:"), status=status) if b"no!" in seen.body else None
 
     gateway.before = refuse
-    proxy = start_proxy(gateway.url, altered=["eager"], workers=workers, prefetch={"pages": 2})
+    proxy = start_proxy(gateway.url, eager=True, workers=workers, prefetch={"pages": 2})
     refused, other = each_worker(proxy) if workers > 1 else (proxy, proxy)
     lines = [{}] * (endpoint == "_msearch") + [match("no!")]
     assert refused.send("POST", f"/{books}/{endpoint}", ndjson(lines)).status == status
@@ -256,5 +256,5 @@ def test_a_refusal_for_load_stops_all_work_that_no_client_has_asked_for(gateway,
 
 def test_a_document_that_looks_like_a_refusal_stops_nothing(engine, start_proxy, make_index):
     index = make_index(None, {"log": {"body": "stone", "status": 429, "error": BREAKER}}, MAPPINGS)
-    proxy = start_proxy(altered=["eager"])
+    proxy = start_proxy(eager=True)
     eventually(lambda: agreed(proxy, engine, index, match("stone")) == COMPOSED)

@@ -10,7 +10,7 @@ from tests.conftest import Proxy
 from tests.differential.indices import some_of
 from tests.support import library, prose
 from tests.support.composing import COMPOSED, agreed, agreed_until, match
-from tests.support.forked import forked_sidecar
+from tests.support.forked import eagerly, forked_sidecar
 from tests.support.http import eventually
 
 pytestmark = [pytest.mark.xdist_group("highlights"), pytest.mark.not_on("elasticsearch")]
@@ -36,7 +36,7 @@ PATTERNS = ["title", "rest", "rest.a", "rest.*", "*.b", "r*", "rest.a.b", "*a", 
 @pytest.fixture(scope="module")
 def eager(node):
     config = {"verification": {"share": 0}, "background": {"share": 1}, "freshness": {"poll_interval": "50ms"}}
-    with forked_sidecar(node.url, config, ["eager"]) as running:
+    with forked_sidecar(node.url, eagerly(config)) as running:
         yield Proxy(running).with_kernels()
         assert "Traceback" not in (log := running.log.read_text()), log[:3000]
 
@@ -127,7 +127,7 @@ def test_one_stored_document_serves_every_filter_of_its_source_in_the_engines_or
 
 
 def test_a_new_highlighted_search_needs_no_request(engine, gateway, start_proxy, index):
-    proxy = start_proxy(gateway.url, altered=["eager"])
+    proxy = start_proxy(gateway.url, eager=True)
     until_highlighted_here(proxy, engine, index, lambda: match("violin stone", **BODY))
     agreed_until(COMPOSED, proxy, engine, index, lambda: match("violin stone", **BODY))
     eventually(lambda: proxy.search(index, match("stone", **BODY)) and "'loaded'" in str(loads_of(proxy, index)))
@@ -140,7 +140,7 @@ def test_the_engine_ranks_what_is_not_composed_and_highlights_only_the_refused_h
     engine, gateway, start_proxy, make_index
 ):
     index = make_index(None, {0: {"body": "A river."}, 1: {"body": "Riverไทย, river."}, 2: {"body": "River, river."}})
-    proxy, sorted_by = start_proxy(gateway.url, altered=["eager"]), {"sort": ["_score", "_doc"]}
+    proxy, sorted_by = start_proxy(gateway.url, eager=True), {"sort": ["_score", "_doc"]}
     until_highlighted_here(proxy, engine, index, lambda: match("a", **BODY, **sorted_by))
     gateway.seen.clear()
     assert agreed(proxy, engine, index, match("river", **BODY, **sorted_by)) == RANKED_BY_THE_ENGINE
@@ -149,7 +149,7 @@ def test_the_engine_ranks_what_is_not_composed_and_highlights_only_the_refused_h
 
 
 def test_a_vocabulary_is_made_when_first_needed_and_counted(engine, start_proxy, index):
-    proxy, prose_too = start_proxy(altered=["eager"]), {"highlight": {"fields": {"prose": {}}}}
+    proxy, prose_too = start_proxy(eager=True), {"highlight": {"fields": {"prose": {}}}}
     until_highlighted_here(proxy, engine, index, lambda: match("river", **BODY))
     before = proxy.admin.metric("sidecar_store_bytes", store="words")
     until_highlighted_here(proxy, engine, index, lambda: match("running", "prose", **prose_too))
@@ -182,7 +182,7 @@ def explained(proxy, index, body):
 
 
 def test_probation_catches_a_highlighter_that_cuts_differently(engine, start_proxy, index):
-    proxy = start_proxy(altered=["eager", "with_other_fragments"], verification={"share": 1e-9})
+    proxy = start_proxy(eager=True, altered=["with_other_fragments"], verification={"share": 1e-9})
     rng = random.Random(1)
 
     def is_caught():

@@ -8,7 +8,7 @@ from sidecar.query.comparison import difference
 from sidecar.query.messages import Reply
 from tests.conftest import Proxy
 from tests.support.composing import COMPOSED, agreed, agreed_until, match, unseen
-from tests.support.forked import forked_sidecar
+from tests.support.forked import eagerly, forked_sidecar
 from tests.support.http import eventually, ndjson
 
 TEXT = {"type": "text"}
@@ -34,7 +34,7 @@ BOTH_FIELDS = {"highlight": {"fields": {"title": {}, "body": {}}}}
 @pytest.fixture(scope="module")
 def eager(node):
     config = {"freshness": {"poll_interval": "50ms"}, "background": {"share": 1}, "verification": {"share": 0}}
-    with forked_sidecar(node.url, config, ["eager"]) as sidecar:
+    with forked_sidecar(node.url, eagerly(config)) as sidecar:
         yield Proxy(sidecar).with_kernels()
         assert "Traceback" not in sidecar.log.read_text()
 
@@ -266,7 +266,7 @@ def test_an_inner_aggregation_may_be_named_like_a_member_of_its_bucket(eager, en
 def test_the_times_of_phases_are_shown_while_the_engine_shows_them_and_never_count_as_a_mismatch(
     engine, start_proxy, animals
 ):
-    proxy = start_proxy(altered=["eager"], verification={"share": 1, "probation": 2}, background={"share": 1})
+    proxy = start_proxy(eager=True, verification={"share": 1, "probation": 2}, background={"share": 1})
     proxy.with_kernels()
 
     def is_composed():

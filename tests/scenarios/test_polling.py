@@ -147,7 +147,7 @@ def test_nothing_is_served_of_documents_that_a_restore_has_undone(start_proxy, t
         engine.ok("POST", "/books/_flush")
     shutil.copytree(home / "data", copy)
     with a_run():
-        proxy = start_proxy(engine.url, altered=["eager"], workers=2, state_dir=str(tmp_path / "state"))
+        proxy = start_proxy(engine.url, eager=True, workers=2, state_dir=str(tmp_path / "state"))
         write_and_compare("first")
     shutil.rmtree(home / "data")
     shutil.copytree(copy, home / "data")
@@ -286,7 +286,7 @@ def books(make_index):
 def test_a_filtered_alias_is_composed_beside_one_that_routes(engine, start_proxy, books):
     shelf, routed = ({"index": books, "alias": f"{books}-{end}"} for end in ("shelf", "routed"))
     aliases(engine, ("add", shelf | {"filter": {"term": {"shelf": "a"}}}), ("add", routed | {"routing": "r"}))
-    proxy = start_proxy(altered=["eager"]).with_kernels()
+    proxy = start_proxy(eager=True).with_kernels()
     agreed_until(COMPOSED, proxy, engine, shelf["alias"], lambda: match("river stone"))
 
 
@@ -296,7 +296,7 @@ def test_an_index_that_elasticsearch_made_is_composed_in_opensearchs_way(engine,
             index["settings"]["index.version.created"] = "7100299"
 
     editing(gateway, "flat_settings", make_older)
-    proxy = start_proxy(gateway.url, altered=["eager"]).with_kernels()
+    proxy = start_proxy(gateway.url, eager=True).with_kernels()
     agreed_until(COMPOSED, proxy, engine, books, lambda: match("river stone"))
     endpoints = Counter(seen.endpoint for seen in gateway.seen)
     assert endpoints["point_in_time"] and not endpoints["_pit"]
@@ -318,7 +318,7 @@ def test_lists_come_from_a_search_replica_where_there_is_one(engine, gateway, st
             copies.append(copies[0] | {"routing": {"node": "!writer"}})
 
     editing(gateway, books, add_writer)
-    proxy = start_proxy(gateway.url, altered=["eager"]).with_kernels()
+    proxy = start_proxy(gateway.url, eager=True).with_kernels()
     agreed_until(COMPOSED, proxy, engine, books, lambda: match("river stone"))
     pinned = [seen.url for seen in gateway.seen if "_only_nodes" in seen.url]
     assert pinned and not any("writer" in url for url in pinned)

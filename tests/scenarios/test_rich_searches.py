@@ -7,7 +7,7 @@ import pytest
 from tests.conftest import Proxy
 from tests.support import library
 from tests.support.composing import COMPOSED, agreed, agreed_until, approximately, match, unseen
-from tests.support.forked import forked_sidecar
+from tests.support.forked import eagerly, forked_sidecar
 from tests.support.http import eventually
 
 pytestmark = pytest.mark.differential
@@ -64,7 +64,7 @@ SHAPES = {
 @pytest.fixture(scope="module")
 def eager(node):
     config = {"freshness": {"poll_interval": "50ms"}, "background": {"share": 1}, "verification": {"share": 0}}
-    with forked_sidecar(node.url, config, ["eager"]) as sidecar:
+    with forked_sidecar(node.url, eagerly(config)) as sidecar:
         yield Proxy(sidecar).with_kernels()
         assert "Traceback" not in sidecar.log.read_text()
 

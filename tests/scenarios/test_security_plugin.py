@@ -21,7 +21,7 @@ from tests.engines.secured import (
 from tests.support import library
 from tests.support.command import sidecar
 from tests.support.composing import COMPOSED, agreed, agreed_until, approximately, match, unseen
-from tests.support.forked import forked_sidecar
+from tests.support.forked import eagerly, forked_sidecar
 from tests.support.http import Client, eventually, ndjson
 
 pytestmark = pytest.mark.xdist_group("secured")
@@ -89,7 +89,7 @@ def caller(node, admin):
 def start(admin, start_proxy):
     def started(*url, altered=(), **config):
         defaults = {"credentials": OWN, "freshness": {"poll_interval": "50ms"}, "background": {"share": 1}}
-        return start_proxy(*url, altered=("eager", *altered), **defaults | config).with_kernels()
+        return start_proxy(*url, eager=True, altered=altered, **defaults | config).with_kernels()
 
     return started
 
@@ -401,7 +401,7 @@ def until_hits_outlive_the_recheck(*readers):
 def rechecking(node, admin):
     """It has the default `max_age`."""
     config = {"credentials": OWN, "identity": RECHECKING, "background": {"share": 1}, "verification": {"share": 0}}
-    with forked_sidecar(node.url, config, ["eager"]) as started:
+    with forked_sidecar(node.url, eagerly(config)) as started:
         yield Proxy(started).with_kernels()
         assert "Traceback" not in started.log.read_text()
 

@@ -22,7 +22,7 @@ EAGER = {"freshness": {"poll_interval": "2s"}, "background": {"share": 1}, "quer
 def start(start_proxy, tmp_path):
     def started(*url, **config):
         config = EAGER | {"state_dir": str(tmp_path)} | config
-        return start_proxy(*url, altered=["eager"], **config).with_kernels()
+        return start_proxy(*url, eager=True, **config).with_kernels()
 
     return started
 

@@ -74,7 +74,7 @@ def test_a_wrong_answer_after_probation_stops_only_its_template(engine, gateway,
             response.body = re.sub(rb'"max_score":\d+', b'"max_score":99', response.body)
 
     index = make_index(None, library.documents(), library.MAPPINGS)
-    proxy = start_proxy(gateway.url, altered=["eager"], verification=ALWAYS | {"probation": 0})
+    proxy = start_proxy(gateway.url, eager=True, verification=ALWAYS | {"probation": 0})
     for field in ("title", "body"):
         agreed_until(COMPOSED, proxy, engine, index, lambda field=field: match("river", field))
     gateway.after = spoil

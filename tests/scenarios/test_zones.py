@@ -35,7 +35,7 @@ def test_searches_are_composed_from_the_zones_that_have_weight(
     monkeypatch.setattr(Client, "preference", preference)
     index = make_index(None, library.documents(), library.MAPPINGS, number_of_shards=2)
     weigh({"a": "1", "b": "0"})
-    proxy = start_proxy(altered=["eager"], verification={"share": 0.001, "probation": 2})
+    proxy = start_proxy(eager=True, verification={"share": 0.001, "probation": 2})
     agreed_until(COMPOSED, proxy, engine, index, lambda: match("river stone"))
     eventually(lambda: proxy.admin.metric("sidecar_store_entries", store="documents") == 300)
     proxy.ok("PUT", f"/{index}/_doc/new?refresh=true", {"body": "river stone"})

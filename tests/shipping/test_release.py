@@ -10,6 +10,7 @@ import redis
 
 from sidecar.demo.processes import free_port
 from tests.support import library
+from tests.support.command import sidecar
 from tests.support.composing import COMPOSED, agreed, agreed_until, match
 from tests.support.http import eventually, wait_one_poll
 from tests.support.redis import redis_server
@@ -20,7 +21,10 @@ _PRINT_SURFACE = """
 import json, typer, sidecar.eviction
 from sidecar.cli import app
 from sidecar.config.reference import every_setting
-from sidecar.query.bypass import Reason
+try:
+    from sidecar.query.bypass import Reason
+except ImportError:
+    from sidecar.search.bypass import Reason
 from sidecar.telemetry.metrics import Metrics
 
 def flags(command, above):
@@ -110,8 +114,9 @@ def test_a_shared_store_of_the_latest_release_opens_whole(engine, start_proxy, m
     assert new.admin.metric("sidecar_engine_spent_seconds_total", technique="snippets") == 0
 
 
-def test_a_result_that_the_release_put_into_redis_is_served(engine, start_proxy, catalog, release):
-    port = free_port()
+@pytest.mark.parametrize("which", ["release", "latest_release"])
+def test_a_result_that_a_release_put_into_redis_is_served(engine, start_proxy, catalog, request, which):
+    port, release = free_port(), request.getfixturevalue(which)
     shared = {"url": f"redis://127.0.0.1:{port}", "secret": "the same on all replicas"}
     with redis_server(port), redis.Redis("127.0.0.1", port) as client:
         old = start_proxy(source=release, redis=shared)
@@ -122,3 +127,17 @@ def test_a_result_that_the_release_put_into_redis_is_served(engine, start_proxy,
         eventually(lambda: client.dbsize() > before)
         served = new.search(catalog, RED)
     assert (served.served, served.answer) == ("hit; detail=shared", engine.search(catalog, RED).answer)
+
+
+def test_a_tier_of_the_latest_release_serves(node, engine, start_proxy, make_index, latest_release, tmp_path):
+    index, log = make_index(None, library.documents(), library.MAPPINGS), tmp_path / "queries.txt"
+    log.write_text("violin\nfalcon quartz\n" * 5)
+    where = "--index", index, "--upstream", node.url
+    built = sidecar("tier", "build", log, "--field", "body", *where, cwd=latest_release)
+    assert built.returncode == 0, built.stderr
+    try:
+        new = start_proxy(tier={"enabled": True, "serve": ["covered"]}, results={"enabled": False})
+        eventually(lambda: new.search(index, match("violin")).served == "fwd=partial; detail=tier")
+        assert new.search(index, body := match("violin")).ids == engine.search(index, body).ids
+    finally:
+        sidecar("tier", "drop", *where)

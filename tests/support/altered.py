@@ -20,25 +20,6 @@ def _work(names, *arguments):
     work(*arguments)
 
 
-def eager():
-    """Every technique is used wherever it may be, whether or not it pays."""
-    from sidecar.controls import admission
-    from sidecar.controls.payoff import Payoff
-    from sidecar.freshness import budget
-    from sidecar.index.columns import loader
-    from sidecar.index.documents import document_loader
-    from sidecar.index.following import demand
-    from sidecar.pipeline.show import hit_renderer
-
-    _replace(budget, _SEARCHES_A_POLL=0, _LEAST_RATE=0, _SEARCHES_A_READING=1)
-    _replace(Payoff, pause=lambda *_: None)
-    _replace(demand, _START_SECONDS=0, _SECONDS_A_DOCUMENT=0, _REFRESH_SECONDS=0, _SECONDS_A_WRITE=0)
-    _replace(document_loader, _SECONDS_A_BYTE=0, _SECONDS_A_DOCUMENT=0, _UPKEEP_SECONDS=0)
-    _replace(admission, _SECONDS_AN_OTHER=0, _UPKEEP_MARGIN=0)
-    _replace(loader, _SECONDS_A_DOCUMENT=0)
-    _replace(hit_renderer, _HEAVY_DOCUMENT=0)
-
-
 def blind_to_added_scores():
     from sidecar.index.list_fetcher import ListFetcher
 

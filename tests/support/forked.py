@@ -58,3 +58,8 @@ def _run(arguments, altered, log, environment):
 
 def forked_sidecar(upstream, settings, altered=()):
     return local_sidecar(upstream, settings, partial(Forked, altered))
+
+
+def eagerly(settings):
+    """Every technique is then used wherever it may be, whether or not it pays."""
+    return settings | {"background": settings.get("background", {}) | {"payback": 0}}

@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from sidecar.cluster.background import Background, Urgent
 from sidecar.cluster.engine import Engine
 from sidecar.cluster.size_guard import TooLarge, in_pages
+from sidecar.controls import costs
+from sidecar.controls.admission import is_paid
 from sidecar.controls.attempts import Attempt
 from sidecar.eviction import Traits
 from sidecar.index.columns.column import Column, Piece, Value, column_of, piece_of
@@ -22,14 +24,12 @@ from sidecar.index.directory import Unfetchable
 from sidecar.index.layout import Layout, Positions
 from sidecar.index.list_fetcher import ListFetcher
 from sidecar.index.list_requests import HITS_PAGE
-from sidecar.index.list_store import REQUEST_SECONDS, ListStore
+from sidecar.index.list_store import ListStore
 from sidecar.index.shard_reader import ShardReader
 from sidecar.index.snapshots import Snapshot
 from sidecar.query.facets import NO_FIELD
 from sidecar.query.strict_json import encode
 
-# What reading a value costs the engine, as measured.
-_SECONDS_A_DOCUMENT = 4e-6
 # After a failure, searches must cost the engine so many more seconds before the next try.
 _SECONDS_AFTER_FAILURE = 60
 # The most of the lists' budget that one column may take.
@@ -92,7 +92,7 @@ class ColumnLoader:
         demands, key = snapshot.followed.column_demands, (self, snapshot.followed.column_key(field))
         if not self._background.is_running(key):
             demands[field] = demands.get(field, 0) + attempt.baseline.cost.engine
-            if demands[field] >= loading_seconds(attempt.token.documents):
+            if is_paid(demands[field], costs.of_column(attempt.token.documents), snapshot.watch):
                 demands[field] = 0
                 self._background.start(key, partial(self._load, snapshot, field, None))
 
@@ -113,7 +113,7 @@ class ColumnLoader:
                     store.pop(followed.column_key(field), None)
                 return
             if old is None or store.peek(followed.column_key(field)) is old:
-                store.put(followed.column_key(field), column, Traits(loading_seconds(column.layout.size)))
+                store.put(followed.column_key(field), column, Traits(costs.of_column(column.layout.size)))
 
     async def _read(self, snapshot: Snapshot, field: str, old: Column | None, fetched_at: float) -> Column:
         layout, kind = snapshot.layout, "long" if field == NO_FIELD else snapshot.schema.value_fields[field].type
@@ -157,16 +157,12 @@ class ColumnLoader:
             answer = await self._reader.search_documents(
                 snapshot, shard, body, engine, None if field == NO_FIELD else field
             )
-            snapshot.payoff.invest(min(self._clock() - began, loading_seconds(HITS_PAGE)))
+            snapshot.payoff.invest(min(self._clock() - began, costs.of_column(HITS_PAGE)))
             if answer is not None:
                 return part, answer
             if through is None or through is snapshot.point_in_time:  # Else that was closed meanwhile.
                 break
         raise Unfetchable
-
-
-def loading_seconds(documents: int) -> float:
-    return REQUEST_SECONDS + _SECONDS_A_DOCUMENT * documents
 
 
 def _known_and_new(layout: Layout, shard: int, old: Column | None) -> tuple[list[Piece], Positions, SeqNos]:

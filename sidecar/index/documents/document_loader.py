@@ -14,7 +14,8 @@ from math import inf
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Oversized
 from sidecar.cluster.size_guard import SizeGuard
-from sidecar.controls.admission import crowd_seconds, may_start, with_search
+from sidecar.controls import costs
+from sidecar.controls.admission import is_admitted, is_paid, with_search
 from sidecar.controls.attempts import Attempt
 from sidecar.controls.payoff import Payoffs
 from sidecar.eviction import Store
@@ -31,9 +32,6 @@ from sidecar.telemetry.status import LoadState
 
 log = logging.getLogger(__name__)
 
-# What loading costs the engine, as measured.
-_SECONDS_A_BYTE = 8e-9
-_SECONDS_A_DOCUMENT = 2e-6
 # The first page may be of the smallest documents. A load stops once it has cost so many times what was paid.
 _MOST_OVERRUN = 2
 # The rest of the budget is for the snippets and documents that the traffic shows.
@@ -129,7 +127,7 @@ class DocumentLoader:
             load.missed_seconds = 0
         load.missed_seconds = with_search(load.missed_seconds, seconds * self._workers, attempt.lookup)
         load.expected = attempt.token.documents
-        if self._is_due(load, load.hit_bytes or attempt.baseline.hit_bytes) and may_start(attempt.lookup):
+        if self._is_due(load, load.hit_bytes or attempt.baseline.hit_bytes, attempt.lookup):
             self._background.start(load, partial(self._load, attempt, load))
 
     def states(self) -> list[LoadState]:
@@ -151,14 +149,13 @@ class DocumentLoader:
             return "loaded"
         return "waits until searches have cost as much" if self._may_try(load) else f"not loaded: {load.failure}"
 
-    def _is_due(self, load: Load, hit_bytes: float) -> bool:
+    def _is_due(self, load: Load, hit_bytes: float, lookup: Lookup) -> bool:
         volume, shared = max(load.expected * hit_bytes, load.least_bytes), self._sharing_for(load)
         if volume * _BEST_COMPRESSION > (shared.store.place.for_reserved if shared else self.maxsize):
             self._fail(load, f"they do not fit into `{shared.store.place.setting if shared else 'snippets.memory'}`")
             return False
-        spare = load.missed_seconds - _SECONDS_A_BYTE * volume - _SECONDS_A_DOCUMENT * load.expected
         others = (each.used_at for each in self.loads.values() if each.reserved and each is not load)
-        return spare >= 0 and spare >= crowd_seconds(others, self._clock())
+        return is_admitted(load.missed_seconds, costs.of_documents(load.expected, volume), others, lookup)
 
     def _sharing_for(self, load: Load) -> SharedLoads | None:
         return self._shared if self._shared and self._shared.store.is_writable and load.may_be_shared else None
@@ -214,7 +211,7 @@ class DocumentLoader:
         try:
             if not load.hit_bytes:  # The searches' own hits may show far less than a whole document.
                 await self._pages.sample(attempt, load)
-            if self._is_due(load, load.hit_bytes):
+            if self._is_due(load, load.hit_bytes, attempt.lookup):
                 await self._read_all(attempt, load)
         except (Abandoned, Unfamiliar, Oversized) as error:
             if load.store is not None and load.documents is None:
@@ -241,7 +238,7 @@ class DocumentLoader:
         for shard in range(schema.shards):
             async for page in self._pages.of_shard(attempt, load, shard):
                 read_bytes += sum(map(len, page.records))
-                if _SECONDS_A_BYTE * read_bytes > _MOST_OVERRUN * paid_seconds:
+                if not is_paid(_MOST_OVERRUN * paid_seconds, costs.of_documents(0, read_bytes), attempt.lookup.watch):
                     load.least_bytes = _MOST_OVERRUN * read_bytes
                     raise Dropped
                 await asyncio.to_thread(packer.add, shard, page)
@@ -266,7 +263,8 @@ class DocumentLoader:
         if load.fetched_at < lookup.since:  # It would have served.
             load.served_seconds += attempt.baseline.cost.engine
         renews = bool(load.proved_up_to) and lookup.is_due_for_renewal(load.fetched_at)
-        if not (renews or load.followed is not attempt.token) or load.served_seconds < _UPKEEP_SECONDS:
+        is_behind = renews or load.followed is not attempt.token
+        if not (is_behind and is_paid(load.served_seconds, _UPKEEP_SECONDS, lookup.watch)):
             return
         if renews or (lookup.watch.rules.follow and not load.is_written_in_bulk(lookup.at)):
             self._background.start(load, partial(self._update, attempt, load))

@@ -9,13 +9,13 @@ from msgspec import Struct
 from sidecar.cluster.engine import Engine
 from sidecar.cluster.segments import Segments
 from sidecar.cluster.term_vectors import TermVectors, Vector
+from sidecar.controls import costs
 from sidecar.index.following.document_changes import DocumentChanges, ShardChanges
 from sidecar.index.following.editors import Editor, Scored
 from sidecar.index.following.followed_lists import CLAUSES, name_of
 from sidecar.index.following.slots import NO_SLOTS, Slots, first_slots
 from sidecar.index.following.term_changes import TermChanges, Verdict, is_plain
 from sidecar.index.list_fetcher import ListFetcher
-from sidecar.index.list_store import REQUEST_SECONDS, fetching_seconds
 from sidecar.index.postings.lists import EMPTY, Docs, TermList
 from sidecar.index.shard_reader import ShardReader
 from sidecar.index.snapshots import Snapshot
@@ -156,9 +156,9 @@ class ChangeReader:
         leaves = [each.leaf for each in changes.fetched if not each.leaf.term]
         docs = np.sort(np.concatenate(changes.new_docs))
         for each in sorted(held, key=lambda each: each.state.upkeep):
-            each.state.upkeep += REQUEST_SECONDS * bool(len(docs))
+            each.state.upkeep += costs.REQUEST * bool(len(docs))
             self._editor.note_change(each)
-            if each.state.upkeep <= _CLAUSE_PATIENCE * fetching_seconds(each.state.length):
+            if each.state.upkeep <= _CLAUSE_PATIENCE * costs.of_list(each.state.length):
                 leaves.append(each.state.leaf)
         leaves = list(dict.fromkeys(leaves))[: max(_MAX_CLAUSE_SEARCHES // self._new.schema.shards, 1)]
         if leaves and len(docs):

@@ -10,10 +10,11 @@ from contextlib import suppress
 from functools import partial
 
 from sidecar.cluster.background import Background, Urgent
+from sidecar.controls import costs
+from sidecar.controls.admission import is_paid, price_of
 from sidecar.controls.attempts import Attempt
 from sidecar.index.directory import Unfetchable
 from sidecar.index.following.changes import ChangeReader
-from sidecar.index.following.demand import following_seconds, start_seconds
 from sidecar.index.following.document_changes import MAX_NEW
 from sidecar.index.following.editors import Editor
 from sidecar.index.following.proofs import Proofs
@@ -112,8 +113,8 @@ class Follower:
         is_hopeless = writes > min(max(held, _ALWAYS_FOLLOWED), MAX_NEW) or snapshot.followed.failures >= _MAX_FAILURES
         if is_hopeless or self.obstacle(snapshot, {*attempt.planner.text_fields, *snapshot.followed.fields}):
             return self._give_up(snapshot)
-        cost = following_seconds(writes) + renews * start_seconds(token)
-        if snapshot.demand.seconds >= cost and self._background.is_calm:
+        cost = costs.of_following(writes) + (costs.of_listing(token.documents) if renews else 0)
+        if is_paid(snapshot.demand.seconds, cost, snapshot.watch) and self._background.is_calm:
             work = partial(self._catch_up_alone, snapshot, cost, renews=renews)
             snapshot.is_catching_up = self._background.start((self, snapshot), work)
         return None
@@ -153,7 +154,8 @@ class Follower:
                 new.is_catching_up = False
                 self._lists.end(new, with_followed=old.is_dead)
                 self._results["overtaken"].inc()
-            old.demand.seconds -= cost * (renews or followed.failures > 0)
+            if renews or followed.failures > 0:
+                old.demand.seconds -= price_of(cost, old.watch)
 
     async def _succeed(self, old: Snapshot, new: Snapshot, editor: Editor, engine: Urgent, *, renews: bool) -> None:
         reader = self._reader

@@ -9,12 +9,13 @@ from operator import itemgetter
 from sidecar.cluster.background import Background, Urgent
 from sidecar.cluster.engine import Engine, EngineUnavailable, Oversized
 from sidecar.cluster.term_vectors import TERMS_AT_ONCE, Term, Vector
+from sidecar.controls import costs
 from sidecar.index.directory import Unfetchable
 from sidecar.index.following.changes import can_follow, term_vectors
 from sidecar.index.following.editors import Editor
 from sidecar.index.following.followed_lists import FollowedList, name_of
 from sidecar.index.list_fetcher import ListFetcher
-from sidecar.index.list_store import ListStore, fetching_seconds
+from sidecar.index.list_store import ListStore
 from sidecar.index.scheduling import batch_size, in_batches
 from sidecar.index.shard_reader import Feature, ShardReader
 from sidecar.index.shared.lists import SharedLists
@@ -175,7 +176,7 @@ def _give_statistics(editor: Editor, field: str, term: str, vectors: Sequence[Ve
         followed.count_documents(shard, vector.terms.get(term, _ABSENT).doc_freq)
     state.epoch, state.upkeep = epoch, state.upkeep + _TERM_SECONDS
     editor.note_change(followed)
-    if state.upkeep > fetching_seconds(state.length):
+    if state.upkeep > costs.of_list(state.length):
         editor.drop(followed)
 
 

@@ -58,7 +58,8 @@ class Composer:
     def note_demand(self, attempt: Attempt, snapshot: Snapshot) -> None:
         demand, token = snapshot.demand, snapshot.watch.token
         if token is not demand.token and token is not None:
-            demand.note_change(token, is_followed=not self.follower.obstacle(snapshot, attempt.planner.text_fields))
+            is_followed = not self.follower.obstacle(snapshot, attempt.planner.text_fields)
+            demand.note_change(token, snapshot.watch, is_followed=is_followed)
         seconds = attempt.baseline.cost.engine * self.follower.workers
         demand.seconds = with_search(demand.seconds, seconds, attempt.lookup)
         attempt.lookup.needs_proofs |= snapshot.is_admitted

@@ -244,4 +244,5 @@ def _parts(attempt: Attempt) -> Parts:
 def _is_dear_to_show(attempt: Attempt) -> bool:
     lookup = attempt.lookup
     hit_bytes = max(attempt.baseline.hit_bytes, lookup.outdated_bytes / (attempt.window.size or 1))
-    return lookup.watch.rules.snippets and (attempt.parts.highlight is not None or hit_bytes > _HEAVY_DOCUMENT)
+    is_heavy = hit_bytes > _HEAVY_DOCUMENT * lookup.watch.rules.payback
+    return lookup.watch.rules.snippets and (attempt.parts.highlight is not None or is_heavy)

@@ -1,0 +1,33 @@
+"""What the sidecar's own work costs the engine, in seconds, as measured. They are estimates, and bound nothing."""
+
+REQUEST = 5e-4
+_A_POSTING = 3e-7
+_TO_START = 0.003
+_A_DOCUMENT = 2e-6
+_A_BYTE = 8e-9
+_A_VALUE = 4e-6
+# About ten requests, and the terms of each new document.
+_A_REFRESH = 0.015
+_A_WRITE = 4e-4
+
+
+def of_list(postings: int) -> float:
+    return REQUEST + _A_POSTING * postings
+
+
+def of_listing(documents: int) -> float:
+    """Their order, with the few requests that come before any list."""
+    return _TO_START + _A_DOCUMENT * documents
+
+
+def of_documents(documents: int, size: float) -> float:
+    """`size` is that of all, in bytes."""
+    return _A_DOCUMENT * documents + _A_BYTE * size
+
+
+def of_column(documents: int) -> float:
+    return REQUEST + _A_VALUE * documents
+
+
+def of_following(writes: int) -> float:
+    return _A_REFRESH + _A_WRITE * writes
