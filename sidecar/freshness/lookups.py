@@ -37,6 +37,8 @@ class Lookup(Struct, gc=False):
     watch: Watch
     at: float
     token: ChangeToken | None
+    changes: tuple[int, float]
+    """How many writes had passed through by then, and when its target had last been purged."""
     max_age: float
     rights: Rights
     rights_since: float
@@ -216,6 +218,7 @@ class Lookups:
             watch=watch,
             at=now,
             token=watch.token if readable else None,
+            changes=(watch.read_after_writes if current else self._poller.writes, watch.purged_at),
             max_age=max_age,
             rights=rights,
             rights_since=min(unchanged_since, now - recheck),

@@ -19,7 +19,7 @@ from sidecar.index.following.followed_lists import FollowedList, FollowedLists
 from sidecar.index.following.slots import NO_SLOTS
 from sidecar.index.layout import Layout
 from sidecar.index.point_in_time import PointInTime
-from sidecar.index.postings.bm25 import FieldScoring, scoring_of
+from sidecar.index.postings.bm25 import FieldScoring
 from sidecar.index.postings.lists import TermList
 from sidecar.query.callers import Caller
 from sidecar.query.parts import digest
@@ -158,6 +158,10 @@ class Snapshot:
         new.is_followable = new.is_catching_up = True
         new.generation = self.generation + 1
         return new
+
+
+def scoring_of(by_shard: Sequence[FieldStatistics]) -> FieldScoring:
+    return FieldScoring([each.doc_count for each in by_shard], [each.sum_ttf for each in by_shard])
 
 
 def basis_of(token: ChangeToken) -> bytes:

@@ -173,6 +173,7 @@ class Listener:
         self, client: ClientConnection, head: Head, search: Request, outcome: _Outcome, began: float, request: Incoming
     ) -> None:
         served, answer = MISS, None
+        opaque_id.set(head.opaque_id)
         self._searching += 1
         try:
             if not isinstance(outcome, Answer | _Streamed):

@@ -1,6 +1,7 @@
 """From a template's query and one search's values to a plan."""
 
 from collections.abc import Sequence
+from itertools import count
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -21,7 +22,10 @@ _CONSTANT_ON = frozenset(
     """keyword text match_only_text long integer short byte unsigned_long double float half_float scaled_float date
     date_nanos ip""".split()
 )
-_MAX_OUTLINES = 64
+# For all templates together. Longer ones would take much memory, and a longer pattern seldom comes again.
+_MAX_OUTLINES = 2048
+_LONGEST_PATTERN = 40
+_LONGEST_QUERY = 4096
 _END_OF_FIELD = -1
 
 
@@ -33,6 +37,11 @@ class _Outline(NamedTuple):
     """A term's leaf stands as its field, the number of its term, and its boost."""
 
 
+_numbers = count()
+_outlines: dict[tuple[int, ...], _Outline] = {}
+"""By the number of their planner, and their pattern."""
+
+
 class Planner:
     """One template's, for one index. Without a schema, the query must be plain and its fields text."""
 
@@ -41,9 +50,9 @@ class Planner:
         self._query, self._schema = query, schema
         self.text_fields = text_fields_of(query, schema) if schema else frozenset[str]()
         """Those that it searches word by word."""
-        self._plain_texts = _plain_texts(query, schema) if schema else []
+        self._plain_texts = _plain_texts(query, schema) if schema and len(query.written) <= _LONGEST_QUERY else []
         self._has_whole_clauses = not isinstance(query, MatchQuery)
-        self._outlines: dict[tuple[int, ...], _Outline] = {}
+        self._number = next(_numbers)
 
     def plan(self, values: Sequence[bytes], terms_of: TermsOf) -> Plan:
         """Raises `Refusal`, and whatever `terms_of` does."""
@@ -57,17 +66,19 @@ class Planner:
     def _by_outline(self, values: Sequence[bytes], terms_of: TermsOf) -> Plan:
         """The plan of plain terms depends only on how many there are, and on which are equal."""
         numbers: dict[str, int] = {}
-        pattern = []
+        pattern = [self._number]
         for text, fields in self._plain_texts:
             _, words = text.split(slots.text_in(text.text, values))
             for field in fields:
                 for term in terms_of(field, words, None):
                     pattern.append(numbers.setdefault(term, len(numbers)))
                 pattern.append(_END_OF_FIELD)
-        if (outline := self._outlines.get(key := tuple(pattern))) is None:
-            if len(self._outlines) == _MAX_OUTLINES:
-                del self._outlines[next(iter(self._outlines))]
-            outline = self._outlines[key] = _outline_of(self._build(values, terms_of), numbers)
+                if len(pattern) > _LONGEST_PATTERN:
+                    return self._build(values, terms_of)
+        if (outline := _outlines.get(key := tuple(pattern))) is None:
+            if len(_outlines) == _MAX_OUTLINES:
+                del _outlines[next(iter(_outlines))]
+            outline = _outlines[key] = _outline_of(self._build(values, terms_of), numbers)
         terms, leaves, highlighted = list(numbers), [], []
         for each in outline.leaves:
             leaves.append(leaf := each if isinstance(each, Leaf) else term_leaf(each[0], terms[each[1]], each[2]))

@@ -57,7 +57,7 @@ class ResultCache:
             policy, memory, entries.size_of, is_dead=self._is_dead, with_words=True
         )
         self.traits = ResultTraits(self.store)
-        self._poller, self._clock = poller, clock
+        self._clock = clock
         self._payoffs, self._seen = payoffs, SeenKeys()
         self.lookups = Lookups(self.store, poller, checks, clock)
         self._acceptance, self._direct_seconds = self.lookups.acceptance, payoffs.metrics.direct_seconds.labels()
@@ -201,14 +201,7 @@ class ResultCache:
         """A request may join only a call that began after every change that it is owed."""
         if not lookup.is_watched:
             return object()
-        return (
-            lookup.key,
-            lookup.search.window,
-            lookup.search.after,
-            lookup.token,
-            lookup.watch.purged_at,
-            self._poller.writes,
-        )
+        return lookup.key, lookup.search.window, lookup.search.after, lookup.token, lookup.changes
 
     def _is_dead(self, entry: Entry) -> bool:
         return self._is_outdated(entry.pages[0], entry.watch)

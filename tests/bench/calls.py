@@ -14,6 +14,7 @@ from tests.bench.workloads import Cell
 from tests.support.http import Client, eventually
 
 _SEARCHES = 8000
+_WARM_AT_ONCE = {"background": {"share": 1, "payback": 0}}
 
 
 async def calls(session, engine_url, index, data):
@@ -24,10 +25,15 @@ async def calls(session, engine_url, index, data):
             command = [sys.executable, "-m", __name__, str(counts), *command[3:]]
             return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=log.open("wb"))
 
-        with local_sidecar(engine_url, launch=launch) as sidecar:
-            eventually(lambda: Client(sidecar.admin_url).metric("sidecar_kernels_ready"), 300)
+        with local_sidecar(engine_url, _WARM_AT_ONCE, launch) as sidecar:
+            admin, server = Client(sidecar.admin_url), Server(sidecar.url, session)
             requests = Cell("trec-2006", "sources", "reads").requests(data, index, _SEARCHES)
-            await Server(sidecar.url, session).drive(iter(requests), Load(), lambda *_: None)
+            eventually(lambda: admin.metric("sidecar_kernels_ready"), 300)
+            async with asyncio.timeout(600):
+                while not admin.metric("sidecar_store_entries", store="documents"):
+                    await server.drive(iter(requests[:1]), Load(), lambda *_: None)
+                    await asyncio.sleep(0.1)
+            await server.drive(iter(requests), Load(), lambda *_: None)
         medians = json.loads(await asyncio.to_thread(counts.read_text))
 
     rows = [f"| `{served}` | {searches:,} | {sum(each.values())} |" for served, (searches, each) in medians.items()]

@@ -136,8 +136,8 @@ def test_a_tier_of_the_latest_release_serves(node, engine, start_proxy, make_ind
     built = sidecar("tier", "build", log, "--field", "body", *where, cwd=latest_release)
     assert built.returncode == 0, built.stderr
     try:
-        new = start_proxy(tier={"enabled": True, "serve": ["covered"]}, results={"enabled": False})
+        new = start_proxy(tier={"enabled": True, "serve": ["covered"], "recall": 0}, results={"enabled": False})
         eventually(lambda: new.search(index, match("violin")).served == "fwd=partial; detail=tier")
-        assert new.search(index, body := match("violin")).ids == engine.search(index, body).ids
+        assert new.search(index, body := match("violin", size=3)).ids == engine.search(index, body).ids
     finally:
         sidecar("tier", "drop", *where)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from math import inf
+from typing import Any
 
 from sidecar.cluster.background import Background
 from sidecar.cluster.engine import Oversized
@@ -19,7 +20,6 @@ from sidecar.controls.admission import is_admitted, is_paid, with_search
 from sidecar.controls.attempts import Attempt
 from sidecar.controls.payoff import Payoffs
 from sidecar.eviction import Store
-from sidecar.execute.hits.store import Piece
 from sidecar.freshness.lookups import Lookup
 from sidecar.index.documents.documents import INDEX_BYTES, DocumentPacker, Documents
 from sidecar.index.documents.load_follower import LoadFollower
@@ -52,7 +52,7 @@ _RETRY_AFTER = 600
 class DocumentLoader:
     def __init__(
         self,
-        store: Store[bytes, Piece],
+        store: Store[bytes, Any],
         shared: SharedStore | None,
         background: Background,
         guard: SizeGuard,

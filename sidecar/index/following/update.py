@@ -18,9 +18,9 @@ from sidecar.index.following.slots import NO_SLOTS, Slots, first_slots
 from sidecar.index.following.term_changes import TermChanges, Verdict
 from sidecar.index.list_fetcher import ListFetcher
 from sidecar.index.list_store import ListStore
-from sidecar.index.postings.bm25 import AMBIGUOUS, FACTORS, MAX_FREQUENCY, FieldScoring, scoring_of
+from sidecar.index.postings.bm25 import AMBIGUOUS, FACTORS, MAX_FREQUENCY, FieldScoring
 from sidecar.index.postings.lists import DEAD, Docs, Scores, TermList
-from sidecar.index.snapshots import Snapshot
+from sidecar.index.snapshots import Snapshot, scoring_of
 from sidecar.query.plans import Leaf
 
 T = TypeVar("T")

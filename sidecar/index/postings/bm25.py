@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sidecar.cluster.term_vectors import FieldStatistics
 from sidecar.index.postings.lists import address_of
 
 _K1 = np.float32(1.2)
@@ -30,7 +29,3 @@ class FieldScoring:
         mean_lengths = (np.maximum(tokens, 1) / np.maximum(self.doc_counts, 1)).astype(np.float32)
         self.inverses = np.float32(1) / (_K1 * (1 - _B + _B * _LENGTHS.astype(np.float32) / mean_lengths[:, None]))
         self.addresses = address_of(self.doc_counts), address_of(self.inverses)
-
-
-def scoring_of(by_shard: Sequence[FieldStatistics]) -> FieldScoring:
-    return FieldScoring([each.doc_count for each in by_shard], [each.sum_ttf for each in by_shard])

@@ -51,7 +51,7 @@ class Supplier:
                     case TooMuchWork():
                         ranking = await self._in_a_thread(lack.in_a_thread)
                     case MissingHits():
-                        ranking = lack.ranking
+                        raise lack
                 if snapshot.is_dead:
                     raise Refusal(Obstacle.NOT_YET)
                 if ranking is not None:
