@@ -6,7 +6,6 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
-from pathlib import Path
 
 from tests.differential.oddities import ODDITIES
 from tests.differential.sidecars import eager_sidecars
@@ -22,20 +21,15 @@ parser.add_argument("--seconds", type=float, default=1800)
 parser.add_argument("--seed", type=int, default=1000, help="of the first trial; with --seconds 0 it is the only one")
 parser.add_argument("--engine", choices=ENGINES, default="opensearch-2")
 parser.add_argument("--oddity", choices=by_name, help="give every trial this one, and no other")
-sources = parser.add_mutually_exclusive_group()
-sources.add_argument("--source", type=Path, metavar="FOLDER", help="test the sidecar of another checkout")
-sources.add_argument("--release", action="store_true", help=f"test the sidecar of commit {RELEASE}")
+parser.add_argument("--release", action="store_true", help=f"test the sidecar of commit {RELEASE}")
 arguments = parser.parse_args()
-if arguments.source and not all((arguments.source / part).is_dir() for part in ("sidecar", "tests/support")):
-    parser.error(f"{arguments.source} is no checkout: it lacks sidecar/ or tests/support/")
 
 tally, replicas = Tally(), int(arguments.engine in WITH_REPLICAS)
 Client.preference = "pinned" if replicas else None
 with ExitStack() as stack:
-    if arguments.release:
-        arguments.source = unpack_release(stack.enter_context(tempfile.TemporaryDirectory()), RELEASE)
+    source = unpack_release(stack.enter_context(tempfile.TemporaryDirectory()), RELEASE) if arguments.release else None
     node = stack.enter_context(ENGINES[arguments.engine]())
-    sidecars = stack.enter_context(eager_sidecars(node.url, arguments.source))
+    sidecars = stack.enter_context(eager_sidecars(node.url, source))
     deadline = time.monotonic() + arguments.seconds
     for seed in itertools.count(arguments.seed):
         oddities = [by_name[arguments.oddity]] if arguments.oddity else oddities_of(seed)

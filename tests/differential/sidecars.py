@@ -63,7 +63,7 @@ class Sidecars:
 
 @contextmanager
 def eager_sidecars(engine_url, source=None):
-    """`source` is a folder with another copy of `sidecar/` and of `tests/support/`, whose alterations fit it."""
+    """`source` is a folder with the last release's `sidecar/`, and its `tests/support/`, whose alterations fit it."""
     if source is not None:  # A first compilation may take longer than a server has to start.
         subprocess.run([sys.executable, "-m", "tests.support.preloaded"], cwd=source, check=True)
     with ExitStack() as stack:
