@@ -93,7 +93,8 @@ def test_it_serves_while_kernels_compile_where_nothing_can_be_written(
 ):
     """A file in each folder's place stands for a read-only file system, since root may write anywhere else."""
     shutil.copytree(ROOT / "sidecar", tmp_path / "sidecar", ignore=shutil.ignore_patterns("__pycache__"))
-    (blocked := tmp_path / "sidecar/execute/kernels/__pycache__").touch()
+    for package in tmp_path.glob("sidecar/**/__init__.py"):
+        (blocked := package.with_name("__pycache__")).touch()
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     for name in ("HOME", "XDG_CACHE_HOME"):
         monkeypatch.setenv(name, str(blocked))
