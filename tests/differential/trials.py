@@ -194,8 +194,9 @@ class Trial:
         return direct
 
     def _judge(self, ask, proxied, direct, *, is_during_a_write=False):
-        # The engine itself varies in some answers, such as which shard fails first.
-        if (place := difference(proxied, direct)) and all(difference(proxied, ask(self._engine)) for _ in range(5)):
+        # The engine itself varies in some answers. Where shards fail, their order decides the failures and the total.
+        retries = range(200 if b'"failures":[' in proxied.body else 5)
+        if (place := difference(proxied, direct)) and all(difference(proxied, ask(self._engine)) for _ in retries):
             wrong = WrongAnswer(
                 seed=self._seed,
                 oddities=[type(each).__name__ for each in self._oddities],
