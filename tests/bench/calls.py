@@ -29,10 +29,9 @@ async def calls(session, engine_url, index, data):
             admin, server = Client(sidecar.admin_url), Server(sidecar.url, session)
             requests = Cell("trec-2006", "sources", "reads").requests(data, index, _SEARCHES)
             eventually(lambda: admin.metric("sidecar_kernels_ready"), 300)
-            async with asyncio.timeout(600):
-                while not admin.metric("sidecar_store_entries", store="documents"):
-                    await server.drive(iter(requests[:1]), Load(), lambda *_: None)
-                    await asyncio.sleep(0.1)
+            while not admin.metric("sidecar_store_entries", store="documents"):
+                await server.drive(iter([requests.pop()]), Load(), lambda *_: None)
+                await asyncio.sleep(0.1)
             await server.drive(iter(requests), Load(), lambda *_: None)
         medians = json.loads(await asyncio.to_thread(counts.read_text))
 
