@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from sidecar.freshness.lookups import Lookup
+from sidecar.pipeline.rank.obstacles import explained
 from sidecar.proxy.wiring import Wiring
 from sidecar.query.bypass import Bypass, Reason
 from sidecar.query.cache_status import (
@@ -67,7 +68,7 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
     attempt = wiring.controls.attempt(lookup, search.window, wiring.engine)
     if attempt is None or not wiring.assembler.may_help(lookup):
         if refusal := wiring.assembler.refusal(lookup, None):
-            why += f"Composition does not take it: {refusal}.", refusal.obstacle.remedy
+            why += explained(refusal)
         return Explanation(lookup.forwarded.header, [*why, "It would go to the engine as it is."])
     if attempt.baseline.has_failed:
         failed = "A local answer of this template has differed from the engine's. The log says where."

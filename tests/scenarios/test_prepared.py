@@ -99,15 +99,8 @@ def test_a_search_after_a_write_joins_no_flight_from_before_it(engine, start_pro
         finally:
             proxy.process.send_signal(signal.SIGCONT)
         written.result()  # The write has returned.
-        n = len(gateway.seen)
         later = pool.submit(proxy.search, index, body)
         time.sleep(0.3)
         lists.released = True
-        print(
-            [s.url[:40] for s in gateway.seen[n:]],
-            lists.held,
-            searcher.getresponse().headers["Cache-Status"],
-            "|",
-            later.result().served,
-        )
+        searcher.getresponse().read()
     assert later.result().ids == engine.search(index, body).ids, later.result().served

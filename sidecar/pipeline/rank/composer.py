@@ -23,7 +23,7 @@ from sidecar.index.searcher import Searcher
 from sidecar.index.shared.lists import SharedLists
 from sidecar.index.snapshots import Snapshot
 from sidecar.pipeline.rank.analyzers import Analyzers
-from sidecar.pipeline.rank.obstacles import refusal_of
+from sidecar.pipeline.rank.obstacles import explained, refusal_of
 from sidecar.pipeline.rank.warming import Warmer
 from sidecar.query.facets import columns_of
 from sidecar.query.plans import Leaf
@@ -129,11 +129,11 @@ class Composer:
     def explain(self, attempt: Attempt) -> tuple[bool, list[str]]:
         """Whether it would be composed, and why."""
         if refusal := refusal_of(attempt):
-            return False, [f"Composition does not take it: {refusal}.", refusal.obstacle.remedy]
+            return False, explained(refusal)
         try:
             leaves: tuple[Leaf, ...] | None = self._leaves_of(attempt)
         except Refusal as refusal:
-            return False, [f"Composition does not take it: {refusal}.", refusal.obstacle.remedy]
+            return False, explained(refusal)
         except UnknownWords:
             leaves = None
         if not attempt.baseline.composition.is_open:

@@ -33,3 +33,7 @@ def refusal_of(attempt: Attempt) -> Refusal | None:
     except Refusal as refusal:
         return refusal.anew()
     return None
+
+
+def explained(refusal: Refusal) -> list[str]:
+    return [f"Composition does not take it: {refusal}.", refusal.obstacle.remedy]
