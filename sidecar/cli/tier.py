@@ -33,14 +33,13 @@ def plan(
     upstream: options.UpstreamUrl = None,
 ) -> None:
     """Say what a tier from this log would hold and cover. It changes nothing."""
-    from sidecar.tier.building import clusters
+    from sidecar.tier.building import clusters, source_of
     from sidecar.tier.planning import Pace, plan_tier
 
-    settings, counts = _settings(config, upstream), _counts(log, index, field, template)
+    counts = _counts(settings := _settings(config, upstream), log, index, field, template)
     with clusters(settings) as (source, _), _progress() as progress:
-        planned = plan_tier(
-            source, index, counts, settings.tier.share, settings.tier.method, Pace(settings.tier.throttle, progress)
-        )
+        pace, (name, _) = Pace(settings.tier.throttle, progress), source_of(source, index)
+        planned = plan_tier(source, name, counts, settings.tier.share, settings.tier.method, pace)
     recalls, weights = planned.recalls, planned.observed.counts / planned.observed.counts.sum()
     print(f"{len(planned.chosen):,} of {planned.source_documents:,} documents, chosen by `{settings.tier.method}`.")
     whole = weights @ (recalls == 1)
@@ -61,7 +60,7 @@ def build(
     """Build a tier from this log, and put it in the old one's place."""
     from sidecar.tier.building import build_tier
 
-    settings, counts = _settings(config, upstream), _counts(log, index, field, template)
+    counts = _counts(settings := _settings(config, upstream), log, index, field, template)
     with _progress() as progress:
         build_tier(settings, index, counts, progress)
     status(index, config, upstream)
@@ -69,13 +68,13 @@ def build(
 
 @tier.command()
 def status(index: Target, config: options.ConfigFile = None, upstream: options.UpstreamUrl = None) -> None:
-    """Show the live tier, and what unfinished builds have left."""
+    """Show the live tier, a build's progress, and what unfinished builds have left."""
     from sidecar.tier.building import clusters
     from sidecar.tier.catalog import Catalog
 
     with clusters(_settings(config, upstream)) as (_, home):
         catalog = Catalog(home, index)
-        live, own = catalog.live(), catalog.own_indices()
+        live, own, progress = catalog.live(), catalog.own_indices(), catalog.progress()
     if live is None:
         print(printable(f"{index} has no tier."))
     else:
@@ -83,8 +82,10 @@ def status(index: Target, config: options.ConfigFile = None, upstream: options.U
         age = f"{(time.time() - label.built_at) / 3600:.1f} hours ago"
         held = f"{label.documents:,} documents for {label.queries:,} queries"
         print(printable(f"The tier of {index} is {name}: {held}, built {age}."))
-    for name in sorted(own.keys() - {live and live[0]}):
-        print(printable(f"{name} is being built, or was left by a build that the next will clear up."))
+    if progress:
+        print(printable(f"A build is under way. {progress}."))
+    for name in () if progress else sorted(own.keys() - {live and live[0]}):
+        print(printable(f"{name} was left by a build. The next will clear it up."))
 
 
 @tier.command()
@@ -108,17 +109,20 @@ def _settings(config: Path | None, upstream: str | None) -> "Settings":
     return load_settings(config, os.environ, {"--upstream": upstream})
 
 
-def _counts(log: Path, index: str, field: str | None, template: Path | None) -> Counter[bytes]:
+def _counts(settings: "Settings", log: Path, index: str, field: str | None, template: Path | None) -> Counter[bytes]:
     from sidecar.cli.output import Announced
     from sidecar.query.templates import Search
     from sidecar.replay.logs import QueryLog
     from sidecar.replay.requests import RequestMaker, searches_in, template_for
+    from sidecar.tier.building import clusters, filter_of, source_of
     from sidecar.tier.keeping import QueryCounts, query_to_count
 
+    with clusters(settings) as (source, _):
+        alias_filter = filter_of(source_of(source, index)[1], index)
     counted, make = QueryCounts(), RequestMaker(template_for(field, template), index)
     for entry in Announced(QueryLog(log), make):
         for search in searches_in(make(entry)):
-            if isinstance(search, Search) and search.is_first_page and (query := query_to_count(search)):
+            if isinstance(search, Search) and search.is_first_page and (query := query_to_count(search, alias_filter)):
                 counted.add(query)
     if not counted.counts:
         raise UserError(f"{log} holds no text search that a tier could answer.")

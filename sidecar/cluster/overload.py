@@ -3,6 +3,7 @@
 import msgspec
 from msgspec import Raw, Struct, field
 
+from sidecar.query import completeness
 from sidecar.query.messages import Reply
 
 STATUSES = frozenset({429, 502, 503, 504})
@@ -29,6 +30,8 @@ _read_failures = msgspec.json.Decoder(_Failures).decode
 
 def shows_overload(reply: Reply) -> bool:
     """A 200 can too, in one shard or one item."""
+    if completeness.has_usual_start(reply.body):  # That spares two passes over its hits.
+        return False
     if b'_exception"' not in reply.body and b'"status":429' not in reply.body:
         return False
     try:

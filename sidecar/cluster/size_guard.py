@@ -41,6 +41,13 @@ _OF_SOURCE = (
     "if (size > params.most / 3 && size <= params.most) { int more = text.encodeBase64().length() / 4 * 3 - size; "
     "size += 2 * (more < size ? more : size); } " + _CHECK
 )
+# Reading a source again costs half as much as parsing it, unless many small ones are read in a row.
+# Where the source is not stored, or the engine does not show it so, it is parsed after all.
+_OF_STORED_SOURCE = (
+    "def stored = null; try { stored = params._fields['_source'].value.length; } catch (Exception e) {} "
+    "if (stored != null) { int size = stored; " + _CHECK + " } " + _OF_SOURCE
+)
+_MOST_SCATTERED = 100
 _OF_COLUMNS = (
     "int size = 0; for (def name : params.fields) { size += name.length(); "
     "for (def each : doc[name]) { size += each.toString().length() + 3; } } " + _CHECK
@@ -140,7 +147,8 @@ def checked(body: bytes, url: str = "", columns: Sequence[str] | None = None, li
     """The same search, in which each hit may take its share of a reply."""
     members = _read_members(body)
     parameters = {"most": limit // _BYTES_A_CHARACTER // (_size(members) or 1), "fields": columns or ()}
-    script = {"source": _OF_COLUMNS if columns else _OF_SOURCE, "params": parameters}
+    of_source = _OF_STORED_SOURCE if _size(members) <= _MOST_SCATTERED else _OF_SOURCE
+    script = {"source": _OF_COLUMNS if columns else of_source, "params": parameters}
     scripts = _read_members(members.get("script_fields", b"{}"))
     # A script field makes the engine leave out the source, unless that is asked for.
     shows_source = not (scripts or "stored_fields" in members or "stored_fields=" in url)

@@ -18,8 +18,13 @@ from sidecar.query.targets import Window
 
 _SMOOTHING = 0.04
 _CONTROL_SMOOTHING = 0.25
+# A busy or cold engine only ever adds to a ranking's time, so quick ones count for more.
+_RANKING_FALLS, _RANKING_RISES = 0.4, 0.1
 # A sample counts as this many times the mean at most, so that one stall does not flatter a technique for long.
 _OUTLIER = 5
+# A ranking is timed alone so many times at first, and then once in so many local answers.
+_FIRST_RANKINGS = 5
+_RANKING_GAP = 50
 # An answer's first hit starts within so many.
 _OPENING_BYTES = 500
 _usual_opening = re.compile(
@@ -54,6 +59,11 @@ class Baseline(Struct):
     local_answers: int = 0
     controlled_at: int = 0
     """What `local_answers` was at the last control search."""
+    ranking_seconds: float = 0.0
+    """The engine's time over a request for the ranking alone."""
+    rankings: int = 0
+    ranked_at: int = 0
+    """What `local_answers` was at the last of those."""
     of_indices: tuple[IndexMetadata, ...] = ()
     settings: ClusterSettings | None = None
     probations: dict[tuple[str, bool], Probation] = {}
@@ -94,6 +104,17 @@ class Baseline(Struct):
         error = _moved(self.direct_seconds, engine_seconds, 1) - self.direct_seconds
         self.control_seconds = _moved(self.control_seconds, engine_seconds, max(1 / self.controls, _CONTROL_SMOOTHING))
         return error
+
+    @property
+    def is_due_for_ranking(self) -> bool:
+        return self.rankings < _FIRST_RANKINGS or self.local_answers - self.ranked_at >= _RANKING_GAP
+
+    def note_ranking(self, engine_seconds: float) -> None:
+        self.rankings, self.ranked_at = self.rankings + 1, self.local_answers
+        usual = self.ranking_seconds or engine_seconds
+        self.ranking_seconds = _moved(
+            usual, engine_seconds, _RANKING_FALLS if engine_seconds < usual else _RANKING_RISES
+        )
 
     def note_local(self, own_seconds: float, answers: int = 1) -> None:
         """`own_seconds` is their mean."""

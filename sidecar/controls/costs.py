@@ -1,9 +1,11 @@
 """What the sidecar's own work costs the engine, in seconds, as measured. They are estimates, and bound nothing."""
 
 REQUEST = 5e-4
+_A_SHARD = 1e-4
 _A_POSTING = 3e-7
 _TO_START = 0.003
 _A_DOCUMENT = 2e-6
+_AN_ID = 2e-5
 _A_BYTE = 8e-9
 _A_VALUE = 4e-6
 _A_PARENT = 4e-5
@@ -13,6 +15,15 @@ _A_WRITE = 4e-4
 _A_HIGHLIGHTED_BYTE = 2e-8
 _A_TERM_VECTOR = 3e-5
 _AN_ANALYSED_POSTING = 6e-7
+
+
+def of_request(shards: int) -> float:
+    return REQUEST + _A_SHARD * shards
+
+
+def of_ids(hits: int, shards: int) -> float:
+    """Ranking so many more hits, and reading their ids."""
+    return hits * (_AN_ID + _A_DOCUMENT * shards)
 
 
 def of_list(postings: int) -> float:

@@ -70,7 +70,8 @@ class Assembler:
                     attempt.own_members = self.composer.members.of(attempt)
                     with attempt.baseline.snippets:
                         views = self.renderer.views_for(attempt)
-                    prepared = await self._prepare(attempt, views or [None] * len(attempt.members))
+                    if self.renderer.is_worth_composing(attempt, views):
+                        prepared = await self._prepare(attempt, views or [None] * len(attempt.members))
             if prepared is not None and not isinstance(lack, Refusal):
                 with composition, suppress(Refusal):
                     found = await self._by_composition(attempt, prepared, lack)
@@ -173,7 +174,7 @@ class Assembler:
                 return await self.renderer.with_own_highlights(attempt, view, terms)
             if attempt.requests:
                 return None
-            if attempt.may_use_stores and self.renderer.is_likely_stored(attempt):
+            if attempt.may_use_stores and self.renderer.is_ranked_apart(attempt):
                 attempt.payoff = snippets
                 return await self.renderer.from_ranking_alone(attempt)
             if self.renderer.is_worth_keeping(attempt):

@@ -8,10 +8,11 @@ from cachetools import FIFOCache
 from sidecar.cluster.engine import Engine, NoRoom, Oversized, ask_untouched, engine_seconds, rewritable
 from sidecar.cluster.size_guard import SizeGuard, TooLarge
 from sidecar.config.settings import Prefetch
+from sidecar.controls import costs
 from sidecar.controls.payoff import Cost, Payoffs
 from sidecar.freshness.lookups import Lookup
 from sidecar.prefetch.estimates import DEPTHS, CostFit, PageTurns
-from sidecar.prefetch.model import good_pages
+from sidecar.prefetch.model import Costs, good_pages
 from sidecar.query import completeness, windows
 from sidecar.query.cache_status import Found
 from sidecar.query.messages import Request
@@ -49,7 +50,7 @@ class Prefetcher:
     def note_view(self, lookup: Lookup) -> int | None:
         """Of a page that was missing or fetched ahead. Gives its depth, from 0, or None not to prefetch."""
         search, window = lookup.search, lookup.search.window
-        if window is None or not lookup.is_sliceable or not (lookup.watch.rules.prefetch and lookup.is_watched):
+        if window is None or not _may_prefetch(lookup):
             return None
         learned, depth = self._for(search.target), window.start // window.size
         if search.after:
@@ -70,13 +71,32 @@ class Prefetcher:
         return depth
 
     def window_for(self, lookup: Lookup, depth: int | None) -> Window | None:
-        """What to fetch for this search. Highlights are dear, so the page asked for never waits for later ones."""
+        """What to fetch for this search. Highlights are dear, so later pages with them are only ranked."""
         search, window = lookup.search, lookup.search.window
-        if window is None or depth is None or (search.template.is_highlighted and self.settings.pages is None):
+        if window is None or depth is None or search.template.is_highlighted:
             return window
         pages = self._pages(lookup, window, depth)
         self._payoffs.metrics.prefetch_depth.labels(str(pages)).inc()
         return Window(window.start, pages * window.size)
+
+    def may_be_turned(self, lookup: Lookup) -> bool:
+        return _may_prefetch(lookup) and self._chance(lookup) >= _HARDLY_EVER
+
+    def pages_to_rank(self, lookup: Lookup, ranking_seconds: float, shards: int) -> int:
+        """For a search whose pages are shown on demand. 1 if a ranking is best made with each page's own hits."""
+        window = lookup.search.window
+        if window is None or not (_may_prefetch(lookup) and lookup.has_stable_ties):
+            return 1
+        if self.settings.pages is not None:
+            return self._most_pages(lookup, window)
+        if self._chance(lookup) < _HARDLY_EVER:
+            return 1
+        p = self._for(lookup.search.target).turns.geometric(_kind(lookup.search), self._depth_of(lookup))
+        apart = Costs(0, ranking_seconds, 0, costs.of_ids(window.size, shards), lambda pages: 0)
+        pages = good_pages(apart, p, _EPSILON, self._most_pages(lookup, window))
+        # A request for the page's hits is made either way. Joining them with a ranking takes a look at the index.
+        together = (ranking_seconds - costs.of_request(shards) - costs.REQUEST) / (1 - p)
+        return pages if apart.work(pages, p) < together else 1
 
     def next_window(self, lookup: Lookup, depth: int | None) -> Window | None:
         """The highlighted pages to fetch in the background, if they are likely enough to be wanted."""
@@ -143,14 +163,13 @@ class Prefetcher:
         fit, hits = learned.fits[lookup.search.template.is_highlighted], (found.window or page).size
         fit.note(hits, seconds, len(found.reply.body))
         if hits > page.size:
-            costs = fit.costs(page.size, 1, 0)
-            one, all_pages = costs.request(1), costs.request(hits // page.size)
+            fitted = fit.costs(page.size, 1, 0)
+            one, all_pages = fitted.request(1), fitted.request(hits // page.size)
             self._payoffs.of_prefetch(lookup).record(Cost(one, one), Cost(all_pages, all_pages))
 
     def _pages(self, lookup: Lookup, window: Window, depth: int) -> int:
         search, learned = lookup.search, self._for(lookup.search.target)
-        room = min(_max_window(lookup) - window.start, MAX_HITS) // window.size
-        most = max(min(self.settings.pages or self.settings.max_pages, room), 1)
+        most = self._most_pages(lookup, window)
         if self.settings.pages is not None:
             return most
         kind = _kind(search)
@@ -159,8 +178,21 @@ class Prefetcher:
         if chance < _HARDLY_EVER or lookup.token is None or not self._payoffs.of_prefetch(lookup).is_open:
             return 1
         shards = sum(index.schema.shards for index in lookup.token.resolution.indices)
-        costs = learned.fits[search.template.is_highlighted].costs(window.size, shards, self._fullness())
-        return good_pages(costs, learned.turns.geometric(kind, depth), _EPSILON, most)
+        fitted = learned.fits[search.template.is_highlighted].costs(window.size, shards, self._fullness())
+        return good_pages(fitted, learned.turns.geometric(kind, depth), _EPSILON, most)
+
+    def _most_pages(self, lookup: Lookup, window: Window) -> int:
+        room = min(_max_window(lookup) - window.start, MAX_HITS) // window.size
+        return max(min(self.settings.pages or self.settings.max_pages, room), 1)
+
+    def _depth_of(self, lookup: Lookup) -> int:
+        search, window = lookup.search, lookup.search.window
+        if search.after:
+            return self._depths_after.get((lookup.key, lookup.user), 1)
+        return window.start // window.size if window else 0
+
+    def _chance(self, lookup: Lookup) -> float:
+        return self._for(lookup.search.target).turns.chance(_kind(lookup.search), self._depth_of(lookup))
 
     def _for(self, target: Target) -> _Learned:
         if (learned := self._learned.get(target)) is None:
@@ -168,6 +200,10 @@ class Prefetcher:
                 del self._learned[next(iter(self._learned))]
             learned = self._learned[target] = _Learned()
         return learned
+
+
+def _may_prefetch(lookup: Lookup) -> bool:
+    return lookup.is_sliceable and lookup.watch.rules.prefetch and lookup.is_watched
 
 
 def _kind(search: Search) -> Hashable:

@@ -27,6 +27,9 @@ from sidecar.query.routes import Route
 from sidecar.query.templates import Search
 
 _LOOKS_UP = "A `terms` lookup is replaced by the values of its document. Explain the search with those values."
+_RANKS_CHEAPLY = (
+    "It is not composed: its documents are not loaded, and the engine ranks them at little cost while it sends them."
+)
 
 
 class Explanation(Struct, omit_defaults=True):
@@ -82,6 +85,8 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
         unproven = "The engine must first answer a search of this template for this identity."
         return Explanation(lookup.forwarded.header, [*why, unproven])
     is_composed, about_lists = wiring.composer.explain(attempt)
+    if is_composed and not wiring.renderer.is_worth_composing(attempt, wiring.renderer.views_for(attempt)):
+        is_composed, about_lists = False, [_RANKS_CHEAPLY]
     is_highlighted_here, why = False, [*why, *about_lists]
     if attempt.parts.highlight is not None:
         is_highlighted_here, about_highlights = wiring.renderer.explain(attempt)
@@ -96,8 +101,10 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
         return Explanation(PARTLY_COMPOSED.header, [*why, "It is a hit if nothing has to be fetched."])
     if is_highlighted_here:
         return Explanation(WITH_SNIPPETS.header, [*why, "The engine would rank it."])
-    if wiring.renderer.is_likely_stored(attempt):
-        return Explanation(WITH_SNIPPETS.header, [*why, "Its hits are likely stored, so the engine only ranks."])
+    if wiring.renderer.is_ranked_apart(attempt):
+        return Explanation(
+            WITH_SNIPPETS.header, [*why, "The engine would rank it apart from its hits, which may be stored."]
+        )
     return Explanation(lookup.forwarded.header, [*why, "One request would rank and show its hits."])
 
 

@@ -28,6 +28,7 @@ from sidecar.freshness.poller import Poller
 from sidecar.freshness.signals import Signals
 from sidecar.proxy import ports
 from sidecar.proxy.admin import Feedback, admin_app
+from sidecar.proxy.allocator import keep_trimming
 from sidecar.proxy.clients import ClientConnection
 from sidecar.proxy.explain import explain
 from sidecar.proxy.link import Link
@@ -138,6 +139,7 @@ class Sidecar:
                 keep_running(self._store.run())
                 keep_running(keep_expiring(self._store, lambda: self.settings))
             keep_running(self.poller.run())
+            keep_running(keep_trimming())
             keep_running(self._upstream.keep_checking())
             if self._saved:
                 await stack.enter_async_context(self._saved.across_a_restart())

@@ -56,6 +56,7 @@ from sidecar.pipeline.rank.supplier import Supplier
 from sidecar.pipeline.rank.warming import Warmer, frequent_queries
 from sidecar.pipeline.show.hit_fetcher import HitFetcher
 from sidecar.pipeline.show.hit_renderer import HitRenderer
+from sidecar.pipeline.show.ranking_fetcher import RankingFetcher
 from sidecar.pipeline.show.stored_hits import HitStores
 from sidecar.pipeline.show.viewer import Viewer
 from sidecar.pipeline.terms_lookups import TermsLookups
@@ -125,6 +126,9 @@ class Wiring:
         self._rights = RightsChecks(Views(engine, self._guard, control), clock)
         self.results = results = ResultCache(settings, poller, self._rights, payoffs, clock)
         self._stopped = results.lookups.stopped
+        self._prefetcher = Prefetcher(
+            settings.prefetch, lambda: results.store.currsize / (results.store.maxsize or 1), self._guard, payoffs
+        )
         self._wire_snippets(settings)
         self._wire_index(settings, control)
         self._wire_composition(settings)
@@ -145,9 +149,6 @@ class Wiring:
         )
         self._terms_lookups = TermsLookups(poller, engine, clock)
         self.shadow = Shadow(results.take_in, controls, assembler.answer, verifier, engine, background, metrics)
-        self._prefetcher = Prefetcher(
-            settings.prefetch, lambda: results.store.currsize / (results.store.maxsize or 1), self._guard, payoffs
-        )
         self.tiers = (
             Tiers(Keeper(settings, tier_home[1], metrics), tier_home[0], engine, payoffs) if tier_home else None
         )
@@ -179,6 +180,7 @@ class Wiring:
         )
         self._stores: dict[str, _Budgeted] = {
             "results": results.store,
+            "rankings": results.rankings.store,
             "parsed": self.parser,
             "snippets": self._hits.store,
             "words": self._words.store,
@@ -246,6 +248,7 @@ class Wiring:
     def drop_purged(self) -> None:
         """What a purge of some indices has disowned, and would stay in memory until its next search."""
         self._indices.end_outlived()
+        self.results.rankings.store.clear()
         self._viewer.vocabularies.clear()
         self._words.lexicons.clear()
 
@@ -274,6 +277,7 @@ class Wiring:
             self._loader.states(),
             merged(self.pipeline.tally.rows.values()),
             splitting_headers,
+            self.tiers.keeper.builds() if self.tiers else [],
         )
 
     def _purged_at(self) -> float:
@@ -335,7 +339,8 @@ class Wiring:
             executor=self.kernels,
         )
         hit_fetcher = HitFetcher(self._guard, self._poller)
-        self.renderer = HitRenderer(self._hits, self._loader, hit_fetcher, self._viewer, self._metrics)
+        rankings = RankingFetcher(self._prefetcher, self.results.rankings)
+        self.renderer = HitRenderer(self._hits, self._loader, hit_fetcher, rankings, self._viewer, self._metrics)
 
     def _report_shared(self, store: SharedStore) -> None:
         """Each worker reports its share, since their metrics are added up."""

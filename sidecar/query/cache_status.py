@@ -38,7 +38,8 @@ SHARED = Served("hit", "shared")
 STALE_IF_ERROR = Served("stale", "stale")
 FROM_THE_TIER = Served("partial", "tier")
 WITH_SNIPPETS = Served("partial", "snippets")
-_TECHNIQUES = {"composed": "composition", "snippets": "snippets", "shared": "results"}
+RANKED_AHEAD = Served("partial", "prefetched")
+_TECHNIQUES = {"composed": "composition", "snippets": "snippets", "prefetched": "snippets", "shared": "results"}
 
 
 @cache

@@ -11,7 +11,7 @@ from sidecar.query.bypass import Bypass, Reason
 _SIGNS = ("timed_out", "terminated_early", "_shards")
 _FILTER_PATH = re.compile(r"(?<=[?&]filter_path=)")
 # How nearly every whole answer starts. Reading only that spares a pass over all the hits.
-_usual_start = re.compile(
+has_usual_start = re.compile(
     rb'\{"took":\d+,(?:"phase_took":\{[^{}]*\},)?"timed_out":false,'
     rb'"_shards":\{"total":(\d+),"successful":\1,"skipped":\d+,"failed":0\},"hits":'
 ).match
@@ -34,7 +34,7 @@ _read_members = msgspec.json.Decoder(dict[str, Raw]).decode
 
 
 def is_complete(body: bytes) -> bool:
-    if _usual_start(body) and body.endswith(b"}"):
+    if has_usual_start(body) and body.endswith(b"}"):
         return True
     try:
         signs = _read_signs(body)

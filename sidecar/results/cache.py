@@ -32,13 +32,15 @@ from sidecar.query.targets import Window
 from sidecar.query.templates import Search
 from sidecar.results import entries
 from sidecar.results.entries import Entry, Kept, Prefetched
+from sidecar.results.rankings import KeptRankings
 from sidecar.results.seen import SeenKeys
 from sidecar.results.traits import ResultTraits
 
 log = logging.getLogger(__name__)
 
-# The share of `results.memory` that remembers templates.
+# The shares of `results.memory` that remember templates, and rankings that were made ahead.
 PARSED_SHARE = 0.02
+_RANKINGS_SHARE = 0.03
 
 
 class Place(NamedTuple):
@@ -54,10 +56,11 @@ class ResultCache:
     def __init__(
         self, settings: Settings, poller: Poller, checks: RightsChecks, payoffs: Payoffs, clock: Callable[[], float]
     ) -> None:
-        memory, policy = int(settings.results.memory * (1 - PARSED_SHARE)), settings.results.policy
+        memory, policy = int(settings.results.memory * (1 - PARSED_SHARE - _RANKINGS_SHARE)), settings.results.policy
         self.store: Store[bytes, Entry] = make_store(
             policy, memory, entries.size_of, is_dead=self._is_dead, with_words=True
         )
+        self.rankings = KeptRankings(int(settings.results.memory * _RANKINGS_SHARE), self._count_prefetched)
         self.traits = ResultTraits(self.store)
         self._clock = clock
         self._pending: deque[Callable[[], None]] = deque()
@@ -78,7 +81,7 @@ class ResultCache:
         if not lookup.accepted or (entry := self.store.peek(key)) is None:
             return None
         page = entries.exact_page(entry, window, after)
-        if page is None or page.prefetched or len(page.reply.body) > longest or not _is_fresh(page, lookup):
+        if page is None or page.prefetched or len(page.reply.body) > longest or not entries.is_fresh(page, lookup):
             return None
         self.store.touch(key, user)
         self._payoffs.saved["results"] += page.seconds
@@ -101,7 +104,7 @@ class ResultCache:
         """Whether another page of the same search is here, and fresh."""
         entry = self.store.peek(lookup.key)
         page = entries.exact_page(entry, search.window, search.after) if entry else None
-        return page is not None and _is_fresh(page, lookup)
+        return page is not None and entries.is_fresh(page, lookup)
 
     def take_in(self, lookup: Lookup, found: Found, *, is_asked_for: bool = True) -> Reply:
         """Learn from what was found after `lookup`, and keep it if it is complete. Gives the page asked for."""
@@ -132,15 +135,15 @@ class ResultCache:
 
     def _answer_from(self, entry: Entry, lookup: Lookup, is_real: bool) -> None:
         page = entries.exact_page(entry, lookup.search.window, lookup.search.after)
-        if page is not None and _is_fresh(page, lookup):
+        if page is not None and entries.is_fresh(page, lookup):
             reply, used, served = page.reply, [page], HIT
         elif lookup.is_sliceable and (
-            cut := entries.cut_page([p for p in entry.pages if _is_fresh(p, lookup)], lookup)
+            cut := entries.cut_page([p for p in entry.pages if entries.is_fresh(p, lookup)], lookup)
         ):
             (reply, used), served = cut, HIT
         elif page is None or page.fetched_at < lookup.watch.purged_at:
             return
-        elif page.born_at < lookup.rights_since and _is_unchanged(page, lookup):
+        elif page.born_at < lookup.rights_since and entries.is_unchanged(page, lookup):
             lookup.forwarded = RECHECKED
             return
         elif lookup.at - page.last_known_fresh < lookup.watch.rules.max_stale and page.born_at > lookup.since:
@@ -195,7 +198,7 @@ class ResultCache:
             seconds=found.direct_seconds or (now - lookup.at) * found.asked,
             technique=found.technique or ("prefetch" if pages or not is_asked_for else "results"),
         )
-        kept = [first] if pages is None else [_as_page(first, page) for page in pages]
+        kept = [first] if pages is None else [entries.as_page(first, page) for page in pages]
         for place in range(is_asked_for, len(kept)):
             kept[place] = replace(kept[place], prefetched=Prefetched(self._count_prefetched))
         if (entry := self.store.peek(lookup.key)) is not None:
@@ -227,22 +230,3 @@ class ResultCache:
         return outdated and self._clock() - page.last_known_fresh >= max(
             watch.rules.max_stale, watch.rules.stale_if_error
         )
-
-
-def _as_page(whole: Kept, page: windows.Page) -> Kept:
-    return replace(whole, reply=replace(whole.reply, body=page.body), window=page.window, follows=page.follows)
-
-
-def _is_fresh(page: Kept, lookup: Lookup) -> bool:
-    return page.born_at >= lookup.rights_since and _is_unchanged(page, lookup)
-
-
-def _is_unchanged(page: Kept, lookup: Lookup) -> bool:
-    watch, now = lookup.watch, lookup.at
-    return (
-        lookup.is_current
-        and page.stamp is not None
-        and page.fetched_at >= watch.purged_at
-        and now - page.born_at < lookup.max_age
-        and watch.holds(page.stamp, page.fetched_at, now)
-    )

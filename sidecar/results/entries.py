@@ -112,3 +112,22 @@ def _can_join(page: Kept, search: Search) -> bool:
     if page.stamp is None or page.arrived_at > page.stamp.token.read_at or labels_in(page.reply.headers):
         return False
     return page.stamp.token.has_single_copies or search.is_pinned
+
+
+def as_page(whole: Kept, page: windows.Page) -> Kept:
+    return replace(whole, reply=replace(whole.reply, body=page.body), window=page.window, follows=page.follows)
+
+
+def is_fresh(page: Kept, lookup: Lookup) -> bool:
+    return page.born_at >= lookup.rights_since and is_unchanged(page, lookup)
+
+
+def is_unchanged(page: Kept, lookup: Lookup) -> bool:
+    watch, now = lookup.watch, lookup.at
+    return (
+        lookup.is_current
+        and page.stamp is not None
+        and page.fetched_at >= watch.purged_at
+        and now - page.born_at < lookup.max_age
+        and watch.holds(page.stamp, page.fetched_at, now)
+    )

@@ -24,6 +24,7 @@ _STORES = {
     "documents": "documents loaded in bulk",
     "lists": "term lists",
     "parsed": "templates",
+    "rankings": "rankings of later pages",
     "shared": "the shared store",
     "snippets": "single documents and snippets",
     "words": "the terms of words",
@@ -67,6 +68,8 @@ class Details(Struct):
     loads: list[LoadState] = []
     templates: list[TemplateRow] = []
     splitting_headers: list[str] = []
+    tier_builds: list[tuple[str, str]] = []
+    """Target, and how far its build is."""
 
     def joined(self, other: "Details") -> "Details":
         targets = {target.name: target for target in self.targets + other.targets}
@@ -78,6 +81,7 @@ class Details(Struct):
             self.loads + other.loads,
             template_tally.merged(self.templates + other.templates),
             sorted({*self.splitting_headers, *other.splitting_headers}),
+            self.tier_builds + other.tier_builds,
         )
 
 
@@ -128,7 +132,8 @@ def _page(samples: list[Sample], details: Details, why_unready: str | None, upti
         html.side_by_side(
             html.heading("Freshness") + html.table(_freshness(details)),
             html.heading("Static tier")
-            + (html.table(_tiers(details)) if details.tiers else html.paragraph("None is built.")),
+            + (html.table(_tiers(details)) if details.tiers else html.paragraph("None is built."))
+            + "".join(html.paragraph(f"Building the tier of {name}. {step}.") for name, step in details.tier_builds),
         ),
         html.heading("Commonest templates"),
         html.table(template_tally.table_of(details.templates)) if details.templates else html.paragraph("None yet."),

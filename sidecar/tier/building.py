@@ -19,6 +19,7 @@ from sidecar.cluster.metadata import fields_of, filter_digest
 from sidecar.cluster.text_fields import text_fields
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
+from sidecar.freshness.tokens import Narrowing
 from sidecar.query.analysis import analysis_request, read_analysis
 from sidecar.query.clause_reader import scoring_of
 from sidecar.query.strict_json import decode_object, encode
@@ -26,7 +27,7 @@ from sidecar.tier import guide as guides
 from sidecar.tier.catalog import MARK, Catalog, Label
 from sidecar.tier.documents import DocumentReader, Found
 from sidecar.tier.guide import FORMAT_VERSION, Guide
-from sidecar.tier.planning import Pace, Progress, TierPlan, plan_tier
+from sidecar.tier.planning import Pace, Progress, TierPlan, filter_for, plan_tier, progress_in_words
 from sidecar.tier.statistics import Statistics, bm25_of
 
 _COPIED_SETTINGS = tuple(
@@ -67,27 +68,43 @@ def clusters(settings: Settings) -> Iterator[tuple[OpenSearch, OpenSearch]]:
         home.close()
 
 
+def source_of(source: OpenSearch, target: str) -> tuple[str, dict[str, Any]]:
+    """Its index, with that one's settings, mappings and aliases."""
+    found: dict[str, dict[str, Any]] = source.indices.get(index=target, flat_settings=True)
+    if len(found) != 1:
+        raise UserError(f"A tier is for one index, and {target} names {len(found)}.")
+    return found.popitem()
+
+
+def filter_of(described: dict[str, Any], target: str) -> bytes:
+    alias = described["aliases"].get(target, {})
+    routing = frozenset(alias["search_routing"].split(",")) if "search_routing" in alias else None
+    if (found := filter_for(Narrowing(encode(alias["filter"]) if "filter" in alias else b"", routing))) is None:
+        raise UserError(f"{target} has a routing and no filter. A tier has one shard, so it cannot serve that alias.")
+    return found
+
+
 def build_tier(
     settings: Settings, target: str, counts: Mapping[bytes, int], progress: Progress, *, unless_younger: float = 0
 ) -> Label | None:
-    """None if another builder has made one within `unless_younger` seconds."""
+    """None if another builder has made one within `unless_younger` seconds.
+
+    The queries are run on the target's index itself, so each must hold the filter of the alias that it came through.
+    """
     with clusters(settings) as (source, home):
         catalog = Catalog(home, target)
-        found = source.indices.get(index=target, flat_settings=True)
-        if len(found) != 1:
-            raise UserError(f"A tier is for one index, and {target} names {len(found)}.")
+        index, described = source_of(source, target)
         with catalog.locked():
             catalog.clear_up()
             if (live := catalog.live()) and time.time() - live[1].built_at < unless_younger:
                 return None
 
             def beat(step: str, done: int, total: int) -> None:
-                catalog.renew_lock()
+                catalog.renew_lock(progress_in_words(step, done, total))
                 progress(step, done, total)
 
             pace, tier = Pace(settings.tier.throttle, beat), settings.tier
-            plan = plan_tier(source, target, counts, tier.share, tier.method, pace)
-            index, described = found.popitem()
+            plan = plan_tier(source, index, counts, tier.share, tier.method, pace)
             build = _Build(source, catalog, index, described, plan, pace)
             label = build.run(tier.method, is_public=settings.credentials.is_anonymous)
             catalog.go_live(build.name)
@@ -101,7 +118,7 @@ class _Build:
     ) -> None:
         self._source, self._catalog, self._home, self._index = source, catalog, catalog.client, index
         self._settings, self._mappings = described["settings"], described["mappings"]
-        self._filter = described["aliases"].get(catalog.target, {}).get("filter")
+        self._filter = filter_of(described, catalog.target)
         self._plan, self._pace, self._reader = plan, pace, DocumentReader(source, index)
         self.name = f"{catalog.alias}-{time.time_ns() // 1000}"
         if self._mappings.get("_source"):
@@ -122,7 +139,8 @@ class _Build:
             self._catalog.target,
             source=self._index,
             source_uuid=self._settings["index.uuid"],
-            aliases=filter_digest(self._filter),
+            aliases=filter_digest(None),
+            filter=self._filter.decode(),
             built_at=time.time(),
             queries=len(self._plan.queries),
             method=method,
@@ -174,22 +192,9 @@ class _Build:
                 failed = next(item["index"]["error"] for item in answer["items"] if "error" in item["index"])
                 raise UserError(f"A document could not be copied: {failed}")
             copied += len(lines) // 2
-        copied -= self._drop_strays()
         self._home.indices.forcemerge(index=self.name, max_num_segments=1)
         self._home.indices.refresh(index=self.name)
         return copied
-
-    def _drop_strays(self) -> int:
-        """Documents that have left the alias since they were chosen."""
-        outside, dropped = {"query": {"bool": {"must_not": self._filter}}, "_source": False, "size": _COPY_BATCH}, 0
-        while self._filter:
-            self._home.indices.refresh(index=self.name)
-            if not (hits := self._home.search(index=self.name, body=outside)["hits"]["hits"]):
-                break
-            for hit in hits:
-                self._home.delete(index=self.name, id=hit["_id"], routing=hit.get("_routing"))
-            dropped += len(hits)
-        return dropped
 
     def _carry_statistics_over(self) -> Guide:
         statistics = Statistics(self._bm25)

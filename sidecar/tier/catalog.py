@@ -12,13 +12,14 @@ import msgspec
 from msgspec import Struct
 from opensearchpy import ConflictError, NotFoundError, OpenSearch, RequestError
 
+from sidecar.cluster.metadata import filter_digest
 from sidecar.errors import UserError
 from sidecar.query.parts import digest
 from sidecar.tier.guide import FORMAT_VERSION, Guide
 
 MARK = "search_sidecar_tier"
 STATE_INDEX = "sidecar-tier-state"
-_LEASE_SECONDS = 180
+_LEASE_SECONDS, _RENEW_EVERY = 180, 2
 # Where zones are balanced, an index must be able to have as many copies in each. Only this refusal says how many.
 _ZONES = re.compile(r"multiple of total awareness attributes \[(\d+)\]")
 
@@ -31,7 +32,9 @@ class Label(Struct, frozen=True):
     source: str = ""
     source_uuid: str = ""
     aliases: str = ""
-    """A digest of the alias filters that the target went through."""
+    """A digest of the alias filter that all its documents have passed. Since format 2, that is none."""
+    filter: str = ""
+    """The target's at the time of the build, as JSON. It is used until the cluster has given today's."""
     built_at: float = 0
     documents: int = 0
     queries: int = 0
@@ -42,6 +45,10 @@ class Label(Struct, frozen=True):
     """The search analyzer of each field whose statistics were carried over."""
     last_writes: dict[int, int] = {}
     """Each source shard's highest sequence number, before any document was copied."""
+
+    @property
+    def is_unfiltered(self) -> bool:
+        return self.aliases == filter_digest(None)
 
 
 class Busy(UserError):
@@ -98,7 +105,7 @@ class Catalog:
         self.client.index(index=STATE_INDEX, id=index, body=msgspec.json.encode(guide).decode())
 
     def go_live(self, index: str) -> None:
-        self.renew_lock(now=True)
+        self.renew_lock("Going live", now=True)
         old = [{"remove": {"index": live[0], "alias": self.alias}}] if (live := self.live()) else []
         self.client.indices.update_aliases(
             body={"actions": [*old, {"add": {"index": index, "alias": self.alias, "is_hidden": True}}]}
@@ -137,12 +144,18 @@ class Catalog:
         finally:
             self.client.delete(index=STATE_INDEX, id=self.alias, ignore=(404, 409), **self._lock)
 
-    def renew_lock(self, *, now: bool = False) -> None:
-        if now or time.monotonic() - self._renewed_at > _LEASE_SECONDS / 10:
+    def progress(self) -> str:
+        """Of the build that is under way. Empty if there is none."""
+        held = self.client.get(index=STATE_INDEX, id=self.alias, ignore=404)
+        return str(held["_source"].get("step", "")) if held.get("found") and not _is_abandoned(held["_source"]) else ""
+
+    def renew_lock(self, step: str = "Starting", *, now: bool = False) -> None:
+        if now or time.monotonic() - self._renewed_at > _RENEW_EVERY:
             lease = {
                 "version": FORMAT_VERSION,
                 "host": _machine(),
                 "pid": os.getpid(),
+                "step": step,
                 "until": time.time() + _LEASE_SECONDS,
             }
             try:

@@ -11,7 +11,8 @@ from sidecar.query.parts import digest
 from sidecar.query.plans import Best, Node, Plan, Product
 from sidecar.query.strict_json import Json, decode_object
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""A tier of format 1 holds only what its target's filter let through, and is searched without that filter."""
 _BINS = (0.0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 0.99)
 _FEWEST_SAMPLES = 20
 

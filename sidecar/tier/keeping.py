@@ -6,6 +6,7 @@ import multiprocessing
 import time
 from collections import Counter
 from collections.abc import Mapping
+from ctypes import Array, c_char
 from typing import Any, NamedTuple
 
 import msgspec
@@ -21,11 +22,15 @@ from sidecar.telemetry.metrics import Metrics
 from sidecar.tier.building import build_tier
 from sidecar.tier.catalog import STATE_INDEX, Busy, Label, alias_of, label_in
 from sidecar.tier.guide import Guide
+from sidecar.tier.planning import progress_in_words, within
 
 log = logging.getLogger(__name__)
 
 _MAX_TARGETS, _MAX_QUERY, _COUNTED_BYTES = 8, 2000, 24 << 20
 _QUERY_OVERHEAD = 130
+# A builder's exit codes.
+_FAILED, _TARGET_IS_GONE = 1, 3
+_STEP_BYTES = 200
 _LOOK_EVERY, _RETRY_BUILD_AFTER = 5.0, 600.0
 
 
@@ -39,9 +44,9 @@ class _Stored(msgspec.Struct):
     guide: Guide = msgspec.field(name="_source")
 
 
-def query_to_count(search: Search) -> bytes:
+def query_to_count(search: Search, alias_filter: bytes) -> bytes:
     """Empty unless it is a text search, of a usual length, that a tier could answer."""
-    query = encode(parts.query) if search.words and (parts := search.parts()) else b""
+    query = encode(within(parts.query, alias_filter)) if search.words and (parts := search.parts()) else b""
     return query if len(query) <= _MAX_QUERY else b""
 
 
@@ -72,6 +77,10 @@ class Keeper:
         self.settings, self.control, self._metrics = settings, control, metrics
         self.counts: dict[str, QueryCounts] = {}
         self.live: dict[str, Live] = {}
+        self._sources: dict[str, str] = {}
+        """The uuid of the index behind each target that is counted."""
+        self._context = multiprocessing.get_context("spawn")
+        self._step, self._built = self._context.RawArray(c_char, _STEP_BYTES), ""
         self._tried_at: dict[str, float] = {}
         self._new_target = asyncio.Event()
         self._building: asyncio.Task[None] | None = None
@@ -80,13 +89,31 @@ class Keeper:
             lambda: max((time.time() - each.label.built_at for each in self.live.values()), default=0)
         )
 
+    def count(self, query: bytes, target: str, uuid: str) -> None:
+        """All names of one index share a tier. It is named after the first, and follows that one to a new index."""
+        if target not in self.counts:
+            target = next((name for name, source in self._sources.items() if source == uuid), target)
+        if (counts := self.counts_for(target)) is not None:
+            self._sources[target] = uuid
+            counts.add(query)
+
+    def live_for(self, uuid: str) -> Live | None:
+        """The newest that may serve that index under any of its names."""
+        own = (each for each in self.live.values() if each.label.source_uuid == uuid and each.label.is_unfiltered)
+        return max(own, key=lambda each: each.label.built_at, default=None)
+
+    def builds(self) -> list[tuple[str, str]]:
+        """The target that this process is building a tier for, and how far that is."""
+        is_building = self._building is not None and not self._building.done()
+        return [(self._built, self._step.value.decode(errors="replace") or "Starting")] * is_building
+
     def counts_for(self, target: str) -> QueryCounts | None:
         if target not in self.counts and len(self.counts) == _MAX_TARGETS:
             idlest = min(self.counts, key=lambda each: self.counts[each].added_at)
             if time.time() - self.counts[idlest].added_at > self.settings.tier.rebuild_every:
                 del self.counts[idlest]
-                self._tried_at.pop(idlest, None)
-                self.live.pop(idlest, None)
+                for by_target in (self._tried_at, self.live, self._sources):
+                    by_target.pop(idlest, None)
         if target not in self.counts and len(self.counts) < _MAX_TARGETS:
             self.counts[target] = QueryCounts()
             self.look_again()
@@ -137,6 +164,7 @@ class Keeper:
                 self.live[target] = Live(
                     index, label, (await asyncio.to_thread(msgspec.json.decode, text, type=_Stored)).guide
                 )
+                self._sources[target] = label.source_uuid
                 log.info("The tier of %r holds %d documents.", target, label.documents)
         except (Unreadable, UserError, ValueError) as error:
             log.debug("The tier of %r cannot be read: %s", target, error)
@@ -160,9 +188,8 @@ class Keeper:
         self._building = asyncio.create_task(self._build(target, dict(counted.counts)))
 
     async def _build(self, target: str, counts: Mapping[bytes, int]) -> None:
-        builder = multiprocessing.get_context("spawn").Process(
-            target=_build_apart, args=(self.settings, target, counts)
-        )
+        self._built, self._step.value = target, b""
+        builder = self._context.Process(target=_build_apart, args=(self.settings, target, counts, self._step))
         await asyncio.to_thread(builder.start)
         try:
             while builder.is_alive():  # noqa: ASYNC110 (a thread that waited could not be cancelled)
@@ -170,22 +197,27 @@ class Keeper:
         finally:
             builder.kill()
             builder.join()
+        if builder.exitcode == _TARGET_IS_GONE:  # Another name of its index takes over.
+            self._sources.pop(target, None)
         self._metrics.tier_builds.labels("failed" if builder.exitcode else "ok").inc()
         self.look_again()
 
 
-def _build_apart(settings: Settings, target: str, counts: Mapping[bytes, int]) -> None:
+def _build_apart(settings: Settings, target: str, counts: Mapping[bytes, int], shown: "Array[c_char]") -> None:
     set_up_logging(settings.log)
     parent = multiprocessing.parent_process()
 
-    def stop_with_the_sidecar(step: str, done: int, total: int) -> None:
+    def report(step: str, done: int, total: int) -> None:
         if parent is not None and not parent.is_alive():
-            raise SystemExit(1)
+            raise SystemExit(_FAILED)
+        shown.value = progress_in_words(step, done, total).encode()
+        if not done:
+            log.info("Building the tier of %r. %s.", target, step)
 
     try:
-        build_tier(settings, target, counts, stop_with_the_sidecar, unless_younger=settings.tier.rebuild_every)
+        build_tier(settings, target, counts, report, unless_younger=settings.tier.rebuild_every)
     except Busy as busy:
         log.info("%s", busy)
     except UserError as error:
         log.warning("The tier of %r was not rebuilt, and the old one stays. %s", target, error)
-        raise SystemExit(1) from None
+        raise SystemExit(_TARGET_IS_GONE if "index_not_found" in str(error) else _FAILED) from None

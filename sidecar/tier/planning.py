@@ -11,7 +11,8 @@ from msgspec import Raw
 from opensearchpy import OpenSearch
 
 from sidecar.errors import UserError
-from sidecar.query.strict_json import decode_object, encode
+from sidecar.freshness.tokens import Narrowing
+from sidecar.query.strict_json import Json, decode_object, encode
 from sidecar.query.words import words_of
 from sidecar.tier import covering
 from sidecar.tier.covering import CANDIDATES, Observed
@@ -25,6 +26,23 @@ Address = tuple[str, str | None]
 _BATCH = 50
 # Of the queries that were seen once, one in so many stands for those never seen, up to so many.
 _HELD_OUT_EVERY, _MOST_HELD_OUT = 20, 1000
+
+
+def progress_in_words(step: str, done: int, total: int) -> str:
+    return f"{step}: {done:,} of {total:,}"
+
+
+def filter_for(narrowing: Narrowing) -> bytes | None:
+    """Passes no document that the alias would not. None for a bare routing, which a single shard cannot imitate."""
+    if narrowing.routing is None:
+        return narrowing.filter
+    routed = {"terms": {"_routing": sorted(narrowing.routing)}}
+    return encode({"bool": {"filter": [Raw(narrowing.filter), routed]}}) if narrowing.filter else None
+
+
+def within(query: Json, alias_filter: bytes) -> Json:
+    """The query that finds in an index what this one finds through an alias."""
+    return {"bool": {"must": query, "filter": Raw(alias_filter)}} if alias_filter else query
 
 
 class Pace:

@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from hashlib import sha256
+from typing import NamedTuple
 from urllib.parse import urlencode
 
 from cachetools import LRUCache
@@ -31,6 +32,7 @@ from sidecar.tier.answers import Current, TierAnswer
 from sidecar.tier.catalog import alias_of
 from sidecar.tier.guide import query_for
 from sidecar.tier.keeping import Keeper, Live, query_to_count
+from sidecar.tier.planning import filter_for, within
 
 _JSON = (("Content-Type", "application/json"),)
 _RENDERING = ("rest_total_hits_as_int", "track_total_hits", "timeout")
@@ -39,12 +41,18 @@ _CHECK_SECONDS, _HOME_SECONDS = 1.0, 3.0
 _SMOOTHING = 0.05
 
 
+class _Asked(NamedTuple):
+    live: Live
+    parts: Parts
+    alias_filter: bytes
+
+
 class Tiers:
     def __init__(self, keeper: Keeper, home: Engine, source: Engine, payoffs: Payoffs) -> None:
         """`home` is asked with the sidecar's own credentials. No caller has rights to the copy."""
         self.keeper, self._home, self._source, self._payoffs = keeper, home, source, payoffs
         self._terms: LRUCache[tuple[str, str, str], list[str]] = LRUCache(_MAX_WORDS)
-        self._queries: LRUCache[bytes, bytes] = LRUCache(_MAX_REMEMBERED)
+        self._queries: LRUCache[tuple[bytes, bytes], bytes] = LRUCache(_MAX_REMEMBERED)
         self._answered: LRUCache[bytes, ChangeToken | None] = LRUCache(_MAX_REMEMBERED)
         self._usual = 0.0
 
@@ -54,35 +62,37 @@ class Tiers:
 
     def note(self, search: Search, watch: Watch) -> None:
         """Count a search's query towards the next build."""
-        if search.is_first_page and (watch.token is None or len(watch.token.resolution.indices) == 1):
-            if (query := self._queries.get(search.series)) is None:
-                query = self._queries[search.series] = query_to_count(search)
-            if query and watch.token is not None and (counts := self.keeper.counts_for(search.target.expression)):
-                counts.add(query)
+        if not search.is_first_page or (source := _source_of(watch)) is None:
+            return
+        uuid, alias_filter = source
+        if (query := self._queries.get(key := (search.series, alias_filter))) is None:
+            query = self._queries[key] = query_to_count(search, alias_filter)
+        if query:
+            self.keeper.count(query, search.target.expression, uuid)
 
-    def _tier_for(self, search: Search, watch: Watch, caller: Caller) -> tuple[Live, Parts] | None:
-        live = self.keeper.live.get(search.target.expression)
-        if (
-            live is None
-            or not self._may_serve(caller, live)
-            or (parts := search.parts()) is None
-            or not answers.takes(parts)
-        ):
+    def _tier_for(self, search: Search, watch: Watch, caller: Caller) -> _Asked | None:
+        live, alias_filter = self._live_for(search.target.expression, watch)
+        if live is None or not self._may_serve(caller, live) or (parts := search.parts()) is None:
             return None
-        if watch.token is not None:  # The alias may have moved, or its filter changed.
-            known = watch.token.resolution
-            if [index.uuid for index in known.indices] != [
-                live.label.source_uuid
-            ] or known.alias_filter != live.label.aliases:
-                return None
-        return live, parts
+        return _Asked(live, parts, alias_filter) if answers.takes(parts) else None
+
+    def _live_for(self, target: str, watch: Watch) -> tuple[Live | None, bytes]:
+        """With the filter that it must be searched through."""
+        own = self.keeper.live.get(target)
+        if watch.token is None:
+            return own, own.label.filter.encode() if own else b""
+        known = watch.token.resolution
+        if own is not None and not own.label.is_unfiltered and own.label.aliases == known.alias_filter:
+            return own if [each.uuid for each in known.indices] == [own.label.source_uuid] else None, b""
+        source = _source_of(watch)
+        return (self.keeper.live_for(source[0]), source[1]) if source else (None, b"")
 
     async def around(self, find: Callable[[], Awaitable[Found]], lookup: Lookup) -> Found:
         """The tier's answer if the gate lets it, else what `find` gets from the main index, else the tier's."""
         is_renewal = lookup.answer is not None
         if is_renewal or (tier := self._tier_for(lookup.search, lookup.watch, lookup.caller)) is None:
             return await find()
-        from_the_tier = partial(self._answer, *tier, lookup)
+        from_the_tier = partial(self._answer, tier, lookup)
         if self._may_go_ahead(lookup) and (found := await from_the_tier(is_fallback=False)):
             self._answered[lookup.key] = lookup.token
             return found
@@ -111,19 +121,21 @@ class Tiers:
             or (tier := self._tier_for(lookup.search, lookup.watch, lookup.caller)) is None
         ):
             return False
-        (live, parts), window = tier, lookup.search.window
+        (live, parts, _), window = tier, lookup.search.window
         if not (window and answers.is_plain_first_page(parts, window) and self._payoff(live, False).is_open):
             return False
-        return self._passes_gate(live, parts, await self._plan(live, parts))
+        return self._passes_gate(tier, await self._plan(live, parts))
 
     def _may_go_ahead(self, lookup: Lookup) -> bool:
         """A search that comes again goes to the main index, whose exact answer can be stored."""
         is_repeat = lookup.watch.rules.results and lookup.token and self._answered.get(lookup.key) is lookup.token
         return "covered" in self._settings.serve and lookup.accepted and not is_repeat
 
-    def _passes_gate(self, live: Live, parts: Parts, plan: Plan | None) -> bool:
+    def _passes_gate(self, tier: _Asked, plan: Plan | None) -> bool:
         terms = [leaf.term for leaf in plan.leaves if leaf.term] if plan else None
-        return live.guide.expected_recall(parts.query, terms) >= self._settings.recall
+        return (
+            tier.live.guide.expected_recall(within(tier.parts.query, tier.alias_filter), terms) >= self._settings.recall
+        )
 
     def _payoff(self, live: Live, is_fallback: bool) -> Payoff:
         return self._payoffs.of("tier", "fallback" if is_fallback else "covered", live.label.target)
@@ -131,7 +143,7 @@ class Tiers:
     async def _timed(self, find: Callable[[], Awaitable[Found]]) -> Found:
         began = self._payoffs.clock()
         found = await find()
-        if found.complete and found.served is None:
+        if found.complete:  # The tier must beat the other techniques too, not only the engine.
             self._usual += (_SMOOTHING if self._usual else 1) * (self._payoffs.clock() - began - self._usual)
         return found
 
@@ -145,8 +157,8 @@ class Tiers:
                 return f"sha256:{sha256(value.encode(errors='replace')).hexdigest()}" in self._settings.identities
         return False
 
-    async def _answer(self, live: Live, parts: Parts, lookup: Lookup, *, is_fallback: bool) -> Found | None:
-        search = lookup.search
+    async def _answer(self, tier: _Asked, lookup: Lookup, *, is_fallback: bool) -> Found | None:
+        search, (live, parts, alias_filter) = lookup.search, tier
         payoff, began = self._payoff(live, is_fallback), self._payoffs.clock()
         if (
             not payoff.is_open
@@ -157,12 +169,13 @@ class Tiers:
         try:
             with payoff, suppress(NotStrictJson):
                 plan = await self._plan(live, parts)
-                if not is_fallback and not self._passes_gate(live, parts, plan):
+                if not is_fallback and not self._passes_gate(tier, plan):
                     return None
                 query_string = urlencode(
                     {name: parts.parameters[name] for name in _RENDERING if name in parts.parameters}
                 )
-                body = answers.body_for(parts, search.window, query_for(plan, live.guide) if plan else None)
+                query = within(query_for(plan, live.guide) if plan else parts.query, alias_filter)
+                body = answers.body_for(parts, search.window, query if plan or alias_filter else None)
                 reply = await self._ask_home(live, f"_search?{query_string}", body)
                 if reply.status != 200 or not completeness.is_complete(reply.body):
                     _note_failure(payoff, "it fails")
@@ -250,6 +263,15 @@ class Tiers:
             return unknown if is_fallback and reply.status != 200 and answers.is_refusal(reply) else None
         currents = answers.read_check(reply.body)
         return currents if is_fallback or all(current.found is not None for current in currents) else None
+
+
+def _source_of(watch: Watch) -> tuple[str, bytes] | None:
+    """The uuid of the one index that is searched, and the filter of the alias that leads there."""
+    if watch.token is None or len(indices := watch.token.resolution.indices) != 1:
+        return None
+    narrowing = watch.token.resolution.narrowings.get(indices[0].name)
+    alias_filter = None if narrowing is None else filter_for(narrowing)
+    return None if alias_filter is None else (indices[0].uuid, alias_filter)
 
 
 def _note_failure(payoff: Payoff, reason: str) -> None:

@@ -10,18 +10,19 @@ from tests.bench.workloads import SHAPES, Cell, Search
 _SHORTEST, _LONGEST = 20_000, 200_000
 _TURNS_THE_PAGE = 0.25
 # How the sidecar's memory, a tenth of the corpus's size, is divided.
-_BUDGETS = {"results": 0.05, "composition": 0.25, "snippets": 0.7}
+SNIPPETS_SHARE = 0.7
+_BUDGETS = {"results": 0.05, "composition": 0.25, "snippets": SNIPPETS_SHARE}
 
 
 class Archive:
-    searches_a_second, writes_a_second, warm_up = 20, 0.1, 6000
+    searches_a_second, writes_a_second, warm_up = 20, 0.1, 3000
 
     def __init__(self, data):
         self._data, self._documents = data, list(_joined(documents(data)))
         settings = {"number_of_shards": 12, "number_of_replicas": 0}
         fields = {"title": {"type": "text"}, "body": {"type": "text"}}
         self.indices = {"archive": {"settings": settings, "mappings": {"properties": fields}}}
-        memory = sum(len(each["body"].encode()) for each in self._documents) / 10
+        self.memory = memory = sum(len(each["body"].encode()) for each in self._documents) / 10
         self.budgets = "".join(f":{name}.memory={memory * share / 1024:.0f}KB" for name, share in _BUDGETS.items())
 
     def documents(self):

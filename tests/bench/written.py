@@ -7,7 +7,7 @@ alone cost the engine is measured, and taken from both sides.
 import asyncio
 import threading
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import ExitStack, contextmanager
 from itertools import islice
 
@@ -24,7 +24,18 @@ _TURNS, _COMPARED = 3, 100
 # In seconds: a turn, what is sent before it, the writes alone, and their rest before answers are compared.
 _TURN, _LEAD_IN, _WRITES_ALONE, _REST = 12, 3, 5, 2
 _HEADER = ("contender", "no request", "engine CPU, ms", "own CPU, ms", "mean, ms", "p99, ms")
-_HEADER += ("engine CPU", "total CPU", "mean latency", "p99", "own MB", "wrong", "no request, by kind")
+_HEADER += (
+    "engine CPU",
+    "total CPU",
+    "mean latency",
+    "p99",
+    "engine time by the status page",
+    "hits shown here",
+    "own MB",
+    "wrong",
+)
+_KINDS_HEADER = ("searches", "contender", "no request", "not ranked by the engine", "approximate", "mean, ms")
+_NOT_RANKED = ("composed", "prefetched")
 
 
 @contextmanager
@@ -54,19 +65,43 @@ def being_written(send, deployment):
 class _Entrant:
     def __init__(self, name, contender, session):
         self.name, self.contender, self.server = name, contender, Server(contender.url, session)
-        self.part, self.verdicts, self.hits = Part(), Verdicts(), Counter()
+        self.part, self.verdicts, self.kinds, self.counted = Part(), Verdicts(), defaultdict(Counter), Counter()
 
     async def take_turn(self, lead_in, searches, load, stats):
         def note(number, answer):
             self.part.add(answer)
-            self.hits[searches[number].kind] += answer.served.startswith("hit")
+            is_hit = answer.served.startswith("hit")
+            self.kinds[searches[number].kind].update(
+                searches=1,
+                hits=is_hit,
+                unranked=is_hit or answer.served.endswith(_NOT_RANKED),
+                approximate=bool(answer.approximate),
+                ms=1000 * answer.seconds,
+            )
 
         await self.server.drive(map(request_of, lead_in), load, lambda *_: None)
+        self.counted.subtract(self._metrics())
         before, own, began = await stats.read(), self.contender.cpu_seconds(), time.monotonic()
         await self.server.drive(map(request_of, searches), load, note)
         self.part.phase.add_work(before, await stats.read())
         self.part.proxy_seconds += self.contender.cpu_seconds() - own
         self.part.phase.seconds += time.monotonic() - began
+        self.counted.update(self._metrics())
+
+    def _metrics(self):
+        return {name.removeprefix("sidecar_"): float(value) for name, value in self.contender.metrics().items()}
+
+    def own_account(self):
+        """The engine's time as a share of direct, and the share of assembled hits that the engine did not show."""
+        direct, actual = (self.counted[f"engine_{each}_seconds_total"] for each in ("direct", "actual"))
+        shown = sum(count for name, count in self.counted.items() if name.startswith("hits_shown_total"))
+        here = 1 - self.counted['hits_shown_total{source="engine"}'] / shown if shown else 0
+        return f"{actual / direct:.2f}" if direct else "", f"{here:.0%}"
+
+    def by_kind(self):
+        for kind, each in sorted(self.kinds.items()):
+            shares = (f"{each[name] / each['searches']:.0%}" for name in ("hits", "unranked", "approximate"))
+            yield kind, self.name, *shares, f"{each['ms'] / each['searches']:.2f}"
 
     def figures(self, writes_ms_a_second):
         row, phase = self.part.row(), self.part.phase
@@ -78,7 +113,7 @@ async def race_under_writes(session, admin, names, deployment):
     """Gives a table. The first name is `direct`."""
     await asyncio.to_thread(fill, admin, deployment, will_be_written=True)
     engine, stream, rate = Server(admin.url, session), deployment.searches(), deployment.searches_a_second
-    stats, kinds, writes_alone = EngineStats(engine), Counter(), []
+    stats, writes_alone = EngineStats(engine), []
     with ExitStack() as stack:
         entrants = [
             _Entrant(name, stack.enter_context(started(_with_budgets(name, deployment), admin.url, "writes")), session)
@@ -90,7 +125,6 @@ async def race_under_writes(session, admin, names, deployment):
                 await entrant.server.exchange(request)
         for _ in range(_TURNS):
             lead_in, searches = (list(islice(stream, int(rate * seconds))) for seconds in (_LEAD_IN, _TURN))
-            kinds.update(search.kind for search in searches)
             for entrant in reversed(entrants):
                 await entrant.take_turn(lead_in, searches, Load(1, rate), stats)
             writes_alone.append(await _engine_ms_a_second(stats))
@@ -105,13 +139,14 @@ async def race_under_writes(session, admin, names, deployment):
             [
                 each.name,
                 *shares_of(each.figures(min(writes_alone)), direct),
+                *each.own_account(),
                 each.contender.memory_mb(),
                 each.verdicts.mismatches,
-                ", ".join(f"{kind} {each.hits[kind] / total:.0%}" for kind, total in sorted(kinds.items())),
             ]
             for each in entrants
         ]
-    return markdown(_HEADER, lines)
+    by_kind = sorted((row for each in entrants for row in each.by_kind()), key=lambda row: row[0])
+    return f"{markdown(_HEADER, lines)}\n\n{markdown(_KINDS_HEADER, by_kind)}"
 
 
 def _with_budgets(name, deployment):

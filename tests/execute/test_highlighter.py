@@ -40,6 +40,7 @@ def local_fragments(engine, analyzer, vocabulary, texts, terms, options):
 def test_fragments_are_the_engines_or_refused(engine, make_index, analyzer, most_refused):
     rng, vocabulary = random.Random(SEARCHES), None if analyzer == "standard" else Vocabulary()
     values = [[prose.text(rng, rng.choice([5, 40, 150])) for _ in range(rng.choice([1, 1, 3]))] for _ in range(400)]
+    values[::10] = [[prose.long_text(rng)] for _ in values[::10]]
     mappings = {"properties": {"body": {"type": "text", "analyzer": analyzer}}}
     index, compared, refused = make_index(None, {n: {"body": v} for n, v in enumerate(values)}, mappings), 0, 0
     for _ in range(SEARCHES):
@@ -59,6 +60,11 @@ def test_fragments_are_the_engines_or_refused(engine, make_index, analyzer, most
         compared, refused = compared + len(ours), refused + ours.count(None)
     print(f"{compared} compared, {refused} refused")
     assert compared > 40 * SEARCHES and refused < most_refused * compared
+
+
+def test_an_unknown_character_far_from_every_match_refuses_nothing():
+    text = "It is \U00012000 in old signs. " + "Some words go by. " * 20 + "A river runs. Some go on."
+    assert highlight([text], ["river"], Options(fragment_size=20)).fragments == [["A <em>river</em> runs."]]
 
 
 def test_every_known_character_joins_and_splits_tokens_as_in_the_engine(engine):

@@ -142,6 +142,8 @@ def test_the_engine_ranks_what_is_not_composed_and_highlights_only_the_refused_h
     index = make_index(None, {0: {"body": "A river."}, 1: {"body": "Riverไทย, river."}, 2: {"body": "River, river."}})
     proxy, sorted_by = start_proxy(gateway.url, eager=True), {"sort": ["_score", "_doc"]}
     until_highlighted_here(proxy, engine, index, lambda: match("a", **BODY, **sorted_by))
+    for number in range(5):  # The first rankings are asked for apart, to time them.
+        proxy.search(index, match(f"a w{number}", **BODY, **sorted_by))
     gateway.seen.clear()
     assert agreed(proxy, engine, index, match("river", **BODY, **sorted_by)) == RANKED_BY_THE_ENGINE
     sent = [json.loads(seen.body) for seen in gateway.searches]

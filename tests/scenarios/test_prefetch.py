@@ -1,5 +1,8 @@
+import asyncio
+import itertools
 import json
 import random
+import re
 
 import pytest
 
@@ -100,11 +103,11 @@ def test_a_write_outdates_prefetched_pages_and_they_count_as_wasted(engine, star
 def sessions(proxy, index, body, p, count):
     rng, later = random.Random(1), []
     for number in range(count):
-        own, start = body | {"min_score": number / 1e6}, 0
+        own, start = body | {"query": {"match": {"body": f"stone garden w{number}"}}}, 0
         proxy.search(index, own)
         while rng.random() < p and start < 100:
             start += 10
-            later.append(proxy.search(index, page(own, start)).is_hit)
+            later.append(proxy.search(index, page(own, start)).served)
     return later
 
 
@@ -112,7 +115,7 @@ def test_it_learns_to_prefetch_only_where_pages_are_turned(gateway, start_proxy,
     proxy = start_proxy(gateway.url, **ALONE)
     sessions(proxy, books, QUERY, 0, 40)
     assert {json.loads(seen.body).get("size", 10) for seen in gateway.searches} == {10}
-    later = sessions(proxy, books, QUERY | {"_source": ["title"]}, 0.7, 120)
+    later = [each.startswith("hit") for each in sessions(proxy, books, QUERY | {"_source": ["title"]}, 0.7, 120)]
     assert sum(later[-100:]) > 55
     assert 0.4 < proxy.admin.metric("sidecar_page_turn_probability", page="later") < 0.85
     assert proxy.admin.metric("sidecar_prefetched_pages_total", fate="used") == sum(later)
@@ -128,6 +131,47 @@ def test_page_one_does_not_wait_for_later_highlights(engine, gateway, start_prox
         "hit; detail=prefetched",
         engine.search(books, page(HIGHLIGHTED, 10)).answer,
     )
+
+
+def is_ranking(seen):
+    return json.loads(seen.body).get("_source") is False
+
+
+@pytest.mark.parametrize("highlighter", [True, False], ids=["own highlights", "the engine's highlights"])
+@pytest.mark.differential
+def test_highlighted_pages_are_ranked_once_and_shown_on_demand(engine, gateway, start_proxy, make_index, highlighter):
+    index = make_index(None, library.documents(), library.MAPPINGS, number_of_shards=3)
+    snippets = {"bulk_load": False, "highlighter": highlighter}
+    proxy = start_proxy(gateway.url, composition={"enabled": False}, snippets=snippets, prefetch={"pages": 3})
+    bodies = (HIGHLIGHTED | {"query": {"match": {"body": f"stone garden w{n}"}}} for n in itertools.count())
+    eventually(
+        lambda: [proxy.search(index, next(bodies)).served for _ in range(2)] == ["fwd=partial; detail=snippets"] * 2, 60
+    )
+    gateway.seen.clear()
+    body, served = next(bodies), []
+    for start in (0, 10, 20, 30):
+        proxied = proxy.search(index, page(body, start))
+        assert proxied.answer == engine.search(index, page(body, start)).answer
+        served.append(proxied.served.endswith("prefetched"))
+    assert served == [False, True, True, False]
+    rankings = [json.loads(seen.body) for seen in gateway.searches if is_ranking(seen)]
+    assert [(each["from"], each["size"]) for each in rankings] == [(0, 30), (30, 30)]
+    proxy.ok("POST", f"/{index}/_doc?refresh=true", {"body": "stone garden"})
+    proxied = proxy.search(index, page(body, 40))
+    assert not proxied.served.endswith("prefetched") and proxied.answer == engine.search(index, page(body, 40)).answer
+
+
+@pytest.mark.parametrize(("took", "least", "most"), [(0, 0, 0), (30, 0.7, 1)], ids=["cheap", "dear"])
+def test_it_learns_to_rank_ahead_only_where_ranking_is_dear(gateway, start_proxy, books, took, least, most):
+    async def take_long(seen, response):
+        if seen.is_search:
+            await asyncio.sleep(took / 1000 * (b'"terms"' not in seen.body))
+            response.body = re.sub(rb'"took":\d+', b'"took":%d' % took, response.body)
+
+    gateway.after = take_long
+    proxy = start_proxy(gateway.url, composition={"enabled": False}, snippets={"bulk_load": False})
+    later = sessions(proxy, books, HIGHLIGHTED, 0.5, 80)[-30:]
+    assert least <= sum(each.endswith("prefetched") for each in later) / len(later) <= most
 
 
 def test_advise_gives_the_depth_and_the_stream_metrics(tmp_path):

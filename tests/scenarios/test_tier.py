@@ -1,7 +1,7 @@
 import asyncio
+import itertools
 import json
 from hashlib import sha256
-from urllib.parse import quote
 
 import pytest
 from aiohttp import web
@@ -233,18 +233,62 @@ def test_a_repeat_of_a_covered_query_becomes_an_exact_hit_and_explain_knows(engi
     assert answers[-1].answer == engine.search(source, body).answer
 
 
-def test_a_document_that_leaves_the_alias_during_a_build_is_not_copied(node, engine, source):
-    alias = f"{source}-shown"
-    engine.ok("PUT", f"/{source}/_alias/{alias}", {"filter": {"bool": {"must_not": {"term": {"year": 1}}}}})
-    (best,) = engine.search(alias, match("violin", size=1)).ids
+def test_one_tier_serves_every_alias_of_its_index_through_that_ones_filter(engine, gateway, tiered, source):
+    aliases = {f"{source}-{shelf}": {"filter": {"term": {"shelf": shelf}}} for shelf in "ab"} | {f"{source}-all": {}}
+    for alias, body in (aliases | {f"{source}-routed": {"routing": "1"}}).items():
+        engine.ok("PUT", f"/{source}/_alias/{alias}", body)
+    proxy, body = tiered(), match("violin", size=100, highlight={"fields": {"*": {}}})
+    held = set(engine.search(alias_of(source), body).ids)
+    for name in (*aliases, f"{source}-routed"):
+        proxy.search(name, body)
 
-    def hide(step, done, total):
-        if step == "Copying documents":
-            engine.ok("POST", f"/{source}/_update/{quote(best)}", {"doc": {"year": 1}})
+    async def refusing(seen):
+        return refusal(503) if seen.is_search and seen.url.startswith(f"/{source}") else None
 
-    build(node, alias, hide)
-    held = engine.search(alias_of(alias), match("violin", size=100)).ids
-    assert held and best not in held
+    gateway.before = refusing
+    for alias in aliases:
+        ours, theirs = (
+            {h["_id"]: h["highlight"] for h in each.search(alias, body).json["hits"]["hits"]}
+            for each in (proxy, engine)
+        )
+        assert ours and ours == {key: highlight for key, highlight in theirs.items() if key in held}
+    assert proxy.search(f"{source}-routed", body).status == 503
+
+
+def test_a_tier_built_through_an_alias_keeps_to_its_filter_before_the_cluster_is_read(
+    node, engine, gateway, start_proxy, source
+):
+    alias = f"{source}-a"
+    engine.ok("PUT", f"/{source}/_alias/{alias}", {"filter": {"term": {"shelf": "a"}}})
+    build(node, alias)
+    assert {hit["_source"]["shelf"] for hit in engine.search(alias_of(alias), {"size": 100}).json["hits"]["hits"]} > {
+        "a"
+    }
+
+    async def refusing(seen):
+        return refusal(503) if source in seen.url and "sidecar-tier" not in seen.url else None
+
+    gateway.before = refusing
+    proxy = start_proxy(gateway.url, tier={"enabled": True}, **NO_CACHE)
+    eventually(lambda: proxy.admin.metric("sidecar_tier_documents"))
+    hits = eventually(lambda: proxy.search(alias, match("violin", size=100)).json.get("hits"))["hits"]
+    assert {hit["_source"]["shelf"] for hit in hits} == {"a"}
+
+
+def test_searches_through_several_aliases_build_one_tier_which_shows_its_progress(engine, gateway, start_proxy, source):
+    for shelf in "ab":
+        engine.ok("PUT", f"/{source}/_alias/{source}-{shelf}", {"filter": {"term": {"shelf": shelf}}})
+    gateway.before = hold = Hold(lambda seen: "_mget" in seen.url)
+    tier = {"enabled": True, "min_queries": 8, "serve": ["covered"], "share": 1}
+    proxy = start_proxy(gateway.url, tier=tier, **NO_CACHE)
+    for query, shelf in itertools.product(QUERIES, "ab"):
+        proxy.search(f"{source}-{shelf}", match(query))
+    eventually(lambda: b"Copying documents: 0 of" in proxy.admin.ok("GET", "/").body, 40)
+    hold.released = True
+    for alias in (f"{source}-a", f"{source}-b"):
+        eventually(lambda alias=alias: proxy.search(alias, match("violin")).served == "fwd=partial; detail=tier", 40)
+        assert set(proxy.search(alias, match("violin")).ids) == set(engine.search(alias, match("violin")).ids)
+    assert len(tier_indices(engine, f"{source}-a")) == 1 and not tier_indices(engine, f"{source}-b")
 
 
 def test_a_fresh_process_does_not_replace_a_tier_from_a_few_queries():

@@ -12,8 +12,9 @@ import tempfile
 import time
 from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from http.client import HTTPException
+from itertools import cycle
 from pathlib import Path
 
 import psutil
@@ -27,18 +28,19 @@ from tests.bench.stage import ROOT
 from tests.bench.written import being_written
 from tests.soak.memory import STEPS, has_flat_memory
 from tests.support.http import Client, eventually
-from tests.support.workers import own_memory, workers_of
+from tests.support.workers import each_worker, own_memory, workers_of
 
 _A_POLL = 0.26
 
 
 def _attempt(client, *request):
     """None if it failed, as it may after a kill."""
-    with suppress(OSError, HTTPException):
+    try:
         response = client.send(*request)
-        if response.status == 200 and not response.json.get("_shards", {}).get("failed"):
-            return response
-    return None
+    except (OSError, HTTPException):
+        client.connect().close()
+        return None
+    return response if response.status == 200 and not response.json.get("_shards", {}).get("failed") else None
 
 
 class Stage:
@@ -54,6 +56,10 @@ class Stage:
         workers = dict.fromkeys((3, 5, 11), lambda: workers_of(self._sidecar)[-1].kill())
         return workers | dict.fromkeys((7, 13), self._kill_sidecar) | {9: self._kill_node}
 
+    def spread_searches(self):
+        """Left to chance, one worker may take all connections for long, and the other fill its stores only late."""
+        self.proxies = cycle(each_worker(self._sidecar))
+
     def memory_mb(self):
         return [own_memory(self._processes()) >> 20]
 
@@ -66,7 +72,7 @@ class Stage:
     def _start_sidecar(self):
         settings = {"workers": 2, "state_dir": str(self._folder / "state"), "results": {"memory": "16MB"}}
         self._sidecar = self._stack.enter_context(local_sidecar(self.engine.url, settings))
-        self.proxy = Client(self._sidecar.url)
+        self.proxies = cycle([Client(self._sidecar.url)])
         self.logs.append(self._sidecar.log)
         eventually(lambda: Client(self._sidecar.admin_url).metric("sidecar_kernels_ready"), 300)
 
@@ -93,7 +99,7 @@ class Comparison:
             asked.append((_attempt(stage.engine, *request), time.monotonic(), request))
             while asked and time.monotonic() - asked[0][1] > _A_POLL:
                 earlier, _, request = asked.popleft()
-                self._judge(request, earlier, _attempt(stage.proxy, *request), _attempt(stage.engine, *request))
+                self._judge(request, earlier, _attempt(next(stage.proxies), *request), _attempt(stage.engine, *request))
             time.sleep(max(began + 1 / deployment.searches_a_second - time.monotonic(), 0))
 
     def _judge(self, request, earlier, proxied, later):
@@ -120,6 +126,7 @@ def soak(deployment, seconds):
                 time.sleep(max(began + seconds * step / STEPS - time.monotonic(), 0))
                 memory.append(stage.memory_mb())
                 print(f"{step}/{STEPS}: {memory[-1]} MB", dict(comparison.counts), *comparison.wrong[:1], flush=True)
+                stage.spread_searches()
                 events.get(step, lambda: None)()
         running.result()
         faults = [text for log in stage.logs if "Traceback" in (text := log.read_text())]

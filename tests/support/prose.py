@@ -9,7 +9,7 @@ WORDS = """the of a river Rivers stone STONE running garden's l'eau café Cafe\u
 a/b <b> &amp; co\u00adop \U0001f600 \u2764\ufe0f \u00a9""".split()
 _RARE_WORDS = ["שלום", "ไทย", "\U0001d400b", "z" * 300, "\U0001f44d\U0001f3fd", "1\ufe0f\u20e3", "_" * 260 + "a"]
 _GAPS = [" "] * 50 + [". "] * 8 + [", "] * 4 + ["! ", "? ", ".  ", ".\n", "\n\n", "\r\n", "\t", "", "", ".", ": ", "; "]
-_GAPS += [*"\"'()[]“”\u2018\u2019«»—-…。、\uff01।·\u00a0\u2028\u2029\u200b\u200d\u3000\0\x01"]
+_GAPS += [*"\"'()[]“”\u2018\u2019«»—-…。、\uff01।·\u00a0\u2028\u2029\u200b\u200d\u30fb\u3000\0\x01"]
 _GAPS += ['." ', ".) ", '. "', ". (", "... ", " - "]
 _ASSIGNED = [chr(code) for code in range(1, 0x3400) if unicodedata.category(chr(code)) != "Cn"]
 _OPTIONS = {
@@ -23,7 +23,7 @@ _OPTIONS = {
 _RARE_OPTIONS = {
     "boundary_scanner": ["word", "sentence"],
     "boundary_scanner_locale": ["de-DE"],
-    "max_analyzer_offset": [0, 40],
+    "max_analyzer_offset": [1, 40],
     "type": ["unified"],
 }
 _TAGS = [
@@ -43,6 +43,12 @@ def text(rng, most):
         return rng.choice([rng.choice(_RARE_WORDS), "".join(rng.choices(_ASSIGNED, k=2))])
 
     return rng.choice(["", "", " ", "("]) + "".join(word() + rng.choice(_GAPS) for _ in range(rng.randint(1, most)))
+
+
+def long_text(rng):
+    """Mostly plain sentences, across which the highlighter skips from one match to the next."""
+    sentences = (f"Some words go {rng.choice(['by', 'past us', 'on and on ' * 20 + 'here'])}." for _ in range(400))
+    return "".join(each + rng.choice(" \n") + text(rng, 6) * (rng.random() < 0.15) for each in sentences)
 
 
 def query(rng):

@@ -2,6 +2,9 @@
 
 They have no fixed list of boundaries. A seek starts from the last answer if that lies behind, and else from wherever a
 backward scan ends. So the same calls must be made here as in the engine, in the same order.
+
+Some places are **sure** boundaries, which a forward scan meets wherever it began. Seeks start from the nearest of
+those, so that a long text is read only round its matches.
 """
 
 from typing import cast
@@ -25,6 +28,9 @@ STEPS_LEFT = 8
 """How many more characters may be read. It is negative once the text is refused."""
 CURSOR_LENGTH = 9
 _MARK_AFTER = 6
+# What makes a boundary sure lies within so many units before it, also after a backward scan has stepped forward again.
+_CONTEXT = 8
+_SPACE, _NEWLINE, _PERIOD = 0x20, 0x0A, 0x2E
 
 # As plain integers, each would have every function compiled again for it.
 SENTENCES = cast(int, np.int64(0))
@@ -50,8 +56,7 @@ def preceding(text: Units, offset: int, rules: int, cursor: Cursor) -> int:
     """The last boundary before `offset`, which is not 0."""
     found = cursor[_LAST_ANSWER + rules]
     restarts = found == NONE or found >= offset
-    if restarts:
-        found = _restart(text, _back(text, offset), rules, cursor)
+    found = _restart(text, _back(text, offset), rules, cursor) if restarts else _skip(text, found, offset - 1, rules)
     after = found
     while after != NONE and after < offset:
         found, after = after, _next(text, after, rules, cursor)
@@ -67,6 +72,8 @@ def following(text: Units, offset: int, rules: int, cursor: Cursor) -> int:
     found = cursor[_LAST_ANSWER + rules]
     if found == NONE or found >= offset:
         found = _restart(text, offset, rules, cursor) if 0 < offset < len(text) else offset
+    else:
+        found = _skip(text, found, offset, rules)
     while found != NONE and found <= offset:
         found = _next(text, found, rules, cursor)
     cursor[_LAST_ANSWER + rules] = found
@@ -78,6 +85,30 @@ def forget(cursor: Cursor) -> None:
     """For another text."""
     for place in range(STEPS_LEFT):
         cursor[place] = NONE
+
+
+@checked
+def _skip(text: Units, boundary: int, limit: int, rules: int) -> int:
+    """From a boundary to the last sure one up to `limit`, if there is one."""
+    for at in range(min(limit, len(text) - 1), boundary + _CONTEXT, -1):
+        if _is_sure(text, at, rules):
+            return at
+    return boundary
+
+
+@checked_inlined
+def _is_sure(text: Units, at: int, rules: int) -> bool:
+    """In ASCII: a letter after a space, or a capital after a letter, a period and a gap."""
+    if rules == WORDS:
+        return bool(text[at - 1] == _SPACE and _is_letter(text[at]))
+    if text[at - 2] != _PERIOD or text[at - 1] not in (_SPACE, _NEWLINE):
+        return False
+    return bool(0x41 <= text[at] <= 0x5A and _is_letter(text[at - 3]))
+
+
+@checked_inlined
+def _is_letter(unit: int) -> bool:
+    return 0x61 <= unit | 0x20 <= 0x7A
 
 
 @checked
@@ -112,6 +143,9 @@ def _restart(text: Units, start: int, rules: int, cursor: Cursor) -> int:
     old_mark = cursor[_MARK + rules] if cursor[_MARK_BOUNDARY + rules] <= start else NONE
     mark, mark_state, has_passed = NONE, STOPPED, False
     while at > 0 and state != STOPPED and not has_passed:
+        if at + _CONTEXT <= start and _is_sure(text, at + _CONTEXT, rules):
+            at += _CONTEXT
+            break
         kind, kind_before = _class_at(text, at, rules), kind
         if kind == UNKNOWN:
             cursor[STEPS_LEFT] = NONE

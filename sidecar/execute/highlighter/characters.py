@@ -26,7 +26,9 @@ def codes(ranges: str) -> frozenset[int]:
 
 # Each JDK and each Lucene follows its own version of Unicode. Beside what is as it was in Unicode 3.2, these blocks
 # have been the same in all of them since Java 11.
-_SETTLED = codes("0-52f 750-77f 7c0-7f5 10d0-10fa 1d00-1dbf 1e00-1fff 20a0-20be 2100-2189 2c60-2c7f 2d30-2d67")
+_SETTLED = codes(
+    "0-52f 750-77f 7c0-7f5 10d0-10fa 1d00-1dbf 1e00-1fff 200b 20a0-20be 2100-2189 2c60-2c7f 2d30-2d67 30fb"
+)
 # Whatever is or will be assigned here is a symbol.
 _PICTOGRAPHS = codes("2300-2307 23cf-23ff 2600-2767 2b00-2b72 1f000-1f0ff 1f1e6-1faff")
 # Unicode 17 has made it a letter without case.

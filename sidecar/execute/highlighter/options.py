@@ -64,7 +64,7 @@ def options_of(given: dict[str, Json]) -> Options | None:
     except _Unsupported:
         return None
     has_usual_locale = _LOCALE.fullmatch(str(rest.pop("boundary_scanner_locale", "en")))
-    return options if has_usual_locale and not rest else None
+    return options if has_usual_locale and not rest and options.last_offset != 0 else None
 
 
 def _choice(rest: dict[str, Json], name: str, *allowed: Json) -> Json:

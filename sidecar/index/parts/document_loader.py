@@ -106,6 +106,13 @@ class DocumentLoader:
         is_quick = held.demand.token.documents <= _SOON_LOADED and not (load.has_large_documents or load.least_bytes)
         return is_quick and load.may_try(now)
 
+    def is_ruled_out(self, attempt: Attempt, shown: bytes) -> bool:
+        """Whether a load has lately failed, mostly for lack of room, and none is held."""
+        held = next(iter(self.indices.of_any_copies(attempt)), None)
+        if held is None or (load := held.loads.get(shown)) is None or load.may_try(self.clock()):
+            return False
+        return held.searcher is None or shown not in held.searcher.documents
+
     def count(self) -> int:
         return sum(each.count for held in self.indices if held.searcher for each in held.searcher.documents.values())
 

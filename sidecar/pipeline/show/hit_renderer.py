@@ -14,10 +14,11 @@ from sidecar.index.parts.stored_fields import StoredFields
 from sidecar.pipeline.rank.analyzers import Analyzers
 from sidecar.pipeline.show.gathering import Gathering, Source
 from sidecar.pipeline.show.hit_fetcher import HitFetcher, take_hits_apart
+from sidecar.pipeline.show.ranking_fetcher import RankingFetcher
 from sidecar.pipeline.show.stored_hits import HitStores, StoredHits
 from sidecar.pipeline.show.viewer import Viewer
 from sidecar.query import completeness
-from sidecar.query.cache_status import Found
+from sidecar.query.cache_status import RANKED_AHEAD, Found
 from sidecar.query.parts import Parts
 from sidecar.query.ranking import Ranking, Terms, Unfamiliar, put_together
 from sidecar.query.refusal import Obstacle, Refusal
@@ -36,11 +37,12 @@ class HitRenderer:
         stores: HitStores,
         loader: DocumentLoader,
         fetcher: HitFetcher,
+        rankings: RankingFetcher,
         viewer: Viewer,
         metrics: Metrics,
     ) -> None:
         self._stores, self._loader, self._fetcher = stores, loader, fetcher
-        self._viewer = viewer
+        self._rankings, self._viewer = rankings, viewer
         self._shown = {each: metrics.hits_shown.labels(each) for each in _SOURCES}
         self._highlighted = {each: metrics.highlighted_pages.labels(each) for each in ("sidecar", "both")}
 
@@ -73,11 +75,20 @@ class HitRenderer:
                 return False, [f"Its highlights are the engine's: {view}.", view.obstacle.remedy]
         return attempt.baseline.snippets.is_open, ["Its highlights would be made here."]
 
-    def is_likely_stored(self, attempt: Attempt) -> bool:
-        """Whether it should pay to ask the engine for the ranking alone."""
+    def is_worth_composing(self, attempt: Attempt, views: Sequence[BoundView | None]) -> bool:
+        """Not if the engine must send the documents for its highlights anyway, and ranks them at little more cost."""
+        if len(views) != 1 or views[0] is None or attempt.parts.highlight is None:
+            return True
+        is_ruled_out = self._loader.is_ruled_out(attempt.members[0], attempt.parts.whole_json)
+        return not is_ruled_out or self._rankings.is_worth_composing(attempt)
+
+    def is_ranked_apart(self, attempt: Attempt) -> bool:
+        """Whether it should pay to ask the engine for the ranking alone: for stored hits, or for later pages."""
         if not (_is_dear_to_show(attempt) and attempt.baseline.snippets.is_open):
             return False
-        return attempt.lookup.watch.rules.supersnippets or self._stores.has_shown_page(attempt)
+        if attempt.lookup.watch.rules.supersnippets or self._stores.has_shown_page(attempt):
+            return True
+        return self._rankings.is_asked_apart(attempt, is_sample_free=False) and bool(self._stores.for_search(attempt))
 
     def is_worth_keeping(self, attempt: Attempt) -> bool:
         """A search that has come again after one write is likely to come after the next."""
@@ -119,11 +130,10 @@ class HitRenderer:
         with_ids = sum(each.shards for each in schemas) > 1 or (
             not documents and any(s.may_repeat_numbers for s in schemas)
         )
-        reply = await attempt.search(stored.parts.ranking_alone(*attempt.window, with_ids=with_ids))
-        if not is_sound(reply):
-            return None
         try:
-            ranking, _ = take_hits_apart(attempt, reply, stored)
+            if (ranked := await self._rankings.ranking(attempt, stored.parts, with_ids=with_ids)) is None:
+                return None
+            ranking, _ = take_hits_apart(attempt, ranked.reply, stored)
         except Unfamiliar:  # An index has joined the target since the last reading.
             return None
         ranking.terms = dict.fromkeys(attempt.token.schemas, terms)
@@ -132,12 +142,16 @@ class HitRenderer:
         # A request for missing hits has been checked already, and with it the ranking.
         if found is None or not (found.asked or await self._fetcher.were_the_same_indices(attempt)):
             return None
-        found.asked, found.is_cheap_to_repeat = True, False
+        found.asked, found.is_cheap_to_repeat = found.asked or ranked.at == attempt.lookup.at, False
+        found.ranked_at, found.oldest = ranked.at, min(found.oldest, ranked.at)
+        found.served = RANKED_AHEAD if ranked.is_prefetched else found.served
         return found
 
     async def with_own_highlights(self, attempt: Attempt, view: BoundView, terms: Terms) -> Found | None:
-        """The engine ranks. It also sends the whole documents, unless they are likely to be here."""
-        if self._whole_documents(member := attempt.members[0]) or attempt.lookup.watch.rules.supersnippets:
+        """The engine ranks. It sends the whole documents in the same answer, unless it pays to ask for them apart."""
+        member, rules = attempt.members[0], attempt.lookup.watch.rules
+        is_apart = self._rankings.is_asked_apart(attempt, is_sample_free=True) and self._stores.for_search(attempt)
+        if is_apart or self._whole_documents(member) or rules.supersnippets:
             return await self.from_ranking_alone(attempt, view, terms)
         reply = await self._fetcher.page(attempt, _parts(attempt).of_whole_documents())
         if not is_sound(reply):
