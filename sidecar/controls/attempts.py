@@ -60,7 +60,7 @@ class Baseline(Struct):
     controlled_at: int = 0
     """What `local_answers` was at the last control search."""
     ranking_seconds: float = 0.0
-    """The engine's time over a request for the ranking alone."""
+    """The engine's time over a request for one page's ranking alone."""
     rankings: int = 0
     ranked_at: int = 0
     """What `local_answers` was at the last of those."""

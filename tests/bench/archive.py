@@ -15,7 +15,7 @@ _BUDGETS = {"results": 0.05, "composition": 0.25, "snippets": SNIPPETS_SHARE}
 
 
 class Archive:
-    searches_a_second, writes_a_second, warm_up = 20, 0.1, 3000
+    searches_a_second, writes_a_second, warm_up = 10, 0.1, 3000
 
     def __init__(self, data):
         self._data, self._documents = data, list(_joined(documents(data)))

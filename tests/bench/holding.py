@@ -1,6 +1,6 @@
 """What to hold of the archive in its memory: a simulation on the engine's own pages.
 
-Each way learns from the first half of the searches, and is tried on the second. A document is held in zstd, or as it is.
+Each way learns from the first half of the searches, and is tried on the second.
 """
 
 import re

@@ -145,7 +145,7 @@ def test_highlighted_pages_are_ranked_once_and_shown_on_demand(engine, gateway, 
     proxy = start_proxy(gateway.url, composition={"enabled": False}, snippets=snippets, prefetch={"pages": 3})
     bodies = (HIGHLIGHTED | {"query": {"match": {"body": f"stone garden w{n}"}}} for n in itertools.count())
     eventually(
-        lambda: [proxy.search(index, next(bodies)).served for _ in range(2)] == ["fwd=partial; detail=snippets"] * 2, 60
+        lambda: [proxy.search(index, next(bodies)).served for _ in range(5)] == ["fwd=partial; detail=snippets"] * 5, 60
     )
     gateway.seen.clear()
     body, served = next(bodies), []

@@ -50,12 +50,13 @@ class RankingFetcher:
         lookup, page = attempt.lookup, attempt.window
         if page == lookup.search.window and (kept := self.kept.page_for(lookup)) is not None:
             return Ranked(kept.reply, kept.fetched_at, kept.prefetched is not None and kept.prefetched.use())
-        window, before = Window(page.start, page.size * self._pages_for(attempt)), attempt.cost
+        pages = 1 if attempt.baseline.is_due_for_ranking else self._pages_for(attempt)
+        window, before = Window(page.start, page.size * pages), attempt.cost
         reply = await attempt.search(parts.ranking_alone(*window, with_ids=with_ids))
         if not is_sound(reply):
             return None
-        attempt.baseline.note_ranking((attempt.cost - before).engine)
-        if window == page:
+        if pages == 1:
+            attempt.baseline.note_ranking((attempt.cost - before).engine)
             return Ranked(reply, lookup.at, False)
         first, *later = windows.split(lookup.search, reply.body, window, page.size)
         self.kept.keep(lookup, reply, later)
