@@ -40,6 +40,11 @@ class Guide(Struct, frozen=True):
             return known
         return self.calibration[self.bin_of(terms)] if terms is not None and self.calibration else 0.0
 
+    def best_recall(self, query: Json) -> float:
+        """The most that may be expected, whatever its terms are."""
+        known = _look_up(self.queries, self.recalls, key_of(query))
+        return max(self.calibration, default=0.0) if known is None else known
+
     def bin_of(self, terms: Iterable[tuple[str, str]]) -> int:
         """The rarest term decides a ranking, and is the one that the tier has the largest share of, if it has it."""
         best: dict[str, float] = {}

@@ -168,6 +168,12 @@ class Tiers:
             return None
         try:
             with payoff, suppress(NotStrictJson):
+                # A plan may take a request for the analysis of its words.
+                if (
+                    not is_fallback
+                    and live.guide.best_recall(within(parts.query, alias_filter)) < self._settings.recall
+                ):
+                    return None
                 plan = await self._plan(live, parts)
                 if not is_fallback and not self._passes_gate(tier, plan):
                     return None
