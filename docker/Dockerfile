@@ -4,7 +4,7 @@ COPY . /src
 RUN python -m venv /opt/sidecar && /opt/sidecar/bin/pip install --no-cache-dir '/src[aws,redis]'
 # Compiled kernels are found only by the kind of processor that they were compiled for, so this names any.
 ENV NUMBA_CPU_NAME=generic
-RUN /opt/sidecar/bin/python -I -c 'from sidecar.execute.kernels import ranking; ranking.compile_all(); from sidecar.execute.highlighter import page; page.compile_all()'
+RUN /opt/sidecar/bin/python -I -c 'from sidecar.execute import loading; loading.load(); from sidecar.execute.highlighter import page; page.compile_all()'
 
 FROM python:3.11-slim
 COPY --from=build /opt/sidecar /opt/sidecar

@@ -90,7 +90,49 @@ tests:
       exp_annotations: {summary: The engine works more with the sidecar than it would without. The status page says what keeps searches from being composed.}
 - interval: 1m
   input_series:
+  - {series: 'sidecar_engine_responses_total{kind="search", status="403"}', values: 0+10x30}
+  - {series: 'sidecar_searches_total{outcome="miss"}', values: 0+100x30}
+  alert_rule_test:
+  - eval_time: 20m
+    alertname: SidecarSearchesFail
+    exp_alerts:
+    - exp_labels: {severity: critical, status: '403'}
+      exp_annotations: {summary: 'The engine answers over 5% of the searches with 403.'}
+- interval: 1m
+  input_series:
+  - {series: 'sidecar_index_search_errors_total{index="shop"}', values: 0+9x30}
+  - {series: 'sidecar_index_searches_total{index="shop", outcome="miss"}', values: 0+10x30}
+  alert_rule_test:
+  - eval_time: 20m
+    alertname: SidecarIndexFails
+    exp_alerts:
+    - exp_labels: {severity: warning, index: 'shop'}
+      exp_annotations: {summary: 'Most searches of shop get an error.'}
+- interval: 1m
+  input_series:
+  - {series: 'sidecar_splitting_header{header="cookie"}', values: 1x30}
+  alert_rule_test:
+  - eval_time: 20m
+    alertname: SidecarCacheIsSplit
+    exp_alerts:
+    - exp_labels: {severity: warning, header: 'cookie'}
+      exp_annotations: {summary: 'Each value of the header cookie has a cache of its own. Add it to identity.ignore_headers, which is safe if the cluster grants no rights by it.'}
+- interval: 1m
+  input_series:
+  - {series: sidecar_config_restart_pending, values: 1x30}
+  alert_rule_test:
+  - eval_time: 20m
+    alertname: SidecarRestartPending
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: 'A reloaded setting takes a restart. GET /settings on the admin port names it.'}
+- interval: 1m
+  input_series:
   - {series: 'up{job="sidecar"}', values: 1x30}
+  - {series: sidecar_config_restart_pending, values: '0x30'}
+  - {series: 'sidecar_index_search_errors_total{index="shop"}', values: 0+1x30}
+  - {series: 'sidecar_index_searches_total{index="shop", outcome="miss"}', values: 0+10x30}
+  - {series: 'sidecar_engine_responses_total{kind="search", status="400"}', values: 0+1x30}
   - {series: sidecar_upstream_nodes_down, values: '0x30'}
   - {series: sidecar_overload_relays_total, values: 0+1x30}
   - {series: 'sidecar_searches_total{outcome="miss"}', values: 0+100x30}
@@ -114,3 +156,7 @@ tests:
   - {eval_time: 20m, alertname: SidecarFaults}
   - {eval_time: 20m, alertname: SidecarConfigRefused}
   - {eval_time: 20m, alertname: SidecarTierBuildFailed}
+  - {eval_time: 20m, alertname: SidecarSearchesFail}
+  - {eval_time: 20m, alertname: SidecarIndexFails}
+  - {eval_time: 20m, alertname: SidecarCacheIsSplit}
+  - {eval_time: 20m, alertname: SidecarRestartPending}

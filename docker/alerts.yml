@@ -68,3 +68,30 @@ groups:
       severity: warning
     annotations:
       summary: A tier was not rebuilt. The old one serves on.
+  - alert: SidecarSearchesFail
+    expr: sum without (kind) (rate(sidecar_engine_responses_total{kind="search", status=~"[45].."}[5m])) > ignoring (status) group_left 0.05 * sum without (outcome, detail) (rate(sidecar_searches_total[5m]))
+    for: 5m
+    labels:
+      severity: critical
+    annotations:
+      summary: The engine answers over 5% of the searches with {{ $labels.status }}.
+  - alert: SidecarIndexFails
+    expr: rate(sidecar_index_search_errors_total[5m]) > 0.5 * sum without (outcome) (rate(sidecar_index_searches_total[5m]))
+    for: 5m
+    labels:
+      severity: warning
+    annotations:
+      summary: Most searches of {{ $labels.index }} get an error.
+  - alert: SidecarCacheIsSplit
+    expr: sidecar_splitting_header > 0
+    labels:
+      severity: warning
+    annotations:
+      summary: Each value of the header {{ $labels.header }} has a cache of its own. Add it to identity.ignore_headers, which is safe if the cluster grants no rights by it.
+  - alert: SidecarRestartPending
+    expr: sidecar_config_restart_pending > 0
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: A reloaded setting takes a restart. GET /settings on the admin port names it.

@@ -1,1 +1,1 @@
-"""`sidecar advise`: what the sidecar would do with a log, worked out with no cluster. One module a topic."""
+"""What the sidecar would do with a log, for `sidecar advise`, and with an index, for `sidecar check`."""

@@ -12,12 +12,12 @@ _WORTH_IT = 0.02
 
 def advise_composition(traffic: Traffic) -> Topic:
     searches = traffic.asked
-    iqr, scd, pescd = stream_metrics([frozenset(search.words) for search in searches])
+    iqr, scd, pescd = _stream_metrics(traffic)
     half, asked = len(searches) // 2, set()
     seen: Counter[str] = Counter()
     whole = partly = 0
     for number, search in enumerate(searches):
-        if number >= half and search.key not in asked and search.words and not search.obstacle:
+        if number >= half and search.key not in asked and search.words and search.is_composable:
             new = sum(not seen[word] for word in set(search.words))
             whole += new == 0
             partly += new == 1 and len(set(search.words)) > 1
@@ -32,9 +32,9 @@ def advise_composition(traffic: Traffic) -> Topic:
         "one_new_word": partly / measured,
     }
     names = (
-        "repeats of another query",
-        "made up wholly of other queries",
-        "made up partly of other queries",
+        "the same words as another search of its template",
+        "made up wholly of the words of others",
+        "made up partly of those",
         "second half: no repeat, but all words seen before",
         "second half: one new word, for the engine to supply",
     )
@@ -47,9 +47,20 @@ def advise_composition(traffic: Traffic) -> Topic:
             *([name, f"{share:.1%}"] for name, share in zip(names, figures.values(), strict=True)),
         ],
         findings=[
-            f"Beside the repeats, {whole / measured:.1%} of the searches could be composed with no request. "
+            f"Beside the repeats that the result cache serves, up to {whole / measured:.1%} of the searches could be "
+            "composed with no request. "
             "One with a new word is composed too, once the engine has sent that word's list. "
             "That takes room for the lists, and some tens of searches between two refreshes."
         ],
         settings={"enabled": whole / measured >= _WORTH_IT},
     )
+
+
+def _stream_metrics(traffic: Traffic) -> list[float]:
+    """Template by template, since an application may send one text twice, such as to count it and to show it."""
+    streams: dict[str, list[frozenset[str]]] = {}
+    for search in traffic.asked:
+        if search.words:
+            streams.setdefault(search.row.key, []).append(frozenset(search.words))
+    weighed = [[each * len(stream) for each in stream_metrics(stream)] for stream in streams.values()]
+    return [sum(each) / len(traffic.asked) for each in zip([0.0] * 3, *weighed, strict=True)]

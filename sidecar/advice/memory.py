@@ -64,7 +64,10 @@ def advise_memory(trace: Sequence[Access], policies: Sequence[str], advance: Cal
         title="Result cache: hits in the log's second half, from cold, with no writes",
         figures={"sizes_mb": sizes, "hit_ratios": ratios, "unbounded": ceiling, "recommended_mb": sizes[best]},
         table=[["memory", *policies, ""], *rows],
-        findings=[f"No cache can pass {ceiling:.1%}. Recommended: {sizes[best]:,} MB, which gets {ours[best]:.1%}."],
+        findings=[
+            f"No cache of whole answers can pass {ceiling:.1%}. "
+            f"Recommended: {sizes[best]:,} MB, which gets {ours[best]:.1%}."
+        ],
         settings={"memory": f"{sizes[best]}MB"},
         plot=plots.lines(series, "results.memory, MB", "% hits", log_x=True),
     )

@@ -39,7 +39,4 @@ def print_advice(topics: Sequence[Topic], notes: Sequence[str], console: Console
 
 
 def html_advice(topics: Sequence[Topic], notes: Sequence[str]) -> str:
-    parts = list(map(html.paragraph, notes))
-    for topic in topics:
-        parts += [html.heading(topic.title), *map(html.paragraph, topic.findings), topic.plot, html.table(topic.table)]
-    return html.page("Advice", *parts, html.heading("For your config file"), html.paragraph(config_of(topics)))
+    return html.render("advice.html", topics=topics, notes=notes, config=config_of(topics))

@@ -2,29 +2,36 @@
 
 from sidecar.advice.topic import Topic
 from sidecar.advice.traffic import Traffic
-from sidecar.query.cache_status import COMPOSED, HIT, MISS
-from sidecar.telemetry.template_tally import TemplateRow, merged, table_of
+from sidecar.telemetry.template_tally import BY_THE_ENGINE, FROM_THE_CACHE, merged, remedies_for, table_of
 
 _MAX_LISTED = 200
+_COMPOSABLE = "composable"
 
 
 def advise_templates(traffic: Traffic) -> Topic:
-    by_outline, seen = dict[str, TemplateRow](), set()
-    is_timed = any(asked.engine_seconds for asked in traffic.asked)
+    seen, is_timed = set(), any(asked.engine_seconds is not None for asked in traffic.asked)
     for search in traffic.asked:
-        row, seconds = by_outline.setdefault(search.outline, TemplateRow(search.outline)), search.engine_seconds
-        obstacle = search.obstacle
-        row.count(HIT if search.key in seen else MISS if obstacle else COMPOSED)
-        if seconds or not is_timed:
-            row.note_engine(seconds or 1, obstacle)
-        row.obstacle = obstacle
+        way = FROM_THE_CACHE if search.key in seen else _COMPOSABLE if search.is_composable else BY_THE_ENGINE
+        search.row.served[way] = search.row.served.get(way, 0) + 1
+        if search.engine_seconds is not None or not is_timed:
+            search.row.note_engine(search.engine_seconds or 0.0 if is_timed else 1.0)
         seen.add(search.key)
-    rows = merged(by_outline.values())
+    rows = merged(traffic.rows.values())
     total = sum(row.direct_seconds for row in rows) or 1
     commonest = [
-        {"template": row.outline, "served": row.served, "share": row.direct_seconds / total, "obstacle": row.obstacle}
+        {
+            "template": row.outline,
+            "served": row.served,
+            "share": row.direct_seconds / total,
+            "obstacle": "; ".join(row.all_obstacles),
+        }
         for row in rows[:_MAX_LISTED]
     ]
-    findings = ["This is the best case. The index's mapping, writes and memory decide the rest."]
+    findings = [
+        "Composable means that nothing in the search or the mapping is in the way. Writes and memory decide the rest."
+        if traffic.knows_mappings
+        else "Composable means only that nothing in the search itself is in the way. Add --upstream to check mappings."
+    ]
     findings += ["The log has no times, so each search counts alike in the share of engine time."] * (not is_timed)
-    return Topic("templates", "Commonest templates", {"commonest": commonest}, table_of(rows), findings)
+    table = table_of(rows, is_timed=is_timed)
+    return Topic("templates", "Slowest templates", {"commonest": commonest}, table, findings + remedies_for(rows))

@@ -1,21 +1,30 @@
 """A log as the sidecar would understand it."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from sys import intern
 
+from cachetools import LRUCache
 from msgspec import Struct
 
+from sidecar.advice.mappings import IndicesOf
+from sidecar.pipeline.rank.obstacles import Indices, Obstacles, obstacles_of
+from sidecar.query.analysed_fields import may_use
+from sidecar.query.binding import binding_of
 from sidecar.query.bypass import Reason
+from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.targets import Window
 from sidecar.query.templates import Search
 from sidecar.replay.logged import Logged
 from sidecar.replay.requests import RequestMaker, searches_in
+from sidecar.telemetry.template_tally import TemplateRow
 
 # Without a mapping, `now` is taken to read the clock only beside these.
 _may_be_of_dates = re.compile(rb'"(range|date_range|exp|gauss|linear|distance_feature)":').search
+_REMEMBERED = 500
 
 
 class Asked(Struct, frozen=True, gc=False):
@@ -24,8 +33,8 @@ class Asked(Struct, frozen=True, gc=False):
     key: bytes
     series: bytes
     words: tuple[str, ...]
-    outline: str
-    obstacle: str
+    row: TemplateRow
+    is_composable: bool
     page: Window | None
     """If it could be cut from a deeper one."""
     continues: bool
@@ -39,35 +48,76 @@ class Asked(Struct, frozen=True, gc=False):
 class Traffic:
     asked: list[Asked] = field(default_factory=list)
     bypassed: Counter[Reason] = field(default_factory=Counter)
+    rows: dict[str, TemplateRow] = field(default_factory=dict)
+    knows_mappings: bool = False
 
     @property
     def total(self) -> int:
         return len(self.asked) + self.bypassed.total()
 
 
-def read_traffic(entries: Iterable[Logged], make: RequestMaker) -> Traffic:
-    traffic = Traffic()
+def read_traffic(entries: Iterable[Logged], make: RequestMaker, indices_of: IndicesOf | None = None) -> Traffic:
+    traffic = Traffic(knows_mappings=indices_of is not None)
+    obstacles: LRUCache[tuple[str, bytes], Obstacles] = LRUCache(_REMEMBERED)
     for entry in entries:
         searches = searches_in(make(entry))
         for search in searches:
             if isinstance(search, Reason):
                 traffic.bypassed[search] += 1
-            elif search.clock_fields and _may_be_of_dates(search.body):
-                traffic.bypassed[Reason.CLOCK] += 1
-            else:
-                size = entry.answer_bytes and entry.answer_bytes // len(searches)
-                traffic.asked.append(_asked(search, entry, size))
+                continue
+            template, indices = search.template, indices_of(search.target) if indices_of else None
+            if (
+                found := obstacles.get(key := (template.row_key, template.parts.ranked_json if template.parts else b""))
+            ) is None:
+                found = obstacles[key] = obstacles_of(template, indices)
+            if reason := _bypass(search, indices, found):
+                traffic.bypassed[reason] += 1
+                continue
+            row = traffic.rows.setdefault(template.row_key, TemplateRow(template.outline, template.row_key))
+            row.obstacles |= found.summary()
+            if refusal := None if found.of_ranking or indices is None else _refusal_of_text(search, indices):
+                row.of_last_search = {str(refusal): refusal.remedy}
+            size = entry.answer_bytes and entry.answer_bytes // len(searches)
+            traffic.asked.append(_asked(search, entry, size, row, not (found.of_ranking or refusal)))
     return traffic
 
 
-def _asked(search: Search, entry: Logged, answer_bytes: int | None) -> Asked:
+def _bypass(search: Search, indices: Indices | None, obstacles: Obstacles) -> Reason | None:
+    """A search that reads the clock is never stored, but it may be composed."""
+    if indices is not None and indices.rules.bypass:
+        return indices.rules.bypass
+    if indices is not None and any(
+        may_use(search.template.analysed_fields, each) for each in indices.rules.unseen_reloads
+    ):
+        return Reason.RELOADABLE
+    return Reason.CLOCK if _reads_clock(search) and obstacles.of_ranking else None
+
+
+def _reads_clock(search: Search) -> bool:
+    return bool(search.clock_fields and _may_be_of_dates(search.body))
+
+
+def _refusal_of_text(search: Search, indices: Indices) -> Refusal | None:
+    """Its syntax and its length. What its words become is not asked."""
+    parts, allows_expensive = search.template.parts, indices.settings.allows_expensive
+    try:
+        for schema in indices.resolution.schemas.values() if parts else ():
+            assert parts is not None
+            binding = binding_of(parts, schema, allows_expensive=allows_expensive)
+            binding.planner().plan(search.values, lambda field, text, words, analyzer: words)
+    except Refusal as refusal:
+        return refusal.anew() if refusal.obstacle is Obstacle.TEXT else None
+    return None
+
+
+def _asked(search: Search, entry: Logged, answer_bytes: int | None, row: TemplateRow, is_composable: bool) -> Asked:
     template = search.template
     return Asked(
-        key=search.key,
+        key=os.urandom(len(search.key)) if _reads_clock(search) else search.key,
         series=search.series,
         words=tuple(map(intern, search.words)),
-        outline=intern(template.outline),
-        obstacle=intern(str(template.refusal or "")),
+        row=row,
+        is_composable=is_composable,
         page=search.window if template.is_sliceable else None,
         continues=bool(search.after),
         user=entry.user,

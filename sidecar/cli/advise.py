@@ -1,5 +1,9 @@
+import os
+import time
+from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -7,11 +11,21 @@ from sidecar.cli import options
 from sidecar.errors import UserError
 from sidecar.replay.formats import Format
 
+if TYPE_CHECKING:
+    from sidecar.advice.mappings import IndicesOf
+
 
 def advise(
     log: options.LogPath,
     field: options.FieldName = None,
     template: options.TemplateFile = None,
+    index: options.IndexName = None,
+    upstream: Annotated[
+        str | None, typer.Option(metavar="URL", help="The cluster, to check the searches against its mappings.")
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option("--config", metavar="FILE", help="The settings. The mappings are then read too.")
+    ] = None,
     as_json: options.AsJson = False,
     report: options.ReportFile = None,
     answer_size: Annotated[
@@ -25,7 +39,7 @@ def advise(
     first_page: options.FirstPage = 1,
     repeats_are_pages: options.RepeatsArePages = False,
 ) -> None:
-    """Work out from a query log, with no cluster, what the sidecar would save and how to set it."""
+    """Work out from a query log what the sidecar would save and how to set it. It sends no search."""
     from sidecar.advice import memory
     from sidecar.advice import report as shown
     from sidecar.advice.composition import advise_composition
@@ -45,8 +59,9 @@ def advise(
         raise UserError(f"--answer-size: {error}") from None
     output.check_writable(report, log)
     entries = QueryLog(log, log_format, encoding, first_page, repeats_are_pages)
-    make = RequestMaker(template_for(field or (None if template else "text"), template), None)
-    traffic = read_traffic(islice(output.Announced(entries, make), limit), make)
+    make = RequestMaker(template_for(field or (None if template else "text"), template), index)
+    with _mappings(config, upstream) as indices_of:
+        traffic = read_traffic(islice(output.Announced(entries, make), limit), make, indices_of)
     notes = entries.notes + shown.notes_on(traffic, limit)
     if not traffic.asked:
         raise UserError("\n".join([f"Every search in {log} would bypass the cache.", *notes]))
@@ -67,3 +82,18 @@ def advise(
         shown.print_advice(topics, notes, output.plain_console())
     if report:
         output.write_report(report, shown.html_advice(topics, notes))
+
+
+def _mappings(config: Path | None, upstream: str | None) -> "AbstractContextManager[IndicesOf | None]":
+    from sidecar.advice.mappings import indices_at
+    from sidecar.cluster.client import Control
+    from sidecar.config.loading import load_settings
+    from sidecar.proxy.link import Link
+    from sidecar.proxy.upstream import Upstream
+    from sidecar.telemetry.metrics import Metrics
+
+    if config is None and upstream is None:
+        return nullcontext()
+    settings = load_settings(config, os.environ, {"--upstream": upstream})
+    engine = Upstream(Link(settings, settings.upstream.urls, lends=False), Metrics(), time.monotonic)
+    return indices_at(Control(engine.get_as_itself), engine.close, settings)

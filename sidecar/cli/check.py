@@ -20,10 +20,11 @@ def check(
     ] = None,
     offline: Annotated[bool, typer.Option("--offline", help="Check the settings only.")] = False,
 ) -> None:
-    """Validate the settings, reach the cluster, report missing permissions, and estimate the size that it needs."""
+    """Check the settings, the cluster's permissions and sizes, and what will be composed on each index."""
+    from sidecar.advice.indices import describe_indices
     from sidecar.cluster.checkup import check_cluster
     from sidecar.cluster.client import Control
-    from sidecar.config.loading import load_settings
+    from sidecar.config.loading import load_settings, overridden_lines
     from sidecar.proxy import ports
     from sidecar.proxy.link import Link
     from sidecar.proxy.upstream import Upstream
@@ -42,9 +43,14 @@ def check(
         client_for(settings.redis.url.get_secret_value())
         shared_secret(settings.redis)
     print("ok      the settings are valid")
+    for warning in overridden_lines(file or config, os.environ, {"--upstream": upstream}):
+        print(f"note    {printable(warning)}")
 
     async def passes() -> bool:
-        checks, verdicts = [check_cluster(Control(engine.get_as_itself), settings, index, rate)], set()
+        checks, verdicts = (
+            [check_cluster(Control(engine.get_as_itself), settings, index, rate, describe_indices)],
+            set(),
+        )
         if settings.redis.url is not None:
             checks.append(check_redis(settings.redis.url.get_secret_value(), settings.redis.prefix))
         try:

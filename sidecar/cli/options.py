@@ -12,7 +12,7 @@ ConfigFile = Annotated[
 ]
 UpstreamUrl = Annotated[str | None, typer.Option(metavar="URL", help="The cluster, such as http://127.0.0.1:9200.")]
 LogPath = Annotated[
-    Path, typer.Argument(metavar="LOG", help="A query log, also gzipped; - for a pipe; or the sidecar's state_dir.")
+    Path, typer.Argument(metavar="LOG", help="A query log, also compressed; - for a pipe; or the sidecar's state_dir.")
 ]
 LogFormat = Annotated[
     Format,

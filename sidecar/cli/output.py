@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
 
 import msgspec
@@ -16,28 +17,29 @@ from sidecar.replay.logs import QueryLog
 from sidecar.replay.requests import RequestMaker
 from sidecar.telemetry.terminal import printable
 
-_SHOWN_BODY = 300
+_SHOWN_SEARCHES, _SHOWN_BODY = 3, 300
 
 
 class Announced:
-    """A log's entries. Before the first, it says how the log was read, so that a wrong guess shows at once."""
+    """A log's entries. Before the first, it says how the log was read, so that a wrong guess or file shows at once."""
 
     def __init__(self, log: QueryLog, make: RequestMaker) -> None:
         self._log, self._make = log, make
         self.format = self.first_search = ""
 
     def __iter__(self) -> Iterator[Logged]:
-        for entry in self._log:
-            if not self.format:
-                request = self._make(entry)
-                body = request.body[:_SHOWN_BODY].decode(errors="replace").strip()
-                self.format, self.first_search = (
-                    DESCRIPTIONS[self._log.detected],
-                    f"{request.method} {request.url} {body}".strip(),
-                )
-                for line in (f"Reading {self._log.path} as {self.format}.", f"The first search: {self.first_search}"):
-                    print(printable(line), file=sys.stderr)
-            yield entry
+        entries = iter(self._log)
+        head = list(islice(entries, _SHOWN_SEARCHES))
+        if not self.format:
+            self.format, first = DESCRIPTIONS[self._log.detected], list(map(self._spelt, head))
+            self.first_search = first[0]
+            for line in (f"Reading {self._log.path} as {self.format}. Its first searches:", *(f"  {s}" for s in first)):
+                print(printable(line), file=sys.stderr)
+        return chain(head, entries)
+
+    def _spelt(self, entry: Logged) -> str:
+        request = self._make(entry)
+        return f"{request.method} {request.url} {request.body[:_SHOWN_BODY].decode(errors='replace').strip()}".strip()
 
 
 def plain_console() -> Console:

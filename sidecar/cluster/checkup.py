@@ -1,22 +1,23 @@
 """Tries everything that polling needs, and says what is missing."""
 
 import math
-from collections.abc import AsyncIterator, Awaitable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 
 from msgspec import Struct, field
 
 from sidecar.cluster import segments, term_vectors
 from sidecar.cluster.client import Control, Refused, decode, in_path
 from sidecar.cluster.findings import Finding
+from sidecar.cluster.index_patterns import unmatched_patterns
 from sidecar.cluster.readings import Readings
 from sidecar.config.settings import Settings
 from sidecar.config.sizing import SEARCHES_A_CORE, shortfalls, sizing_for
-from sidecar.freshness.tokens import Resolution, Unreadable
-from sidecar.freshness.watch import Rules
-from sidecar.query.bypass import Reason
+from sidecar.freshness.tokens import ClusterSettings, IndexMetadata, Resolution, Unreadable
 from sidecar.query.targets import Target
 
 _SIZES = "_all.primaries.docs.count,_all.primaries.store.size_in_bytes"
+
+Describe = Callable[[Iterable[IndexMetadata], ClusterSettings, Settings], Iterator[Finding]]
 
 
 class _Version(Struct):
@@ -34,7 +35,7 @@ class _Sizes(Struct):
 
 
 async def check_cluster(
-    control: Control, settings: Settings, expression: str, rate: float | None = None
+    control: Control, settings: Settings, expression: str, rate: float | None, describe: Describe
 ) -> AsyncIterator[Finding]:
     try:
         info = decode(await control.get("/", "cluster:monitor/main"), _Info)
@@ -70,15 +71,10 @@ async def check_cluster(
         yield finding
     async for finding in _estimate_size(control, settings, path, rate):
         yield finding
-    for index in resolution.indices:
-        rules = Rules(settings, Target(index.name), Resolution((index,), b"", None))
-        for fields in rules.unseen_reloads:
-            names, why = ", ".join(sorted(fields)), Reason.RELOADABLE
-            yield Finding("note", f"text searches of {names} in {index.name} will bypass ({why}). {why.remedy}")
-        if reason := rules.bypass:
-            yield Finding("note", f"searches of {index.name} will bypass ({reason}). {reason.remedy}")
-        elif index.schema.obstacle:
-            yield Finding("note", f"only whole answers of {index.name} will be cached, as {index.schema.obstacle}")
+    for warning in await unmatched_patterns(control, settings.indices.keys()):
+        yield Finding("note", warning)
+    for finding in describe(resolution.indices, await readings.cluster_settings(), settings):
+        yield finding
 
 
 async def _check_following(control: Control, resolution: Resolution) -> AsyncIterator[Finding]:

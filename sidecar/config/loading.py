@@ -3,7 +3,10 @@
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
+from functools import reduce
+from operator import getitem
 from pathlib import Path
+from typing import Any, cast
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -17,6 +20,8 @@ log = logging.getLogger(__name__)
 
 CONFIG_VARIABLE = "SIDECAR_CONFIG"
 _FLAGS = {"--upstream": ("upstream", "urls"), "--listen": ("listen",), "--admin-listen": ("admin", "listen")}
+# Settings of earlier releases, each with what to do instead.
+_REMOVED = {("composition", "stake"): "Delete it: control searches decide whether term lists pay."}
 # How similar two names are, from 0 to 1.
 _ALIKE, _NEARLY_THE_SAME = 0.6, 0.85
 
@@ -25,14 +30,30 @@ def load_settings(file: Path | None, variables: Mapping[str, str], flags: Mappin
     values, lines = read_yaml(file) if file else ({}, {})
     origins = {path: f"{file}, line {line}" for path, line in lines.items()}
     _drop_empty_sections(values)
-    given = [(flag, _FLAGS[flag], value) for flag, value in flags.items() if value is not None]
-    for origin, path, value in [*_from_variables(variables), *given]:
+    for origin, path, value in _overrides(variables, flags):
         _set(values, path, value)
         origins[path] = origin
     try:
         return Settings.model_validate(values)
     except ValidationError as invalid:
         raise UserError("\n".join(_explain(error, origins) for error in invalid.errors())) from None
+
+
+def overridden_lines(file: Path | None, variables: Mapping[str, str], flags: Mapping[str, str | None]) -> list[str]:
+    """A warning for each line of the file that a variable or a flag beats with another value."""
+    values, lines = read_yaml(file) if file else ({}, {})
+    strongest = {path: (origin, value) for origin, path, value in _overrides(variables, flags) if path in lines}
+    return [
+        f"{file}, line {lines[path]}: `{'.'.join(path)}` has no effect, since {origin} overrides it."
+        for path, (origin, value) in strongest.items()
+        if reduce(getitem, path, cast(Any, values)) not in (value, value.split(","))
+    ]
+
+
+def _overrides(variables: Mapping[str, str], flags: Mapping[str, str | None]) -> list[tuple[str, KeyPath, str]]:
+    """The strongest last."""
+    given = [(flag, _FLAGS[flag], value) for flag, value in flags.items() if value is not None]
+    return [*_from_variables(variables), *given]
 
 
 def _drop_empty_sections(values: dict[str, object]) -> None:
@@ -45,6 +66,7 @@ def _drop_empty_sections(values: dict[str, object]) -> None:
 
 def _from_variables(variables: Mapping[str, str]) -> Iterator[tuple[str, KeyPath, str]]:
     paths = {setting.variable: setting.path for setting in every_setting()} | {"SIDECAR_UPSTREAM": _FLAGS["--upstream"]}
+    paths |= {f"SIDECAR_{'_'.join(path).upper()}": path for path in _REMOVED}
     for name, value in sorted(variables.items()):
         if not name.startswith("SIDECAR_") or name == CONFIG_VARIABLE or not value:
             continue
@@ -76,6 +98,8 @@ def _explain(error: ErrorDetails, origins: Mapping[KeyPath, str]) -> str:
     path = tuple(map(str, error["loc"]))
     origin = next((origins[path[:n]] for n in range(len(path), 0, -1) if path[:n] in origins), "settings")
     name = ".".join(path)
+    if path in _REMOVED:
+        return f"{origin}: `{name}` has been removed. {_REMOVED[path]}"
     if error["type"] == "extra_forbidden":
         return f"{origin}: `{name}` is not a setting. {_likely_fix(path)}"
     if error["input"] is None:

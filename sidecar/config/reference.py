@@ -14,7 +14,6 @@ class Setting(NamedTuple):
     default: object
     description: str
     needs_restart: bool
-    is_retired: bool
 
     @property
     def name(self) -> str:
@@ -35,12 +34,7 @@ def every_setting(model: type[BaseModel] = Settings, above: tuple[str, ...] = ()
             yield from every_setting(type(field.default), (*above, name))
         else:
             marks = field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
-            needs_restart, is_retired = bool(marks.get("restart")), bool(marks.get("deprecated"))
-            yield Setting((*above, name), field.default, field.description or "", needs_restart, is_retired)
-
-
-def _current_settings() -> list[Setting]:
-    return [setting for setting in every_setting() if not setting.is_retired]
+            yield Setting((*above, name), field.default, field.description or "", bool(marks.get("restart")))
 
 
 def sample_file() -> str:
@@ -49,7 +43,7 @@ def sample_file() -> str:
         "# Every setting, at its default. Keep only the lines that you change.",
     ]
     section = ""
-    for setting in _current_settings():
+    for setting in every_setting():
         *above, name = setting.path
         if not above or above[0] != section:
             section = setting.path[0]
@@ -69,5 +63,5 @@ def json_schema() -> str:
 def reference_table() -> str:
     by_index = {setting.path for setting in every_setting(IndexSettings)}
     notes = {s.path: "by index" if s.path in by_index else "restart" * s.needs_restart for s in every_setting()}
-    rows = [f"| `{s.name}` | `{s.written_default}` | {notes[s.path]} | {s.description} |" for s in _current_settings()]
+    rows = [f"| `{s.name}` | `{s.written_default}` | {notes[s.path]} | {s.description} |" for s in every_setting()]
     return "\n".join(["| setting | default | note | meaning |", "| --- | --- | --- | --- |", *rows]) + "\n"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 
-from sidecar.config.loading import load_settings
+from sidecar.config.loading import load_settings, overridden_lines
 from sidecar.config.reference import Setting, every_setting
 from sidecar.config.settings import Settings
 
@@ -18,6 +18,9 @@ class Source:
 
     def load(self) -> Settings:
         return load_settings(self.file, self.variables, self.flags)
+
+    def overridden(self) -> list[str]:
+        return overridden_lines(self.file, self.variables, self.flags)
 
     def reload(self, running: Settings) -> tuple[Settings, list[str]]:
         """The new settings, but with the running values of those that take a restart, and the names of these."""

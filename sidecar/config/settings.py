@@ -10,18 +10,13 @@ from pydantic import BaseModel, ConfigDict, Field, SecretStr
 from sidecar.config.units import Address, Duration, Names, Size, Urls, Ways
 
 
-def setting(
-    default: object, description: str, *, restart: bool = False, is_retired: bool = False, **limits: Any
-) -> Any:
-    """A default is written and parsed like theirs. With `restart`, no reload changes it.
-
-    A retired setting is still accepted, but left out of the sample file and the reference.
-    """
+def setting(default: object, description: str, *, restart: bool = False, **limits: Any) -> Any:
+    """A default is written and parsed like theirs. With `restart`, no reload changes it."""
     return Field(
         default=default,
         description=description,
         validate_default=True,
-        json_schema_extra={"restart": restart} | ({"deprecated": True} if is_retired else {}),
+        json_schema_extra={"restart": restart},
         **limits,
     )
 
@@ -137,7 +132,6 @@ class Composition(IndexComposition):
     memory: Size = setting(
         "256MB", "The budget for term lists, and for the table that numbers their documents.", gt=0, restart=True
     )
-    stake: float = setting(0.1, "It has no effect. Control searches decide whether lists pay.", ge=0, is_retired=True)
     scripts: bool = setting(True, "Fetch lists with a Painless aggregation, for a seventh of the engine's work.")
     warm_from: Path | None = setting(
         None,

@@ -14,6 +14,7 @@ from sidecar.freshness.tokens import ChangeToken, ClusterSettings, IndexMetadata
 from sidecar.query.binding import Binding, binding_of
 from sidecar.query.messages import Headers, Reply, Request, replayable, warnings_in
 from sidecar.query.parts import Parts
+from sidecar.query.refusal import Refusal
 from sidecar.query.targets import Window
 
 _SMOOTHING = 0.04
@@ -151,6 +152,8 @@ class Attempt(Struct):
     invested: Cost = FREE
     given_up_after: Cost | None = None
     """What it had cost by then, if the search went to the engine after all."""
+    refusal: Refusal | None = None
+    """What has kept it from being composed, if that depends on more than its template."""
     remainder: tuple[str, ...] = ()
     """The aggregations that the engine is asked for alone."""
     own_members: tuple["Attempt", ...] = ()

@@ -238,6 +238,12 @@ class Watch:
             return False
         return not {index.name for index in resolution.indices}.issuperset(self.target.names)
 
+    @property
+    def index_name(self) -> str | None:
+        """That of its one index, or else its own. None unless it is known to name any."""
+        indices = self.token.resolution.indices if self.token else ()
+        return (indices[0].name if len(indices) == 1 else self.target.expression) if indices else None
+
     def stamp(self, token: ChangeToken, fetched_at: float) -> Stamp:
         """For an answer that has just arrived, and was asked for at `fetched_at` under `token`."""
         self.stamped_at = time.monotonic()

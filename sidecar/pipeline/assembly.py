@@ -1,7 +1,6 @@
 """Can we help? A search is two questions: which hits (RANK), and what to show of them (SHOW)."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -15,14 +14,14 @@ from sidecar.index.inverted.loader import InvertedLoader
 from sidecar.index.parts.document_loader import DocumentLoader, shown_of
 from sidecar.pipeline.leases import Leases
 from sidecar.pipeline.rank.composer import Composer
-from sidecar.pipeline.rank.obstacles import refusal_of
+from sidecar.pipeline.rank.obstacles import Indices, Obstacles, obstacles_of, refusal_of
 from sidecar.pipeline.rank.remainder import Remainders
 from sidecar.pipeline.rank.supplier import Supplier
 from sidecar.pipeline.show.gathering import Source
 from sidecar.pipeline.show.hit_renderer import HitRenderer
 from sidecar.query.cache_status import PARTIAL_STALE, PARTLY_COMPOSED, STALE_HIT, Found
 from sidecar.query.parts import MAX_HITS
-from sidecar.query.refusal import Obstacle, Refusal
+from sidecar.query.refusal import Refusal, Refusals
 
 if TYPE_CHECKING:
     from sidecar.execute.prepared import PreparedSearch
@@ -46,14 +45,11 @@ class Assembler:
             return parts is not None
         return _may_rewrite(lookup) and (parts.highlight is not None or lookup.outdated_bytes > 0)
 
-    def refusal(self, lookup: Lookup, attempt: Attempt | None) -> Refusal | None:
-        """What keeps its template from being composed."""
-        if attempt is not None:
-            return refusal_of(attempt)
-        if refusal := lookup.search.template.refusal:
-            return refusal
-        of_index = lookup.token.resolution.obstacle if lookup.token else ""
-        return Refusal(Obstacle.ENGINE, of_index) if of_index else None
+    def obstacles(self, lookup: Lookup) -> Obstacles:
+        """Those of its template."""
+        return obstacles_of(
+            lookup.search.template, Indices.of(lookup.token, lookup.watch.rules) if lookup.token else None
+        )
 
     async def answer(
         self, attempt: Attempt, prepared: "PreparedSearch | None" = None, lack: Lack | Refusal | None = None
@@ -62,18 +58,18 @@ class Assembler:
 
         With `prepared`, that has been called already, and has raised `lack`.
         """
-        found, composition = None, attempt.baseline.composition
+        found, composition, refusals = None, attempt.baseline.composition, Refusals()
         views = [index.view for index in prepared.indices] if prepared else []
         try:
             if prepared is None and attempt.may_use_stores:
-                with composition, suppress(Refusal):
+                with composition, refusals:
                     attempt.own_members = self.composer.members.of(attempt)
                     with attempt.baseline.snippets:
                         views = self.renderer.views_for(attempt)
                     if self.renderer.is_worth_composing(attempt, views):
                         prepared = await self._prepare(attempt, views or [None] * len(attempt.members))
             if prepared is not None and not isinstance(lack, Refusal):
-                with composition, suppress(Refusal):
+                with composition, refusals:
                     found = await self._by_composition(attempt, prepared, lack)
             if found or attempt.requests:
                 attempt.payoff = composition
@@ -91,6 +87,7 @@ class Assembler:
             attempt.own_members = ()
         if found is None:
             attempt.given_up_after = attempt.cost
+            attempt.refusal = lack if isinstance(lack, Refusal) else refusals.joined() or attempt.refusal
         return found
 
     async def _prepare(self, attempt: Attempt, views: Sequence[BoundView | None]) -> "PreparedSearch | None":

@@ -34,6 +34,7 @@ from sidecar.query.templates import Search
 from sidecar.results.cache import ResultCache
 from sidecar.results.confirmed import SharedResults
 from sidecar.results.flights import Flights
+from sidecar.telemetry.index_figures import IndexFigures
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.template_tally import TemplateTally
 from sidecar.tier.serving import Tiers
@@ -67,6 +68,7 @@ class Pipeline:
     engine: Engine
     background: Background
     tally: TemplateTally
+    by_index: IndexFigures
     metrics: Metrics
 
     def answer(self, route: Route, request: Request, caller: Caller) -> Answer | Later:
@@ -130,7 +132,10 @@ class Pipeline:
             self.tiers.note(lookup.search, lookup.watch)
         self.verifier.sample(lookup, answer)
         self.metrics.direct_seconds.inc(answer.direct_seconds)
-        self.tally.row_of(lookup.search.template).count(answer.served)
+        (row := self.tally.row_of(lookup.search.template)).count(answer.served)
+        self.by_index.count(lookup.watch.index_name, answer.served, answer.reply.status, self.tally.clock() - lookup.at)
+        if answer.served.outcome != "hit" and row.is_due_for_obstacles():
+            row.obstacles = self.assembler.obstacles(lookup).summary()
         return answer
 
     def _hit(self, lookup: Lookup, answer: Answer, item: ItemRelay | None) -> Answer:
@@ -237,9 +242,9 @@ class Pipeline:
         waited = self.tally.clock() - began
         seconds = found.direct_seconds = engine_seconds(found.reply, waited)
         self.metrics.engine_search_seconds.labels().observe(waited, 1 + (attempt.stands_for if attempt else 0))
-        self.tally.row_of(lookup.search.template).note_engine(
-            seconds, str(self.assembler.refusal(lookup, attempt) or "")
-        )
+        (row := self.tally.row_of(lookup.search.template)).note_engine(seconds)
+        if attempt is not None and (refusal := attempt.refusal) and refusal.obstacle is not Obstacle.NOT_YET:
+            row.of_last_search = {str(refusal): refusal.remedy}
         return found
 
     def _fetch_ahead(self, lookup: Lookup, depth: int | None) -> None:

@@ -14,8 +14,11 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.registry import Collector
 
+from sidecar.config.in_force import Reloaded, without_secrets
+from sidecar.config.settings import Settings
 from sidecar.errors import UserError
 from sidecar.query.messages import Request
+from sidecar.telemetry.metrics import VERSION
 from sidecar.telemetry.status import Details, StatusPage
 
 AS = "as-"
@@ -48,8 +51,10 @@ class Operated(Protocol):
     async def details(self) -> Details: ...
     async def explain(self, search: Request) -> bytes: ...
 
-    async def reload(self) -> list[str]:
-        """Gives the changed settings that take a restart. A bad file changes nothing, and raises `UserError`."""
+    def settings_in_force(self) -> Settings: ...
+
+    async def reload(self) -> Reloaded:
+        """A bad file changes nothing, and raises `UserError`."""
         ...
 
 
@@ -116,7 +121,15 @@ def admin_app(sidecar: Operated, *, is_private: bool = False) -> web.Application
         return web.Response(status=204)
 
     async def reload(request: web.Request) -> web.Response:
-        return web.json_response({"status": "reloaded", "needs_restart": await sidecar.reload()})
+        return web.json_response({"status": "reloaded", **msgspec.to_builtins(await sidecar.reload())})
+
+    async def settings(request: web.Request) -> web.Response:
+        known = await sidecar.details()
+        shown = {"needs_restart": known.needs_restart, "warnings": known.warnings}
+        body = msgspec.json.encode(
+            {"version": VERSION, **shown, "settings": without_secrets(sidecar.settings_in_force())}
+        )
+        return web.json_response(body=msgspec.json.format(body) + b"\n")
 
     async def status(request: web.Request) -> web.Response:
         return web.Response(
@@ -149,6 +162,7 @@ def admin_app(sidecar: Operated, *, is_private: bool = False) -> web.Application
             web.get("/", status),
             web.get("/status", status),
             web.get("/details", details),
+            web.get("/settings", settings),
             web.get("/explain/{search:.*}", explain),
             web.post("/explain/{search:.*}", explain),
             web.get("/metrics", exposition),

@@ -66,6 +66,12 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
         lookup = await wiring.results.lookups.begin(search, request, caller, via)
     except Bypass as bypass:
         return _bypass(bypass)
+    found, of_template = await _served(wiring, lookup), explained(wiring.assembler.obstacles(lookup))
+    return Explanation(found.cache_status, list(dict.fromkeys(found.why + of_template)))
+
+
+async def _served(wiring: Wiring, lookup: Lookup) -> Explanation:
+    search = lookup.search
     wiring.results.consult(lookup, is_real=False)
     why = ["Shadow mode is on, so the engine would answer anyway."] * wiring.shadow.is_on
     if lookup.answer is not None:
@@ -75,8 +81,6 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
         return Explanation(FROM_THE_TIER.header, [*why, "The tier covers it, and would give an approximate answer."])
     attempt = wiring.controls.attempt(lookup, search.window, wiring.engine)
     if attempt is None or not wiring.assembler.may_help(lookup):
-        if refusal := wiring.assembler.refusal(lookup, None):
-            why += explained(refusal)
         return Explanation(lookup.forwarded.header, [*why, "It would go to the engine as it is."])
     if attempt.baseline.has_failed:
         failed = "A local answer of this template has differed from the engine's. The log says where."

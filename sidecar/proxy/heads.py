@@ -17,6 +17,7 @@ from sidecar.query.bypass import Reason
 from sidecar.query.callers import Caller, Callers
 from sidecar.query.messages import Headers
 from sidecar.query.routes import CACHE_CLEAR, Route, route_of
+from sidecar.query.splitting_headers import SplittingHeaders
 
 BLANK_LINE = b"\r\n\r\n"
 _MEMORY = 16 << 20
@@ -51,8 +52,9 @@ class Head(Struct, frozen=True, gc=False):
 
 
 class Heads:
-    def __init__(self, settings: Settings, secret: bytes, lent: object) -> None:
-        self.callers = Callers(secret, settings.identity.ignore_headers, lent if settings.credentials.lend else None)
+    def __init__(self, settings: Settings, secret: bytes, lent: object, splitting: SplittingHeaders) -> None:
+        ignored, lent = settings.identity.ignore_headers, lent if settings.credentials.lend else None
+        self.callers = Callers(secret, ignored, lent, splitting.note)
         self._user_header = (settings.identity.user_header or "").lower()
         self._subject_header = settings.tls.subject_header if settings.tls.client_ca_file else None
         self._compresses = settings.compress

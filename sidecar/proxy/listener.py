@@ -21,6 +21,7 @@ from sidecar.proxy.repeats import Repeats
 from sidecar.query.bypass import Bypass, Reason
 from sidecar.query.cache_status import HIT, MISS, Answer, Served, bypassed
 from sidecar.query.messages import Headers, Reply, Request
+from sidecar.query.splitting_headers import SplittingHeaders, advice_on
 from sidecar.telemetry.logs import opaque_id
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.query_log import QueryLogWriter
@@ -70,10 +71,23 @@ class Listener:
         self.configure(settings, lent)
 
     def configure(self, settings: Settings, lent: object) -> None:
-        self.heads, self.limits = Heads(settings, self._secret, lent), settings.limits
+        self._ignored_headers, self._splitting = (
+            settings.identity.ignore_headers,
+            SplittingHeaders(self._note_splitting),
+        )
+        self._metrics.splitting_headers.clear()
+        self.heads, self.limits = Heads(settings, self._secret, lent, self._splitting), settings.limits
         # The query log wants every search, and a client's certificate is no part of its request's bytes.
         self._may_repeat = self._query_log is None and not settings.tls.client_ca_file
         self.repeats.clear()
+
+    @property
+    def splitting_headers(self) -> list[str]:
+        return self._splitting.names
+
+    def _note_splitting(self, name: str) -> None:
+        self._metrics.splitting_headers.labels(name).set(1)
+        log.warning("%s", advice_on(name, self._splitting.names, self._ignored_headers))
 
     def take(self, client: ClientConnection, raw: bytes) -> bool:
         """A search with a head that has come before needs no parser, and no task unless it must wait."""
@@ -248,6 +262,8 @@ class Listener:
         self._busy_at = self._clock()
         seconds = self._busy_at - began
         self._metrics.count_search(served, answer.items if answer else (), seconds)
+        if answer is not None and served.outcome != "hit":
+            self._metrics.engine_responses.labels("search", str(answer.reply.status)).value += 1
         if self._query_log and self._is_replayable(head, search, served):
             size, waited = answer.size if answer else None, None if served.outcome == "hit" else seconds
             self._query_log.record(search, head.caller, served.header, size, waited)

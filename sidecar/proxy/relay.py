@@ -33,7 +33,8 @@ class Relay:
         """`taken` is what has been read of the body."""
         route, headers = head.route, head.headers
         reads_only = route.effect is Effect.NONE
-        self._sent["search" if route.endpoint else "other" if reads_only else "write"].inc()
+        kind = "search" if route.endpoint else "other" if reads_only else "write"
+        self._sent[kind].inc()
         body: Body = taken + await client.read(request) if request.is_whole else _rest(taken, client, request)
         if head.expectation is not None and not request.may_go_on:
             headers += (("Expect", head.expectation),)
@@ -45,6 +46,7 @@ class Relay:
         try:
             reply = await self._upstream.open(head.method, head.url, headers, body, repeatable=repeatable)
             has_reply = True
+            self._metrics.engine_responses.labels(kind, str(reply.status)).inc()
             if _changed_nothing(route, reply.status):
                 effect = Effect.NONE
         except EngineUnavailable as error:

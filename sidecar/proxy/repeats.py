@@ -125,6 +125,7 @@ class Repeats:
             return None
         if (reply := self._pipeline.results.plain_hit(place, lookup, SMALL)) is not None:
             row.count(HIT)
+            self._pipeline.by_index.count(lookup.watch.index_name, HIT, reply.status, 0.0)
         return reply
 
     def _look_up(self, example: _Example) -> Lookup | None:

@@ -19,8 +19,10 @@ from prometheus_client.registry import Collector
 
 from sidecar.cluster.allowance import Allowance
 from sidecar.cluster.client import Control
+from sidecar.cluster.index_patterns import unmatched_patterns
 from sidecar.cluster.readings import Readings
 from sidecar.config.budgets import share_of_one_worker
+from sidecar.config.in_force import Reloaded
 from sidecar.config.reloading import Source
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
@@ -77,7 +79,7 @@ class Post:
 class Sidecar:
     def __init__(self, source: Source, settings: Settings, post: Post) -> None:
         clock = time.monotonic
-        self._source, self._whole, self._post = source, settings, post
+        self._source, self._whole, self._post, self._reloaded = source, settings, post, Reloaded()
         self.settings = settings = share_of_one_worker(settings)
         self.metrics = metrics = Metrics()
         self._tls = ports.server_context(settings.tls)
@@ -127,7 +129,7 @@ class Sidecar:
     async def serving(self) -> AsyncIterator[None]:
         async with AsyncExitStack() as stack:
 
-            def keep_running(work: Coroutine[Any, Any, None]) -> None:
+            def keep_running(work: Coroutine[Any, Any, object]) -> None:
                 stack.push_async_callback(_cancel, asyncio.create_task(_logging_faults(work)))
 
             stack.callback(self._upstream.close)
@@ -140,6 +142,7 @@ class Sidecar:
                 keep_running(keep_expiring(self._store, lambda: self.settings))
             keep_running(self.poller.run())
             keep_running(keep_trimming())
+            keep_running(self._note_settings([]))
             keep_running(self._upstream.keep_checking())
             if self._saved:
                 await stack.enter_async_context(self._saved.across_a_restart())
@@ -223,7 +226,7 @@ class Sidecar:
         self.wiring.results.traits.note_clicks(words_in(feedback.query), feedback.clicks)
 
     async def details(self) -> Details:
-        return self.wiring.details(self._listener.heads.callers.splitting_headers())
+        return self.wiring.details(self._listener.splitting_headers, self._reloaded)
 
     async def explain(self, search: Request) -> bytes:
         if (route := route_of(search.method, search.url)).endpoint is None:
@@ -231,7 +234,19 @@ class Sidecar:
         caller = self._listener.heads.callers.identify((*search.headers, ("Content-Type", "application/json")))
         return msgspec.json.encode(await explain(self.wiring, route, search, caller))
 
-    async def reload(self) -> list[str]:
+    def settings_in_force(self) -> Settings:
+        return self._whole
+
+    async def _note_settings(self, needs_restart: list[str]) -> Reloaded:
+        """Warns of those that have no effect. One worker does so for all."""
+        overridden = await asyncio.to_thread(self._source.overridden)
+        warnings = overridden + await unmatched_patterns(self._control, self._whole.indices.keys())
+        for warning in () if self._post.worker else warnings:
+            log.warning("%s", warning)
+        self._reloaded = Reloaded(needs_restart, warnings)
+        return self._reloaded
+
+    async def reload(self) -> Reloaded:
         try:  # All that can fail comes first.
             whole, needs_restart = await asyncio.to_thread(self._source.reload, self._whole)
             settings = share_of_one_worker(whole)
@@ -254,8 +269,9 @@ class Sidecar:
             self._tier_home.use(new.tier)
             self.wiring.tiers.keeper.control.try_again()
         self.metrics.config_is_bad.set(0)
+        self.metrics.restart_pending.set(bool(needs_restart))
         log.info("Reloaded.%s", f" These take a restart: {', '.join(needs_restart)}." if needs_restart else "")
-        return needs_restart
+        return await self._note_settings(needs_restart)
 
 
 class _Prepared(NamedTuple):
@@ -283,7 +299,7 @@ def _prepared(settings: Settings, *, with_tier: bool) -> _Prepared:
         raise UserError(f"The connections cannot be set up: {type(error).__name__}.") from error
 
 
-async def _logging_faults(work: Coroutine[Any, Any, None]) -> None:
+async def _logging_faults(work: Coroutine[Any, Any, object]) -> None:
     try:
         await work
     except Exception:

@@ -103,7 +103,7 @@ class Upstream:
         }
         self._clock, self._seconds = clock, metrics.upstream_seconds.labels()
         self.link, self.waiting, self.allowance = link, 0, allowance or Allowance(clock)
-        self._engine_seconds = metrics.engine_seconds.labels()
+        self._engine_seconds, self._poll_seconds = metrics.engine_seconds.labels(), metrics.poll_seconds.labels()
         self.memory = AnswerMemory(link.limits.answers)
 
     def use(self, link: Link) -> None:
@@ -150,7 +150,10 @@ class Upstream:
         connection, node = await channel.send("GET", url, _OWN_HEADERS, b"", repeatable=True)
         reply = StreamedReply(connection, partial(channel.release, connection, node))
         try:
-            return self._counted(await reply.whole(_MAX_OWN_REPLY), began)
+            whole, before = await reply.whole(_MAX_OWN_REPLY), self._engine_seconds.value
+            self._counted(whole, began)
+            self._poll_seconds.value += self._engine_seconds.value - before
+            return whole
         except Oversized:
             raise OSError("Its answer is too large.") from None
         finally:

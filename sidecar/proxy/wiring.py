@@ -14,7 +14,8 @@ from sidecar.cluster.size_guard import SizeGuard
 from sidecar.cluster.views import Views
 from sidecar.cluster.word_terms import WordTerms
 from sidecar.compiler import Compiler
-from sidecar.config.settings import Composition, Settings
+from sidecar.config.in_force import Reloaded
+from sidecar.config.settings import Settings
 from sidecar.controls.controls import Controls
 from sidecar.controls.payoff import Payoffs
 from sidecar.controls.shadow import Shadow
@@ -72,6 +73,7 @@ from sidecar.shared_store.store import SharedStore
 from sidecar.state.entries import Stores
 from sidecar.state.folder_1 import SavedLists
 from sidecar.state.store_1 import EarlierStore
+from sidecar.telemetry.index_figures import IndexFigures
 from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.status import Details, TargetState
 from sidecar.telemetry.template_tally import TemplateTally, merged
@@ -173,6 +175,7 @@ class Wiring:
             engine=engine,
             background=background,
             tally=TemplateTally(clock),
+            by_index=IndexFigures(metrics),
             metrics=metrics,
         )
         self.saved = Stores(
@@ -212,8 +215,6 @@ class Wiring:
             self.tiers.keeper.settings = settings
         if settings.composition.enabled or any(own.composition.enabled for own in settings.indices.values()):
             self.kernels.start()
-        if settings.composition.stake != Composition().stake:
-            log.warning("`composition.stake` has no effect any more. Control searches decide whether lists pay.")
 
     @property
     def is_compiling(self) -> bool:
@@ -252,7 +253,7 @@ class Wiring:
         self._viewer.vocabularies.clear()
         self._words.lexicons.clear()
 
-    def details(self, splitting_headers: list[str]) -> Details:
+    def details(self, splitting_headers: list[str], reloaded: Reloaded) -> Details:
         now, watches = self._clock(), sorted(self._poller.watches(), key=lambda watch: -watch.used_at)[:_DETAILED]
         targets = [
             TargetState(
@@ -278,6 +279,9 @@ class Wiring:
             merged(self.pipeline.tally.rows.values()),
             splitting_headers,
             self.tiers.keeper.builds() if self.tiers else [],
+            self._settings.identity.ignore_headers,
+            reloaded.needs_restart,
+            reloaded.warnings,
         )
 
     def _purged_at(self) -> float:

@@ -23,6 +23,7 @@ from prometheus_client.registry import Collector
 from yarl import URL
 
 from sidecar.cluster import allowance
+from sidecar.config.in_force import Reloaded
 from sidecar.config.reloading import Source
 from sidecar.config.settings import Settings
 from sidecar.errors import UserError
@@ -162,15 +163,18 @@ class Supervisor:
             raise UserError(msgspec.json.decode(answer[1])["error"])
         return answer[1]
 
-    async def reload(self) -> list[str]:
-        needs_restart: dict[str, None] = {}
+    def settings_in_force(self) -> Settings:
+        return self._settings
+
+    async def reload(self) -> Reloaded:
+        reloaded = Reloaded()
         for status, body in filter(None, await self._ask_all("POST", "/reload")):
             if status != 200:
                 raise UserError(msgspec.json.decode(body)["error"] if status == 400 else "A worker failed to reload.")
-            needs_restart |= dict.fromkeys(msgspec.json.decode(body)["needs_restart"])
+            reloaded = reloaded.joined(msgspec.json.decode(body, type=Reloaded))
         self._settings, _ = self._source.reload(self._settings)
         self.token = ports.admin_token(self._settings)
-        return list(needs_restart)
+        return reloaded
 
     async def _ask_all(self, method: str, path: str, body: bytes | None = None) -> list[tuple[int, bytes] | None]:
         return await asyncio.gather(*(worker.ask(method, path, body) for worker in self._workers))

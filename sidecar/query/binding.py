@@ -22,7 +22,7 @@ from sidecar.query.fields import fields_of, text_fields_of
 from sidecar.query.parts import Parts
 from sidecar.query.plan_draft import Boosts, clauses_in
 from sidecar.query.planner import Planner, Tests
-from sidecar.query.refusal import Obstacle, Refusal
+from sidecar.query.refusal import Obstacle, Refusal, Refusals
 from sidecar.query.schema import Schema
 from sidecar.query.skipping import Skipping, skipping_of
 from sidecar.query.strict_json import decode_object
@@ -41,27 +41,25 @@ class Binding:
         """Raises `Refusal` if the index does not suit its query or its sort."""
         assert parts.scoring is not None
         self.reader, self._query, schema, asked = reader, parts.scoring, reader.schema, parts.collecting
-        self.text_fields = text_fields_of(parts.scoring, schema) if parts.has_text else frozenset[str]()
+        self.filters: dict[tuple[str, bytes], Condition] = {}
+        """Those that columns could test, by the path of the documents that they test, and their clause."""
+        self._constants: dict[bytes, Boosts] = {}
+        self.needed: set[ColumnName] = set()
+        """It cannot be composed without these columns."""
+        refusals = Refusals()
+        with refusals:
+            self.text_fields = text_fields_of(parts.scoring, schema) if parts.has_text else frozenset[str]()
         if not reader.allows_expensive and any(text.fuzziness for text in parts.scoring.texts()):
-            raise Refusal(Obstacle.ENGINE, "`search.allow_expensive_queries` forbids fuzzy words")
+            refusals.add(Refusal(Obstacle.ENGINE, "`search.allow_expensive_queries` forbids fuzzy words"))
+        with refusals:
+            self._read_query(parts.scoring, must_be_tested=not parts.has_text)
+        self._read_needed_columns(parts, refusals)
+        refusals.raise_any()
         named = {name for text in parts.scoring.texts() for name, _ in fields_of(text, schema).boosts}
         keywords = {name for name, each in schema.value_fields.items() if each.type == "keyword" and each.is_plain}
         self.searched_fields = (self.text_fields | (named & keywords)).intersection(schema.term_sources)
         """Those that its texts are aimed at, and that have terms."""
-        self.filters: dict[tuple[str, bytes], Condition] = {}
-        """Those that columns could test, by the path of the documents that they test, and their clause."""
-        self._constants: dict[bytes, Boosts] = {}
-        self._read_query(parts.scoring, must_be_tested=not parts.has_text)
         self.must_be_tested = frozenset([] if parts.has_text else [clause for _, clause in self.filters])
-        self.needed = {("", key.field) for key in asked.sort if key.has_column and key.value_field(schema)}
-        """It cannot be composed without these columns."""
-        for condition in () if parts.has_text else self.filters.values():
-            self.needed |= columns_tested(condition)
-        for each in parts.scoring.walk():
-            functions = each.from_now if isinstance(each, FunctionScoreQuery) else None
-            self.needed |= {_decayed_by(name, schema) for name in (functions.fields if functions else ())}
-        if asked.collapse is not None:
-            self.needed.add(_collapsed_by(asked.collapse, schema))
         self.facets = {each.name: self._columns_or_refusal(each) for each in asked.aggregations}
         facets = [each.facet for each in asked.aggregations if isinstance(each.facet, Facet)]
         for path, clause in [("", asked.post_filter), *filters_in(facets)]:
@@ -84,6 +82,20 @@ class Binding:
     @property
     def schema(self) -> Schema:
         return self.reader.schema
+
+    def _read_needed_columns(self, parts: Parts, refusals: Refusals) -> None:
+        schema, asked = self.schema, parts.collecting
+        for key in asked.sort:
+            with refusals:
+                self.needed |= {("", key.field)} if key.has_column and key.value_field(schema) else set()
+        for condition in () if parts.has_text else self.filters.values():
+            self.needed |= columns_tested(condition)
+        for each in self._query.walk():
+            functions = each.from_now if isinstance(each, FunctionScoreQuery) else None
+            with refusals:
+                self.needed |= {_decayed_by(name, schema) for name in (functions.fields if functions else ())}
+        with refusals:
+            self.needed |= set() if asked.collapse is None else {_collapsed_by(asked.collapse, schema)}
 
     def _read_query(self, query: Query, *, must_be_tested: bool) -> None:
         """Without text, lists would seldom be used again. Only those of terms that score are then worth having."""

@@ -12,9 +12,12 @@ class Reason(StrEnum):
         reason.remedy = remedy
         return reason
 
-    CLOCK = "clock", "The search, or its alias's filter, reads the clock. Round it, as in `now/h`, or set `max_stale`."
+    CLOCK = (
+        "clock",
+        "It or its alias reads the clock. Round that, as in `now/h`, or set `freshness: {max_stale: 30s}`.",
+    )
     SCRIPT = "script", "A script is stored or does more than arithmetic, or the index has scripts of its own."
-    RANDOM = "random", "`random_score` has no `seed`. Give it one."
+    RANDOM = "random", '`random_score` has no `seed`. Give it one: `{"seed": 1, "field": "_seq_no"}`.'
     LOOKUP = "lookup", "The search reads another document, index or cluster. Send the values themselves."
     STATEFUL = "stateful", "Scroll, point in time, slices and async search keep state in the engine."
     DIAGNOSTIC = "diagnostic", "`profile` and `explain` are about the engine's own work."
@@ -42,13 +45,16 @@ class Reason(StrEnum):
     MEMORY = "memory", "Large answers that are not read yet have filled `limits.answers`."
     SIGNED = "signed", "The client signed the request (SigV4), so it cannot be shared."
     NO_CACHE = "no-cache", "The client sent `Cache-Control: no-cache` or `request_cache=false`."
-    RELOADABLE = "reloadable-analyzer", "Reloads cannot be seen by polling. See `freshness.reloads_via_sidecar`."
+    RELOADABLE = (
+        "reloadable-analyzer",
+        "Polls see no reload. If all go through the sidecar, set `freshness: {reloads_via_sidecar: true}`.",
+    )
     SELDOM = "seldom-searched", "The index is searched too seldom to repay polls. That ends once its searches do."
     OTHER_INDICES = "other-indices", "To this caller the name means other indices than to the polls, as for a tenant."
     UNWATCHED = "freshness-unknown", "The index's change token cannot be read. See the log, or run `sidecar check`."
     MISMATCH = "mismatch", "A stored answer of this template has differed from the engine's. See the log, and reload."
-    DISABLED = "disabled", "Caching is switched off for this index."
-    SHADOW = "shadow", "`mode: shadow` is on."
+    DISABLED = "disabled", "Caching is switched off for this index. Set `results: {enabled: true}` for it."
+    SHADOW = "shadow", "`mode: shadow` is on. Set `mode: serve`."
     FAULT = "fault", "A fault in the sidecar. The log has the trace."
 
 

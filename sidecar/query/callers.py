@@ -2,7 +2,7 @@
 
 import hmac
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from cachetools import FIFOCache
 from msgspec import Struct
@@ -29,13 +29,6 @@ _TRACING = frozenset(
 )
 # Clients and proxies put their own names before these.
 _names_a_request = re.compile(r"(.+-)?(request|correlation|trace|span)-?id").fullmatch
-# These are meant to tell callers apart.
-_IDENTIFYING = re.compile(
-    r"auth|cookie|token|key|jwt|secret|session|user|role|tenant|imperson|forwarded|real-ip|connecting-ip|client-ip|cert"
-)
-# A header with so many values is said to split the cache.
-_SPLITTING_VALUES = 30
-_MAX_HEADERS_WATCHED = 100
 _TRANSPORT = frozenset({"accept", "content-type", "accept-encoding", "content-encoding", "cache-control", "pragma"})
 _PLAIN_JSON = re.compile(r"application/(json|x-ndjson)(; ?charset=utf-8)?", re.IGNORECASE)
 _VENDOR_JSON = re.compile(r"application/vnd\.(elasticsearch|opensearch)\+(json|x-ndjson)(; ?[\w-]+=[\w-]+)*")
@@ -59,19 +52,20 @@ class Caller(Struct, frozen=True, gc=False):
 
 
 class Callers:
-    def __init__(self, secret: bytes, harmless: Iterable[str] = (), lent: object = None) -> None:
-        """`lent` stands for the sidecar's own credentials, if callers get them."""
-        self._is_lent = lent is not None
+    def __init__(
+        self,
+        secret: bytes,
+        harmless: Iterable[str] = (),
+        lent: object = None,
+        note_header: Callable[[str, str], None] = lambda name, value: None,
+    ) -> None:
+        """`lent` stands for the sidecar's own credentials, if callers get them. `note_header` sees new identities."""
+        self._is_lent, self._note_header = lent is not None, note_header
         ignored = {name.lower() for name in harmless}
         self._harmless = _HARMLESS | _TRACING | ignored
         # What was stored under other rules of identity must not be found under these.
         self._secret = hmac.digest(secret, ascii((sorted(ignored - _HARMLESS), lent)).encode(), "sha256")
         self._known: FIFOCache[Headers, Caller] = FIFOCache(_REMEMBERED_BYTES, _size)
-        self._values: FIFOCache[str, set[int]] = FIFOCache(_MAX_HEADERS_WATCHED)
-
-    def splitting_headers(self) -> list[str]:
-        """Those that make ever new identities, and do not look like credentials."""
-        return sorted(name for name, values in self._values.items() if len(values) >= _SPLITTING_VALUES)
 
     def identify(self, headers: Iterable[tuple[str, str]]) -> Caller:
         harmless = self._harmless
@@ -92,7 +86,7 @@ class Callers:
                 transport[name] = f"{transport[name]}, {value}" if name in transport else value
             else:
                 credentials.append((name, value))
-                self._note_value(name, value)
+                self._note_header(name, value)
         # The sort is stable: the order of one header's repeats may have meaning.
         credentials.sort(key=lambda header: header[0])
         identity = self._digest(credentials)
@@ -105,10 +99,6 @@ class Callers:
             gzipped=transport.get("content-encoding", "").lower() == "gzip",
             bypass=Reason.SIGNED if is_signed(credentials) else _bypass(transport),
         )
-
-    def _note_value(self, name: str, value: str) -> None:
-        if not _IDENTIFYING.search(name) and len(values := self._values.setdefault(name, set())) < _SPLITTING_VALUES:
-            values.add(hash(value))
 
     def _digest(self, value: object) -> bytes:
         return hmac.digest(self._secret, ascii(value).encode(), "sha256")[:16]

@@ -43,6 +43,13 @@ class Query(Struct, frozen=True, kw_only=True):
     def has(self, kind: type["Query"]) -> bool:
         return any(isinstance(each, kind) for each in self.walk())
 
+    def refusals(self) -> Iterator[Refusal]:
+        """Those of all its clauses that would have to be scored."""
+        if self.refusal is not None:
+            yield self.refusal
+        for part in self.parts:
+            yield from part.refusals()
+
     # How it is scored. All but the first are for what the first gives.
 
     def taken_apart(self, *, may_filter_by_text: bool) -> "Query":

@@ -16,8 +16,10 @@ def options_in(value: Json) -> dict[str, Json]:
 
 
 def require_no_more(options: dict[str, Json]) -> None:
-    for name in options:
-        raise Refusal(Obstacle.UNSUPPORTED, f"`{name}`")
+    if options:
+        remedy = "Leave `{}` out of the search."
+        first, *others = (Refusal(Obstacle.UNSUPPORTED, f"`{name}`", remedy.format(name)) for name in options)
+        raise Refusal(first.obstacle, str(first), first.remedy, tuple(others))
 
 
 def take_real(options: dict[str, Json], name: str, usual: float) -> float:

@@ -15,7 +15,7 @@ from sidecar.query.condition_reader import TESTED_KINDS, literal_of
 from sidecar.query.conditions import Literal
 from sidecar.query.facets import Aggregation, outline_of, read_aggregations
 from sidecar.query.option_values import options_in, require_no_more, take_name, take_real
-from sidecar.query.refusal import Obstacle, Refusal
+from sidecar.query.refusal import Obstacle, Refusal, Refusals
 from sidecar.query.rescorers import Rescorer, read_rescorers
 from sidecar.query.sorts import SortKey, read_sort
 from sidecar.query.strict_json import Json, decode_object, encode
@@ -85,7 +85,7 @@ class Parts(Struct, frozen=True):
     kind: bytes
     """Equal for templates that differ only in their spelling, filters and page."""
     refusal: Refusal | None
-    """The first thing that keeps it from being composed on any index."""
+    """What keeps it from being composed on any index."""
     total_is_a_number: bool
 
     @property
@@ -133,9 +133,18 @@ class Parts(Struct, frozen=True):
 
 def split_into_parts(parameters: dict[str, str], body: bytes, *, is_count: bool = False) -> Parts:
     """`body` is canonical. Raises `Refusal` if its hits cannot be put together from a ranking and documents."""
-    require_no_more(dict.fromkeys(sorted(parameters.keys() - _NEUTRAL_PARAMETERS)))
-    if entangled := _ENTANGLED.search(body):
-        raise Refusal(Obstacle.UNSUPPORTED, f"`{entangled[entangled.lastindex or 0].decode()}`")
+    entangled = [each[each.lastindex or 0].decode() for each in _ENTANGLED.finditer(body)]
+    refusals = Refusals()
+    with refusals:
+        require_no_more(dict.fromkeys([*sorted(parameters.keys() - _NEUTRAL_PARAMETERS), *entangled]))
+    with refusals:
+        parts = _split(parameters, body, is_count=is_count)
+        refusals.add(parts.refusal if refusals.joined() else None)
+    refusals.raise_any()
+    return parts
+
+
+def _split(parameters: dict[str, str], body: bytes, *, is_count: bool) -> Parts:
     ranked = decode_object(body or b"{}")
     shown = {name: ranked.pop(name) for name in _SHOWN if name in ranked}
     highlight = ranked.pop("highlight", None)
@@ -149,14 +158,15 @@ def split_into_parts(parameters: dict[str, str], body: bytes, *, is_count: bool 
         shown.setdefault("_source", False)
     has_no_hits = is_count or ranked.pop("size", None) is not None
     ranked.pop("from", None)
-    clauses, collecting = read_query(ranked.get("query", _MATCH_ALL)), Collecting()
-    scoring, refusal = _with_text(clauses), None
-    try:
-        collecting = _COUNTING if is_count else _collecting(parameters, dict(ranked), shown, has_no_hits=has_no_hits)
+    clauses, refusals = read_query(ranked.get("query", _MATCH_ALL)), Refusals()
+    collecting = _COUNTING if is_count else _collecting(parameters, dict(ranked), shown, refusals, has_no_hits)
+    scoring = _with_text(clauses)
+    with refusals:
         scoring = scoring or _without_text(clauses, needs_scores=collecting.needs_scores)
+    for refusal in () if scoring else clauses.refusals():
+        refusals.add(refusal)
+    with refusals:
         _check_targeting(parameters)
-    except Refusal as raised:
-        refusal = raised.anew()
     has_text = scoring is not None and any(scoring.texts())
     settings = {name: value for name, value in ranked.items() if name in _SETTINGS}
     others = {name: value for name, value in parameters.items() if name not in ("preference", "routing")}
@@ -176,7 +186,7 @@ def split_into_parts(parameters: dict[str, str], body: bytes, *, is_count: bool 
         is_plain=has_text and scoring is not None and scoring.is_plain,
         collecting=collecting,
         kind=digest(others, list(ranked), settings, shown, highlight, form, facets, is_count, has_no_hits),
-        refusal=refusal,
+        refusal=refusals.joined(),
         total_is_a_number=_total_is_a_number(parameters),
     )
 
@@ -204,31 +214,41 @@ def _with_whole_source(shown: dict[str, Json]) -> dict[str, Json]:
 
 
 def _collecting(
-    parameters: dict[str, str], ranked: dict[str, Json], shown: dict[str, Json], *, has_no_hits: bool
+    parameters: dict[str, str], ranked: dict[str, Json], shown: dict[str, Json], refusals: Refusals, has_no_hits: bool
 ) -> Collecting:
-    aggregations, sort = read_aggregations(ranked), read_sort(ranked.get("sort", []))
-    require_no_more({name: None for name in ranked if name not in _COMPOSABLE_KEYS})
-    tracks_scores, post_filter = ranked.get("track_scores", False), read_query(ranked.get("post_filter", _MATCH_ALL))
+    """Without the parts that are refused."""
+    found = Collecting()
+    with refusals:
+        found = replace(found, aggregations=read_aggregations(ranked))
+    with refusals:
+        require_no_more({name: None for name in ranked if name not in _COMPOSABLE_KEYS | {"aggs", "aggregations"}})
+    with refusals:
+        found = replace(found, tracked=_tracked(parameters, ranked))
+    with refusals:
+        found = replace(found, min_score=take_real(ranked, "min_score", 0) if "min_score" in ranked else None)
+    with refusals:
+        found = _with_order(found, ranked, has_no_hits)
+    with refusals:
+        found = replace(found, collapse=_collapsed_by(ranked["collapse"], shown) if "collapse" in ranked else None)
+    with refusals:
+        if "rescore" in ranked and (has_no_hits or "sort" in ranked or "collapse" in ranked):
+            raise Refusal(Obstacle.UNSUPPORTED, "`rescore` beside a sort or `collapse`, or without hits")
+        found = replace(found, rescorers=read_rescorers(ranked["rescore"]) if "rescore" in ranked else ())
+    post_filter = read_query(ranked.get("post_filter", _MATCH_ALL))
+    return replace(found, post_filter=None if post_filter.passes_all else post_filter.written)
+
+
+def _with_order(found: Collecting, ranked: dict[str, Json], has_no_hits: bool) -> Collecting:
+    sort, tracks_scores = read_sort(ranked.get("sort", [])), ranked.get("track_scores", False)
     if not isinstance(tracks_scores, bool) or (has_no_hits and (sort or tracks_scores or "collapse" in ranked)):
         raise Refusal(Obstacle.UNSUPPORTED, "a sort, `collapse` or `track_scores` without hits")
-    min_score, tracked = (
-        take_real(ranked, "min_score", 0) if "min_score" in ranked else None,
-        _tracked(parameters, ranked),
-    )
-    if "rescore" in ranked and (has_no_hits or "sort" in ranked or "collapse" in ranked):
-        raise Refusal(Obstacle.UNSUPPORTED, "`rescore` beside a sort or `collapse`, or without hits")
     shows_scores = not has_no_hits and (tracks_scores or not sort or not all(key.has_column for key in sort))
-    return Collecting(
-        tracked=tracked,
-        aggregations=aggregations,
+    return replace(
+        found,
         sort=sort,
-        post_filter=None if post_filter.passes_all else post_filter.written,
         tracks_scores=tracks_scores,
-        after=_after(ranked, sort, tracked) if "search_after" in ranked else (),
-        min_score=min_score,
-        collapse=_collapsed_by(options_in(ranked["collapse"]), shown) if "collapse" in ranked else None,
-        needs_scores=shows_scores or min_score is not None,
-        rescorers=read_rescorers(ranked["rescore"]) if "rescore" in ranked else (),
+        after=_after(ranked, sort, found.tracked) if "search_after" in ranked else (),
+        needs_scores=shows_scores or found.min_score is not None,
     )
 
 
@@ -242,8 +262,8 @@ def _after(ranked: dict[str, Json], sort: tuple[SortKey, ...], tracked: float) -
     return tuple([b"null" if each is None else literal_of(each) for each in values])
 
 
-def _collapsed_by(options: dict[str, Json], shown: dict[str, Json]) -> str:
-    field = take_name(options, "field")
+def _collapsed_by(collapse: Json, shown: dict[str, Json]) -> str:
+    field = take_name(options := options_in(collapse), "field")
     options.pop("max_concurrent_group_searches", None)
     require_no_more(options)
     if any(shown.get(name) for name in ("fields", "docvalue_fields", "stored_fields")):

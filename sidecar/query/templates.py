@@ -18,7 +18,7 @@ from sidecar.query.bypass import Bypass, Reason
 from sidecar.query.completeness import hidden_signs
 from sidecar.query.date_math import without_rounded_now
 from sidecar.query.parameters import move_into_body
-from sidecar.query.parts import Parts, split_into_parts
+from sidecar.query.parts import Parts, digest, split_into_parts
 from sidecar.query.queries import CLAUSES
 from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.rules import ANY_FIELD, members, syntax_says_now
@@ -132,8 +132,17 @@ class Template:
         body = decode_object(self._slotted_body or b"{}")
         kinds = dict.fromkeys(each.decode() for each in _keys_in(encode(body.pop("query", None))))
         clauses = [kind for kind in kinds if kind in CLAUSES or kind == "fuzziness"]
+        texts = self.parts.scoring.texts() if self.parts and self.parts.scoring else ()
+        if fields := dict.fromkeys(name for text in texts for name, _ in text.fields):
+            clauses = [f"{', '.join(clauses)} ({', '.join(fields)[:100]})"]
         others = [*body, *(name for name, _ in self.parameters)]
         return f"{self.target.expression[:60]}/{self.endpoint}: {', '.join([*clauses, *others])}"[:300]
+
+    @cached_property
+    def row_key(self) -> str:
+        """Equal for templates that an operator may take for one: they look alike, and are served alike."""
+        refusals = list(map(str, self.refusal.one_by_one())) if self.refusal else []
+        return digest(self.outline, self.parts.kind if self.parts else None, refusals).hex()
 
     @cached_property
     def parts(self) -> Parts | None:
@@ -147,7 +156,7 @@ class Template:
 
     @property
     def refusal(self) -> Refusal | None:
-        """The first thing that keeps it from being composed on any index."""
+        """What keeps it from being composed on any index."""
         found = self._parts_or_refusal
         return found.refusal if isinstance(found, Parts) else found
 

@@ -105,10 +105,12 @@ class Text(Struct, frozen=True, omit_defaults=True):
 
 def words_in(text: str) -> tuple[str, ...]:
     """Raises `Refusal`."""
-    words = tuple(_WORD.findall(text)) if len(text) <= _MAX_TEXT else ()
-    is_usual = len(text) <= _MAX_WORD and text.isascii()
-    if not 0 < len(words) <= _MAX_WORDS or not (is_usual or all(map(_stands_alone, words))):
-        raise Refusal(Obstacle.TEXT, "its text is empty, or too long")
+    if len(text) > _MAX_TEXT or len(words := tuple(_WORD.findall(text))) > _MAX_WORDS:
+        raise Refusal(Obstacle.TEXT, f"its text has over {_MAX_WORDS:,} words or {_MAX_TEXT:,} characters")
+    if not words:
+        raise Refusal(Obstacle.TEXT, "its text is empty")
+    if not ((len(text) <= _MAX_WORD and text.isascii()) or all(map(_stands_alone, words))):
+        raise Refusal(Obstacle.TEXT, f"a word has over {_MAX_WORD} characters, or starts with a combining mark")
     return words
 
 

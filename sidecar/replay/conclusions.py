@@ -38,6 +38,22 @@ def verdict_of(
     return f"{'It is too early to judge' if is_short else judgement} on this log: {listed}. No answer was wrong."
 
 
+def on_writes(writes_per_second: float | None, target: Summary | None, *, is_paced: bool) -> str:
+    """For which writes the verdict holds. What is saved depends on how many searches come between two refreshes."""
+    opening = "The replay sends no writes"
+    if writes_per_second is None or target is None:
+        return f"{opening}, and cannot read how many its indices took. So it is not known for which rate this holds."
+    if not writes_per_second:
+        return f"{opening}, and its indices took none. So it is not known whether this holds while they are written to."
+    rates = f"{writes_per_second:,.3g} writes and {target.requests_per_second:,.0f} searches a second"
+    if is_paced:
+        return f"{opening}, but its indices took some. This holds for {rates}."
+    return (
+        f"{opening}, but its indices took some. This holds for {rates}. It is not known whether it holds for fewer "
+        "searches: name their real rate with --rate."
+    )
+
+
 def share_of_cpu(target: Summary | None, engine: Summary | None) -> float | None:
     """The engine's behind the target, as a share of what it used alone."""
     if target is None or engine is None or target.engine_cpu_ms_per_request is None:

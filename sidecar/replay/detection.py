@@ -10,7 +10,6 @@ from sidecar.replay.counts import are_counted_lines
 from sidecar.replay.dev_tools import is_curl_line, is_request_line
 from sidecar.replay.formats import Format
 from sidecar.replay.lines import Line
-from sidecar.replay.other_files import refuse_other_files
 from sidecar.replay.slow_logs import find_columns, has_entry
 from sidecar.replay.tables import find_layout
 
@@ -48,10 +47,7 @@ def detect(sample: Sequence[Line]) -> Format:
         return Format.ACCESS
     if are_counted_lines(sample):
         return Format.COUNTS
-    if find_layout(sample):
-        return Format.TABLE
-    refuse_other_files(sample)
-    return Format.LINES
+    return Format.TABLE if find_layout(sample) else Format.LINES
 
 
 def _are_joined_documents(text: str) -> bool:

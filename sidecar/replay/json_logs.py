@@ -9,14 +9,12 @@ from msgspec import Raw
 
 from sidecar.replay.lines import BadLine, Line
 from sidecar.replay.logged import Logged
-from sidecar.replay.other_files import refuse_other_files
 from sidecar.replay.records import Records
 
 _MAX_FILE = 256 << 20
 _MAX_DEPTH = 8
 _NOT_BLANK = re.compile(r"[^\s,]")
 _LOG_LEVEL = re.compile(r'"(?:log\.)?level"\s*:')
-_SAMPLE = 40
 
 
 def read_export(lines: Iterable[Line], records: Records) -> Iterator[Logged]:
@@ -74,7 +72,7 @@ def _entries(number: int, value: bytes, records: Records, depth: int, *, is_list
         return
     if value.startswith(b"["):
         items = msgspec.json.decode(value, type=list[Raw])
-        are_queries = depth == 0 and _are_queries(number, items, records)
+        are_queries = depth == 0 and _are_queries(items, records)
         for item in items:
             yield from _entries(number, bytes(item), records, depth + 1, is_listed=are_queries)
     elif value.startswith(b"{"):
@@ -96,13 +94,10 @@ def _entries(number: int, value: bytes, records: Records, depth: int, *, is_list
             yield Logged(text.strip())
 
 
-def _are_queries(number: int, items: list[Raw], records: Records) -> bool:
+def _are_queries(items: list[Raw], records: Records) -> bool:
     """Whether a list's strings are queries. Among a log's lines, the other strings are its other lines."""
     texts = [msgspec.json.decode(item, type=str) for item in items if bytes(item).startswith(b'"')]
-    if any(records.is_log_line(text) or text.startswith('{"') for text in texts):
-        return False
-    refuse_other_files([Line(number, text) for text in texts[:_SAMPLE]])
-    return True
+    return not any(records.is_log_line(text) or text.startswith('{"') for text in texts)
 
 
 def _is_json(text: str) -> bool:

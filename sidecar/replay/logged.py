@@ -3,10 +3,11 @@
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC
 from urllib.parse import quote
 
 import msgspec
+from dateutil import parser
 from msgspec import Raw, Struct
 
 from sidecar.query.messages import Request
@@ -14,12 +15,8 @@ from sidecar.query.routes import route_of
 
 # Later than this, in seconds, is the year 5138: the number must be in milliseconds.
 _LATEST_EPOCH = 1e11
-# Times that are not ISO 8601: of the common log format, of HAProxy, and of Discover's exports.
-_TIME_FORMATS = {
-    re.compile(r"\d\d/\w{3}/\d{4}:[\d:]+ "): "%d/%b/%Y:%H:%M:%S %z",
-    re.compile(r"\d\d/\w{3}/\d{4}:[\d:]+\."): "%d/%b/%Y:%H:%M:%S.%f",
-    re.compile(r"\w{3} \d+, \d{4} @"): "%b %d, %Y @ %H:%M:%S.%f",
-}
+# The common log format joins the date and the time with a colon.
+_COLON_AFTER_DATE = re.compile(r"(?<=/\d{4}):")
 _ONLY_IN_A_SEARCH = frozenset("query aggs aggregations suggest post_filter knn retriever".split())
 # Other JSON has members of these names too.
 _ALSO_IN_A_SEARCH = frozenset(
@@ -101,19 +98,14 @@ def logged_request(number: int, method: str, url: str, body: bytes, note: Note) 
 
 
 def read_time(text: str) -> float | None:
-    """ISO 8601, an epoch or one of `_TIME_FORMATS`. Times only refine advice, so any other spelling is unknown."""
+    """None if it is no time. Times only join the lines of a slow log, so nothing else depends on them."""
     try:
         number = float(text)
     except ValueError:
-        moment = _moment(text.strip())
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if moment else None
+        with suppress(ValueError, OverflowError):
+            moment = parser.parse(_COLON_AFTER_DATE.sub(" ", text), fuzzy=True, tzinfos=lambda _, offset: offset or 0)
+            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        return None
     if not 0 <= number < 1000 * _LATEST_EPOCH:
         return None
     return number / 1000 if number > _LATEST_EPOCH else number
-
-
-def _moment(text: str) -> datetime | None:
-    spelling = next((spelling for start, spelling in _TIME_FORMATS.items() if start.match(text)), None)
-    with suppress(ValueError):
-        return datetime.strptime(text, spelling) if spelling else datetime.fromisoformat(text.replace(",", "."))
-    return None

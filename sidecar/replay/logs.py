@@ -19,7 +19,6 @@ from sidecar.replay.formats import DESCRIPTIONS, Format
 from sidecar.replay.json_logs import read_entry, read_export, read_ndjson
 from sidecar.replay.lines import BadLine, Line, read_lines
 from sidecar.replay.logged import Logged, Note, search_body_in, search_of
-from sidecar.replay.other_files import without_other_languages
 from sidecar.replay.records import Records
 from sidecar.replay.slow_logs import find_columns, read_columns, read_slow_log
 from sidecar.replay.slow_searches import whole_searches
@@ -101,9 +100,9 @@ class QueryLog:
         match kind:
             case Format.NDJSON:
                 records = read_ndjson(self._after_the_title(lines, sample), Records(self.first_page, self._note))
-                return self._checked(records, sample)
+                return self._with_requests(records)
             case Format.JSON:
-                return self._checked(read_export(lines, Records(self.first_page, self._note)), sample)
+                return self._with_requests(read_export(lines, Records(self.first_page, self._note)))
             case Format.SLOWLOG:
                 if columns := find_columns(sample):
                     return read_columns(lines, columns, self._note)
@@ -115,20 +114,17 @@ class QueryLog:
             case Format.LINES:
                 if self.format is Format.LINES:
                     return _one_a_line(lines, ())
-                return _as_requests(_one_a_line(lines, sample), self.first_page, self._note)
+                return self._with_requests(_one_a_line(lines, sample))
         if kind is Format.COUNTS and (are_counted_lines(sample) or not (sample and find_layout(sample))):
-            return self._checked(read_counted_lines(lines), sample)
+            return self._with_requests(read_counted_lines(lines))
         if not sample or (layout := find_layout(sample)) is None:
             raise BadLine(1, "no header with a column named `query`, and no rows of time, user and query.")
         self.detected = Format.COUNTS if "count" in layout.columns else Format.TABLE
-        return self._checked(read_table(lines, layout, self.first_page, self._note), sample)
+        return self._with_requests(read_table(lines, layout, self.first_page, self._note))
 
-    def _checked(self, entries: Iterator[Logged], sample: Sequence[Line]) -> Iterator[Logged]:
-        """What a record or a column calls a query may be a whole request, or no search at all."""
-        entries = _as_requests(entries, self.first_page, self._note)
-        if self.format is not Format.AUTO:
-            return entries
-        return without_other_languages(entries, sample[0].number, self.detected)
+    def _with_requests(self, entries: Iterator[Logged]) -> Iterator[Logged]:
+        """What a record or a column calls a query may be a whole request."""
+        return _as_requests(entries, self.first_page, self._note)
 
     def _after_the_title(self, lines: Iterable[Line], sample: Sequence[Line]) -> Iterator[Line]:
         first = next((line.number for line in sample[:_TITLE_LINES] if line.text.lstrip().startswith("{")), 0)

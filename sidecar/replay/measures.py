@@ -1,44 +1,38 @@
 """What a stretch of a replay measured, in bounded memory."""
 
-import math
-from collections import Counter
 from collections.abc import Sequence
 from itertools import accumulate
 from operator import add
 
+from ddsketch import DDSketch
 from msgspec import Struct
 from msgspec.structs import astuple
 
 from sidecar.replay.driver import Exchange
 from sidecar.replay.engine_stats import Work
 
-# Latencies are counted in buckets that are 1% wide.
-_STEP = math.log(1.01)
+_ACCURACY = 0.005
 _MAX_WAYS = 64
 _MAX_POINTS = 100
 
 
 class Latencies:
     def __init__(self) -> None:
-        self.count, self._sum = 0, 0.0
-        self._buckets: Counter[int] = Counter()
+        self._sketch = DDSketch(_ACCURACY)
+
+    @property
+    def count(self) -> int:
+        return int(self._sketch.count)
 
     def add(self, seconds: float) -> None:
-        self.count += 1
-        self._sum += seconds
-        self._buckets[round(math.log(max(seconds, 1e-7)) / _STEP)] += 1
+        self._sketch.add(1000 * seconds)
 
     def percentile_ms(self, percent: float) -> float:
-        remaining = self.count * percent / 100
-        for bucket in sorted(self._buckets):
-            remaining -= self._buckets[bucket]
-            if remaining <= 1e-9:
-                return round(1000 * math.exp(bucket * _STEP), 3)
-        return 0.0
+        return round(self._sketch.get_quantile_value(percent / 100) or 0.0, 3)
 
     def summary(self) -> dict[str, float]:
         named = {f"p{percent:g}": self.percentile_ms(percent) for percent in (50, 90, 99, 99.9)}
-        return {"mean": round(1000 * self._sum / max(self.count, 1), 3), **named, "max": self.percentile_ms(100)}
+        return {"mean": round(self._sketch.sum / max(self.count, 1), 3), **named, "max": self.percentile_ms(100)}
 
 
 class Way(Struct):

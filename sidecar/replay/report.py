@@ -3,7 +3,14 @@
 from msgspec import Struct
 from rich.console import Console
 
-from sidecar.replay.conclusions import SHORTEST_TELLING_LOG, share_of_cpu, still_warming_up, too_short, verdict_of
+from sidecar.replay.conclusions import (
+    SHORTEST_TELLING_LOG,
+    on_writes,
+    share_of_cpu,
+    still_warming_up,
+    too_short,
+    verdict_of,
+)
 from sidecar.replay.measures import Summary
 from sidecar.replay.run import Replay
 from sidecar.replay.verdicts import Mismatch
@@ -30,6 +37,8 @@ class Report(Struct):
     run: Run
     warnings: list[str]
     requests: int
+    writes_per_second: float | None
+    """To the log's indices, by others, while it was replayed."""
     mismatches: int
     compared: int
     asked_again: int
@@ -58,11 +67,14 @@ def report_of(replay: Replay, run: Run, notes: list[str]) -> Report:
     # A target that refuses every search is no sidecar, so its answers say nothing about one.
     mismatches, is_short = verdicts.mismatches * (errors < requests), requests < SHORTEST_TELLING_LOG
     warming_up = still_warming_up(share_of_cpu(target, engine), replay.timeline.last_share_of_cpu())
+    verdict = verdict_of(target, engine, mismatches=mismatches, is_sound=not faults, is_short=is_short)
+    writes = on_writes(replay.writes_per_second, target, is_paced=replay.load.rate is not None)
     return Report(
-        verdict=verdict_of(target, engine, mismatches=mismatches, is_sound=not faults, is_short=is_short),
+        verdict=verdict if mismatches or faults else f"{verdict} {writes}",
         run=run,
         warnings=faults + (too_short(requests) or warming_up * _is_sidecar(target)),
         requests=requests,
+        writes_per_second=replay.writes_per_second,
         mismatches=verdicts.mismatches,
         compared=verdicts.compared,
         asked_again=replay.asked_again,
@@ -137,23 +149,16 @@ def html_report(report: Report, replay: Replay) -> str:
         for name, phase in (("target", replay.measured), ("engine", replay.direct))
         if phase.latencies.count
     }
-    saving = plots.lines(replay.timeline.saved_percents(), _ALONG_THE_LOG, "% saved; below 0, it costs more")
-    return html.page(
-        "Replay report",
-        html.notice(report.verdict, is_bad=not report.passed),
-        *map(html.paragraph, _opening(report)),
-        html.paragraph(
-            printable(f"The log was read as {report.run.format}. Its first search: {report.run.first_search}")
-        ),
-        *map(html.paragraph, _findings(report)),
-        *([html.heading("The saving along the log"), saving] if report.engine else []),
-        html.table(_figures(report)),
-        html.heading("Latency"),
-        plots.lines(latency, "percentile", "ms"),
-        html.heading("Hits along the log"),
-        plots.lines({"target": replay.timeline.hit_percents()}, _ALONG_THE_LOG, "% hits"),
-        html.heading("How requests were served"),
-        html.table(_ways(report)),
+    how_read = printable(f"The log was read as {report.run.format}. Its first search: {report.run.first_search}")
+    return html.render(
+        "replay.html",
+        report=report,
+        texts=[*_opening(report), how_read, *_findings(report)],
+        saving=plots.lines(replay.timeline.saved_percents(), _ALONG_THE_LOG, "% saved; below 0, it costs more"),
+        figures=_figures(report),
+        latency=plots.lines(latency, "percentile", "ms"),
+        hits=plots.lines({"target": replay.timeline.hit_percents()}, _ALONG_THE_LOG, "% hits"),
+        ways=_ways(report),
     )
 
 

@@ -18,6 +18,7 @@ from sidecar.replay.engine_stats import EngineStats, Work
 from sidecar.replay.measures import Phase, Timeline
 from sidecar.replay.own_stats import OwnStats
 from sidecar.replay.verdicts import Verdicts
+from sidecar.replay.writes import WriteRate
 
 # Each turn waits a second for the engine's count of its CPU, so they are neither many nor short.
 _SLICES = 16
@@ -70,6 +71,7 @@ class Replay:
         self.unanswered = self.with_hits = self.asked_again = self._slices = 0
         self.was_warm = False
         """Whether the target had the log's answers already."""
+        self.writes_per_second: float | None = None
         self.first_error: str | None = None
         self._stats, self._own = EngineStats(engine or target), OwnStats(admin)
         self._work: Work | None = None
@@ -77,12 +79,16 @@ class Replay:
     async def run(self, requests: Iterable[Request], warm_up: int, size: int) -> None:
         """`size` is that of a slice."""
         requests = iter(requests)
+        head = list(islice(requests, _SHORTEST_SLICE))
+        requests, writes = chain(head, requests), WriteRate(self.engine or self.target, head)
+        await writes.start()
         for part, phase, direct in (
             (islice(requests, warm_up), self.warm_up, Phase()),
             (requests, self.measured, self.direct),
         ):
             for first in part:
                 await self._take_turns(chain([first], islice(part, size - 1)), phase, direct)
+        self.writes_per_second = await writes.since_the_start()
 
     async def _take_turns(self, requests: Iterator[Request], phase: Phase, direct: Phase) -> None:
         self._slices += 1

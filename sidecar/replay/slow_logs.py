@@ -29,6 +29,10 @@ _LOGGER_FIELDS = ("component", "log.logger", "elasticsearch.slowlog.logger", "ty
 _TIME_FIELDS = ("timestamp", "@timestamp", "time")
 _TOTAL_FIELDS = ("total_shards", "elasticsearch.slowlog.total_shards")
 _HITS_FIELDS = ("total_hits", "elasticsearch.slowlog.total_hits")
+_MILLIS_FIELDS = ("took_millis", "elasticsearch.slowlog.took_millis")
+_TOOK_FIELDS = ("took", "elasticsearch.slowlog.took")
+_TOOK = re.compile(r"(\d+(?:\.\d+)?)(nanos|micros|ms|s|m|h)\b")
+_UNITS = {"nanos": 1e-9, "micros": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "h": 3600}
 _NUMBER = re.compile(r"\d{1,9}")
 _TOTAL_SHARDS = re.compile(r"\btotal_shards\[(\d{1,9})\]")
 _TITLE_LINES = 5
@@ -59,8 +63,9 @@ class SlowEntries:
             total_shards=int(total[0]) if total else None,
             line=number,
         )
+        seconds = _seconds(f"{first(_TOOK_FIELDS)} {first(_MILLIS_FIELDS)}ms")
         for entry in self._read(number, part, read_time(first(_TIME_FIELDS)), first(SOURCE_FIELDS)):
-            yield replace(entry, count=count)
+            yield replace(entry, count=count, engine_seconds=seconds)
 
     def read_text(self, number: int, text: str, time: float | None = None) -> Iterator[Logged]:
         found = SLOW_LOG_LINE.search(text)
@@ -77,7 +82,8 @@ class SlowEntries:
             total_shards=int(total[1]) if total else None,
             line=number,
         )
-        yield from self._read(number, part, read_time(stamp[0]) if stamp else time, text[found.end() :])
+        for entry in self._read(number, part, read_time(stamp[0]) if stamp else time, text[found.end() :]):
+            yield replace(entry, engine_seconds=_seconds(found[0]))
 
     def _read(self, number: int, part: SlowPart, time: float | None, source: str) -> Iterator[Logged]:
         if (body := _body_at_start(source)) is None:
@@ -86,6 +92,11 @@ class SlowEntries:
             )
             return
         yield Logged(request=search_of(part.index, body), time=time, part=part)
+
+
+def _seconds(text: str) -> float | None:
+    """The first duration in it."""
+    return float(found[1]) * _UNITS[found[2]] if (found := _TOOK.search(text)) else None
 
 
 def has_entry(text: str) -> bool:

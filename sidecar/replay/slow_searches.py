@@ -22,6 +22,12 @@ class _Search:
         self._shards: dict[tuple[str, str], set[bool]] = {}
         """The phases that each has logged."""
         self._has_ended = False
+        self.seconds: float | None = None
+        """What its shards took together, or else its request."""
+
+    def add_time(self, part: SlowPart, seconds: float | None) -> None:
+        if seconds is not None and (part.shard is not None or self.seconds is None):
+            self.seconds = (self.seconds or 0) + seconds
 
     def take(self, part: SlowPart, time: float) -> bool:
         """If it may be of this search."""
@@ -44,7 +50,10 @@ class _Search:
     def whole(self) -> Logged:
         indices = ",".join(sorted({index for index, _ in self._shards}))
         return replace(
-            self._entry, part=None, request=search_of(indices, self.body) if indices else self._entry.request
+            self._entry,
+            part=None,
+            engine_seconds=self.seconds,
+            request=search_of(indices, self.body) if indices else self._entry.request,
         )
 
 
@@ -67,11 +76,13 @@ def whole_searches(entries: Iterable[Logged], note: Note) -> Iterator[Logged]:
         body, time = entry.request.body, entry.time or 0
         while waiting and (len(waiting) > _MAX_OPEN or time - waiting[0].logged_at > 2 * _ONE_SEARCH_SECONDS):
             yield close_oldest()
-        if not any(search.take(entry.part, time) for search in by_body.get(body, ())):
+        search = next((each for each in by_body.get(body, ()) if each.take(entry.part, time)), None)
+        if search is None:
             if not entry.part.index:
                 note(f"line {entry.part.line}: {_NO_INDEX}")
             waiting.append(search := _Search(entry, body))
             search.take(entry.part, time)
             by_body.setdefault(body, deque(maxlen=_MAX_ALIKE)).append(search)
+        search.add_time(entry.part, entry.engine_seconds)
     while waiting:
         yield close_oldest()

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from sidecar.replay.lines import BadLine, Line
 from sidecar.replay.logged import Logged, read_time
 
 _DELIMITERS = "\t;,|"
+_LONGEST_SNIFFED = 300
 _ORDER = ("time", "user", "query", "page")
 _NAMES = {
     spelling: column
@@ -50,16 +52,26 @@ class Layout(NamedTuple):
 def find_layout(sample: Sequence[Line]) -> Layout | None:
     """None if the lines are not a table."""
     for at, line in enumerate(sample[:_TITLE_LINES]):
-        for delimiter in _DELIMITERS * (not line.text.startswith("#")):
-            cells = cells_of(line.text, delimiter)
-            names = [column_of(cell) for cell in cells]
-            # A line of a plain log may have a comma and the word "search", so the rows must fit the header too.
-            fits = sum(map(bool, names)) > 1 or _most_have(sample[at + 1 :], delimiter, len(cells))
-            if len(cells) > 1 and "query" in names and fits:
-                return _with_header(line, delimiter, sample[at + 1 :])
-            if len(set(names) - {None}) > 1 and _most_have(sample[at + 1 :], delimiter, len(cells)):
-                raise BadLine(line.number, _NO_QUERY_COLUMN)
-    return next(filter(None, (_without_header(sample, delimiter) for delimiter in _DELIMITERS)), None)
+        if line.text.startswith("#") or (delimiter := _delimiter_of([line])) is None:
+            continue
+        cells = cells_of(line.text, delimiter)
+        names = [column_of(cell) for cell in cells]
+        # A line of a plain log may have a comma and the word "search", so the rows must fit the header too.
+        fits = sum(map(bool, names)) > 1 or _most_have(sample[at + 1 :], delimiter, len(cells))
+        if len(cells) > 1 and "query" in names and fits:
+            return _with_header(line, delimiter, sample[at + 1 :])
+        if len(set(names) - {None}) > 1 and _most_have(sample[at + 1 :], delimiter, len(cells)):
+            raise BadLine(line.number, _NO_QUERY_COLUMN)
+    return _without_header(sample, delimiter) if (delimiter := _delimiter_of(sample)) else None
+
+
+def _delimiter_of(sample: Sequence[Line]) -> str | None:
+    """The rarer in text go first, since queries and times hold commas."""
+    sniffer = csv.Sniffer()
+    sniffer.preferred = list(_DELIMITERS)
+    with suppress(csv.Error):
+        return sniffer.sniff("\n".join(line.text[:_LONGEST_SNIFFED] for line in sample), _DELIMITERS).delimiter
+    return None
 
 
 def _with_header(header: Line, delimiter: str, rows: Sequence[Line]) -> Layout:

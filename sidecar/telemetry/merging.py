@@ -17,6 +17,8 @@ _HIGHEST = (
     "sidecar_watched",
     "sidecar_unreadable",
     "sidecar_config",
+    "sidecar_build_info",
+    "sidecar_splitting_header",
 )
 
 

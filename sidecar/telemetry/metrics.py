@@ -1,10 +1,14 @@
-"""Every metric. No label holds an index name or anything else that a client chooses."""
+"""Every metric. The few labels that a client can influence have a bound."""
+
+from importlib.metadata import version
 
 from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
 
 from sidecar.query.bypass import Reason
 from sidecar.query.cache_status import Served
 from sidecar.telemetry.instruments import Counter, Histogram
+
+VERSION = version("search-sidecar")
 
 
 class Metrics:
@@ -22,6 +26,20 @@ class Metrics:
             "From a search's arrival until its answer is ready, or has been streamed.",
             "outcome",
         )
+        self.index_searches = self._counter(
+            "index_searches_total",
+            "The understood searches of the first 50 indices, or lists of them. All others are `_other`.",
+            "index",
+            "outcome",
+        )
+        self.index_errors = self._counter("index_search_errors_total", "Those that got a 4xx or a 5xx.", "index")
+        self.index_seconds = self._counter("index_search_seconds_total", "The time that those took.", "index")
+        self.engine_responses = self._counter(
+            "engine_responses_total",
+            "The engine's answers that clients got, by status: to a `search`, a `write` or an `other` request.",
+            "kind",
+            "status",
+        )
         self.upstream_requests = self._counter(
             "upstream_requests_total",
             "Requests to the engine, polls aside: `search`, `background`, `write` or `other`.",
@@ -38,6 +56,11 @@ class Metrics:
         self.nodes_down = self._gauge("upstream_nodes_down", "Nodes that fail their health check.")
         self.redis_up = self._gauge("redis_up", "1 while results are shared through Redis.")
         self.config_is_bad = self._gauge("config_is_bad", "1 if the last reload was refused.")
+        self.restart_pending = self._gauge("config_restart_pending", "1 if a reloaded setting waits for a restart.")
+        self._gauge("build_info", "Always 1.", "version").labels(VERSION).set(1)
+        self.splitting_headers = self._gauge(
+            "splitting_header", "1 for each of up to ten headers whose many values split the cache.", "header"
+        )
         self.polls = self._counter("polls_total", "Readings of change tokens: `ok` or `failed`.", "result")
         self.watched = self._gauge("watched_targets", "Index expressions that are being polled.")
         self.unreadable = self._gauge(
@@ -76,6 +99,7 @@ class Metrics:
             "engine_actual_seconds_total",
             "Engine time that the sidecar used, with all polls, checks and background work.",
         )
+        self.poll_seconds = self._counter("engine_poll_seconds_total", "The part of that which polls took.")
         self.engine_search_seconds = self._histogram(
             "engine_search_duration_seconds",
             "The engine's own latency. A control search also counts for the local answers before it.",
@@ -136,6 +160,8 @@ class Metrics:
         ):
             for value in values:
                 counter.labels(value)
+        for status in ("200", "400", "401", "403", "404", "429", "500", "503"):
+            self.engine_responses.labels("search", status)
         self.engine_search_seconds.labels()
         for outcome in ("hit", "miss", "stale", "partial", "bypass"):
             self.search_seconds.labels(outcome)

@@ -1,30 +1,29 @@
 """The top of the status page: what an operator looks for first."""
 
 from collections.abc import Sequence
-from importlib.metadata import version
 from itertools import pairwise
 from math import sqrt
 
+from sidecar.telemetry.metrics import VERSION
 from sidecar.telemetry.plots import Points
 from sidecar.telemetry.samples import Sample
 
 _OUTCOMES = ("hit", "partial", "miss", "stale", "bypass")
 _LATENCIES = {"through the sidecar": "search_duration_seconds", "the engine's own": "engine_search_duration_seconds"}
-_VERSION = version("search-sidecar")
+# The last minute's searches fail if more than this share of them gets an error.
+_RECENT_SECONDS, _FAILING = 60, 0.05
 # How far engine time has overstated a saving, as a share of direct. It is in whole milliseconds, and misses compiling.
 _ROUGHNESS = 0.15
-CAVEAT = (
-    "The engine is timed from here, by control searches. That flatters the sidecar while the two compete for cores. "
-    "The command sidecar replay measures each alone."
-)
 
 
-def alarms(now: Sample, why_unready: str | None) -> list[str]:
+def alarms(samples: Sequence[Sample], why_unready: str | None) -> list[str]:
     """The worst first."""
+    now, failures = samples[-1], _recent_failures(samples)
     nodes, targets = now("upstream_nodes_down"), now("unreadable_targets")
     is_down = why_unready not in (None, "draining")
     said = {
         f"The engine is down: {why_unready}. Searches fail, unless an old answer may stand in.": is_down,
+        f"Searches fail: the engine has lately answered {failures}.": failures,
         "The sidecar is stopping.": why_unready == "draining",
         f"{nodes:.0f} of the engine's nodes do not answer.": nodes and not is_down,
         "An answer has differed from the engine's. The log says which.": now("verifications_total", result="mismatch"),
@@ -34,13 +33,30 @@ def alarms(now: Sample, why_unready: str | None) -> list[str]:
     return [text for text, holds in said.items() if holds]
 
 
-def identity(now: Sample, why_unready: str | None, uptime: float) -> str:
-    minutes, memory = int(uptime // 60), now("process_resident_memory_bytes") / 2**20
+def _recent_failures(samples: Sequence[Sample]) -> str:
+    """Empty unless they are many."""
+    now = samples[-1]
+    since = next((each for each in reversed(samples) if now.at - each.at > _RECENT_SECONDS), Sample(()))
+    earlier = _search_errors(since)
+    errors = {status: count - earlier.get(status, 0) for status, count in _search_errors(now).items()}
+    searches = now("searches_total") - since("searches_total")
+    if sum(errors.values()) <= _FAILING * searches:
+        return ""
+    return ", ".join(f"{count:,.0f} of {searches:,.0f} with {status}" for status, count in errors.items() if count)
+
+
+def _search_errors(sample: Sample) -> dict[str, float]:
+    answers = dict(sample.by("engine_responses_total", "kind", "status"))
+    return {name[-3:]: count for name, count in answers.items() if name.startswith("search") and name[-3:] >= "400"}
+
+
+def identity(samples: Sequence[Sample], why_unready: str | None, uptime: float) -> str:
+    minutes, memory = int(uptime // 60), samples[-1]("process_resident_memory_bytes") / 2**20
     spelt = (
         f"{minutes // 1440} d {minutes // 60 % 24} h" if minutes >= 1440 else f"{minutes // 60} h {minutes % 60} min"
     )
-    facts = [f"Version {_VERSION}, up for {spelt if minutes else f'{uptime:.0f} s'}."]
-    facts += ["The engine answers."] * (why_unready is None)
+    facts = [f"Version {VERSION}, up for {spelt if minutes else f'{uptime:.0f} s'}."]
+    facts += ["The engine answers."] * (why_unready is None and not _recent_failures(samples))
     return " ".join(facts + [f"Resident memory is {memory:,.0f} MB."] * bool(memory))
 
 
@@ -79,6 +95,7 @@ def latencies(samples: Sequence[Sample]) -> list[list[str]]:
 
 def errors(now: Sample) -> list[list[str]]:
     counts = {
+        **{f"searches that the engine answered with {status}": count for status, count in _search_errors(now).items()},
         "requests that got the sidecar's own 429, 502 or 504": now("upstream_errors_total"),
         "polls that failed": now("polls_total", result="failed"),
         "faults in the sidecar, where the engine answered instead": now("faults_total"),

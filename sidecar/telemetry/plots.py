@@ -3,21 +3,12 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
-from html import escape
 from itertools import pairwise
 
-_COLOURS = (
-    "#0072b2",
-    "#d55e00",
-    "#009e73",
-    "#cc79a7",
-    "#e69f00",
-    "#56b4e9",
-    "#555555",
-    "#882255",
-    "#999933",
-    "#332288",
-)
+from markupsafe import Markup
+
+from sidecar.telemetry.html import render
+
 _WIDTH, _HEIGHT = 760, 270
 _LEFT, _RIGHT, _TOP, _BOTTOM = 56, 590, 24, 226
 
@@ -27,7 +18,9 @@ Points = Sequence[tuple[float, float | None]]
 """A point without a value is a gap, across which nothing is drawn."""
 
 
-def lines(series: Mapping[str, Points], x_label: str, y_label: str, *, log_x: bool = False, clock: bool = False) -> str:
+def lines(
+    series: Mapping[str, Points], x_label: str, y_label: str, *, log_x: bool = False, clock: bool = False
+) -> Markup:
     """With `clock`, x is in seconds since the epoch."""
     xs = sorted({x for points in series.values() for x, _ in points}) or [1]
     ys = [y for points in series.values() for _, y in points if y is not None] or [0]
@@ -51,24 +44,18 @@ def lines(series: Mapping[str, Points], x_label: str, y_label: str, *, log_x: bo
             if y is not None
         )
 
-    parts = [_text((_LEFT + _RIGHT) / 2, _HEIGHT - 6, x_label, "middle"), _text(_LEFT, 12, y_label, "start")]
     spelt = "%H:%M" if all(x % 60 == 0 for x in x_ticks) else "%H:%M:%S"
-    for x in x_ticks:
-        parts.append(
-            _text(left(x), _BOTTOM + 17, time.strftime(spelt, time.gmtime(x)) if clock else f"{x:,.10g}", "middle")
+    frame = {"width": _WIDTH, "height": _HEIGHT, "left": _LEFT, "right": _RIGHT, "top": _TOP, "bottom": _BOTTOM}
+    return Markup(
+        render(
+            "plot.svg",
+            x_label=x_label,
+            y_label=y_label,
+            x_ticks=[(left(x), time.strftime(spelt, time.gmtime(x)) if clock else f"{x:,.10g}") for x in x_ticks],
+            y_ticks=[(top(y), f"{y:,.10g}") for y in y_ticks],
+            paths={name: path_of(points) for name, points in series.items()},
+            **frame,
         )
-    for y in y_ticks:
-        parts.append(f'<path d="M{_LEFT} {top(y)}H{_RIGHT}" stroke="{"#e1e5ea" if y else "#8a949f"}"/>')
-        parts.append(_text(_LEFT - 6, top(y) + 4, f"{y:,.10g}", "end"))
-    for number, (name, points) in enumerate(series.items()):
-        pen = f'fill="none" stroke="{_COLOURS[number % len(_COLOURS)]}" stroke-width="2.5" stroke-linecap="round"'
-        parts.append(f'<path d="{path_of(points)}" stroke-linejoin="round" {pen}/>')
-        parts.append(f'<path d="M{_RIGHT + 14} {_TOP + 18 * number}h16" {pen}/>')
-        parts.append(_text(_RIGHT + 36, _TOP + 18 * number + 4, name, "start"))
-    return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {_WIDTH} {_HEIGHT}" width="{_WIDTH}" role="img" '
-        f'aria-label="{escape(y_label)} against {escape(x_label)}" font-family="sans-serif" font-size="14">'
-        f'<rect width="{_WIDTH}" height="{_HEIGHT}" fill="#fff"/>{"".join(parts)}</svg>'
     )
 
 
@@ -83,7 +70,3 @@ def _ticks(low: float, high: float) -> list[float]:
 def _clock_ticks(first: float, last: float) -> list[float]:
     step = next((each for each in _CLOCK_STEPS if (last - first) / each <= 5), _CLOCK_STEPS[-1])
     return [n * step for n in range(math.floor(first / step), math.ceil(last / step) + 1)]
-
-
-def _text(x: float, y: float, text: str, anchor: str) -> str:
-    return f'<text x="{x}" y="{y}" text-anchor="{anchor}" fill="#444">{escape(text)}</text>'

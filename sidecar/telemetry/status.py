@@ -9,6 +9,7 @@ from msgspec import Struct
 from prometheus_client.registry import Collector
 
 from sidecar.query.bypass import Reason
+from sidecar.query.splitting_headers import advice_on
 from sidecar.telemetry import html, overview, plots, template_tally
 from sidecar.telemetry.samples import Sample
 from sidecar.telemetry.template_tally import TemplateRow
@@ -29,14 +30,6 @@ _STORES = {
     "snippets": "single documents and snippets",
     "words": "the terms of words",
 }
-_LIVE = """<script>setInterval(async () => {
-  const note = document.getElementById("lost");
-  try {
-    const response = await fetch(location.pathname);
-    const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
-    document.querySelector("main").replaceWith(fresh.querySelector("main"));
-  } catch { note.hidden = false; }
-}, 2000)</script>"""
 
 
 class TargetState(Struct, frozen=True, order=True):
@@ -70,6 +63,10 @@ class Details(Struct):
     splitting_headers: list[str] = []
     tier_builds: list[tuple[str, str]] = []
     """Target, and how far its build is."""
+    ignored_headers: list[str] = []
+    needs_restart: list[str] = []
+    warnings: list[str] = []
+    """Of settings that have no effect."""
 
     def joined(self, other: "Details") -> "Details":
         targets = {target.name: target for target in self.targets + other.targets}
@@ -82,6 +79,9 @@ class Details(Struct):
             template_tally.merged(self.templates + other.templates),
             sorted({*self.splitting_headers, *other.splitting_headers}),
             self.tier_builds + other.tier_builds,
+            self.ignored_headers or other.ignored_headers,
+            self.needs_restart or other.needs_restart,
+            self.warnings or other.warnings,
         )
 
 
@@ -107,49 +107,36 @@ class StatusPage:
 
 def _page(samples: list[Sample], details: Details, why_unready: str | None, uptime: float) -> str:
     now, counted = samples[-1], "shadow_searches_total" if details.mode == "shadow" else "searches_total"
-    parts = [
-        '<p id="lost" hidden class="notice bad">The sidecar does not answer. These figures are old.</p>',
-        *(html.notice(each, is_bad=True) for each in overview.alarms(now, why_unready)),
-        html.paragraph(overview.identity(now, why_unready, uptime)),
-        html.paragraph("Shadow mode: the engine answers everything. This is what would have been saved.")
-        * (details.mode == "shadow"),
-        *map(_splitting, details.splitting_headers),
-        html.tiles(overview.headlines(now, counted, is_shadow=details.mode == "shadow")),
-        html.side_by_side(
-            html.heading("Latency") + html.table(overview.latencies(samples)),
-            html.heading("Errors") + html.table(overview.errors(now)),
-        ),
-        html.paragraph(overview.CAVEAT),
-        html.side_by_side(
-            html.heading("How searches were served")
-            + plots.lines(overview.rates(samples, counted), _CLOCK, "searches a second", clock=True),
-            html.heading("Median latency") + plots.lines(overview.medians(samples), _CLOCK, "ms", clock=True),
-        ),
-        html.side_by_side(
-            html.heading("Engine time by technique") + html.table(_savings(now, details)),
-            html.heading("Memory and disk") + html.table(_memory(now)),
-        ),
-        html.side_by_side(
-            html.heading("Freshness") + html.table(_freshness(details)),
-            html.heading("Static tier")
-            + (html.table(_tiers(details)) if details.tiers else html.paragraph("None is built."))
-            + "".join(html.paragraph(f"Building the tier of {name}. {step}.") for name, step in details.tier_builds),
-        ),
-        html.heading("Commonest templates"),
-        html.table(template_tally.table_of(details.templates)) if details.templates else html.paragraph("None yet."),
-        html.heading("Documents loaded in bulk"),
-        html.table(_loads(details)) if details.loads else html.paragraph("No search has needed any."),
-        html.heading("Why searches bypassed"),
-        html.table(_bypasses(now)) if now("bypasses_total") else html.paragraph("No search has bypassed the cache."),
-    ]
-    return html.page("search-sidecar", "<main>", *parts, "</main>", _LIVE)
-
-
-def _splitting(header: str) -> str:
-    return html.paragraph(
-        f"The header {header} has many values, and each has a cache of its own. "
-        "If it changes no answer and no rights, add it to identity.ignore_headers."
+    return html.render(
+        "status.html",
+        details=details,
+        alarms=overview.alarms(samples, why_unready),
+        identity=overview.identity(samples, why_unready, uptime),
+        notices=[each.replace("`", "") for each in _notices(details)],
+        headlines=overview.headlines(now, counted, is_shadow=details.mode == "shadow"),
+        latencies=overview.latencies(samples),
+        errors=overview.errors(now),
+        templates=template_tally.table_of(details.templates),
+        remedies=template_tally.remedies_for(details.templates),
+        rates=plots.lines(overview.rates(samples, counted), _CLOCK, "searches a second", clock=True),
+        medians=plots.lines(overview.medians(samples), _CLOCK, "ms", clock=True),
+        savings=_savings(now, details),
+        memory=_memory(now),
+        indices=_indices(now),
+        freshness=_freshness(details),
+        loads=_loads(details),
+        tiers=_tiers(details),
+        bypasses=_bypasses(now),
     )
+
+
+def _notices(details: Details) -> list[str]:
+    notices = [
+        advice_on(name, details.splitting_headers, details.ignored_headers) for name in details.splitting_headers
+    ]
+    if details.needs_restart:
+        notices.append(f"These settings have changed, and take a restart: {', '.join(details.needs_restart)}.")
+    return notices + details.warnings
 
 
 def _savings(now: Sample, details: Details) -> list[list[str]]:
@@ -166,10 +153,30 @@ def _savings(now: Sample, details: Details) -> list[list[str]]:
             ]
         )
     # With these two, the columns add up to the headline.
-    relayed = max(now("engine_direct_seconds_total") - now("engine_saved_seconds_total"), 0)
-    rest = max(now("engine_actual_seconds_total") - now("engine_spent_seconds_total") - relayed, 0)
-    rows.append(["searches left to the engine", f"{relayed:,.2f} s", f"{relayed:,.2f} s", ""])
-    return [*rows, ["polls, checks and transfers", "", f"{rest:,.2f} s", ""]]
+    relayed, polls = (
+        now("engine_direct_seconds_total") - now("engine_saved_seconds_total"),
+        now("engine_poll_seconds_total"),
+    )
+    rest = now("engine_actual_seconds_total") - now("engine_spent_seconds_total") - polls
+    rows.append(["searches left to the engine, and checks", f"{max(relayed, 0):,.2f} s", f"{max(rest, 0):,.2f} s", ""])
+    return [*rows, ["polls", "", f"{polls:,.2f} s", ""]]
+
+
+def _indices(now: Sample) -> list[list[str]]:
+    rows = [["index", "searches", "no request", "errors", "mean latency"]]
+    for name in dict(now.by("index_search_seconds_total", "index")[:_SHOWN_TARGETS]):
+        searches, hits = now("index_searches_total", index=name), now("index_searches_total", index=name, outcome="hit")
+        errors, seconds = now("index_search_errors_total", index=name), now("index_search_seconds_total", index=name)
+        rows.append(
+            [
+                name,
+                f"{searches:,.0f}",
+                f"{hits / searches:.0%}",
+                f"{errors:,.0f}",
+                f"{1000 * seconds / searches:,.1f} ms",
+            ]
+        )
+    return rows
 
 
 def _memory(now: Sample) -> list[list[str]]:

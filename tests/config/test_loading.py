@@ -54,6 +54,7 @@ def test_files_saved_on_windows_read_the_same(load, encoding):
         ("indices:\n  *-logs: {}", "line 2.*quotes"),
         ("results: {}\nresults: {}", "line 2.*already set on line 1"),
         ("results:\n\tmemory: 1MB", "line 2.*not tabs"),
+        ("composition:\n  stake: 0.1", "line 2: `composition.stake` has been removed. Delete it"),
         ("listen: 9201", "HOST:PORT"),
         ("upstream: {urls: [localhost:9200]}", "not a URL"),
         ("upstream: {urls: ['http://a:secret@b']}", "^(?!.*secret).*credentials"),

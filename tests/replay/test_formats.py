@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import textwrap
 from collections import Counter
 from itertools import islice
 from urllib.parse import parse_qs, quote_plus
@@ -233,9 +232,6 @@ LOGS = {
 }
 
 
-PARAGRAPH = "The shop opened in May. It sells shoes and hats to all who come. Few people leave it with nothing. "
-
-
 def log_of(tmp_path, text, **options):
     (tmp_path / "searches").write_text(text)
     return QueryLog(tmp_path / "searches", **options)
@@ -281,33 +277,17 @@ def test_billions_of_repeats_are_streamed(tmp_path):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("2026-01-02 09:00:00 INFO searched for red shoes\n" * 3, "a log of some other kind"),
-        ("Jan  2 09:00:00 host app[1]: red shoes\n" * 3, "a log of some other kind"),
-        ("curl localhost/cart -d 'a'\n" * 3, "curl commands"),
         ("curl localhost:9200/shop/_search -d @body.json", "needs a file"),
         ('GET shop/_search\n{"query": {"match": {"title": "${words}"}}}', "uses a variable"),
         ("Begriff,Anzahl\nred,2\nblue,1", "no column named `query`"),
         ('{"name": "boot", "size": 44}', "no `query`"),
-        (json.dumps(["2026-01-02 09:00:00 INFO started"] * 3), "a log of some other kind"),
-        ("<searches>\n<query>red shoes</query>\n</searches>", "XML"),
-        ("upstream:\n  urls: x\nworkers: 2", "settings"),
         (common("POST /shop/_search"), "body is not in the log"),
         ('{"level": "info", "text": "started"}', "no `query`"),
         ("query,count\nred,many\n", "the count 'many'"),
-        (json.dumps({"query": "SELECT name\nFROM shoes", "ms": 3}), "like SQL.*--format ndjson"),
-        ('query,calls\n"select a, b from shoes",9\nCOMMIT,4\n', "like SQL"),
-        (json.dumps({"query": "/* web */ -- report\nSELECT a FROM shoes"}), "like SQL"),
-        (json.dumps({"query": "query=SELECT+*+FROM+shoes"}), "like SQL"),
-        (json.dumps({"query": "{ a: shoes(id: 1) { id } }"}), "like GraphQL"),
-        ("UPDATE shoes SET size = 44\nSELECT 1", "like SQL"),
-        (json.dumps([{"query": "query Shoes($n: Int) { shoes(first: $n) { name } }"}]), "like GraphQL.*--format json"),
-        (json.dumps({"params": {"query": "rate(requests_total[5m])"}}), "like PromQL"),
-        (PARAGRAPH * 4, "like prose"),
-        (textwrap.fill(PARAGRAPH * 9, 72), "like prose"),
         ("GET /shop/_search\n{\n  'query': 1\n}", "line 1: this request's body is not JSON"),
     ],
 )
-def test_another_file_is_refused_by_name_and_never_searched_for(tmp_path, text, said):
+def test_a_file_without_usable_searches_is_refused_with_the_cause(tmp_path, text, said):
     with pytest.raises(UserError, match=f"(?s)searches.*{said}"):
         list(log_of(tmp_path, text))
 
@@ -359,11 +339,6 @@ def test_parameters_in_a_records_query_join_its_path(tmp_path):
 def test_words_beside_an_index_are_searched_for_with_a_note(tmp_path, place):
     log = log_of(tmp_path, json.dumps({"query": "red", **place}))
     assert [entry.words for entry in log] == ["red"] and "--index" in log.notes[0]
-
-
-def test_a_named_format_is_read_whatever_its_queries_look_like(tmp_path):
-    (entry,) = log_of(tmp_path, '{"query": "SELECT all FROM a list"}', format=Format.NDJSON)
-    assert entry.words == "SELECT all FROM a list"
 
 
 @given(st.sampled_from(list(LOGS.values())), st.sampled_from(Format), st.data())

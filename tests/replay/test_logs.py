@@ -1,11 +1,14 @@
+import bz2
 import csv
 import gzip
 import io
 import json
+import lzma
 import tempfile
 from pathlib import Path
 
 import pytest
+import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -39,6 +42,8 @@ def with_delimiter(delimiter, rows=None):
         TABLE,
         *(TABLE.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "latin-1")),
         gzip.compress(TABLE.encode("utf-16"), mtime=0),
+        *(pack(TABLE.encode()) for pack in (bz2.compress, lzma.compress, zstandard.compress)),
+        TABLE.encode().replace("è".encode(), b"\xe8"),
         TABLE.replace("\n", "\r\n"),
         TABLE.replace("\n", "\r"),
         TABLE.replace("\n", "\n\n,,,\n"),
@@ -102,7 +107,7 @@ def test_repeats_become_pages_for_each_user():
         ('{"index":{"_id":"1"}}\n{"a":1}\n', "line 1.*bulk action"),
         ('[\n{"query":"a"}\n{', "line 3: this is not JSON"),
         ('{"sidecar_query_log":99}', "newer sidecar"),
-        (gzip.compress(TABLE.encode(), mtime=0)[:-12], "gzip data is damaged"),
+        (gzip.compress(TABLE.encode(), mtime=0)[:-12], "damaged or cut short"),
         (b"PK\x03\x04", "save it as CSV"),
         ("\n\n", "holds no searches"),
     ],

@@ -62,7 +62,7 @@ def test_a_write_shows_in_the_very_next_composed_search(engine, start_proxy, boo
 def test_explain_gives_a_refusals_cause_and_its_remedy(proxy, books):
     body = {"query": {"wildcard": {"body": "riv*"}}}
     why = " ".join(proxy.admin.ok("POST", f"/explain/{books}/_search", body).json["why"])
-    assert "a `wildcard` clause" in why and "`filter` may be of any kind" in why
+    assert "a `wildcard` clause" in why and "may be of any kind in" in why
 
 
 @pytest.mark.parametrize("extra", range(3))  # One leaves too few composed searches to buy a reading.

@@ -9,14 +9,7 @@ from sidecar.telemetry.metrics import Metrics
 from sidecar.telemetry.samples import Sample
 from sidecar.telemetry.status import Details, StatusPage
 from tests.support.shop import RED
-
-
-def text_of(proxy):
-    return visible_text(proxy.admin.ok("GET", "/").body.decode())
-
-
-def visible_text(page):
-    return " ".join(re.sub(r"<[^>]+>", " ", page.partition("figures are old.")[2]).split())
+from tests.support.status_page import text_of, visible_text
 
 
 def test_an_engine_that_is_down_comes_first(start_proxy):
@@ -31,7 +24,7 @@ def test_it_shows_version_health_latency_and_a_loss_where_nothing_repeats(start_
         proxy.search(catalog, {"query": {"term": {"stock": number}}})
     text = text_of(proxy)
     assert re.match(r"Version \d[\d.]+, up for \d+ s. The engine answers. Resident memory is \d", text)
-    assert re.search(r"through the sidecar [\d.]+ ms [\d.,]+ ms the engine&#x27;s own [\d.]+ ms", text)
+    assert re.search(r"through the sidecar [\d.]+ ms [\d.,]+ ms the engine's own [\d.]+ ms", text)
     assert re.search(r"\d% more engine time", text)
 
 
@@ -55,6 +48,7 @@ async def test_the_table_of_engine_time_adds_up_to_the_headline():
     metrics = Metrics()
     metrics.direct_seconds.inc(100)
     metrics.engine_seconds.inc(45)
+    metrics.poll_seconds.inc(2)
     metrics.saved.labels("composition").inc(88)
     metrics.spent.labels("composition").inc(30)
 
@@ -63,4 +57,4 @@ async def test_the_table_of_engine_time_adds_up_to_the_headline():
 
     text = visible_text(await StatusPage(collector).render(Details("serve", [], [], []), None))
     assert "engine time: 45.0 s, against 100.0" in text and "composition 88.00 s 30.00 s" in text
-    assert "left to the engine 12.00 s 12.00 s polls, checks and transfers 3.00 s" in text
+    assert "left to the engine, and checks 12.00 s 13.00 s polls 2.00 s" in text

@@ -1,6 +1,8 @@
 import json
+from pathlib import Path
 
 import jsonschema
+import kubernetes_validate
 import pytest
 import yaml
 
@@ -53,6 +55,33 @@ def test_compose_and_kubernetes_give_the_sidecar_valid_settings():
         volume.partition(":")[0] for service in compose["services"].values() for volume in service.get("volumes", ())
     ]
     assert mounted and all((ROOT / "docker" / path).is_file() for path in mounted)
+
+
+@pytest.mark.parametrize("name", ["kubernetes.yml", "kubernetes-shared.yml"])
+def test_the_manifests_fit_the_schemas_of_kubernetes(name):
+    resources = [
+        each for each in yaml.safe_load_all((ROOT / "docker" / name).read_text()) if each["kind"] != "PodMonitor"
+    ]
+    for resource in resources:
+        kubernetes_validate.validate(resource, "1.33", strict=True)
+    with pytest.raises(kubernetes_validate.ValidationError):
+        kubernetes_validate.validate(resources[-1] | {"spek": {}}, "1.33", strict=True)
+
+
+def test_the_shared_deployments_settings_ports_and_volumes_agree(tmp_path):
+    config, deployment, service, monitor = yaml.safe_load_all((ROOT / "docker/kubernetes-shared.yml").read_text())
+    (tmp_path / "sidecar.yml").write_text(config["data"]["sidecar.yml"])
+    settings, pod = load_settings(tmp_path / "sidecar.yml", {}, {}), deployment["spec"]["template"]
+    (container,) = pod["spec"]["containers"]
+    ports = {each["name"]: each["containerPort"] for each in container["ports"]}
+    assert ports[service["spec"]["ports"][0]["targetPort"]] == settings.listen.port
+    assert ports[monitor["spec"]["podMetricsEndpoints"][0]["port"]] == settings.admin.listen.port
+    for selector in (service["spec"]["selector"], monitor["spec"]["selector"]["matchLabels"]):
+        assert selector.items() <= pod["metadata"]["labels"].items()
+    mounts = {each["mountPath"] for each in container["volumeMounts"]}
+    assert {
+        str(Path(each).parent) for each in (settings.state_dir, settings.admin.token_file, container["args"][-1])
+    } <= mounts
 
 
 def test_version():

@@ -9,7 +9,7 @@ from sidecar.query.compounds import FunctionScoreQuery
 from sidecar.query.fields import fields_of, matching_names, text_fields_of
 from sidecar.query.parts import Parts
 from sidecar.query.ranking import Expansion, Terms
-from sidecar.query.refusal import Obstacle, Refusal
+from sidecar.query.refusal import Obstacle, Refusal, Refusals
 from sidecar.query.schema import HighlightSource, Schema
 from sidecar.query.strict_json import Json
 from sidecar.query.texts import Matching
@@ -55,7 +55,7 @@ class View(Struct, frozen=True):
 def view_of(parts: Parts, schema: Schema) -> View:
     """Raises `Refusal` if the engine must show the hits."""
     if not schema.is_opensearch:
-        raise Refusal(Obstacle.HIGHLIGHT, "Elasticsearch has rules of its own")
+        raise Refusal(Obstacle.HIGHLIGHT, "Elasticsearch has rules of its own", "Its highlights are kept for repeats.")
     if not schema.keeps_whole_source:
         raise Refusal(Obstacle.HIGHLIGHT, "the index does not keep its documents' sources whole")
     asked = parts.shown.get("_source", True)
@@ -84,12 +84,14 @@ def _fields(parts: Parts, highlight: dict[str, Json], schema: Schema) -> tuple[H
     with_terms = {name for name in filtered if schema.field_types.get(name) not in _TERMLESS_TYPES}
     if any(schema.field_types.get(name) in ("alias", "flat_object", "object") for name in with_terms):
         raise Refusal(Obstacle.HIGHLIGHT, "a filter names an alias or an object")
-    fields = []
+    fields, refusals = [], Refusals()
     for name, options in _options_by_field(highlight, schema).items():
-        if name in with_terms or (with_terms and not options.requires_field_match):
-            raise Refusal(Obstacle.HIGHLIGHT, f"a filter's terms may be highlighted in {name}")
-        if name in searched or options.no_match_size or not options.requires_field_match:
-            fields.append(HighlightedField(name, _source_for(name, options, schema), options))
+        with refusals:
+            if name in with_terms or (with_terms and not options.requires_field_match):
+                raise Refusal(Obstacle.HIGHLIGHT, f"a filter's terms may be highlighted in {name}")
+            if name in searched or options.no_match_size or not options.requires_field_match:
+                fields.append(HighlightedField(name, _source_for(name, options, schema), options))
+    refusals.raise_any()
     if len(fields) > _MAX_FIELDS:
         raise Refusal(Obstacle.HIGHLIGHT, "it highlights too many fields")
     return tuple(fields)
@@ -98,7 +100,7 @@ def _fields(parts: Parts, highlight: dict[str, Json], schema: Schema) -> tuple[H
 def _source_for(name: str, options: Options, schema: Schema) -> HighlightSource:
     source = schema.highlight_sources.get(name)
     if source is None or (source.is_keyword and options.no_match_size):
-        raise Refusal(Obstacle.HIGHLIGHT, f"the type, the analyzer or the values of {name} are not known here")
+        raise Refusal(Obstacle.HIGHLIGHT, f"the values of {name} are not its source's own text, as with `copy_to`")
     if options.last_offset is not None and (
         source.is_read_from_index or source.needs_offsets or options.last_offset > schema.max_analyzed_offset
     ):

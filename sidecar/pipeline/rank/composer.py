@@ -19,7 +19,7 @@ from sidecar.index.searcher import Searcher
 from sidecar.pipeline.rank.analyzers import Analyzers
 from sidecar.pipeline.rank.binder import Binder, why_a_column_is_lacking
 from sidecar.pipeline.rank.members import Members
-from sidecar.pipeline.rank.obstacles import explained, refusal_of
+from sidecar.pipeline.rank.obstacles import Obstacles, explained, refusal_of
 from sidecar.query.binding import divided
 from sidecar.query.facets import Facet
 from sidecar.query.plans import Leaf
@@ -65,7 +65,7 @@ class Composer:
                 try:
                     bound.append(self.binder.bind(member, searcher, facets, documents(member), view))
                 except Refusal:
-                    continue
+                    attempt.refusal = why_a_column_is_lacking(member, own, facets)
         attempt.remainder = tuple(others)
         if len(bound) < len(members) or (is_stale and attempt.has_remainder):
             return None
@@ -95,19 +95,19 @@ class Composer:
     def explain(self, attempt: Attempt) -> tuple[bool, list[str]]:
         """Whether it would be composed, and why."""
         if refusal := refusal_of(attempt):
-            return False, explained(refusal)
+            return False, explained(Obstacles([refusal], ()))
         if not attempt.baseline.composition.is_open:
             return False, [f"Composition has backed off: {attempt.baseline.composition.reason}."]
-        facets, others = divided(attempt.parts, attempt.bindings)
+        facets, _ = divided(attempt.parts, attempt.bindings)
         try:
             attempt.own_members = self.members.of(attempt)
             verdicts = [self._explain(member, facets) for member in attempt.members]
         except Refusal as refusal:
             is_passing = refusal.obstacle is Obstacle.NOT_YET
-            return False, [f"Composition has to wait: {refusal}."] if is_passing else explained(refusal)
+            return False, [f"Composition has to wait: {refusal}."] if is_passing else explained(
+                Obstacles([refusal], ())
+            )
         why = list(dict.fromkeys(each for _, own in verdicts for each in own))
-        why += [f"The engine is asked for the aggregation {name!r} alone: {each}." for name, each in others.items()]
-        why += ["The engine is asked for its `suggest` alone."] if "suggest" in attempt.parts.ranked else []
         return all(is_composed for is_composed, _ in verdicts), why
 
     def _explain(self, member: Attempt, facets: list[Facet]) -> tuple[bool, list[str]]:

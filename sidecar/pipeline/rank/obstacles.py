@@ -1,35 +1,127 @@
-"""What keeps a template from being composed on its indices, whatever its words."""
+"""What keeps a template from being composed on its indices, whatever its words.
+
+The path of a search asks for the first obstacle. `explain`, `check`, `advise` and the status page ask for all.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from sidecar.controls.attempts import Attempt
-from sidecar.query.binding import divided
-from sidecar.query.refusal import Obstacle, Refusal
+from sidecar.execute.hits.views import view_of
+from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Resolution
+from sidecar.freshness.watch import Rules
+from sidecar.query.binding import binding_of, divided
+from sidecar.query.parts import Parts
+from sidecar.query.refusal import Obstacle, Refusal, Refusals
+from sidecar.query.templates import Template
 
 # Taking more apart would hold the event loop.
 _MAX_HIGHLIGHTED = 500
+_NO_SLICES = 'Send `PUT _cluster/settings {"persistent": {"search.concurrent_segment_search.mode": "none"}}`.'
+_SUGGEST = Refusal(Obstacle.UNSUPPORTED, "`suggest`", "Ask for suggestions only where a search has found nothing.")
+HIGHLIGHTER_IS_OFF = Refusal(
+    Obstacle.SWITCHED_OFF, "`snippets.highlighter` is off", "Set `snippets: {enabled: true, highlighter: true}`."
+)
+
+
+class Indices(NamedTuple):
+    """Those that a search names, with the cluster's settings and the sidecar's."""
+
+    resolution: Resolution
+    settings: ClusterSettings
+    rules: Rules
+
+    @classmethod
+    def of(cls, token: ChangeToken, rules: Rules) -> "Indices":
+        return cls(token.resolution, token.settings, rules)
+
+
+class Obstacles(NamedTuple):
+    of_ranking: Sequence[Refusal]
+    """Any of these keeps it from being composed."""
+    of_parts: Sequence[tuple[str, Refusal]]
+    """Each of these parts takes a request of its own."""
+
+    def summary(self) -> dict[str, str]:
+        """Each with its remedy."""
+        of_parts = {f"{part} ({refusal})": refusal.remedy for part, refusal in self.of_parts}
+        return {str(each): each.remedy for each in self.of_ranking} | of_parts
 
 
 def refusal_of(attempt: Attempt) -> Refusal | None:
-    token, parts, search = attempt.token, attempt.parts, attempt.lookup.search
-    if parts.refusal is not None:
-        return parts.refusal
-    if not attempt.lookup.watch.rules.composition:
-        return Refusal(Obstacle.SWITCHED_OFF, "`composition.enabled` is off")
-    if not attempt.window.size and token.may_search_concurrently and not search.template.is_count:
-        return Refusal(Obstacle.ENGINE, "`size: 0` under concurrent segment search, which may add `terminated_early`")
+    token, lookup = attempt.token, attempt.lookup
     if attempt.baseline.phases is None:
         return Refusal(Obstacle.ENGINE, "the engine's answers have members that are not known here")
-    if parts.highlight is not None and attempt.window.size > _MAX_HIGHLIGHTED:
-        return Refusal(Obstacle.HIGHLIGHT, f"it asks for more than {_MAX_HIGHLIGHTED} highlighted hits")
-    if len(search.body) > token.settings.max_query_length:
+    if len(lookup.search.body) > token.settings.max_query_length:
         return Refusal(Obstacle.ENGINE, "it may be longer than the engine allows")
+    return next(_of_ranking(lookup.search.template, Indices.of(token, lookup.watch.rules)), None)
+
+
+def obstacles_of(template: Template, indices: Indices | None) -> Obstacles:
+    """Without `indices`, only those in the request itself."""
+    found, parts = Refusals(), template.parts
+    for refusal in _of_ranking(template, indices):
+        found.add(refusal)
+    of_parts = {(part, str(each)): (part, each) for part, each in _of_parts(parts, indices)} if parts else {}
+    return Obstacles(list(found), list(of_parts.values()))
+
+
+def explained(obstacles: Obstacles) -> list[str]:
+    lines = [f"Composition does not take it: {each}. {each.remedy}" for each in obstacles.of_ranking]
+    return lines + [f"The engine is asked for {part} alone: {each}. {each.remedy}" for part, each in obstacles.of_parts]
+
+
+def _of_ranking(template: Template, indices: Indices | None) -> Iterator[Refusal]:
+    parts, size = template.parts, template.window.size if template.window else 0
+    if template.refusal is not None:
+        yield template.refusal
+    if parts is not None and parts.highlight is not None and size > _MAX_HIGHLIGHTED:
+        too_many = f"it asks for more than {_MAX_HIGHLIGHTED} highlighted hits"
+        yield Refusal(Obstacle.HIGHLIGHT, too_many, f'Ask for `"size": {_MAX_HIGHLIGHTED}` at most.')
+    if indices is None:
+        return
+    resolution, settings, rules = indices
+    if not rules.composition:
+        yield Refusal(Obstacle.SWITCHED_OFF, "`composition.enabled` is off", "Set `composition: {enabled: true}`.")
+    if not resolution.schemas and resolution.obstacle:
+        yield Refusal(Obstacle.ENGINE, resolution.obstacle, "Reindex it into a new index with the default routing.")
+    if not (size or template.is_count) and (
+        settings.may_search_concurrently or any(each.may_search_concurrently for each in resolution.schemas.values())
+    ):
+        sliced = "`size: 0` under concurrent segment search, which may add `terminated_early`"
+        yield Refusal(Obstacle.ENGINE, sliced, _NO_SLICES)
+    if parts is None or parts.scoring is None or not resolution.schemas:
+        return
     try:
-        facets, others = divided(parts, attempt.bindings)
+        has_facets, others = _divided(parts, indices)
     except Refusal as refusal:
-        return refusal.anew()
-    if not (attempt.window.size or facets) and (others or "suggest" in parts.ranked):
-        return next(iter(others.values()), Refusal(Obstacle.UNSUPPORTED, "`suggest`"))
-    return None
+        yield refusal.anew()
+        return
+    if not (size or has_facets) and (others or "suggest" in parts.ranked):
+        yield next(iter(others.values()), _SUGGEST)
 
 
-def explained(refusal: Refusal) -> list[str]:
-    return [f"Composition does not take it: {refusal}.", refusal.obstacle.remedy]
+def _divided(parts: Parts, indices: Indices) -> tuple[bool, dict[str, Refusal]]:
+    """Whether any facet is computed here, and why each of the other aggregations is not. Raises `Refusal`."""
+    allows_expensive, schemas = indices.settings.allows_expensive, indices.resolution.schemas.values()
+    facets, others = divided(parts, [binding_of(parts, each, allows_expensive=allows_expensive) for each in schemas])
+    return bool(facets), dict(others)
+
+
+def _of_parts(parts: Parts, indices: Indices | None) -> Iterator[tuple[str, Refusal]]:
+    others = {each.name: each.facet for each in parts.collecting.aggregations if isinstance(each.facet, Refusal)}
+    if indices is not None and indices.resolution.schemas:
+        with Refusals():  # Those keep it from being ranked.
+            others |= _divided(parts, indices)[1]
+    yield from ((f"the aggregation {name!r}", refusal) for name, refusal in others.items())
+    if "suggest" in parts.ranked:
+        yield "its `suggest`", Refusal(Obstacle.UNSUPPORTED, "suggestions are not made here", _SUGGEST.remedy)
+    if indices is None or parts.highlight is None:
+        return
+    of_highlights = Refusals()
+    if not indices.rules.highlighter:
+        of_highlights.add(HIGHLIGHTER_IS_OFF)
+    for schema in indices.resolution.schemas.values() if parts.scoring is not None else ():
+        with of_highlights:
+            view_of(parts, schema)
+    yield from (("its highlights", each) for each in of_highlights)

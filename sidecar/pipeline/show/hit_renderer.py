@@ -12,6 +12,7 @@ from sidecar.execute.lacks import UnknownWords
 from sidecar.index.parts.document_loader import DocumentLoader
 from sidecar.index.parts.stored_fields import StoredFields
 from sidecar.pipeline.rank.analyzers import Analyzers
+from sidecar.pipeline.rank.obstacles import Obstacles, explained
 from sidecar.pipeline.show.gathering import Gathering, Source
 from sidecar.pipeline.show.hit_fetcher import HitFetcher, take_hits_apart
 from sidecar.pipeline.show.ranking_fetcher import RankingFetcher
@@ -72,7 +73,7 @@ class HitRenderer:
                         unknown = "they depend on the places of words, or on terms that are not known here"
                         view = Refusal(Obstacle.HIGHLIGHT, unknown)
             if isinstance(view, Refusal):
-                return False, [f"Its highlights are the engine's: {view}.", view.obstacle.remedy]
+                return False, explained(Obstacles((), [("its highlights", each) for each in view.one_by_one()]))
         return attempt.baseline.snippets.is_open, ["Its highlights would be made here."]
 
     def is_worth_composing(self, attempt: Attempt, views: Sequence[BoundView | None]) -> bool:

@@ -17,6 +17,7 @@ from sidecar.controls.attempts import Attempt
 from sidecar.execute.hits.viewing import BoundView, Highlighter, Viewed, is_quick_to_show
 from sidecar.execute.hits.views import View, view_of
 from sidecar.freshness.lookups import Lookup
+from sidecar.pipeline.rank.obstacles import HIGHLIGHTER_IS_OFF
 from sidecar.pipeline.show.gathering import Source
 from sidecar.pipeline.show.offset_fetcher import learn_offsets
 from sidecar.pipeline.show.vocabularies import Vocabularies
@@ -118,7 +119,7 @@ class Viewer:
     def _probed_at(self, lookup: Lookup) -> float | Refusal:
         """When nothing was last found in the way of this caller's highlights."""
         if not lookup.watch.rules.highlighter:
-            return Refusal(Obstacle.SWITCHED_OFF, "`snippets.highlighter` is off")
+            return HIGHLIGHTER_IS_OFF
         self.compiler.start()
         key = lookup.caller.scope, lookup.watch.target.expression
         finding = self._findings.get(key)
