@@ -6,7 +6,7 @@ EXTRAS_runtime := .
 EXTRAS_demo := .[demo]
 EXTRAS_dev := .[dev,demo,aws,redis]
 
-.PHONY: install demo test lint kernels programs test-all soak soak-crowd soak-shop fuzz differential bench docs
+.PHONY: install demo test lint kernels programs test-all soak soak-crowd soak-shop fuzz differential bench performance docs
 
 install: .venv/.with-runtime
 
@@ -58,6 +58,13 @@ fuzz: $(READY)
 
 differential: $(READY)
 	$(BIN)/python -m tests.differential $(ARGS)
+
+# The table of docs/performance.md, in about 45 minutes.
+performance: $(READY)
+	$(BIN)/python -m tests.bench shop/writes site/writes retrieval/writes archive/writes \
+		trec-2005/sources/reads trec-2006/sources/writes --limit 24000 --second-half-only \
+		--contenders sidecar,nginx,varnish,request-cache \
+		--also archive/writes=sidecar:prefetch.pages=4 --also archive/writes=sidecar:snippets.supersnippets=true $(ARGS)
 
 bench: $(READY)
 	$(BIN)/python -m tests.bench $(ARGS)

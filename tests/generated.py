@@ -1,13 +1,44 @@
 """The files, and the tables in the docs, that come from the code. `make docs` writes them."""
 
+import ast
 import re
 from pathlib import Path
 
 from sidecar.config.reference import json_schema, reference_table, sample_file
 from sidecar.query.bypass import Reason
+from sidecar.query.refusal import Obstacle
 from sidecar.telemetry.metrics import Metrics
 
 ROOT = Path(__file__).parent.parent
+
+
+def refusals_table():
+    """Every message that the source gives a `Refusal`, with dots for what is filled in."""
+    messages = {obstacle.name: set() for obstacle in Obstacle}
+    for file in (ROOT / "sidecar").rglob("*.py"):
+        for node in ast.walk(ast.parse(text)) if "Refusal(" in (text := file.read_text()) else ():
+            match node:
+                case ast.Call(ast.Name("Refusal"), [ast.Attribute(ast.Name("Obstacle"), kind), message, *_]):
+                    messages[kind].add(_spelt(message))
+    shown = (each for each in Obstacle if each is not Obstacle.NOT_YET)
+    rows = (
+        f"| {each.summary.capitalize()} | {'; '.join(sorted(filter(_says_enough, messages[each.name]), key=_letters))} |\n"
+        for each in shown
+    )
+    return "| why | cases |\n| --- | --- |\n" + "".join(rows)
+
+
+def _spelt(message):
+    parts = message.values if isinstance(message, ast.JoinedStr) else [message]
+    return "".join(part.value if isinstance(part, ast.Constant) else "…" for part in parts)
+
+
+def _says_enough(message):
+    return message.strip("`…")
+
+
+def _letters(message):
+    return message.replace("`", "").lower(), message
 
 
 def generated_files():
@@ -16,6 +47,7 @@ def generated_files():
         "configuration.md": reference_table(),
         "metrics.md": Metrics().reference_table(),
         "guarantees.md": reasons,
+        "techniques.md": refusals_table(),
     }
     files = {
         ROOT / "plugin_config/sidecar.yml": sample_file(),

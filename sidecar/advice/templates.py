@@ -2,7 +2,14 @@
 
 from sidecar.advice.topic import Topic
 from sidecar.advice.traffic import Traffic
-from sidecar.telemetry.template_tally import BY_THE_ENGINE, FROM_THE_CACHE, merged, remedies_for, table_of
+from sidecar.telemetry.template_tally import (
+    BY_THE_ENGINE,
+    COMPOSED_HERE,
+    FROM_THE_CACHE,
+    merged,
+    remedies_for,
+    table_of,
+)
 
 _MAX_LISTED = 200
 _COMPOSABLE = "composable"
@@ -21,7 +28,7 @@ def advise_templates(traffic: Traffic) -> Topic:
     commonest = [
         {
             "template": row.outline,
-            "served": row.served,
+            "served": {COMPOSED_HERE if way == _COMPOSABLE else way: count for way, count in row.served.items()},
             "share": row.direct_seconds / total,
             "obstacle": "; ".join(row.all_obstacles),
         }

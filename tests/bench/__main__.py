@@ -9,7 +9,7 @@ from tests.bench.cells import CellRun
 from tests.bench.contenders import PEERS, TECHNIQUES
 from tests.bench.deployments import DEPLOYMENTS, deployment_of, race
 from tests.bench.overhead import OVERHEADS
-from tests.bench.stage import KEPT, ROOT, parser_for, run_on_stage
+from tests.bench.stage import KEPT, parser_for, run_on_stage
 from tests.bench.tables import cell_plot, cell_table
 from tests.bench.workloads import MATRIX, PAGING, RICHER, Cell
 from tests.bench.written import race_under_writes
@@ -25,8 +25,9 @@ parser.add_argument(
     "--contenders",
     help=f"sidecar, and yardstick if its file is there; also {', '.join(PEERS[1:])}, plain, and sidecar:KEY=VALUE",
 )
-parser.add_argument("--deployments", type=Path, default=ROOT.parent / "shared/deployments/deployments.py")
+parser.add_argument("--deployments", type=Path, metavar="FILE.py", help="other definitions of shop, site and retrieval")
 parser.add_argument("--scale", type=int, default=1, help="give a deployment so many times its documents")
+parser.add_argument("--also", action="append", default=[], metavar="CELL=CONTENDER", help="one more, in that cell only")
 parser.add_argument("--without", action="append", default=[], choices=TECHNIQUES, help="add the sidecar without this")
 parser.add_argument("--limit", type=int, default=32_000, help="requests from the start of each log; 0 for all")
 parser.add_argument("--concurrency", type=int, default=1, help="requests in flight")
@@ -44,14 +45,19 @@ if arguments.plot and arguments.second_half_only:
     parser.error("--plot needs direct's first half too.")
 without = [f"sidecar:{technique}.enabled=false" for technique in arguments.without]
 usual = "yardstick,sidecar" if arguments.yardstick.is_file() else "sidecar"
-contenders = list(dict.fromkeys(["direct", *(arguments.contenders or usual).split(","), *without]))
+usual_contenders = list(dict.fromkeys(["direct", *(arguments.contenders or usual).split(","), *without]))
+
+
+def contenders_in(cell):
+    return usual_contenders + [each.partition("=")[2] for each in arguments.also if each.startswith(f"{cell}=")]
 
 
 async def run_cell(name, session, engine_url, index):
+    contenders = contenders_in(name)
     if name in OVERHEADS:
         return {"table": await OVERHEADS[name](session, engine_url, index, arguments.data)}
     if name in DEPLOYMENTS:
-        deployment = deployment_of(name.partition("/")[0], arguments.deployments, arguments.data, arguments.scale)
+        deployment = deployment_of(name.partition("/")[0], arguments.data, arguments.scale, arguments.deployments)
         admin = Client(engine_url, as_user("admin") if arguments.secured else {})
         racing = [each for each in contenders if each != "yardstick"]
         if name.endswith("/writes"):
@@ -71,7 +77,7 @@ async def benchmark(session, engine_url, index):
             measured = await run_cell(name, session, engine_url, index)
             file.write_text(json.dumps({"cell": name, "index": index, **measured}, indent=1))
         kept = json.loads(file.read_text())
-        kept["rows"] = [row for row in kept.get("rows", ()) if row["contender"] in contenders]
+        kept["rows"] = [row for row in kept.get("rows", ()) if row["contender"] in contenders_in(name)]
         print(f"`{name}`:\n\n{kept['table']}\n" if "table" in kept else cell_table(kept), flush=True)
         if arguments.plot and "table" not in kept:
             arguments.plot.write_text(cell_plot(kept))

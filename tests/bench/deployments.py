@@ -1,4 +1,4 @@
-"""Deployments as people set them up. The shop, the site and retrieval are in the file that `--deployments` names.
+"""Deployments as people set them up.
 
 The sidecar starts cold, and gets a deployment's own warm-up. Then it takes turns with direct, one kind at a time.
 """
@@ -9,16 +9,18 @@ import json
 import random
 from collections import defaultdict
 from contextlib import ExitStack
-from itertools import accumulate, cycle, islice
+from itertools import accumulate, islice
 
-from sidecar.errors import UserError
 from sidecar.replay.driver import Load, Server
 from sidecar.replay.engine_stats import EngineStats
 from sidecar.replay.logged import search_request
 from tests.bench.archive import Archive
 from tests.bench.cells import Entrant, Part, settle
 from tests.bench.contenders import started
+from tests.bench.content_site import Site
 from tests.bench.corpus import documents
+from tests.bench.retrieval import Retrieval
+from tests.bench.shop import Shop
 from tests.bench.tables import markdown, shares_of
 from tests.bench.workloads import SHAPES, Cell, Search
 from tests.support.http import ndjson
@@ -59,21 +61,15 @@ class Tenants:
             yield Search("highlights", tenant, SHAPES["highlights"] | {"query": {"match": {"body": entry.words}}})
 
 
-def deployment_of(name, file, data=None, scale=1):
-    """`scale` multiplies its documents. Once the corpus is used up, articles repeat."""
-    if name == "tenants":
-        return Tenants(data)
-    if name == "archive":
-        return Archive(data)
-    if not file.is_file():
-        raise UserError(f"{file} was not found. Name it with --deployments.")
-    module = importlib.util.module_from_spec(spec := importlib.util.spec_from_file_location("deployments", file))
-    spec.loader.exec_module(module)
-    deployment = module.DEPLOYMENTS[name]()
-    if scale > 1:
-        articles = ({"id": each["_id"], **each} for each in documents(data))
-        deployment.articles = list(islice(cycle(articles), scale * len(deployment.articles)))
-    return deployment
+def deployment_of(name, data, scale=1, file=None):
+    """`file` is a module whose `DEPLOYMENTS` has other definitions, by name."""
+    if file is not None:
+        module = importlib.util.module_from_spec(spec := importlib.util.spec_from_file_location("deployments", file))
+        spec.loader.exec_module(module)
+        return module.DEPLOYMENTS[name]()
+    if name in ("tenants", "archive"):
+        return (Tenants if name == "tenants" else Archive)(data)
+    return {"shop": Shop, "site": Site, "retrieval": Retrieval}[name](data, scale)
 
 
 async def race(cell, session, admin, names, deployment):
@@ -128,7 +124,7 @@ def fill(client, deployment, *, will_be_written=False):
     """Unless an earlier run has, and has not written since."""
     names = ",".join(deployment.indices)
     mappings = client.send("GET", f"/{names}/_mapping")
-    mark = {} if will_be_written else {"articles": len(getattr(deployment, "articles", ()))}
+    mark = {} if will_be_written else {type(deployment).__module__: len(getattr(deployment, "articles", ()))}
     if (
         mark
         and mappings.status == 200

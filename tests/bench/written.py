@@ -11,11 +11,13 @@ from collections import Counter, defaultdict
 from contextlib import ExitStack, contextmanager
 from itertools import islice
 
+from msgspec.structs import replace
+
 from sidecar.replay.driver import Load, Server
 from sidecar.replay.engine_stats import EngineStats
 from sidecar.replay.verdicts import Verdicts
 from tests.bench.cells import Part
-from tests.bench.contenders import started
+from tests.bench.contenders import TTL_SECONDS, started
 from tests.bench.deployments import fill, request_of
 from tests.bench.tables import markdown, shares_of
 from tests.support.http import ndjson
@@ -67,6 +69,10 @@ class _Entrant:
         self.name, self.contender, self.server = name, contender, Server(contender.url, session)
         self.part, self.verdicts, self.kinds, self.counted = Part(), Verdicts(), defaultdict(Counter), Counter()
 
+    def request_of(self, search):
+        request = request_of(search)
+        return replace(request, url=request.url + self.contender.query_string)
+
     async def take_turn(self, lead_in, searches, load, stats):
         def note(number, answer):
             self.part.add(answer)
@@ -79,10 +85,10 @@ class _Entrant:
                 ms=1000 * answer.seconds,
             )
 
-        await self.server.drive(map(request_of, lead_in), load, lambda *_: None)
+        await self.server.drive(map(self.request_of, lead_in), load, lambda *_: None)
         self.counted.subtract(self._metrics())
         before, own, began = await stats.read(), self.contender.cpu_seconds(), time.monotonic()
-        await self.server.drive(map(request_of, searches), load, note)
+        await self.server.drive(map(self.request_of, searches), load, note)
         self.part.phase.add_work(before, await stats.read())
         self.part.proxy_seconds += self.contender.cpu_seconds() - own
         self.part.phase.seconds += time.monotonic() - began
@@ -120,9 +126,7 @@ async def race_under_writes(session, admin, names, deployment):
             for name in names
         ]
         may_write = stack.enter_context(being_written(admin.ok, deployment))
-        for number, request in enumerate(map(request_of, islice(stream, deployment.warm_up))):
-            for entrant in entrants[bool(number % 5) :]:  # A fifth keeps the JVM's code for direct searches compiled.
-                await entrant.server.exchange(request)
+        await _warm_up(entrants, list(islice(stream, deployment.warm_up)), rate)
         for _ in range(_TURNS):
             lead_in, searches = (list(islice(stream, int(rate * seconds))) for seconds in (_LEAD_IN, _TURN))
             for entrant in reversed(entrants):
@@ -130,9 +134,10 @@ async def race_under_writes(session, admin, names, deployment):
             writes_alone.append(await _engine_ms_a_second(stats))
             may_write.clear()
             await asyncio.sleep(_REST)
-            for request in map(request_of, islice(stream, _COMPARED)):
+            for search in islice(stream, _COMPARED):
+                expected = await engine.exchange(request_of(search))
                 for entrant in entrants[1:]:
-                    entrant.verdicts.judge(await engine.exchange(request), await entrant.server.exchange(request))
+                    entrant.verdicts.judge(expected, await entrant.server.exchange(entrant.request_of(search)))
             may_write.set()
         direct = entrants[0].figures(min(writes_alone))
         lines = [
@@ -147,6 +152,15 @@ async def race_under_writes(session, admin, names, deployment):
         ]
     by_kind = sorted((row for each in entrants for row in each.by_kind()), key=lambda row: row[0])
     return f"{markdown(_HEADER, lines)}\n\n{markdown(_KINDS_HEADER, by_kind)}"
+
+
+async def _warm_up(entrants, searches, rate):
+    """A fifth keeps the JVM's code for direct searches compiled. A peer gets those that it would still hold."""
+    direct, *others = entrants
+    for number, search in enumerate(searches):
+        is_recent = len(searches) - number <= rate * TTL_SECONDS["writes"]
+        for entrant in [direct] * (not number % 5) + [each for each in others if is_recent or each.contender.admin_url]:
+            await entrant.server.exchange(entrant.request_of(search))
 
 
 def _with_budgets(name, deployment):

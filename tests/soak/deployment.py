@@ -140,6 +140,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", nargs="?", default="shop", choices=("shop", "site", "retrieval"))
     parser.add_argument("--seconds", type=int, default=3600)
-    parser.add_argument("--deployments", type=Path, default=ROOT.parent / "shared/deployments/deployments.py")
+    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared/data")
     arguments = parser.parse_args()
-    raise SystemExit(not soak(deployment_of(arguments.name, arguments.deployments), arguments.seconds))
+    raise SystemExit(not soak(deployment_of(arguments.name, arguments.data), arguments.seconds))
