@@ -1,6 +1,7 @@
 """The files, and the tables in the docs, that come from the code. `make docs` writes them."""
 
 import ast
+import importlib
 import re
 from pathlib import Path
 
@@ -13,28 +14,31 @@ ROOT = Path(__file__).parent.parent
 
 
 def refusals_table():
-    """Every message that the source gives a `Refusal`, with dots for what is filled in."""
+    """Every message that the source gives a `Refusal`."""
     messages = {obstacle.name: set() for obstacle in Obstacle}
     for file in (ROOT / "sidecar").rglob("*.py"):
         for node in ast.walk(ast.parse(text)) if "Refusal(" in (text := file.read_text()) else ():
             match node:
                 case ast.Call(ast.Name("Refusal"), [ast.Attribute(ast.Name("Obstacle"), kind), message, *_]):
-                    messages[kind].add(_spelt(message))
-    shown = (each for each in Obstacle if each is not Obstacle.NOT_YET)
+                    parts = message.values if isinstance(message, ast.JoinedStr) else [message]
+                    if any(isinstance(part, ast.Constant) and part.value.strip("`") for part in parts):
+                        messages[kind].add("".join(_spelt(part, file) for part in parts))
     rows = (
-        f"| {each.summary.capitalize()} | {'; '.join(sorted(filter(_says_enough, messages[each.name]), key=_letters))} |\n"
-        for each in shown
+        f"| {each.summary.capitalize()} | {'; '.join(sorted(messages[each.name], key=_letters))} |\n"
+        for each in Obstacle
+        if each is not Obstacle.NOT_YET
     )
     return "| why | cases |\n| --- | --- |\n" + "".join(rows)
 
 
-def _spelt(message):
-    parts = message.values if isinstance(message, ast.JoinedStr) else [message]
-    return "".join(part.value if isinstance(part, ast.Constant) else "…" for part in parts)
-
-
-def _says_enough(message):
-    return message.strip("`…")
+def _spelt(part, file):
+    """A limit as its number, and what depends on the search as a word in capitals."""
+    if isinstance(part, ast.Constant):
+        return part.value
+    if (expression := ast.unparse(part.value)).startswith("_MAX"):
+        module = importlib.import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
+        return f"{getattr(module, expression):,}"
+    return "KIND" if expression.endswith("kind") else "REASON" if expression == "failure" else "NAME"
 
 
 def _letters(message):

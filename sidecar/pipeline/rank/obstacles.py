@@ -76,8 +76,8 @@ def _of_ranking(template: Template, indices: Indices | None) -> Iterator[Refusal
     if template.refusal is not None:
         yield template.refusal
     if parts is not None and parts.highlight is not None and size > _MAX_HIGHLIGHTED:
-        too_many = f"it asks for more than {_MAX_HIGHLIGHTED} highlighted hits"
-        yield Refusal(Obstacle.HIGHLIGHT, too_many, f'Ask for `"size": {_MAX_HIGHLIGHTED}` at most.')
+        remedy = f'Ask for `"size": {_MAX_HIGHLIGHTED}` at most.'
+        yield Refusal(Obstacle.HIGHLIGHT, f"it asks for more than {_MAX_HIGHLIGHTED} highlighted hits", remedy)
     if indices is None:
         return
     resolution, settings, rules = indices
@@ -88,8 +88,9 @@ def _of_ranking(template: Template, indices: Indices | None) -> Iterator[Refusal
     if not (size or template.is_count) and (
         settings.may_search_concurrently or any(each.may_search_concurrently for each in resolution.schemas.values())
     ):
-        sliced = "`size: 0` under concurrent segment search, which may add `terminated_early`"
-        yield Refusal(Obstacle.ENGINE, sliced, _NO_SLICES)
+        yield Refusal(
+            Obstacle.ENGINE, "`size: 0` under concurrent segment search, which may add `terminated_early`", _NO_SLICES
+        )
     if parts is None or parts.scoring is None or not resolution.schemas:
         return
     try:
