@@ -1,14 +1,16 @@
 # Sidecars that all applications share, at http://search-sidecar:9201. It takes Kubernetes 1.30 or later, and the
-# Prometheus operator for the PodMonitor. Build the image from the Dockerfile beside this file, and then:
+# Prometheus operator for the PodMonitor. From the repository's root:
+#   docker build -f docker/Dockerfile -t search-sidecar:0.2.0 .
 #   kubectl create secret generic search-sidecar --from-literal=admin-token=...
-#   kubectl apply -f kubernetes-shared.yml
+#   kubectl apply -f docker/kubernetes-shared.yml
+# After a change to the ConfigMap: kubectl rollout restart deployment/search-sidecar
 apiVersion: v1
 kind: ConfigMap
 metadata: {name: search-sidecar}
 data:
   sidecar.yml: |
     upstream: {urls: ["http://opensearch:9200"]}
-    listen: 0.0.0.0:9201
+    # The image sets `listen` by a variable.
     admin: {listen: "0.0.0.0:9601", token_file: /run/secrets/search-sidecar/admin-token}
     # A folder of its own, since the volume's root is open to the pod's group.
     state_dir: /var/lib/search-sidecar/state

@@ -6,18 +6,16 @@ from sidecar.advice.topic import Topic
 from sidecar.advice.traffic import Traffic
 from sidecar.execute.streams import stream_metrics
 
-# Below this share, the lists' memory is better spent elsewhere.
-_WORTH_IT = 0.02
-
 
 def advise_composition(traffic: Traffic) -> Topic:
     searches = traffic.asked
     iqr, scd, pescd = _stream_metrics(traffic)
     half, asked = len(searches) // 2, set()
     seen: Counter[str] = Counter()
-    whole = partly = 0
+    whole = partly = possible = 0
     for number, search in enumerate(searches):
-        if number >= half and search.key not in asked and search.words and search.is_composable:
+        if number >= half and search.key not in asked and search.is_composable and not search.has_part_for_engine:
+            possible += 1
             new = sum(not seen[word] for word in set(search.words))
             whole += new == 0
             partly += new == 1 and len(set(search.words)) > 1
@@ -47,12 +45,11 @@ def advise_composition(traffic: Traffic) -> Topic:
             *([name, f"{share:.1%}"] for name, share in zip(names, figures.values(), strict=True)),
         ],
         findings=[
-            f"Beside the repeats that the result cache serves, up to {whole / measured:.1%} of the searches could be "
-            "composed with no request. "
-            "One with a new word is composed too, once the engine has sent that word's list. "
-            "That takes room for the lists, and some tens of searches between two refreshes."
+            f"Beside the repeats that the result cache serves, up to {possible / measured:.1%} of the searches could "
+            f"be composed with no request if the index is held whole, and up to {whole / measured:.1%} if it is too "
+            "large for that. There, a new word takes a request for its list. "
+            "Either takes some tens of searches between two refreshes."
         ],
-        settings={"enabled": whole / measured >= _WORTH_IT},
     )
 
 

@@ -1,5 +1,6 @@
 """What will be composed on an index. It puts a small search on each field to the code that serves searches."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from sidecar.cluster.findings import Finding
@@ -27,11 +28,13 @@ def describe_indices(
     """Indices of which the same holds are described together."""
     alike: dict[tuple[Finding, ...], list[str]] = {}
     shown = [each for each in indices if each.is_open]
+    if not shown:
+        yield Finding("note", "that names no open index, so nothing is said of mappings")
     for index in shown[:_MAX_INDICES]:
         alike.setdefault(tuple(_describe(index, cluster, settings)), []).append(index.name)
     for findings, names in alike.items():
         yield Finding("index", f"{_listed(names)}: what the sidecar computes (yes), and leaves to the engine (no)")
-        yield from findings
+        yield from findings or [Finding("  note", "it has no fields yet")]
     if len(shown) > _MAX_INDICES:
         yield Finding("note", f"only the first {_MAX_INDICES} indices are described. Choose others with --index")
 
@@ -69,7 +72,9 @@ def _try(what: str, fields: list[str], search: Search, indices: Indices) -> tupl
         obstacles = _obstacles(search(name), indices)
         free += [] if obstacles else [name]
         for obstacle, remedy in obstacles.items():
-            refused.setdefault((obstacle.replace(f" {name}", f" this {types[name]} field"), remedy), []).append(name)
+            refused.setdefault(
+                (re.sub(rf"(?<=on |of ){re.escape(name)}(?=,| |$)", f"this {types[name]} field", obstacle), remedy), []
+            ).append(name)
     findings = [Finding("  yes", f"{what}: {_listed(free)}")] if free else []
     return free, findings + [
         Finding("  no", f"{what}: {_listed(names)} ({obstacle}). {_unless_circular(remedy)}".strip())
@@ -87,7 +92,7 @@ def _obstacles(body: dict[str, Json], indices: Indices) -> dict[str, str]:
 
 
 def _unless_circular(remedy: str) -> str:
-    return "" if "sidecar check" in remedy or '"highlight"' in remedy else remedy
+    return "" if "sidecar check" in remedy or '"highlight":' in remedy else remedy
 
 
 def _on_analysis(fields: Mapping[str, TextField]) -> Iterator[Finding]:

@@ -25,6 +25,8 @@ def indices_at(control: Control, close: Callable[[], None], settings: Settings) 
     async def read(target: Target) -> Indices:
         try:
             resolution = await readings.resolve(target)
+            if not resolution.indices:
+                raise UserError(f"The cluster has no index {target.expression}. Name another with --index.")
             return Indices(resolution, await readings.cluster_settings(), Rules(settings, target, resolution))
         except Unreadable as failure:
             raise UserError(f"The mapping of {target.expression} cannot be read. {failure} See --index.") from None

@@ -7,13 +7,14 @@ from rich.console import Console
 
 from sidecar.advice.topic import Topic
 from sidecar.advice.traffic import Traffic
+from sidecar.query.bypass import Reason
 from sidecar.replay.conclusions import too_short
 from sidecar.telemetry import html, terminal
 
 
 def notes_on(traffic: Traffic, limit: int) -> list[str]:
     notes = [
-        f"{count / traffic.total:.1%} of the searches would bypass ({reason}), and are left out. {reason.remedy}"
+        f"{count / traffic.total:.1%} of the searches {_fate_of(reason)}"
         for reason, count in traffic.bypassed.most_common(5)
     ]
     return (
@@ -21,6 +22,15 @@ def notes_on(traffic: Traffic, limit: int) -> list[str]:
         + notes
         + [f"Only the first {limit:,} requests were read; see --limit."] * (traffic.total >= limit)
     )
+
+
+def _fate_of(reason: Reason) -> str:
+    if reason is Reason.LOOKUP:
+        return (
+            "read another document, and are left out. The sidecar puts the values of a `terms` lookup in its place, "
+            "and may then compose the search. Other lookups bypass."
+        )
+    return f"would bypass ({reason}), and are left out. {reason.remedy}"
 
 
 def config_of(topics: Sequence[Topic]) -> str:

@@ -11,11 +11,10 @@ from cachetools import LRUCache
 from msgspec import Struct
 
 from sidecar.advice.mappings import IndicesOf
-from sidecar.pipeline.rank.obstacles import Indices, Obstacles, obstacles_of
+from sidecar.pipeline.rank.obstacles import Indices, Obstacles, obstacles_of, refusal_of_text
 from sidecar.query.analysed_fields import may_use
-from sidecar.query.binding import binding_of
 from sidecar.query.bypass import Reason
-from sidecar.query.refusal import Obstacle, Refusal
+from sidecar.query.refusal import Refusal
 from sidecar.query.targets import Window
 from sidecar.query.templates import Search
 from sidecar.replay.logged import Logged
@@ -35,6 +34,7 @@ class Asked(Struct, frozen=True, gc=False):
     words: tuple[str, ...]
     row: TemplateRow
     is_composable: bool
+    has_part_for_engine: bool
     page: Window | None
     """If it could be cut from a deeper one."""
     continues: bool
@@ -75,16 +75,20 @@ def read_traffic(entries: Iterable[Logged], make: RequestMaker, indices_of: Indi
                 continue
             row = traffic.rows.setdefault(template.row_key, TemplateRow(template.outline, template.row_key))
             row.obstacles |= found.summary()
-            if refusal := None if found.of_ranking or indices is None else _refusal_of_text(search, indices):
-                row.of_last_search = {str(refusal): refusal.remedy}
+            if refusal := None if found.of_ranking or indices is None else refusal_of_text(search, indices):
+                row.obstacles[f"{refusal} (in some searches)"] = refusal.remedy
             size = entry.answer_bytes and entry.answer_bytes // len(searches)
-            traffic.asked.append(_asked(search, entry, size, row, not (found.of_ranking or refusal)))
+            traffic.asked.append(_asked(search, entry, size, row, found, refusal))
     return traffic
 
 
 def _bypass(search: Search, indices: Indices | None, obstacles: Obstacles) -> Reason | None:
     """A search that reads the clock is never stored, but it may be composed."""
-    if indices is not None and indices.rules.bypass:
+    if (
+        indices is not None
+        and indices.rules.bypass
+        and (indices.rules.bypass is not Reason.CLOCK or obstacles.of_ranking)
+    ):
         return indices.rules.bypass
     if indices is not None and any(
         may_use(search.template.analysed_fields, each) for each in indices.rules.unseen_reloads
@@ -97,27 +101,22 @@ def _reads_clock(search: Search) -> bool:
     return bool(search.clock_fields and _may_be_of_dates(search.body))
 
 
-def _refusal_of_text(search: Search, indices: Indices) -> Refusal | None:
-    """Its syntax and its length. What its words become is not asked."""
-    parts, allows_expensive = search.template.parts, indices.settings.allows_expensive
-    try:
-        for schema in indices.resolution.schemas.values() if parts else ():
-            assert parts is not None
-            binding = binding_of(parts, schema, allows_expensive=allows_expensive)
-            binding.planner().plan(search.values, lambda field, text, words, analyzer: words)
-    except Refusal as refusal:
-        return refusal.anew() if refusal.obstacle is Obstacle.TEXT else None
-    return None
-
-
-def _asked(search: Search, entry: Logged, answer_bytes: int | None, row: TemplateRow, is_composable: bool) -> Asked:
+def _asked(
+    search: Search,
+    entry: Logged,
+    answer_bytes: int | None,
+    row: TemplateRow,
+    obstacles: Obstacles,
+    of_text: Refusal | None,
+) -> Asked:
     template = search.template
     return Asked(
         key=os.urandom(len(search.key)) if _reads_clock(search) else search.key,
         series=search.series,
         words=tuple(map(intern, search.words)),
         row=row,
-        is_composable=is_composable,
+        is_composable=not (obstacles.of_ranking or of_text),
+        has_part_for_engine=bool(obstacles.of_parts),
         page=search.window if template.is_sliceable else None,
         continues=bool(search.after),
         user=entry.user,

@@ -64,7 +64,7 @@ def advise(
         traffic = read_traffic(islice(output.Announced(entries, make), limit), make, indices_of)
     notes = entries.notes + shown.notes_on(traffic, limit)
     if not traffic.asked:
-        raise UserError("\n".join([f"Every search in {log} would bypass the cache.", *notes]))
+        raise UserError("\n".join([f"No search in {log} can be judged.", *notes]))
 
     trace, policies = memory.trace_of(traffic, answer_bytes), list(SIMULATED) if all_policies else [*POLICIES, "belady"]
     with output.progress_bar() as bar:

@@ -25,23 +25,15 @@ def check(
     from sidecar.cluster.checkup import check_cluster
     from sidecar.cluster.client import Control
     from sidecar.config.loading import load_settings, overridden_lines
-    from sidecar.proxy import ports
     from sidecar.proxy.link import Link
+    from sidecar.proxy.preflight import check_settings
     from sidecar.proxy.upstream import Upstream
     from sidecar.results.redis_checkup import check_redis
-    from sidecar.results.redis_server import client_for
-    from sidecar.state.folder import check_folder, shared_secret
     from sidecar.telemetry.metrics import Metrics
 
     settings = load_settings(file or config, os.environ, {"--upstream": upstream})
     engine = Upstream(Link(settings, settings.upstream.urls, lends=False), Metrics(), time.monotonic)
-    ports.admin_token(settings)
-    ports.check_addresses(settings)
-    ports.server_context(settings.tls)
-    check_folder(settings.state_dir)
-    if settings.redis.url is not None:
-        client_for(settings.redis.url.get_secret_value())
-        shared_secret(settings.redis)
+    check_settings(settings)
     print("ok      the settings are valid")
     for warning in overridden_lines(file or config, os.environ, {"--upstream": upstream}):
         print(f"note    {printable(warning)}")

@@ -13,6 +13,7 @@ from sidecar.cluster.readings import Readings
 from sidecar.config.settings import Settings
 from sidecar.config.sizing import SEARCHES_A_CORE, shortfalls, sizing_for
 from sidecar.freshness.tokens import ClusterSettings, IndexMetadata, Resolution, Unreadable
+from sidecar.query.bypass import Reason
 from sidecar.query.targets import Target
 
 _SIZES = "_all.primaries.docs.count,_all.primaries.store.size_in_bytes"
@@ -73,6 +74,10 @@ async def check_cluster(
         yield finding
     for warning in await unmatched_patterns(control, settings.indices.keys()):
         yield Finding("note", warning)
+    if (reason := resolution.bypass) and reason is not Reason.CLOCK:
+        yield Finding(
+            "note", f"an alias's filter makes the searches of {expression} bypass ({reason}). {reason.remedy}"
+        )
     for finding in describe(resolution.indices, await readings.cluster_settings(), settings):
         yield finding
 

@@ -2,11 +2,10 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from difflib import get_close_matches
 from functools import reduce
-from operator import getitem
 from pathlib import Path
-from typing import Any, cast
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -41,12 +40,14 @@ def load_settings(file: Path | None, variables: Mapping[str, str], flags: Mappin
 
 def overridden_lines(file: Path | None, variables: Mapping[str, str], flags: Mapping[str, str | None]) -> list[str]:
     """A warning for each line of the file that a variable or a flag beats with another value."""
-    values, lines = read_yaml(file) if file else ({}, {})
-    strongest = {path: (origin, value) for origin, path, value in _overrides(variables, flags) if path in lines}
+    lines = read_yaml(file)[1] if file else {}
+    strongest = {path: origin for origin, path, _ in _overrides(variables, flags) if path in lines}
+    with suppress(UserError):  # Otherwise the overridden value is not even valid.
+        own, in_force = load_settings(file, {}, {}), load_settings(file, variables, flags)
+        strongest = {p: o for p, o in strongest.items() if reduce(getattr, p, own) != reduce(getattr, p, in_force)}
     return [
         f"{file}, line {lines[path]}: `{'.'.join(path)}` has no effect, since {origin} overrides it."
-        for path, (origin, value) in strongest.items()
-        if reduce(getitem, path, cast(Any, values)) not in (value, value.split(","))
+        for path, origin in strongest.items()
     ]
 
 

@@ -13,6 +13,8 @@ from sidecar.text_files import read_text
 KeyPath = tuple[str, ...]
 
 _MAX_DEPTH = 8
+# It may be a password that starts with a star.
+_NAME_OF_ALIAS = re.compile(r"(?<=alias) '.*")
 # Aliases multiply, so a short file can stand for billions.
 _MAX_VALUES = 50_000
 
@@ -26,7 +28,8 @@ def read_yaml(path: Path) -> tuple[dict[str, object], dict[KeyPath, int]]:
         mark = error.problem_mark or error.context_mark
         number = mark.line + 1 if mark else 1
         hint = _hint(text.splitlines()[max(number - 2, 0) : number])
-        raise UserError(f"{path}, line {number}: this is not valid YAML: {error.problem}.{hint}") from None
+        problem = _NAME_OF_ALIAS.sub("", str(error.problem))
+        raise UserError(f"{path}, line {number}: this is not valid YAML: {problem}.{hint}") from None
     except yaml.YAMLError as error:
         raise UserError(f"{path}: this is not valid YAML: {error}") from None
     except RecursionError:

@@ -244,7 +244,7 @@ class Pipeline:
         self.metrics.engine_search_seconds.labels().observe(waited, 1 + (attempt.stands_for if attempt else 0))
         (row := self.tally.row_of(lookup.search.template)).note_engine(seconds)
         if attempt is not None and (refusal := attempt.refusal) and refusal.obstacle is not Obstacle.NOT_YET:
-            row.of_last_search = {str(refusal): refusal.remedy}
+            row.note_refusal(refusal)
         return found
 
     def _fetch_ahead(self, lookup: Lookup, depth: int | None) -> None:

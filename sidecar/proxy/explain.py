@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from sidecar.freshness.lookups import Lookup
-from sidecar.pipeline.rank.obstacles import explained
+from sidecar.pipeline.rank.obstacles import Indices, Obstacles, explained, refusal_of_text
 from sidecar.proxy.wiring import Wiring
 from sidecar.query.bypass import Bypass, Reason
 from sidecar.query.cache_status import (
@@ -66,8 +66,17 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
         lookup = await wiring.results.lookups.begin(search, request, caller, via)
     except Bypass as bypass:
         return _bypass(bypass)
-    found, of_template = await _served(wiring, lookup), explained(wiring.assembler.obstacles(lookup))
-    return Explanation(found.cache_status, list(dict.fromkeys(found.why + of_template)))
+    found, (of_ranking, of_parts) = await _served(wiring, lookup), wiring.assembler.obstacles(lookup)
+    if lookup.token is None:
+        verdict = []
+    elif not any(index.is_open for index in lookup.token.resolution.indices):
+        verdict = ["It names no open index."]
+    else:
+        of_text = None if of_ranking else refusal_of_text(search, Indices.of(lookup.token, lookup.watch.rules))
+        of_ranking = [of_text] if of_text else of_ranking
+        verdict = [] if of_ranking else ["Nothing in its template or the mapping keeps it from being ranked here."]
+    why = [*found.why, *verdict, *explained(Obstacles(of_ranking, of_parts))]
+    return Explanation(found.cache_status, list(dict.fromkeys(why)))
 
 
 async def _served(wiring: Wiring, lookup: Lookup) -> Explanation:

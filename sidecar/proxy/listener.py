@@ -87,7 +87,7 @@ class Listener:
 
     def _note_splitting(self, name: str) -> None:
         self._metrics.splitting_headers.labels(name).set(1)
-        log.warning("%s", advice_on(name, self._splitting.names, self._ignored_headers))
+        log.warning("%s", advice_on(self._splitting.names, self._ignored_headers))
 
     def take(self, client: ClientConnection, raw: bytes) -> bool:
         """A search with a head that has come before needs no parser, and no task unless it must wait."""

@@ -36,6 +36,7 @@ from sidecar.proxy.explain import explain
 from sidecar.proxy.link import Link
 from sidecar.proxy.listener import Listener
 from sidecar.proxy.orders import until_stopped
+from sidecar.proxy.preflight import check_settings
 from sidecar.proxy.relay import Relay
 from sidecar.proxy.upstream import Upstream
 from sidecar.proxy.wiring import Wiring
@@ -248,6 +249,7 @@ class Sidecar:
 
     async def reload(self) -> Reloaded:
         try:  # All that can fail comes first.
+            await asyncio.to_thread(lambda: check_settings(self._source.load()))  # Also what takes a restart.
             whole, needs_restart = await asyncio.to_thread(self._source.reload, self._whole)
             settings = share_of_one_worker(whole)
             new = await asyncio.to_thread(_prepared, settings, with_tier=self._tier_home is not None)

@@ -22,7 +22,7 @@ from sidecar.query.fields import fields_of, text_fields_of
 from sidecar.query.parts import Parts
 from sidecar.query.plan_draft import Boosts, clauses_in
 from sidecar.query.planner import Planner, Tests
-from sidecar.query.refusal import Obstacle, Refusal, Refusals
+from sidecar.query.refusal import WITH_TEXT, Obstacle, Refusal, Refusals
 from sidecar.query.schema import Schema
 from sidecar.query.skipping import Skipping, skipping_of
 from sidecar.query.strict_json import decode_object
@@ -107,7 +107,7 @@ class Binding:
                     self.filters["", clause.written] = self.reader.read(clause.written)
                 elif not self._read_constant(clause) and not isinstance(clause, ValueQuery):
                     self.reader.read(clause.written)
-                    raise Refusal(Obstacle.UNSUPPORTED, f"a `{clause.kind}` clause that scores, and no text")
+                    raise Refusal(Obstacle.UNSUPPORTED, f"a `{clause.kind}` clause that scores, and no text", WITH_TEXT)
             except Refusal:
                 if must_be_tested:
                     raise

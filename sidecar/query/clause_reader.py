@@ -40,6 +40,7 @@ from sidecar.query.text_reader import OF_ONE_FIELD, TEXT_CLAUSES, read_text, tak
 Q = TypeVar("Q", bound=Query)
 Members = dict[str, Json]
 
+_AS_A_FILTER = 'If it need not score, it may be of any kind in `{"bool": {"must": {"match": ...}, "filter": ...}}`.'
 _OCCURRENCES = ("must", "should", "filter", "must_not")
 _FUNCTIONS = frozenset("filter weight field_value_factor gauss exp linear".split())
 _VALUE_QUERIES: dict[str, type[ValueQuery]] = {"term": TermQuery, "terms": TermsQuery, "range": RangeQuery}
@@ -88,7 +89,7 @@ def _inner(members: Members, *names: str) -> tuple[Query, ...]:
 
 
 def _unsupported(kind: str) -> Refusal:
-    return Refusal(Obstacle.UNSUPPORTED, f"a `{kind}` clause")
+    return Refusal(Obstacle.UNSUPPORTED, f"a `{kind}` clause", _AS_A_FILTER)
 
 
 def _with_options(query: Q, members: Members, read: Callable[[Q, Members], Q]) -> Q:

@@ -17,9 +17,14 @@ def options_in(value: Json) -> dict[str, Json]:
 
 def require_no_more(options: dict[str, Json]) -> None:
     if options:
-        remedy = "Leave `{}` out of the search."
-        first, *others = (Refusal(Obstacle.UNSUPPORTED, f"`{name}`", remedy.format(name)) for name in options)
+        first, *others = (Refusal(Obstacle.UNSUPPORTED, f"`{name}`", _remedy_for(name)) for name in options)
         raise Refusal(first.obstacle, str(first), first.remedy, tuple(others))
+
+
+def _remedy_for(name: str) -> str:
+    if name in ("q", "df"):
+        return 'Send the text in the body, as `{"query": {"query_string": {"query": "..."}}}`.'
+    return f"Leave `{name}` out of the search."
 
 
 def take_real(options: dict[str, Json], name: str, usual: float) -> float:

@@ -15,7 +15,7 @@ from sidecar.query.condition_reader import TESTED_KINDS, literal_of
 from sidecar.query.conditions import Literal
 from sidecar.query.facets import Aggregation, outline_of, read_aggregations
 from sidecar.query.option_values import options_in, require_no_more, take_name, take_real
-from sidecar.query.refusal import Obstacle, Refusal, Refusals
+from sidecar.query.refusal import WITH_TEXT, Obstacle, Refusal, Refusals
 from sidecar.query.rescorers import Rescorer, read_rescorers
 from sidecar.query.sorts import SortKey, read_sort
 from sidecar.query.strict_json import Json, decode_object, encode
@@ -138,13 +138,14 @@ def split_into_parts(parameters: dict[str, str], body: bytes, *, is_count: bool 
     with refusals:
         require_no_more(dict.fromkeys([*sorted(parameters.keys() - _NEUTRAL_PARAMETERS), *entangled]))
     with refusals:
-        parts = _split(parameters, body, is_count=is_count)
+        parts = read_parts(parameters, body, is_count=is_count)
         refusals.add(parts.refusal if refusals.joined() else None)
     refusals.raise_any()
     return parts
 
 
-def _split(parameters: dict[str, str], body: bytes, *, is_count: bool) -> Parts:
+def read_parts(parameters: dict[str, str], body: bytes, *, is_count: bool) -> Parts:
+    """Even if its hits cannot be put together. Such parts are only for telling what else is in its way."""
     ranked = decode_object(body or b"{}")
     shown = {name: ranked.pop(name) for name in _SHOWN if name in ranked}
     highlight = ranked.pop("highlight", None)
@@ -204,7 +205,7 @@ def _without_text(clauses: Query, *, needs_scores: bool) -> Query:
         return ConstantScoreQuery(clauses, kind="constant_score", written=_AS_A_FILTER % clauses.written)
     apart = clauses.taken_apart(may_filter_by_text=False)
     for kind in set(others) - {"function_score", "dis_max"}:
-        raise Refusal(Obstacle.UNSUPPORTED, f"a `{kind}` clause, and no text")
+        raise Refusal(Obstacle.UNSUPPORTED, f"a `{kind}` clause, and no text", WITH_TEXT)
     return apart
 
 

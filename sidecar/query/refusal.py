@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from enum import Enum
 from types import TracebackType
 
+WITH_TEXT = "Without a `match` beside it, use only `term`, `terms`, `range`, `exists` and `ids`, as filters."
+
 
 class Obstacle(Enum):
     def __init__(self, summary: str, remedy: str) -> None:
@@ -11,11 +13,11 @@ class Obstacle(Enum):
 
     UNSUPPORTED = (
         "a part of it is not computed here",
-        'Leave that part out. A clause that need not score may be of any kind in `{"bool": {"filter": [...]}}`.',
+        "Leave that part out, or ask for it only where it is needed.",
     )
     TEXT = (
         "its words become what cannot be composed",
-        "Other searches of this template are composed, if their text is plain words.",
+        "Other searches of this template are composed, if their text is a few plain words.",
     )
     MAPPING = (
         "a field does not suit it",

@@ -1,7 +1,7 @@
 """Headers that give each visitor an identity, and so a cache, of their own. No I/O."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 from cachetools import FIFOCache
 
@@ -34,19 +34,20 @@ class SplittingHeaders:
             self._on_found(name)
 
 
-def advice_on(name: str, all_names: Iterable[str], ignored: Sequence[str]) -> str:
+def advice_on(names: Sequence[str], ignored: Sequence[str]) -> str:
     """`ignored` is the setting as it stands."""
-    if name == "cookie":
-        is_safe = "neither the cluster nor a gateway behind the sidecar signs users in by a cookie"
-    elif _ADDRESSES.search(name):
-        is_safe = (
-            "the cluster grants no rights by the client's address, as proxy authentication, roles that are mapped to "
-            "hosts and IP policies do"
-        )
-    else:
-        is_safe = "it changes no answer and grants no rights"
-    listed = ", ".join(dict.fromkeys([*(each.lower() for each in ignored), *all_names]))
+    listed = ", ".join(dict.fromkeys([*(each.lower() for each in ignored), *names]))
+    conditions = ", and if ".join(dict.fromkeys(map(_when_safe, names)))
     return (
-        f"The header {name} has many values, and each has a cache of its own, so little is saved. "
-        f"To share one, set `identity: {{ignore_headers: [{listed}]}}`. That is safe if {is_safe}."
+        f"Each value of {' and of '.join(names)} has a cache of its own, and there are many, so little is saved. "
+        f"To share one, set `identity: {{ignore_headers: [{listed}]}}`. That is safe if {conditions}."
     )
+
+
+def _when_safe(name: str) -> str:
+    if name == "cookie":
+        return "neither the cluster nor a gateway behind the sidecar signs users in by a cookie"
+    if _ADDRESSES.search(name):
+        ways = "as proxy authentication, roles that are mapped to hosts and IP policies do"
+        return f"the cluster grants no rights by the client's address ({ways})"
+    return f"{name} changes no answer and grants no rights"

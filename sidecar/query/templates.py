@@ -5,6 +5,7 @@ A search is a template and its values, and costs little more than its key.
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from hashlib import blake2b
 from urllib.parse import quote, urlencode
@@ -18,7 +19,7 @@ from sidecar.query.bypass import Bypass, Reason
 from sidecar.query.completeness import hidden_signs
 from sidecar.query.date_math import without_rounded_now
 from sidecar.query.parameters import move_into_body
-from sidecar.query.parts import Parts, digest, split_into_parts
+from sidecar.query.parts import Parts, digest, read_parts, split_into_parts
 from sidecar.query.queries import CLAUSES
 from sidecar.query.refusal import Obstacle, Refusal
 from sidecar.query.rules import ANY_FIELD, members, syntax_says_now
@@ -148,6 +149,13 @@ class Template:
     def parts(self) -> Parts | None:
         """With slots in its queries. None if its hits cannot be put together from a ranking and documents."""
         return self._parts_or_refusal if isinstance(self._parts_or_refusal, Parts) else None
+
+    @cached_property
+    def described_parts(self) -> Parts | None:
+        """Also where it has no `parts`, for telling all that is in its way."""
+        with suppress(Refusal):
+            return self.parts or read_parts(dict(self.parameters), self._slotted_body, is_count=self.is_count)
+        return None
 
     @property
     def kind(self) -> Hashable:

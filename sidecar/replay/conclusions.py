@@ -16,7 +16,13 @@ _JUDGEMENTS = {
 
 
 def verdict_of(
-    target: Summary | None, engine: Summary | None, *, mismatches: int, is_sound: bool, is_short: bool = False
+    target: Summary | None,
+    engine: Summary | None,
+    *,
+    mismatches: int,
+    is_sound: bool,
+    is_short: bool = False,
+    unjudged: int = 0,
 ) -> str:
     """`is_sound` is false if the run cannot show what the sidecar does, and `is_short` if it may not."""
     if mismatches:
@@ -35,7 +41,8 @@ def verdict_of(
     ratios = [each for each in (latency, cpu, total) if each is not None]
     judgement = _JUDGEMENTS[min(ratios) < 1 - _NOISE, max(ratios) > 1 + _NOISE]
     listed = " and ".join(facts) if len(facts) < 3 else f"{facts[0]}, {facts[1]}, and {facts[2]}"
-    return f"{'It is too early to judge' if is_short else judgement} on this log: {listed}. No answer was wrong."
+    wrong = f"No answer was wrong, but {unjudged:,} could not be judged." if unjudged else "No answer was wrong."
+    return f"{'It is too early to judge' if is_short else judgement} on this log: {listed}. {wrong}"
 
 
 def on_writes(writes_per_second: float | None, target: Summary | None, *, is_paced: bool) -> str:
@@ -45,7 +52,8 @@ def on_writes(writes_per_second: float | None, target: Summary | None, *, is_pac
         return f"{opening}, and cannot read how many its indices took. So it is not known for which rate this holds."
     if not writes_per_second:
         return f"{opening}, and its indices took none. So it is not known whether this holds while they are written to."
-    rates = f"{writes_per_second:,.3g} writes and {target.requests_per_second:,.0f} searches a second"
+    searches = f"{target.requests_per_second:,.0f} searches a second, as in the sidecar's turns"
+    rates = f"{writes_per_second:,.3g} writes and {searches}"
     if is_paced:
         return f"{opening}, but its indices took some. This holds for {rates}."
     return (

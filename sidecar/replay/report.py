@@ -67,7 +67,9 @@ def report_of(replay: Replay, run: Run, notes: list[str]) -> Report:
     # A target that refuses every search is no sidecar, so its answers say nothing about one.
     mismatches, is_short = verdicts.mismatches * (errors < requests), requests < SHORTEST_TELLING_LOG
     warming_up = still_warming_up(share_of_cpu(target, engine), replay.timeline.last_share_of_cpu())
-    verdict = verdict_of(target, engine, mismatches=mismatches, is_sound=not faults, is_short=is_short)
+    verdict = verdict_of(
+        target, engine, mismatches=mismatches, is_sound=not faults, is_short=is_short, unjudged=verdicts.overtaken
+    )
     writes = on_writes(replay.writes_per_second, target, is_paced=replay.load.rate is not None)
     return Report(
         verdict=verdict if mismatches or faults else f"{verdict} {writes}",

@@ -126,7 +126,7 @@ class Metrics:
             "How often a caller's lists were `followed`, `renewed`, `overtaken` by a change on the way, or `dropped`.",
             "result",
         )
-        self.kernels_ready = self._gauge("kernels_ready", "1 once the ranking kernels are compiled.")
+        self.kernels_ready = self._gauge("kernels_ready", "How many workers have compiled their ranking kernels.")
         self.composition_seconds = self._histogram(
             "composition_duration_seconds", "Making one ranking from term lists."
         )

@@ -131,9 +131,7 @@ def _page(samples: list[Sample], details: Details, why_unready: str | None, upti
 
 
 def _notices(details: Details) -> list[str]:
-    notices = [
-        advice_on(name, details.splitting_headers, details.ignored_headers) for name in details.splitting_headers
-    ]
+    notices = [advice_on(details.splitting_headers, details.ignored_headers)] if details.splitting_headers else []
     if details.needs_restart:
         notices.append(f"These settings have changed, and take a restart: {', '.join(details.needs_restart)}.")
     return notices + details.warnings

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable
 from msgspec import Struct
 
 from sidecar.query.cache_status import COMPOSED, Served
+from sidecar.query.refusal import Refusal
 from sidecar.query.templates import Template
 
 _MAX_ROWS = 200
 _SHOWN, _LEAST_SHOWN = 15, 0.005
 # Obstacles change only with mappings and settings. They are looked up for the first searches, and then seldom.
 _FIRST_LOOKS, _LOOK_EVERY = 4, 64
+_RECENT_SEARCHES = 50
 _PARTIAL_WAYS = {
     "composed": "composed with a request",
     "snippets": "ranked by the engine",
@@ -33,6 +35,8 @@ class TemplateRow(Struct):
     engine_seconds: float = 0.0
     """Of the relayed ones."""
     asked: int = 0
+    refused_at: int = 0
+    """What `searches` was then."""
 
     def count(self, served: Served) -> None:
         if served.outcome == "hit":
@@ -43,6 +47,13 @@ class TemplateRow(Struct):
 
     def note_engine(self, seconds: float) -> None:
         self.relayed, self.engine_seconds = self.relayed + 1, self.engine_seconds + seconds
+
+    def note_refusal(self, refusal: Refusal) -> None:
+        self.of_last_search, self.refused_at = {str(refusal): refusal.remedy}, self.searches
+
+    @property
+    def of_recent_search(self) -> dict[str, str]:
+        return self.of_last_search if self.searches - self.refused_at <= _RECENT_SEARCHES else {}
 
     def is_due_for_obstacles(self) -> bool:
         """It is asked for each search that has taken a request."""
@@ -90,15 +101,16 @@ def merged(rows: Iterable[TemplateRow]) -> list[TemplateRow]:
     by_key: dict[str, TemplateRow] = {}
     for row in rows:
         other = by_key.get(row.key, TemplateRow(row.outline, row.key))
-        by_key[row.key] = TemplateRow(
+        by_key[row.key] = joined = TemplateRow(
             row.outline,
             row.key,
             other.obstacles | row.obstacles,
-            row.of_last_search or other.of_last_search,
+            row.of_recent_search or other.of_last_search,
             dict(Counter(row.served) + Counter(other.served)),
             row.relayed + other.relayed,
             row.engine_seconds + other.engine_seconds,
         )
+        joined.refused_at = joined.searches
     return sorted(by_key.values(), key=lambda row: -row.direct_seconds)
 
 

@@ -9,6 +9,7 @@ import threading
 import pytest
 import yaml
 
+from sidecar.query.splitting_headers import advice_on
 from sidecar.telemetry.index_figures import MAX_INDICES
 from tests.support.command import sidecar
 from tests.support.composing import agreed_until, explained, match
@@ -61,6 +62,26 @@ def test_clauses_that_cannot_score_are_all_named(proxy, goods):
     ]
     said = explained(proxy, goods, {"query": {"bool": {"should": clauses}}})
     assert "a `span_term` clause" in said and "a `boosting` clause" in said
+
+
+def test_a_named_clause_hides_no_other_obstacle_and_a_cached_search_keeps_that_of_its_text(proxy, goods):
+    named = {"query": {"match": {"title": {"query": "stone", "_name": "a"}}}}
+    said = explained(proxy, goods, WITH_FOUR_OBSTACLES | named)
+    assert [each for each in ("`_name`", "indices_boost", "percentiles", "highlight option") if each not in said] == []
+    proxy.warm(goods, long_word := match("a" * 150, "title"))
+    assert "a word has over 100 characters" in explained(proxy, goods, long_word)
+
+
+def test_a_reload_refuses_what_the_next_start_would(start_proxy):
+    proxy = start_proxy()
+    proxy.config.write_text(proxy.config.read_text() + "tls: {cert_file: /absent.pem}\n")
+    assert "/absent.pem" in proxy.admin.send("POST", "/reload").json["error"]
+    assert proxy.admin.metric("sidecar_config_is_bad") == 1
+
+
+def test_a_setting_for_two_headers_comes_with_the_conditions_of_both():
+    advice = advice_on(["x-forwarded-for", "cookie"], [])
+    assert "[x-forwarded-for, cookie]" in advice and "by the client's address" in advice and "by a cookie" in advice
 
 
 def test_what_check_calls_composed_is_and_it_names_the_rest(node, engine, start_proxy, goods):
@@ -190,7 +211,7 @@ def test_a_replay_says_for_which_writes_its_verdict_holds(node, engine, proxy, i
     finally:
         has_ended.set(), writer.join()
     assert 0 < written["writes_per_second"] <= 11 and re.search(
-        r"This holds for [\d.]+ writes and \d+ searches a second.$", written["verdict"]
+        r"This holds for [\d.]+ writes and \d+ searches a second, as in the sidecar's turns.$", written["verdict"]
     )
 
 

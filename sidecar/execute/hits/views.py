@@ -1,5 +1,7 @@
 """A view is what a template shows of a whole document: a part of its source, and highlights of some of its fields."""
 
+from itertools import islice
+
 from msgspec import Struct
 
 from sidecar.execute.highlighter.options import Options, options_of
@@ -100,7 +102,11 @@ def _fields(parts: Parts, highlight: dict[str, Json], schema: Schema) -> tuple[H
 def _source_for(name: str, options: Options, schema: Schema) -> HighlightSource:
     source = schema.highlight_sources.get(name)
     if source is None or (source.is_keyword and options.no_match_size):
-        raise Refusal(Obstacle.HIGHLIGHT, f"the values of {name} are not its source's own text, as with `copy_to`")
+        raise Refusal(
+            Obstacle.HIGHLIGHT,
+            f"the values of {name} are not its source's own text, as with `copy_to`",
+            "Highlight the fields that hold the text themselves.",
+        )
     if options.last_offset is not None and (
         source.is_read_from_index or source.needs_offsets or options.last_offset > schema.max_analyzed_offset
     ):
@@ -108,13 +114,24 @@ def _source_for(name: str, options: Options, schema: Schema) -> HighlightSource:
     return source
 
 
+def check_options(highlight: dict[str, Json]) -> None:
+    """Raises `Refusal` for those that no index or query would suit."""
+    for _, given in islice(rule.field_options(highlight), _MAX_FIELDS):
+        _honoured(given)
+
+
+def _honoured(given: dict[str, Json]) -> Options:
+    if (options := options_of(given)) is None:
+        raise Refusal(Obstacle.HIGHLIGHT, "a highlight option is not one that is honoured here")
+    return options
+
+
 def _options_by_field(highlight: dict[str, Json], schema: Schema) -> dict[str, Options]:
     by_field: dict[str, Options] = {}
     for number, (pattern, given) in enumerate(rule.field_options(highlight)):
         if number == _MAX_FIELDS:
             raise Refusal(Obstacle.HIGHLIGHT, "it highlights too many fields")
-        if (options := options_of(given)) is None:
-            raise Refusal(Obstacle.HIGHLIGHT, "a highlight option is not one that is honoured here")
+        options = _honoured(given)
         for name in _fields_named(pattern, schema):
             if schema.field_types[name] == "alias" or by_field.setdefault(name, options) != options:
                 raise Refusal(Obstacle.HIGHLIGHT, f"{name} is an alias, or is highlighted in two ways")

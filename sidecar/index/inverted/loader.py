@@ -99,7 +99,8 @@ class InvertedLoader:
         searcher, load = held.searcher, held.load_of(KEY, self.clock())
         if searcher is not None and searcher.inverted is not None and held.is_whole:
             return f"All terms of {', '.join(searcher.inverted.fields)} are held, and follow writes."
-        if why := self.obstacle(held) or ("" if load.may_try(self.clock()) else load.failure):
+        obstacle = self.obstacle(held) if searcher is not None or not held.reader.watch.rules.hold_whole else ""
+        if why := obstacle or ("" if load.may_try(self.clock()) else load.failure):
             return f"Its index is not held whole, as {why}."
         is_loading = self.background.is_running(load) or (searcher is not None and searcher.inverted is not None)
         return (

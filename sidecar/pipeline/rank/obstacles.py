@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from sidecar.controls.attempts import Attempt
-from sidecar.execute.hits.views import view_of
+from sidecar.execute.hits.views import check_options, view_of
 from sidecar.freshness.tokens import ChangeToken, ClusterSettings, Resolution
 from sidecar.freshness.watch import Rules
 from sidecar.query.binding import binding_of, divided
 from sidecar.query.parts import Parts
 from sidecar.query.refusal import Obstacle, Refusal, Refusals
-from sidecar.query.templates import Template
+from sidecar.query.templates import Search, Template
 
 # Taking more apart would hold the event loop.
 _MAX_HIGHLIGHTED = 500
@@ -59,11 +59,24 @@ def refusal_of(attempt: Attempt) -> Refusal | None:
 
 def obstacles_of(template: Template, indices: Indices | None) -> Obstacles:
     """Without `indices`, only those in the request itself."""
-    found, parts = Refusals(), template.parts
+    found, parts = Refusals(), template.described_parts
     for refusal in _of_ranking(template, indices):
         found.add(refusal)
     of_parts = {(part, str(each)): (part, each) for part, each in _of_parts(parts, indices)} if parts else {}
     return Obstacles(list(found), list(of_parts.values()))
+
+
+def refusal_of_text(search: Search, indices: Indices) -> Refusal | None:
+    """By its syntax and its length. What its words become is not asked."""
+    if (parts := search.template.parts) is None:
+        return None
+    try:
+        for schema in indices.resolution.schemas.values():
+            binding = binding_of(parts, schema, allows_expensive=indices.settings.allows_expensive)
+            binding.planner().plan(search.values, lambda field, text, words, analyzer: words)
+    except Refusal as refusal:
+        return refusal.anew() if refusal.obstacle is Obstacle.TEXT else None
+    return None
 
 
 def explained(obstacles: Obstacles) -> list[str]:
@@ -72,7 +85,7 @@ def explained(obstacles: Obstacles) -> list[str]:
 
 
 def _of_ranking(template: Template, indices: Indices | None) -> Iterator[Refusal]:
-    parts, size = template.parts, template.window.size if template.window else 0
+    parts, size = template.described_parts, template.window.size if template.window else 0
     if template.refusal is not None:
         yield template.refusal
     if parts is not None and parts.highlight is not None and size > _MAX_HIGHLIGHTED:
@@ -117,12 +130,14 @@ def _of_parts(parts: Parts, indices: Indices | None) -> Iterator[tuple[str, Refu
     yield from ((f"the aggregation {name!r}", refusal) for name, refusal in others.items())
     if "suggest" in parts.ranked:
         yield "its `suggest`", Refusal(Obstacle.UNSUPPORTED, "suggestions are not made here", _SUGGEST.remedy)
-    if indices is None or parts.highlight is None:
+    if parts.highlight is None:
         return
     of_highlights = Refusals()
-    if not indices.rules.highlighter:
+    with of_highlights:
+        check_options(parts.highlight)
+    if indices is not None and not indices.rules.highlighter:
         of_highlights.add(HIGHLIGHTER_IS_OFF)
-    for schema in indices.resolution.schemas.values() if parts.scoring is not None else ():
+    for schema in indices.resolution.schemas.values() if indices and parts.scoring is not None else ():
         with of_highlights:
             view_of(parts, schema)
     yield from (("its highlights", each) for each in of_highlights)
