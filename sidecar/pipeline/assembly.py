@@ -149,6 +149,8 @@ class Assembler:
             found = await self.supplier.answer(attempt, prepared, lack)
             self.renderer.count_local(found, prepared.parts)
         except MissingHits as missing:
+            # Its frames hold it too, and that cycle would keep a whole Searcher until the next collection.
+            missing.__traceback__ = None
             members = zip(attempt.members, prepared.indices, strict=True)
             sources = {index.name: Source(member, index.documents, index.view) for member, index in members}
             if (shown := await self.renderer.render(attempt, missing.ranking, sources)) is None:

@@ -5,6 +5,7 @@ Threads build large arrays, and glibc keeps what each thread has freed. Left alo
 
 import asyncio
 import ctypes
+import gc
 import platform
 
 _TRIM_EVERY = 10
@@ -15,11 +16,12 @@ _OWN_MAPPING_BYTES = 4 << 20
 
 
 async def keep_trimming() -> None:
-    if platform.libc_ver()[0] != "glibc":
-        return
-    libc = ctypes.CDLL(None)
-    libc.mallopt(_M_MMAP_THRESHOLD, _OWN_MAPPING_BYTES)
-    libc.mallopt(_M_TRIM_THRESHOLD, 2 * _OWN_MAPPING_BYTES)
+    libc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+    if libc is not None:
+        libc.mallopt(_M_MMAP_THRESHOLD, _OWN_MAPPING_BYTES)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2 * _OWN_MAPPING_BYTES)
     while True:
         await asyncio.sleep(_TRIM_EVERY)
-        await asyncio.to_thread(libc.malloc_trim, 0)
+        gc.collect(0)  # Python counts objects, not bytes, and a few in a cycle may hold large arrays.
+        if libc is not None:
+            await asyncio.to_thread(libc.malloc_trim, 0)

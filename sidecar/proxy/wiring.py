@@ -10,6 +10,7 @@ from sidecar.cluster import word_terms
 from sidecar.cluster.background import Background, LoadedEngine
 from sidecar.cluster.client import Control
 from sidecar.cluster.engine import Engine
+from sidecar.cluster.readings import Readings
 from sidecar.cluster.size_guard import SizeGuard
 from sidecar.cluster.views import Views
 from sidecar.cluster.word_terms import WordTerms
@@ -152,7 +153,9 @@ class Wiring:
         self._terms_lookups = TermsLookups(poller, engine, clock)
         self.shadow = Shadow(results.take_in, controls, assembler.answer, verifier, engine, background, metrics)
         self.tiers = (
-            Tiers(Keeper(settings, tier_home[1], metrics), tier_home[0], engine, payoffs) if tier_home else None
+            Tiers(Keeper(settings, tier_home[1], metrics), tier_home[0], engine, Readings(control).resolve, payoffs)
+            if tier_home
+            else None
         )
         url, flights = settings.redis.url, Flights()
         self.sharing = Sharing(settings.redis, url.get_secret_value(), secret, poller, metrics, clock) if url else None

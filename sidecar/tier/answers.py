@@ -50,7 +50,8 @@ class TierAnswer(NamedTuple):
 
 def takes(parts: Parts) -> bool:
     """A tier's counts are its own, so it takes no aggregations."""
-    return parts.is_separable and not (parts.ranked.keys() & {"aggs", "aggregations"} or "routing" in parts.parameters)
+    names_shards = "routing" in parts.parameters or parts.parameters.get("preference", "").startswith("_")
+    return parts.is_separable and not (parts.ranked.keys() & {"aggs", "aggregations"} or names_shards)
 
 
 def is_plain_first_page(parts: Parts, window: Window) -> bool:

@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from fnmatch import fnmatchcase
 from typing import Any
 
 import msgspec
@@ -80,7 +81,9 @@ def filter_of(described: dict[str, Any], target: str) -> bytes:
     alias = described["aliases"].get(target, {})
     routing = frozenset(alias["search_routing"].split(",")) if "search_routing" in alias else None
     if (found := filter_for(Narrowing(encode(alias["filter"]) if "filter" in alias else b"", routing))) is None:
-        raise UserError(f"{target} has a routing and no filter. A tier has one shard, so it cannot serve that alias.")
+        raise UserError(
+            f"{target} has a routing alone, or a filter on a field of the engine's own. A tier cannot serve it."
+        )
     return found
 
 
@@ -118,7 +121,10 @@ class _Build:
     ) -> None:
         self._source, self._catalog, self._home, self._index = source, catalog, catalog.client, index
         self._settings, self._mappings = described["settings"], described["mappings"]
-        self._filter = filter_of(described, catalog.target)
+        alias = described["aliases"].get(catalog.target)
+        self._sees_all = fnmatchcase(index, catalog.target) or (
+            alias is not None and alias.keys().isdisjoint({"filter", "search_routing"})
+        )
         self._plan, self._pace, self._reader = plan, pace, DocumentReader(source, index)
         self.name = f"{catalog.alias}-{time.time_ns() // 1000}"
         if self._mappings.get("_source"):
@@ -140,7 +146,8 @@ class _Build:
             source=self._index,
             source_uuid=self._settings["index.uuid"],
             aliases=filter_digest(None),
-            filter=self._filter.decode(),
+            sees_all=self._sees_all,
+            fields=[name for name, _ in fields_of(self._mappings)],
             built_at=time.time(),
             queries=len(self._plan.queries),
             method=method,

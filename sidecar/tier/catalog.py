@@ -19,6 +19,7 @@ from sidecar.tier.guide import FORMAT_VERSION, Guide
 
 MARK = "search_sidecar_tier"
 STATE_INDEX = "sidecar-tier-state"
+_STATE_VERSION = 1
 _LEASE_SECONDS, _RENEW_EVERY = 180, 2
 # Where zones are balanced, an index must be able to have as many copies in each. Only this refusal says how many.
 _ZONES = re.compile(r"multiple of total awareness attributes \[(\d+)\]")
@@ -33,8 +34,10 @@ class Label(Struct, frozen=True):
     source_uuid: str = ""
     aliases: str = ""
     """A digest of the alias filter that all its documents have passed. Since format 2, that is none."""
-    filter: str = ""
-    """The target's at the time of the build, as JSON. It is used until the cluster has given today's."""
+    sees_all: bool = True
+    """Whether the target showed all of them at the build. Only then may it be served while its aliases are unknown."""
+    fields: list[str] = []
+    """Those that the source had. A filter on a later one would mean something else here."""
     built_at: float = 0
     documents: int = 0
     queries: int = 0
@@ -152,7 +155,7 @@ class Catalog:
     def renew_lock(self, step: str = "Starting", *, now: bool = False) -> None:
         if now or time.monotonic() - self._renewed_at > _RENEW_EVERY:
             lease = {
-                "version": FORMAT_VERSION,
+                "version": _STATE_VERSION,
                 "host": _machine(),
                 "pid": os.getpid(),
                 "step": step,
@@ -167,7 +170,7 @@ class Catalog:
             self._lock, self._renewed_at = _condition(written), time.monotonic()
 
     def _ensure_state_index(self) -> None:
-        mappings = {"enabled": False, "_meta": {MARK: msgspec.to_builtins(Label(FORMAT_VERSION, ""))}}
+        mappings = {"enabled": False, "_meta": {MARK: msgspec.to_builtins(Label(_STATE_VERSION, ""))}}
         try:
             self.create(STATE_INDEX, {}, mappings)
         except RequestError as error:

@@ -1,5 +1,6 @@
 """Asks the source for each observed query's best documents, and chooses among them. It changes nothing."""
 
+import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ Progress = Callable[[str, int, int], None]
 Address = tuple[str, str | None]
 """A document's id and routing."""
 
+# A copy has the ids and routings of its documents, but an index's name and sequence numbers of its own.
+_names_engines_field = re.compile(rb'"_(?!(id|routing|name)")').search
 _BATCH = 50
 # Of the queries that were seen once, one in so many stands for those never seen, up to so many.
 _HELD_OUT_EVERY, _MOST_HELD_OUT = 20, 1000
@@ -33,7 +36,9 @@ def progress_in_words(step: str, done: int, total: int) -> str:
 
 
 def filter_for(narrowing: Narrowing) -> bytes | None:
-    """Passes no document that the alias would not. None for a bare routing, which a single shard cannot imitate."""
+    """Passes no document that the alias would not. None if a copy on one shard cannot tell those."""
+    if _names_engines_field(narrowing.filter):
+        return None
     if narrowing.routing is None:
         return narrowing.filter
     routed = {"terms": {"_routing": sorted(narrowing.routing)}}

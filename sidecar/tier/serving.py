@@ -32,7 +32,8 @@ from sidecar.tier.answers import Current, TierAnswer
 from sidecar.tier.catalog import alias_of
 from sidecar.tier.guide import query_for
 from sidecar.tier.keeping import Keeper, Live, query_to_count
-from sidecar.tier.planning import filter_for, within
+from sidecar.tier.planning import within
+from sidecar.tier.targets import Resolve, TierTargets, source_of
 
 _JSON = (("Content-Type", "application/json"),)
 _RENDERING = ("rest_total_hits_as_int", "track_total_hits", "timeout")
@@ -48,9 +49,10 @@ class _Asked(NamedTuple):
 
 
 class Tiers:
-    def __init__(self, keeper: Keeper, home: Engine, source: Engine, payoffs: Payoffs) -> None:
+    def __init__(self, keeper: Keeper, home: Engine, source: Engine, resolve: Resolve, payoffs: Payoffs) -> None:
         """`home` is asked with the sidecar's own credentials. No caller has rights to the copy."""
         self.keeper, self._home, self._source, self._payoffs = keeper, home, source, payoffs
+        self._targets = TierTargets(keeper, resolve)
         self._terms: LRUCache[tuple[str, str, str], list[str]] = LRUCache(_MAX_WORDS)
         self._queries: LRUCache[tuple[bytes, bytes], bytes] = LRUCache(_MAX_REMEMBERED)
         self._answered: LRUCache[bytes, ChangeToken | None] = LRUCache(_MAX_REMEMBERED)
@@ -62,7 +64,7 @@ class Tiers:
 
     def note(self, search: Search, watch: Watch) -> None:
         """Count a search's query towards the next build."""
-        if not search.is_first_page or (source := _source_of(watch)) is None:
+        if not search.is_first_page or watch.token is None or (source := source_of(watch.token.resolution)) is None:
             return
         uuid, alias_filter = source
         if (query := self._queries.get(key := (search.series, alias_filter))) is None:
@@ -70,29 +72,25 @@ class Tiers:
         if query:
             self.keeper.count(query, search.target.expression, uuid)
 
-    def _tier_for(self, search: Search, watch: Watch, caller: Caller) -> _Asked | None:
-        live, alias_filter = self._live_for(search.target.expression, watch)
-        if live is None or not self._may_serve(caller, live) or (parts := search.parts()) is None:
-            return None
-        return _Asked(live, parts, alias_filter) if answers.takes(parts) else None
+    def _may_have_tier(self, lookup: Lookup) -> bool:
+        """By the last reading, without waiting for another."""
+        token = lookup.watch.token
+        if token is None:
+            return bool(self.keeper.live)
+        return self._targets.tier_under(lookup.search.target.expression, token.resolution) is not None
 
-    def _live_for(self, target: str, watch: Watch) -> tuple[Live | None, bytes]:
-        """With the filter that it must be searched through."""
-        own = self.keeper.live.get(target)
-        if watch.token is None:
-            return own, own.label.filter.encode() if own else b""
-        known = watch.token.resolution
-        if own is not None and not own.label.is_unfiltered and own.label.aliases == known.alias_filter:
-            return own if [each.uuid for each in known.indices] == [own.label.source_uuid] else None, b""
-        source = _source_of(watch)
-        return (self.keeper.live_for(source[0]), source[1]) if source else (None, b"")
+    async def _tier_for(self, lookup: Lookup) -> _Asked | None:
+        if (parts := lookup.search.parts()) is None or not answers.takes(parts):
+            return None
+        found = await self._targets.tier_for(lookup)
+        return _Asked(found[0], parts, found[1]) if found and self._may_serve(lookup.caller, found[0]) else None
 
     async def around(self, find: Callable[[], Awaitable[Found]], lookup: Lookup) -> Found:
         """The tier's answer if the gate lets it, else what `find` gets from the main index, else the tier's."""
         is_renewal = lookup.answer is not None
-        if is_renewal or (tier := self._tier_for(lookup.search, lookup.watch, lookup.caller)) is None:
+        if is_renewal or not self._may_have_tier(lookup):
             return await find()
-        from_the_tier = partial(self._answer, tier, lookup)
+        from_the_tier = partial(self._answer, lookup)
         if self._may_go_ahead(lookup) and (found := await from_the_tier(is_fallback=False)):
             self._answered[lookup.key] = lookup.token
             return found
@@ -116,10 +114,7 @@ class Tiers:
 
     async def covers(self, lookup: Lookup) -> bool:
         """Whether it would be tried ahead of the main index."""
-        if (
-            not self._may_go_ahead(lookup)
-            or (tier := self._tier_for(lookup.search, lookup.watch, lookup.caller)) is None
-        ):
+        if not self._may_go_ahead(lookup) or (tier := await self._tier_for(lookup)) is None:
             return False
         (live, parts, _), window = tier, lookup.search.window
         if not (window and answers.is_plain_first_page(parts, window) and self._payoff(live, False).is_open):
@@ -129,7 +124,7 @@ class Tiers:
     def _may_go_ahead(self, lookup: Lookup) -> bool:
         """A search that comes again goes to the main index, whose exact answer can be stored."""
         is_repeat = lookup.watch.rules.results and lookup.token and self._answered.get(lookup.key) is lookup.token
-        return "covered" in self._settings.serve and lookup.accepted and not is_repeat
+        return "covered" in self._settings.serve and lookup.accepted and lookup.is_read and not is_repeat
 
     def _passes_gate(self, tier: _Asked, plan: Plan | None) -> bool:
         terms = [leaf.term for leaf in plan.leaves if leaf.term] if plan else None
@@ -157,7 +152,9 @@ class Tiers:
                 return f"sha256:{sha256(value.encode(errors='replace')).hexdigest()}" in self._settings.identities
         return False
 
-    async def _answer(self, tier: _Asked, lookup: Lookup, *, is_fallback: bool) -> Found | None:
+    async def _answer(self, lookup: Lookup, *, is_fallback: bool) -> Found | None:
+        if (tier := await self._tier_for(lookup)) is None:
+            return None
         search, (live, parts, alias_filter) = lookup.search, tier
         payoff, began = self._payoff(live, is_fallback), self._payoffs.clock()
         if (
@@ -269,15 +266,6 @@ class Tiers:
             return unknown if is_fallback and reply.status != 200 and answers.is_refusal(reply) else None
         currents = answers.read_check(reply.body)
         return currents if is_fallback or all(current.found is not None for current in currents) else None
-
-
-def _source_of(watch: Watch) -> tuple[str, bytes] | None:
-    """The uuid of the one index that is searched, and the filter of the alias that leads there."""
-    if watch.token is None or len(indices := watch.token.resolution.indices) != 1:
-        return None
-    narrowing = watch.token.resolution.narrowings.get(indices[0].name)
-    alias_filter = None if narrowing is None else filter_for(narrowing)
-    return None if alias_filter is None else (indices[0].uuid, alias_filter)
 
 
 def _note_failure(payoff: Payoff, reason: str) -> None:

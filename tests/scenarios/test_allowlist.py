@@ -178,7 +178,7 @@ def test_request_ids_share_an_entry_and_another_header_that_splits_the_cache_is_
         assert proxy.search(catalog, RED, headers={"X-Shop-Request-ID": number, "CF-Ray": number}).is_hit
         assert not proxy.search(catalog, RED, headers={"X-Page-View": number, "X-Api-Key": number}).is_hit
     page = proxy.admin.ok("GET", "/status").body.decode()
-    assert "x-page-view" in page and "identity.ignore_headers" in page and "x-api-key" not in page
+    assert "ignore_headers: [x-page-view]" in page and "x-api-key" not in page
 
 
 def test_count_is_cached(engine, proxy, catalog):

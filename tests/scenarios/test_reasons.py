@@ -144,6 +144,7 @@ def test_the_engines_errors_are_counted_by_status_and_index_and_come_first(engin
     engine.ok("PUT", f"/{index}/_settings", {"blocks.read": True})
     wait_one_poll()
     assert {proxy.search(index, body).status for body in [RED] * 9 + [RED | {"profile": True}]} == {403}
+    engine.ok("PUT", f"/{index}/_settings", {"blocks.read": None})
     assert proxy.admin.metric("sidecar_engine_responses_total", kind="search", status="403") == 10
     assert proxy.admin.metric("sidecar_index_search_errors_total", index=index) == 9
     text = text_of(proxy)

@@ -75,7 +75,8 @@ def test_no_store_leaks_and_narrowed_rights_take_effect_in_time(gateway, start_p
     )
     gateway.users = {"own": None, wide: None, narrow: {"term": {"shelf": "a"}}}
     freshness = {"max_age": "3s", "poll_interval": "50ms"}
-    proxy = start_proxy(gateway.url, credentials={"authorization": "own"}, freshness=freshness, prefetch={"pages": 2})
+    prefetch = {"pages": 2, "highlight_ahead_above": 0}
+    proxy = start_proxy(gateway.url, credentials={"authorization": "own"}, freshness=freshness, prefetch=prefetch)
     spaces = iter(range(1000))
 
     def agrees(user, start=0, spaced=0):
@@ -89,7 +90,12 @@ def test_no_store_leaks_and_narrowed_rights_take_effect_in_time(gateway, start_p
         return proxied.served
 
     for user in (wide, narrow):
-        assert agrees(user) == "fwd=miss" and agrees(user, 10) == "hit; detail=prefetched"
+        fetched = proxy.admin.metric("sidecar_prefetched_pages_total", fate="fetched")
+        assert agrees(user) == "fwd=miss"
+        eventually(
+            lambda fetched=fetched: proxy.admin.metric("sidecar_prefetched_pages_total", fate="fetched") > fetched
+        )
+        assert agrees(user, 10) == "hit; detail=prefetched"
         eventually(lambda user=user: agrees(user, 0, next(spaces)) == "hit; detail=composed")
     gateway.users[wide] = {"term": {"shelf": "b"}}
     time.sleep(3)

@@ -255,15 +255,17 @@ def test_one_tier_serves_every_alias_of_its_index_through_that_ones_filter(engin
     assert proxy.search(f"{source}-routed", body).status == 503
 
 
-def test_a_tier_built_through_an_alias_keeps_to_its_filter_before_the_cluster_is_read(
-    node, engine, gateway, start_proxy, source
+def shelves_in(response):
+    return {hit["_source"]["shelf"] for hit in response.json["hits"]["hits"]}
+
+
+@pytest.mark.parametrize("ending", ["-a", "-a*"])
+def test_a_filtered_name_is_not_served_while_its_aliases_were_never_read(
+    node, engine, gateway, start_proxy, source, ending
 ):
-    alias = f"{source}-a"
-    engine.ok("PUT", f"/{source}/_alias/{alias}", {"filter": {"term": {"shelf": "a"}}})
-    build(node, alias)
-    assert {hit["_source"]["shelf"] for hit in engine.search(alias_of(alias), {"size": 100}).json["hits"]["hits"]} > {
-        "a"
-    }
+    engine.ok("PUT", f"/{source}/_alias/{source}-a", {"filter": {"term": {"shelf": "a"}}})
+    build(node, name := source + ending)
+    assert shelves_in(engine.search(alias_of(name), {"size": 100})) > {"a"}
 
     async def refusing(seen):
         return refusal(503) if source in seen.url and "sidecar-tier" not in seen.url else None
@@ -271,8 +273,30 @@ def test_a_tier_built_through_an_alias_keeps_to_its_filter_before_the_cluster_is
     gateway.before = refusing
     proxy = start_proxy(gateway.url, tier={"enabled": True}, **NO_CACHE)
     eventually(lambda: proxy.admin.metric("sidecar_tier_documents"))
-    hits = eventually(lambda: proxy.search(alias, match("violin", size=100)).json.get("hits"))["hits"]
-    assert {hit["_source"]["shelf"] for hit in hits} == {"a"}
+    assert proxy.search(name, match("violin")).status == 503
+
+
+def test_a_new_filter_holds_at_once_also_while_polls_fail(engine, gateway, tiered, source):
+    alias, proxy = f"{source}-shown", tiered()
+    engine.ok("PUT", f"/{source}/_alias/{alias}", {"filter": {"term": {"shelf": "a"}}})
+    proxy.search(alias, match("violin"))
+
+    async def refusing(seen):
+        return refusal(503) if "/_stats" in seen.url or seen.url.startswith(f"/{alias}/_search") else None
+
+    gateway.before = refusing
+    for shelf in "bca":
+        proxy.ok("PUT", f"/{source}/_alias/{alias}", {"filter": {"term": {"shelf": shelf}}})
+        assert shelves_in(proxy.search(alias, match("violin", size=100))) == {shelf}
+
+
+@pytest.mark.parametrize("hidden", [{"term": {"tenant": "a"}}, {"range": {"_seq_no": {"gte": 100}}}])
+def test_a_filter_that_means_something_else_on_the_copy_is_not_served(engine, gateway, tiered, source, hidden):
+    alias, proxy = f"{source}-shown", tiered()
+    engine.ok("PUT", f"/{source}/_mapping", {"properties": {"tenant": {"type": "alias", "path": "shelf"}}})
+    engine.ok("PUT", f"/{source}/_alias/{alias}", {"filter": {"bool": {"must_not": hidden}}})
+    refuse(gateway, alias, 503)
+    assert proxy.search(alias, match("violin")).status == 503
 
 
 def test_searches_through_several_aliases_build_one_tier_which_shows_its_progress(engine, gateway, start_proxy, source):

@@ -61,10 +61,10 @@ def surface_in(folder):
     return surface
 
 
-def test_the_released_keys_flags_and_metrics_are_all_kept(release, latest_release):
-    today = surface_in(ROOT)
+def test_the_released_keys_flags_and_metrics_are_kept_or_have_an_upgrade_step(release, latest_release):
+    today, changelog = surface_in(ROOT), (ROOT / "CHANGELOG.md").read_text()
     for kind, released in (*surface_in(release).items(), *surface_in(latest_release).items()):
-        assert released and not set(released) - set(today[kind]), kind
+        assert released and all(f"Delete `{each}`" in changelog for each in set(released) - set(today[kind])), kind
 
 
 def test_a_state_folder_of_the_release_opens_whole(engine, start_proxy, make_index, release, tmp_path):
