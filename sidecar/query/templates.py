@@ -136,7 +136,8 @@ class Template:
         texts = self.parts.scoring.texts() if self.parts and self.parts.scoring else ()
         if fields := dict.fromkeys(name for text in texts for name, _ in text.fields):
             clauses = [f"{', '.join(clauses)} ({', '.join(fields)[:100]})"]
-        others = [*body, *(name for name, _ in self.parameters)]
+        sort = f"sort ({', '.join(sorted(self.sort_keys))[:100]})"
+        others = [sort if name == "sort" else name for name in (*body, *(name for name, _ in self.parameters))]
         return f"{self.target.expression[:60]}/{self.endpoint}: {', '.join([*clauses, *others])}"[:300]
 
     @cached_property

@@ -186,6 +186,8 @@ def test_the_status_page_names_what_keeps_a_template_from_being_composed(start_p
     proxy, index = start_proxy(), make_index(None, library.documents(30), library.MAPPINGS)
     proxy.warm(index, match("falcon", collapse={"field": "shelf", "inner_hits": {"name": "all"}}))
     proxy.warm(index, match("falcon", size=0, aggs={"a": {"cardinality": {"field": "shelf"}}}))
+    proxy.warm(index, match("falcon", sort=[{"shelf": "desc"}]))
     page = proxy.admin.ok("GET", "/status").body.decode()
+    assert "match (body), sort (shelf)" in page
     assert f"{index}/_search: match, collapse" in page and "a cardinality aggregation" in page
     assert "from the cache" in page and "falcon" not in page
