@@ -61,7 +61,7 @@ def _describe(index: IndexMetadata, cluster: ClusterSettings, settings: Settings
     yield from _on_writes(composed, index, rules)
     yield from _try("highlights", composed, _highlighted, indices)[1]
     yield from _try("facets", values, lambda name: _faceted(name, schema), indices)[1]
-    yield from _try("sorts", [name for name in values if not _nested_path(name, schema)], _sorted, indices)[1]
+    yield from _try("sorts", [name for name in values if not schema.nested_path_of(name)], _sorted, indices)[1]
 
 
 def _try(what: str, fields: list[str], search: Search, indices: Indices) -> tuple[list[str], list[Finding]]:
@@ -122,13 +122,8 @@ def _on_writes(fields: list[str], index: IndexMetadata, rules: Rules) -> Iterato
         yield Finding("  note", f"each write drops the cached scores of {_listed(names)}, as {why}")
 
 
-def _nested_path(name: str, schema: Schema) -> str:
-    return next((path for path in schema.nested_paths if name.startswith(f"{path}.")), "")
-
-
 def _text_search(name: str, schema: Schema) -> dict[str, Json]:
-    query: Json = {"match": {name: "a"}}
-    return {"query": {"nested": {"path": path, "query": query}} if (path := _nested_path(name, schema)) else query}
+    return {"query": schema.in_documents_of(name, {"match": {name: "a"}})}
 
 
 def _highlighted(name: str) -> dict[str, Json]:
@@ -137,7 +132,7 @@ def _highlighted(name: str) -> dict[str, Json]:
 
 def _faceted(name: str, schema: Schema) -> dict[str, Json]:
     facet: Json = {"terms" if schema.field_types[name] in ("keyword", "boolean") else "max": {"field": name}}
-    if path := _nested_path(name, schema):
+    if path := schema.nested_path_of(name):
         facet = {"nested": {"path": path}, "aggs": {"inner": facet}}
     return {"aggs": {"facet": facet}}
 

@@ -25,6 +25,7 @@ from sidecar.query.callers import Caller
 from sidecar.query.messages import Reply, Request
 from sidecar.query.parts import digest
 from sidecar.query.schema import Schema
+from sidecar.query.strict_json import Json
 from sidecar.query.targets import Target
 
 _MAX_REPLY = 2 << 20
@@ -257,7 +258,7 @@ class _Reading:
         unseen = sorted(name for name in sources.keys() - expected if sources[name].may_elude_exists)
         if unseen and not await has_no_field_rules(self, self._caller, self._security):
             raise Unprovable(f"no document is found to have {unseen[0]}, which may be empty, hidden or masked")
-        nested = {name for name in expected if _nested_path(name, index.schema)}
+        nested = {name for name in expected if index.schema.nested_path_of(name)}
         lacking = expected - nested
         for shard in range(index.schema.shards):
             if lacking:
@@ -277,8 +278,8 @@ class _Reading:
         for name in nested:
             values = _values(fields, schema.term_sources[name].path)[:_PROBED_VALUES]
             texts = [each[:_PROBED_BYTES].decode(errors="ignore") for each in values]
-            should = [{"match_none": {}}, *({"match": {name: each}} for each in texts)]
-            searches[name] = _in_its_documents({"bool": {"should": should}}, name, schema)
+            matches: list[Json] = [{"match": {name: each}} for each in texts]
+            searches[name] = schema.in_documents_of(name, {"bool": {"should": [{"match_none": {}}, *matches]}})
         counting = {"size": 0, "aggs": {"by_field": {"filters": {"filters": searches}}}}
         witnesses = {"ids": {"values": [hit.id for hit in fields.witnesses]}}
         found = (await self._among(index, witnesses, counting, "request_cache=false")).aggregations.by_field.buckets
@@ -316,18 +317,8 @@ def _names(schema: Schema) -> list[str]:
     return sorted(name for name in types if types[name] not in _WITHOUT_EXISTS and name not in schema.unindexed)
 
 
-def _nested_path(name: str, schema: Schema) -> str:
-    """The innermost. Empty if there is none."""
-    parents = (name[:at] for at in range(len(name) - 1, 0, -1) if name[at] == ".")
-    return next((each for each in parents if schema.field_types.get(each) == "nested"), "")
-
-
-def _in_its_documents(query: object, name: str, schema: Schema) -> object:
-    return {"nested": {"path": path, "query": query}} if (path := _nested_path(name, schema)) else query
-
-
 def _exists(name: str, schema: Schema) -> object:
-    return _in_its_documents({"exists": {"field": name}}, name, schema)
+    return schema.in_documents_of(name, {"exists": {"field": name}})
 
 
 def _values(fields: _Fields, path: str) -> list[bytes]:

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from mmh3 import hash as murmur
 from msgspec import Struct
 
+from sidecar.query.strict_json import Json
+
 _SORTED_BY_WINDOW = frozenset({"date_nanos", "alias", "scaled_float", "half_float", "unsigned_long"})
 
 
@@ -142,6 +144,15 @@ class Schema(Struct, frozen=True):
             if kind in _SORTED_BY_WINDOW or (kind == "date" and not self.value_fields[name].is_plain):
                 return True
         return False
+
+    def nested_path_of(self, name: str) -> str:
+        """The innermost that holds this field. Empty if there is none."""
+        parents = (name[:at] for at in range(len(name) - 1, 0, -1) if name[at] == ".")
+        return next((each for each in parents if self.field_types.get(each) == "nested"), "")
+
+    def in_documents_of(self, name: str, query: Json) -> Json:
+        """A query on this field, as it is written at the top of a search."""
+        return {"nested": {"path": path, "query": query}} if (path := self.nested_path_of(name)) else query
 
     def shard_of(self, routing: str) -> int:
         """`routing` is a hit's `_routing`, or else its id."""
