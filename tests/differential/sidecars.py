@@ -55,6 +55,8 @@ class Sidecars:
         if self._source is None:
             running = forked_sidecar(upstream, eagerly(settings))
         else:
+            settings["composition"] = dict(settings.get("composition", {}))
+            settings["composition"].pop("hold_whole", None)  # The release holds no index whole.
             running = local_sidecar(upstream, settings, partial(_launch_from, self._source))
         proxy = Proxy(self._stack.enter_context(running))
         eventually(lambda: proxy.admin.metric("sidecar_kernels_ready") >= settings.get("workers", 1), _COMPILE_SECONDS)

@@ -208,12 +208,14 @@ def test_a_missing_list_is_fetched_in_place_of_the_search_with_no_wait_for_a_pol
     index = make_library(number_of_shards=shards)
     proxy = start_proxy(gateway.url, freshness={"poll_interval": "1h"})
     composed(proxy, index, lambda: match("the river"))
+    polls = gateway.before = Hold(lambda seen: not seen.is_search)
     for start, words in enumerate(["falcon", "Quartz?", "ember violin nowhere"]):
         gateway.seen.clear()
         body = match(f"river {words} the", **{"from": 5 * start})
         proxied = proxy.search(index, body)
         assert (proxied.served, proxied.answer) == ("fwd=partial; detail=composed", engine.search(index, body).answer)
-        assert len(gateway.seen) == 1 and proxy.search(index, match(words)).served == "hit; detail=composed"
+        assert len(gateway.searches) == 1 and proxy.search(index, match(words)).served == "hit; detail=composed"
+    polls.released = True
 
 
 def test_searches_that_lack_the_same_list_share_one_request(engine, gateway, start_proxy, make_library):
