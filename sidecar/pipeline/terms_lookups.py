@@ -59,6 +59,8 @@ class TermsLookups:
         watch = poller.watch(target_of(wanted.index, {}), began)
         if watch.rules.bypass is Reason.DISABLED or not watch.rules.results:
             raise Bypass(Reason.LOOKUP)
+        if watch.token and any(each.replicates_segments for each in watch.token.resolution.indices):
+            raise Bypass(Reason.LOOKUP)  # The engine's own lookup may read a replica, which lacks the newest writes.
         known = self.store.get(key := (caller.scope, wanted))
         if known is not None and known.at > max(began - self._recheck, watch.purged_at):
             is_read = poller.is_current(watch, began) or await poller.read_now(watch)

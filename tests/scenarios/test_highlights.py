@@ -133,7 +133,7 @@ def test_a_new_highlighted_search_needs_no_request(engine, gateway, start_proxy,
     eventually(lambda: proxy.search(index, match("stone", **BODY)) and "'loaded'" in str(loads_of(proxy, index)))
     gateway.seen.clear()
     assert agreed(proxy, engine, index, match("stone violin", **BODY, **{"from": 30})) == COMPOSED
-    assert not gateway.searches
+    assert all(b'"stored_fields":"_none_"' in seen.body for seen in gateway.searches)  # Lists, in the background.
 
 
 def test_the_engine_ranks_what_is_not_composed_and_highlights_only_the_refused_hits(

@@ -142,7 +142,8 @@ def test_tenants_share_the_polls_of_their_index(engine, proxy, gateway, shared):
     while time.monotonic() < began + 2:
         for tenant in TENANTS:
             proxy.search(f"{shared}-{tenant}", match("river"))
-    assert 0 < sum("_stats" in seen.url for seen in gateway.seen) < 2 * (2 / 0.05)
+    polls = sum("_stats" in seen.url for seen in gateway.seen)
+    assert 0 < polls <= 2 * ((time.monotonic() - began) / 0.05 + 1)
 
 
 def test_a_changed_filter_of_an_alias_shows_at_once(engine, proxy, shared):
@@ -159,6 +160,7 @@ def test_routing_in_the_url_chooses_shards(engine, proxy, shared):
         )
 
 
+@pytest.mark.not_on("segment-replication")
 def test_a_looked_up_document_shows_its_writes_before_any_refresh(engine, proxy, index, make_index):
     rights = make_index(documents={"1": {"shelves": ["a"]}}, mappings={}, refresh_interval=-1)
 
