@@ -172,6 +172,9 @@ class _Aggregator:
         return self._steps(facet, kind.min_doc_count, fields, steps_of, members_of, ())
 
     def _date_histogram(self, facet: Facet, kind: DateHistogram, fields: Sequence[FieldRows]) -> Members:
+        # Elasticsearch may make buckets only within a range of the query, and so leave out a match's other dates.
+        if not self._engine.is_opensearch and any(each.has_several_values for each in fields):
+            raise Refusal(Obstacle.UNCERTAIN)
         matches, extended = fields[0].of.matches, list[int]()
         if kind.extended_bounds is not None and not kind.min_doc_count:
             more = b',"extended_bounds":' + kind.extended_bounds

@@ -80,6 +80,12 @@ class FieldRows:
         count_buckets(values.starts, values.codes, self._rows, buckets, NO_NUMBERS, counts)
         return counts[0]  # type: ignore[no-any-return]
 
+    @property
+    def has_several_values(self) -> bool:
+        """Whether any one row has."""
+        starts = self.values.starts
+        return bool(len(starts) and (starts[self._rows + 1] - starts[self._rows] > 1).any())
+
     def each_value(self) -> Distinct:
         return self.values.distinct.take(self.values.codes.take(places_of(self.values.starts, self._rows)))
 

@@ -98,8 +98,12 @@ class Parts(Struct, frozen=True):
 
     @property
     def is_separable(self) -> bool:
-        """Whether the engine's own ranking can be joined with hits that are stored."""
-        return not (self.hides_ids or "collapse" in self.ranked or "suggest" in self.ranked)
+        """Whether the engine's own ranking can be joined with hits that are stored.
+
+        That needs each hit's version, which Elasticsearch 9 would then show in `top_hits` too.
+        """
+        has_top_hits = b'"top_hits"' in self.ranked_json
+        return not (self.hides_ids or "collapse" in self.ranked or "suggest" in self.ranked or has_top_hits)
 
     def of_whole_documents(self) -> "Parts":
         """With all of each source, and no highlights."""
