@@ -113,8 +113,7 @@ class Collapsed(Struct, frozen=True):
     def collect(self, every: Sequence[Matches], start: int, depth: int) -> Collected:
         for each in every:
             each.spend(_POSTINGS_A_VALUE * len(each.all()))
-            starts = each.index.values_of("", self.field).starts
-            if len(starts) and (starts[each.all() + 1] - starts[each.all()] > 1).any():
+            if each.index.values_of("", self.field).has_several_in_any(each.all()):
                 raise Refusal(Obstacle.UNCERTAIN, "a match has several values to collapse by")
         total = sum([len(each.hits()) for each in every])
         heads: dict[Value | None, tuple[int, int, bytes, bytes]] = {}

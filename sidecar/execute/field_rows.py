@@ -83,8 +83,7 @@ class FieldRows:
     @property
     def has_several_values(self) -> bool:
         """Whether any one row has."""
-        starts = self.values.starts
-        return bool(len(starts) and (starts[self._rows + 1] - starts[self._rows] > 1).any())
+        return self.values.has_several_in_any(self._rows)
 
     def each_value(self) -> Distinct:
         return self.values.distinct.take(self.values.codes.take(places_of(self.values.starts, self._rows)))

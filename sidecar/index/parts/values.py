@@ -45,6 +45,9 @@ class Values(Struct, frozen=True, eq=False):
         """How many each row has."""
         return np.diff(self.starts) if len(self.starts) else np.ones(len(self.codes), np.uint32)
 
+    def has_several_in_any(self, rows: Docs) -> bool:
+        return bool(len(self.starts) and (self.starts[rows + 1] - self.starts[rows] > 1).any())
+
     def code_of(self, value: Value) -> int | None:
         code = bisect_left(self.distinct, value)
         return code if code < len(self.distinct) and self.distinct[code] == value else None
