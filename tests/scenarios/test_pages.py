@@ -20,6 +20,7 @@ MAPPINGS = {
     | {
         "tenant": {"type": "keyword"},
         "day": {"type": "date"},
+        "number": {"type": "integer"},
         "copies": {"type": "nested", "properties": {"state": {"type": "keyword"}, "stock": {"type": "integer"}}},
     }
 }
@@ -31,6 +32,7 @@ FACETS = {
         "aggs": {"states": {"terms": {"field": "copies.state"}, "aggs": {"books": {"reverse_nested": {}}}}},
     },
 }
+NEWEST_FIRST = [{"year": "desc"}, {"number": "asc"}]  # Ties at the end of a page are left to Elasticsearch.
 _numbers = itertools.count(3000)
 
 
@@ -40,6 +42,7 @@ def books():
         key: book
         | {
             "tenant": rng.choice(TENANTS),
+            "number": next(_numbers),
             "day": f"{book['year']}-0{rng.randint(1, 9)}-15",
             "copies": [{"state": state, "stock": rng.randrange(3)} for state in rng.sample(["new", "used", "torn"], 2)],
         }
@@ -50,7 +53,7 @@ def books():
 def shelf_page(*filters):
     """With a bound that no search has had."""
     conditions = [{"range": {"year": {"gte": 2002, "lt": next(_numbers)}}}, *filters]
-    return {"query": {"bool": {"filter": conditions}}, "sort": [{"year": "desc"}], "aggs": FACETS}
+    return {"query": {"bool": {"filter": conditions}}, "sort": NEWEST_FIRST, "aggs": FACETS}
 
 
 @pytest.fixture
@@ -91,16 +94,16 @@ def test_a_write_reaches_filters_and_facets_at_once(engine, proxy, index):
     agreed_until(COMPOSED, proxy, engine, index, shelf_page)
     for year in range(2010, 2014):
         book = {"year": year, "shelf": f"new-{year}", "day": f"{year}-01-01", "copies": [{"state": f"from {year}"}]}
-        proxy.ok("PUT", f"/{index}/_doc/é1?refresh=true".replace("é", "%C3%A9"), book)
+        proxy.ok("PUT", f"/{index}/_doc/é1?refresh=true".replace("é", "%C3%A9"), book | {"number": 0})
         agreed_until(COMPOSED, proxy, engine, index, shelf_page)
-        assert proxy.search(index, shelf_page()).json["hits"]["hits"][0]["sort"] == [year]
+        assert proxy.search(index, shelf_page()).json["hits"]["hits"][0]["sort"] == [year, 0]
 
 
 def test_an_answer_on_now_follows_the_clock_and_is_never_stored(engine, proxy, index):
-    search = {"query": {"bool": {"filter": {"range": {"day": {"lte": "now"}}}}}, "sort": [{"year": "desc"}]}
+    search = {"query": {"bool": {"filter": {"range": {"day": {"lte": "now"}}}}}, "sort": NEWEST_FIRST}
     agreed_until(COMPOSED, proxy, engine, index, lambda: search)
     due = time.time() + 4
-    engine.ok("PUT", f"/{index}/_doc/later?refresh=true", {"day": int(due * 1000), "year": 2100})
+    engine.ok("PUT", f"/{index}/_doc/later?refresh=true", {"day": int(due * 1000), "year": 2100, "number": 0})
     served = {False: set(), True: set()}
     while (before := time.time()) < due + 4:
         response = proxy.search(index, search)
@@ -186,7 +189,7 @@ def test_the_engine_is_asked_only_for_the_aggregation_that_is_not_computed_here(
     assert "asked for the aggregation 'spread' alone" in explained(proxy, index, search())
     eventually(lambda: not gateway.seen.clear() and agreed(proxy, engine, index, search()) == PARTLY)
     (asked,) = [seen.body for seen in gateway.searches if b"cardinality" in seen.body]
-    assert b'"size":0' in asked and b"shelves" not in asked
+    assert (b'"size":0' in asked or b"_none_" in asked) and b"shelves" not in asked
 
 
 def test_a_field_with_too_many_values_is_refused_with_its_reason(engine, proxy, make_index):

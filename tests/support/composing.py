@@ -1,6 +1,7 @@
 """Searches that get past the result cache, and their comparison with the engine."""
 
 import itertools
+import time
 
 import pytest
 
@@ -48,7 +49,10 @@ def agreed(proxy, engine, index, body, params=""):
 
 
 def agreed_until(served, proxy, engine, index, make):
-    eventually(lambda: agreed(proxy, engine, index, make()) == served, 30)
+    deadline = time.monotonic() + 30
+    while (last := agreed(proxy, engine, index, body := make())) != served:
+        assert time.monotonic() < deadline, (last, explained(proxy, index, body))
+        time.sleep(0.02)
 
 
 def explained(proxy, target, body):

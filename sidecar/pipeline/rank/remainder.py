@@ -63,4 +63,6 @@ def _request_for(attempt: Attempt) -> bytes:
     names = ("suggest", "query", "min_score") if aggregations else ("suggest",)
     body: dict[str, Json] = {"size": 0} | {name: asked[name] for name in names if name in asked}
     body |= {} if attempt.parts.total_is_a_number else {"track_total_hits": False}
+    if aggregations and attempt.token.may_search_concurrently:  # Without a hit, it would say `terminated_early`.
+        body |= {"size": 1, "stored_fields": "_none_"}
     return encode(body | ({"aggs": {each.name: Raw(each.written) for each in aggregations}} if aggregations else {}))
