@@ -64,6 +64,8 @@ def _value(node: yaml.Node, at: KeyPath, lines: dict[KeyPath, int], path: Path, 
     merged: dict[str, object] = {}
     for key, value in node.value:
         name, line = str(key.value), key.start_mark.line + 1
+        if node.flow_style and value.start_mark.index == value.end_mark.index:  # The name may be part of a password.
+            raise UserError(f"{path}, line {line}: a name in {{ }} has no value. Put a value with a comma in quotes.")
         if name in values:
             raise UserError(f"{path}, line {line}: `{name}` is already set on line {lines[*at, name]}. Merge the two.")
         if key.tag.endswith(":merge") and isinstance(shared := _value(value, (*at, name), {}, path, counter), dict):

@@ -58,6 +58,7 @@ def test_files_saved_on_windows_read_the_same(load, encoding):
         ("listen: 9201", "HOST:PORT"),
         ("upstream: {urls: [localhost:9200]}", "not a URL"),
         ("upstream: {urls: ['http://a:secret@b']}", "^(?!.*secret).*credentials"),
+        ("credentials: {username: a, password: my,secret}", "^(?!.*secret).*line 1.*comma in quotes"),
     ],
 )
 def test_a_mistake_names_the_line_and_the_fix(load, text, said):
