@@ -72,7 +72,8 @@ class TermsLookups:
         return values
 
     async def _read(self, wanted: LookedUp, caller: Caller) -> tuple[list[Json], int]:
-        parameters = {"_source_includes": wanted.path} | ({"routing": wanted.routing} if wanted.routing else {})
+        parameters = {"_source_includes": wanted.path, "preference": "_local"}  # The copy that the engine would read.
+        parameters |= {"routing": wanted.routing} if wanted.routing else {}
         endpoint = f"_doc/{quote(wanted.id, safe='')}?{urlencode(parameters)}"
         try:
             reply = await ask_rewritten(

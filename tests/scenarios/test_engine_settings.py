@@ -171,6 +171,18 @@ def test_a_replica_that_gets_its_segments_later_shows_them_within_a_poll(engine,
 
 
 @pytest.mark.only_on("segment-replication")
+def test_a_lookup_agrees_while_a_replica_lacks_the_newest_write(engine, eager, make_index):
+    index = make_index(None, DAYS, DATED)
+    for _ in range(4):  # Their primaries go to either node.
+        rights = make_index(documents={"1": {"days": [1]}}, mappings={}, refresh_interval=-1)
+        search = {"query": {"terms": {"n": {"index": rights, "id": "1", "path": "days"}}}, "sort": "n"}
+        for days in ([2, 3], [4], [5, 6]):
+            engine.ok("PUT", f"/{rights}/_doc/1", {"days": days})
+            agreed(eager, engine, index, search)
+            wait_one_poll()
+
+
+@pytest.mark.only_on("segment-replication")
 @pytest.mark.parametrize("copy", ["p0", "p1", "p2", "p3"])
 def test_a_replica_that_is_sent_its_segments_loses_its_replaced_documents(engine, eager, make_index, copy):
     """Its `_segments` counts them as live. Some of these preferences choose a replica."""
