@@ -62,7 +62,8 @@ class ColumnKey:
     def written(self, values: Sequence[Value | None]) -> Sequence[Json]:
         """As hits show them. Versions differ in what they show for a missing number."""
         if self.field.type != "keyword" and (None in values or not _EXTREMES.isdisjoint(values)):
-            raise Refusal(Obstacle.UNCERTAIN)
+            remedy = 'Give every document that field, or filter with `{"exists": {"field": "FIELD"}}`.'
+            raise Refusal(Obstacle.UNCERTAIN, "a hit lacks a number or date that it is sorted by", remedy)
         if self.field.type == "float":
             floats = np.array(values, np.float32)
             if ((floats != 0) & ((abs(floats) < 1e-3) | (abs(floats) >= 1e6))).any():  # They have an exponent.

@@ -25,6 +25,7 @@ _MAX_TIED = 200
 _POSTINGS_A_VALUE = 4
 # So many more than are needed are quicker to sort than to narrow down.
 _FEW = 40
+_UNTIE = 'End its `sort` with a field that differs in every document, as in `"sort": [{"date": "desc"}, "sku"]`.'
 
 Keys = Sequence[ColumnKey | None]
 """None stands for the score."""
@@ -159,7 +160,7 @@ class TopSorted:
             return order[:depth]
         ties_with_next = np.logical_and.reduce([np.diff(each[order]) == 0 for each in ranks])
         if not has_stable_ties and ties_with_next[depth - 1 : depth].any():
-            raise Refusal(Obstacle.UNCERTAIN)
+            raise Refusal(Obstacle.UNCERTAIN, "hits tie at the end of its page, and the engine may take either", _UNTIE)
         ends = np.flatnonzero(~ties_with_next[depth - 1 :])
         end = depth - 1 + ends[0] if len(ends) else len(order)
         if self._keys[0][0] and (ties_with_next & (np.diff(shards[order]) != 0))[:end].any():

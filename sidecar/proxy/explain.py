@@ -75,7 +75,10 @@ async def _one(wiring: Wiring, search: Search | Reason, via: str, request: Reque
         of_text = None if of_ranking else refusal_of_text(search, Indices.of(lookup.token, lookup.watch.rules))
         of_ranking = [of_text] if of_text else of_ranking
         verdict = [] if of_ranking else ["Nothing in its template or the mapping keeps it from being ranked here."]
+    row = None if of_ranking else wiring.pipeline.tally.rows.get(search.template.row_key)
+    recent = row.of_recent_search.items() if row else ()
     why = [*found.why, *verdict, *explained(Obstacles(of_ranking, of_parts))]
+    why += [f"A recent search of this template went to the engine: {what}. {remedy}" for what, remedy in recent]
     return Explanation(found.cache_status, list(dict.fromkeys(why)))
 
 

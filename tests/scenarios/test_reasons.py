@@ -12,8 +12,8 @@ import yaml
 from sidecar.query.splitting_headers import advice_on
 from sidecar.telemetry.index_figures import MAX_INDICES
 from tests.support.command import sidecar
-from tests.support.composing import agreed_until, explained, match
-from tests.support.http import wait_one_poll
+from tests.support.composing import COMPOSED, agreed, agreed_until, explained, match
+from tests.support.http import eventually, wait_one_poll
 from tests.support.shop import RED
 from tests.support.status_page import text_of
 
@@ -70,6 +70,21 @@ def test_a_named_clause_hides_no_other_obstacle_and_a_cached_search_keeps_that_o
     assert [each for each in ("`_name`", "indices_boost", "percentiles", "highlight option") if each not in said] == []
     proxy.warm(goods, long_word := match("a" * 150, "title"))
     assert "a word has over 100 characters" in explained(proxy, goods, long_word)
+
+
+def test_explain_names_what_the_documents_put_in_the_way(engine, start_proxy, make_index):
+    mappings = {"properties": {"title": {"type": "text"}, "price": {"type": "integer"}}}
+    index = make_index(None, {n: {"title": "stone", "price": n} for n in range(5)}, mappings)
+    proxy = start_proxy(eager=True).with_kernels()
+
+    def cheapest():
+        return match("stone", "title", sort=["price"])
+
+    agreed_until(COMPOSED, proxy, engine, index, cheapest)
+    proxy.ok("PUT", f"/{index}/_doc/priceless?refresh=true", {"title": "stone"})
+    said = "a hit lacks a number or date that it is sorted by"
+    eventually(lambda: agreed(proxy, engine, index, cheapest()) and said in explained(proxy, index, cheapest()))
+    assert said in text_of(proxy)
 
 
 def test_a_reload_refuses_what_the_next_start_would(start_proxy):
