@@ -62,7 +62,7 @@ differential: $(READY)
 # The table of docs/performance.md, in about 45 minutes.
 performance: $(READY)
 	$(BIN)/python -m tests.bench shop/writes site/writes retrieval/writes archive/writes \
-		trec-2005/sources/reads trec-2006/sources/writes --limit 24000 --second-half-only \
+		trec-2005/sources/reads trec-2006/sources/writes --limit 24000 --second-half-only --summary \
 		--contenders sidecar,nginx,varnish,request-cache \
 		--also archive/writes=sidecar:prefetch.pages=4 --also archive/writes=sidecar:snippets.supersnippets=true $(ARGS)
 

@@ -10,7 +10,7 @@ from tests.bench.contenders import PEERS, TECHNIQUES
 from tests.bench.deployments import DEPLOYMENTS, deployment_of, race
 from tests.bench.overhead import OVERHEADS
 from tests.bench.stage import KEPT, parser_for, run_on_stage
-from tests.bench.tables import cell_plot, cell_table
+from tests.bench.tables import cell_plot, cell_table, summary_table
 from tests.bench.workloads import MATRIX, PAGING, RICHER, Cell
 from tests.bench.written import race_under_writes
 from tests.engines.secured import as_user
@@ -35,6 +35,7 @@ parser.add_argument("--rate", type=float, help="measure the second half at this 
 parser.add_argument("--second-half-only", action="store_true", help="direct sits out the first half, for dear shapes")
 parser.add_argument("--resume", action="store_true", help="show the cells that are kept already, and run the rest")
 parser.add_argument("--plot", type=Path, metavar="FILE.svg", help="plot engine CPU along the whole log, from cold")
+parser.add_argument("--summary", action="store_true", help="end with one table of all cells, as in docs/performance.md")
 arguments = parser.parse_args()
 
 every = [*OVERHEADS, *MATRIX, *RICHER, *PAGING, *DEPLOYMENTS]
@@ -61,7 +62,7 @@ async def run_cell(name, session, engine_url, index):
         admin = Client(engine_url, as_user("admin") if arguments.secured else {})
         racing = [each for each in contenders if each != "yardstick"]
         if name.endswith("/writes"):
-            return {"table": await race_under_writes(session, admin, racing, deployment)}
+            return await race_under_writes(session, admin, racing, deployment)
         return {"table": await race(name, session, admin, racing, deployment)}
     cell, load = Cell(*name.split("/")), Load(arguments.concurrency, arguments.rate)
     requests = cell.requests(arguments.data, index, arguments.limit or None)
@@ -71,16 +72,19 @@ async def run_cell(name, session, engine_url, index):
 
 async def benchmark(session, engine_url, index):
     (KEPT / "cells").mkdir(parents=True, exist_ok=True)
+    cells = []
     for name in names:
         file = KEPT / "cells" / f"{index}-{name.replace('/', '-')}-{arguments.limit or 'all'}.json"
         if not (arguments.resume and file.exists()):
             measured = await run_cell(name, session, engine_url, index)
             file.write_text(json.dumps({"cell": name, "index": index, **measured}, indent=1))
-        kept = json.loads(file.read_text())
+        cells.append(kept := json.loads(file.read_text()))
         kept["rows"] = [row for row in kept.get("rows", ()) if row["contender"] in contenders_in(name)]
         print(f"`{name}`:\n\n{kept['table']}\n" if "table" in kept else cell_table(kept), flush=True)
         if arguments.plot and "table" not in kept:
             arguments.plot.write_text(cell_plot(kept))
+    if arguments.summary:
+        print(summary_table(cells))
 
 
 run_on_stage(arguments, benchmark)

@@ -1,6 +1,7 @@
 """Kept cells as a Markdown table, and as a plot."""
 
 from sidecar.telemetry.plots import lines as line_plot
+from tests.bench.contenders import PEERS
 
 _HEADER = (
     *("contender", "part", "no request", "engine CPU, ms", "own CPU, ms", "mean, ms", "p99, ms"),
@@ -40,6 +41,34 @@ def cell_table(kept):
     title = f"`{kept['cell']}` on `{kept['index']}`, {sum(part['requests'] for part in parts.values()):,} requests"
     title += f", {parts['second half']['requests_per_second']:.0f} a second:" if kept["cell"].endswith("paced") else ":"
     return f"{title}\n\n{markdown(header, lines)}\n"
+
+
+def summary_table(cells):
+    """A line for each sidecar in each cell, with the peers of that cell beside it."""
+    lines, peers = [], []
+    for kept in (each for each in cells if each["rows"]):
+        direct, *rows = kept["rows"]
+        usual, peers = direct["parts"]["second half"], [row for row in rows if row["contender"] in PEERS]
+        for row in (each for each in rows if each["metrics"]):
+            part = row["parts"]["second half"]
+            hits, *_, p99 = shares_of(part, usual)
+            lines.append(
+                [
+                    " ".join(f"`{each}`" for each in (kept["cell"], *row["contender"].split(":")[1:])),
+                    f"{usual['engine_cpu_ms_per_request']:.1f}; {usual['latency_ms']['mean']:.1f} ms",
+                    f"**{_entry(row, usual)}**",
+                    *(_entry(peer, usual) for peer in peers),
+                    *(p99, hits, f"{part['status_page_share']:.2f}", f"{row['memory_mb']} MB"),
+                ]
+            )
+    own = "sidecar's p99", "needed no request", "engine time by the status page", "sidecar's memory"
+    return markdown(("cell", "direct: CPU; latency", "sidecar", *(peer["contender"] for peer in peers), *own), lines)
+
+
+def _entry(row, direct):
+    *_, engine, total, mean, _ = shares_of(row["parts"]["second half"], direct)
+    faults = {"wrong": row["wrong"], "stale": row.get("stale"), "errors": row["parts"]["second half"]["errors"]}
+    return ", ".join([f"{engine} / {total} / {mean}", *(f"{count} {kind}" for kind, count in faults.items() if count)])
 
 
 def shares_of(part, direct):

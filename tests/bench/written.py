@@ -15,8 +15,7 @@ from msgspec.structs import replace
 
 from sidecar.replay.driver import Load, Server
 from sidecar.replay.engine_stats import EngineStats
-from sidecar.replay.verdicts import Verdicts
-from tests.bench.cells import Part
+from tests.bench.cells import Entrant, Part
 from tests.bench.contenders import TTL_SECONDS, started
 from tests.bench.deployments import fill, request_of
 from tests.bench.tables import markdown, shares_of
@@ -64,16 +63,17 @@ def being_written(send, deployment):
         thread.join()
 
 
-class _Entrant:
+class _RunningEntrant(Entrant):
     def __init__(self, name, contender, session):
-        self.name, self.contender, self.server = name, contender, Server(contender.url, session)
-        self.part, self.verdicts, self.kinds, self.counted = Part(), Verdicts(), defaultdict(Counter), Counter()
+        super().__init__(name, contender, session)
+        self.part = self.parts["second half"] = Part()
+        self.kinds, self.counted = defaultdict(Counter), Counter()
 
     def request_of(self, search):
         request = request_of(search)
         return replace(request, url=request.url + self.contender.query_string)
 
-    async def take_turn(self, lead_in, searches, load, stats):
+    async def take_paced_turn(self, lead_in, searches, load, stats):
         def note(number, answer):
             self.part.add(answer)
             is_hit = answer.served.startswith("hit")
@@ -93,36 +93,41 @@ class _Entrant:
         self.part.proxy_seconds += self.contender.cpu_seconds() - own
         self.part.phase.seconds += time.monotonic() - began
         self.counted.update(self._metrics())
+        self.part.shown_direct, self.part.shown_actual = (
+            self.counted[f"engine_{each}_seconds_total"] for each in ("direct", "actual")
+        )
+        self.most_memory_mb = max(self.most_memory_mb, self.contender.memory_mb())
 
     def _metrics(self):
         return {name.removeprefix("sidecar_"): float(value) for name, value in self.contender.metrics().items()}
 
-    def own_account(self):
-        """The engine's time as a share of direct, and the share of assembled hits that the engine did not show."""
-        direct, actual = (self.counted[f"engine_{each}_seconds_total"] for each in ("direct", "actual"))
+    def share_shown_here(self):
+        """Of the assembled hits, those that the engine did not show."""
         shown = sum(count for name, count in self.counted.items() if name.startswith("hits_shown_total"))
-        here = 1 - self.counted['hits_shown_total{source="engine"}'] / shown if shown else 0
-        return f"{actual / direct:.2f}" if direct else "", f"{here:.0%}"
+        return 1 - self.counted['hits_shown_total{source="engine"}'] / shown if shown else 0
 
     def by_kind(self):
         for kind, each in sorted(self.kinds.items()):
             shares = (f"{each[name] / each['searches']:.0%}" for name in ("hits", "unranked", "approximate"))
             yield kind, self.name, *shares, f"{each['ms'] / each['searches']:.2f}"
 
-    def figures(self, writes_ms_a_second):
-        row, phase = self.part.row(), self.part.phase
-        row["engine_cpu_ms_per_request"] -= writes_ms_a_second * phase.seconds / phase.latencies.count
-        return row
+    def row_without(self, writes_ms_a_second):
+        row, phase = self.row("paced"), self.part.phase  # Stale answers are not counted apart here.
+        of_writes = writes_ms_a_second * phase.seconds / phase.latencies.count
+        row["parts"]["second half"]["engine_cpu_ms_per_request"] -= of_writes
+        return row | {"shown_here": self.share_shown_here()}
 
 
 async def race_under_writes(session, admin, names, deployment):
-    """Gives a table. The first name is `direct`."""
+    """Gives its rows, and a table. The first name is `direct`."""
     await asyncio.to_thread(fill, admin, deployment, will_be_written=True)
     engine, stream, rate = Server(admin.url, session), deployment.searches(), deployment.searches_a_second
     stats, writes_alone = EngineStats(engine), []
     with ExitStack() as stack:
         entrants = [
-            _Entrant(name, stack.enter_context(started(_with_budgets(name, deployment), admin.url, "writes")), session)
+            _RunningEntrant(
+                name, stack.enter_context(started(_with_budgets(name, deployment), admin.url, "writes")), session
+            )
             for name in names
         ]
         may_write = stack.enter_context(being_written(admin.ok, deployment))
@@ -130,7 +135,7 @@ async def race_under_writes(session, admin, names, deployment):
         for _ in range(_TURNS):
             lead_in, searches = (list(islice(stream, int(rate * seconds))) for seconds in (_LEAD_IN, _TURN))
             for entrant in reversed(entrants):
-                await entrant.take_turn(lead_in, searches, Load(1, rate), stats)
+                await entrant.take_paced_turn(lead_in, searches, Load(1, rate), stats)
             writes_alone.append(await _engine_ms_a_second(stats))
             may_write.clear()
             await asyncio.sleep(_REST)
@@ -139,19 +144,17 @@ async def race_under_writes(session, admin, names, deployment):
                 for entrant in entrants[1:]:
                     entrant.verdicts.judge(expected, await entrant.server.exchange(entrant.request_of(search)))
             may_write.set()
-        direct = entrants[0].figures(min(writes_alone))
-        lines = [
-            [
-                each.name,
-                *shares_of(each.figures(min(writes_alone)), direct),
-                *each.own_account(),
-                each.contender.memory_mb(),
-                each.verdicts.mismatches,
-            ]
-            for each in entrants
-        ]
+        rows = [each.row_without(min(writes_alone)) for each in entrants]
     by_kind = sorted((row for each in entrants for row in each.by_kind()), key=lambda row: row[0])
-    return f"{markdown(_HEADER, lines)}\n\n{markdown(_KINDS_HEADER, by_kind)}"
+    lines = [_line(row, rows[0]) for row in rows]
+    return {"rows": rows, "table": f"{markdown(_HEADER, lines)}\n\n{markdown(_KINDS_HEADER, by_kind)}"}
+
+
+def _line(row, direct):
+    part = row["parts"]["second half"]
+    own_account = f"{share:.2f}" if (share := part["status_page_share"]) else "", f"{row['shown_here']:.0%}"
+    shares = shares_of(part, direct["parts"]["second half"])
+    return row["contender"], *shares, *own_account, row["memory_mb"], row["wrong"]
 
 
 async def _warm_up(entrants, searches, rate):
