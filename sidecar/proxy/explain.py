@@ -7,6 +7,7 @@ from sidecar.pipeline.rank.obstacles import Indices, Obstacles, explained, refus
 from sidecar.proxy.wiring import Wiring
 from sidecar.query.bypass import Bypass, Reason
 from sidecar.query.cache_status import (
+    COMPOSED,
     FROM_THE_TIER,
     MISS,
     ON_THE_CLOCK,
@@ -100,7 +101,8 @@ async def _served(wiring: Wiring, lookup: Lookup) -> Explanation:
     if not attempt.may_use_stores:
         unproven = "The engine must first answer a search of this template for this identity."
         return Explanation(lookup.forwarded.header, [*why, unproven])
-    is_composed, about_lists = wiring.composer.explain(attempt)
+    composed, about_lists = wiring.composer.explain(attempt)
+    is_composed = composed is not None
     if is_composed and not wiring.renderer.is_worth_composing(attempt, wiring.renderer.views_for(attempt)):
         is_composed, about_lists = False, [_RANKS_CHEAPLY]
     is_highlighted_here, why = False, [*why, *about_lists]
@@ -113,6 +115,8 @@ async def _served(wiring: Wiring, lookup: Lookup) -> Explanation:
     if (is_composed or is_highlighted_here) and not is_admitted:
         on_probation = "The template is on probation: the engine answers, and the local answer is compared."
         return Explanation(lookup.forwarded.header, [*why, on_probation])
+    if is_composed and composed is COMPOSED and (not attempt.window.size or wiring.renderer.has_all_documents(attempt)):
+        return Explanation(COMPOSED.header, why)
     if is_composed:
         return Explanation(PARTLY_COMPOSED.header, [*why, "It is a hit if nothing has to be fetched."])
     if is_highlighted_here:

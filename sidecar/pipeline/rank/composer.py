@@ -21,6 +21,7 @@ from sidecar.pipeline.rank.binder import Binder, why_a_column_is_lacking
 from sidecar.pipeline.rank.members import Members
 from sidecar.pipeline.rank.obstacles import Obstacles, explained, refusal_of
 from sidecar.query.binding import divided
+from sidecar.query.cache_status import COMPOSED, PARTLY_COMPOSED, Served
 from sidecar.query.facets import Facet
 from sidecar.query.plans import Leaf
 from sidecar.query.refusal import Obstacle, Refusal
@@ -92,25 +93,27 @@ class Composer:
             is_stale=is_stale,
         )
 
-    def explain(self, attempt: Attempt) -> tuple[bool, list[str]]:
-        """Whether it would be composed, and why."""
+    def explain(self, attempt: Attempt) -> tuple[Served | None, list[str]]:
+        """How it would be composed if its documents are at hand, or None if not at all, and why."""
         if refusal := refusal_of(attempt):
-            return False, explained(Obstacles([refusal], ()))
+            return None, explained(Obstacles([refusal], ()))
         if not attempt.baseline.composition.is_open:
-            return False, [f"Composition has backed off: {attempt.baseline.composition.reason}."]
-        facets, _ = divided(attempt.parts, attempt.bindings)
+            return None, [f"Composition has backed off: {attempt.baseline.composition.reason}."]
+        facets, others = divided(attempt.parts, attempt.bindings)
+        attempt.remainder = tuple(others)
         try:
             attempt.own_members = self.members.of(attempt)
             verdicts = [self._explain(member, facets) for member in attempt.members]
         except Refusal as refusal:
             is_passing = refusal.obstacle is Obstacle.NOT_YET
-            return False, [f"Composition has to wait: {refusal}."] if is_passing else explained(
-                Obstacles([refusal], ())
-            )
+            return None, [f"Composition has to wait: {refusal}."] if is_passing else explained(Obstacles([refusal], ()))
         why = list(dict.fromkeys(each for _, own in verdicts for each in own))
-        return all(is_composed for is_composed, _ in verdicts), why
+        ways = [served for served, _ in verdicts]
+        if None in ways:
+            return None, why
+        return PARTLY_COMPOSED if attempt.has_remainder or PARTLY_COMPOSED in ways else COMPOSED, why
 
-    def _explain(self, member: Attempt, facets: list[Facet]) -> tuple[bool, list[str]]:
+    def _explain(self, member: Attempt, facets: list[Facet]) -> tuple[Served | None, list[str]]:
         """Raises `Refusal`."""
         held = self.held_for(member)
         try:
@@ -118,20 +121,20 @@ class Composer:
         except UnknownWords:
             leaves = None
         if held is None:
-            return False, ["Composition has yet to learn which shard copies its `preference` leads to."]
+            return None, ["Composition has yet to learn which shard copies its `preference` leads to."]
         if refusal := why_a_column_is_lacking(member, held, facets):
             raise refusal
         obstacles = self.refresher.obstacles(held, member.binding.text_fields, leaves or ())
         following = [f"Lists are dropped at a write: {each}." for each in obstacles] or ["Its lists follow writes."]
         following += [self.inverted.explain(held)] * member.parts.has_text
         if waiting := self._what_it_waits_for(member.lookup, held):
-            return False, [waiting, *following]
+            return None, [waiting, *following]
         if leaves is None:
-            return False, ["Composition lacks the analysis of a word.", *following]
+            return None, ["Composition lacks the analysis of a word.", *following]
         lacking = [leaf for leaf in leaves if held.searcher and not held.searcher.has_list(leaf)]
         names = ", ".join(":".join(leaf.term) if leaf.term else leaf.clause.decode() for leaf in lacking)
         about = f"Composition would first fetch the lists of: {names}." if lacking else "Composition has all its lists."
-        return True, [about, *following]
+        return PARTLY_COMPOSED if lacking else COMPOSED, [about, *following]
 
     def _leaves_of(self, member: Attempt) -> list[Leaf]:
         """Those that need a list, once the columns of its filters are held."""

@@ -9,7 +9,7 @@ from sidecar.cluster.engine import is_sound
 from sidecar.controls.attempts import Attempt
 from sidecar.execute.hits.viewing import BoundView
 from sidecar.execute.lacks import UnknownWords
-from sidecar.index.parts.document_loader import DocumentLoader
+from sidecar.index.parts.document_loader import DocumentLoader, shown_of
 from sidecar.index.parts.stored_fields import StoredFields
 from sidecar.pipeline.rank.analyzers import Analyzers
 from sidecar.pipeline.rank.obstacles import Obstacles, explained
@@ -75,6 +75,11 @@ class HitRenderer:
             if isinstance(view, Refusal):
                 return False, explained(Obstacles((), [("its highlights", each) for each in view.one_by_one()]))
         return attempt.baseline.snippets.is_open, ["Its highlights would be made here."]
+
+    def has_all_documents(self, attempt: Attempt) -> bool:
+        """Whether any hit could be shown without a request."""
+        shown = shown_of(attempt, whole=bool(self.views_for(attempt)))
+        return shown is not None and all(self._loader.documents_for(member, shown) for member in attempt.members)
 
     def is_worth_composing(self, attempt: Attempt, views: Sequence[BoundView | None]) -> bool:
         """Not if the engine must send the documents for its highlights anyway, and ranks them at little more cost."""
