@@ -29,7 +29,7 @@ def describe_indices(
     alike: dict[tuple[Finding, ...], list[str]] = {}
     shown = [each for each in indices if each.is_open]
     if not shown:
-        yield Finding("note", "that names no open index, so nothing is said of mappings")
+        yield Finding("note", "no open index was found, so nothing is said of mappings")
     for index in shown[:_MAX_INDICES]:
         alike.setdefault(tuple(_describe(index, cluster, settings)), []).append(index.name)
     for findings, names in alike.items():

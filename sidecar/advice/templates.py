@@ -39,6 +39,7 @@ def advise_templates(traffic: Traffic) -> Topic:
         if traffic.knows_mappings
         else "Composable means only that nothing in the search itself is in the way. Add --upstream to check mappings."
     ]
+    findings += ['"From the cache" counts every repeat, as if nothing were written in between.']
     findings += ["The log has no times, so each search counts alike in the share of engine time."] * (not is_timed)
     table = table_of(rows, is_timed=is_timed)
     return Topic("templates", "Slowest templates", {"commonest": commonest}, table, findings + remedies_for(rows))

@@ -41,6 +41,7 @@ Q = TypeVar("Q", bound=Query)
 Members = dict[str, Json]
 
 _AS_A_FILTER = 'If it need not score, it may be of any kind in `{"bool": {"must": {"match": ...}, "filter": ...}}`.'
+_AS_A_FUNCTION = 'Index the factor, and use `{"function_score": {"query": ..., "field_value_factor": {"field": ...}}}`.'
 _OCCURRENCES = ("must", "should", "filter", "must_not")
 _FUNCTIONS = frozenset("filter weight field_value_factor gauss exp linear".split())
 _VALUE_QUERIES: dict[str, type[ValueQuery]] = {"term": TermQuery, "terms": TermsQuery, "range": RangeQuery}
@@ -89,7 +90,9 @@ def _inner(members: Members, *names: str) -> tuple[Query, ...]:
 
 
 def _unsupported(kind: str) -> Refusal:
-    return Refusal(Obstacle.UNSUPPORTED, f"a `{kind}` clause", _AS_A_FILTER)
+    return Refusal(
+        Obstacle.UNSUPPORTED, f"a `{kind}` clause", _AS_A_FUNCTION if kind == "script_score" else _AS_A_FILTER
+    )
 
 
 def _with_options(query: Q, members: Members, read: Callable[[Q, Members], Q]) -> Q:

@@ -70,7 +70,8 @@ def text_fields_of(query: Query, schema: Schema) -> frozenset[str]:
         if text.across is Across.CROSS and not all(_blends_plainly(text, name, schema) for name in names):
             raise Refusal(Obstacle.MAPPING, "`cross_fields` over a field that is not plain text")
     if not found:
-        raise Refusal(Obstacle.MAPPING, "none of its fields is of the type `text`")
+        named = next((name for text in query.texts() for name, _ in text.fields), "the default field")
+        raise Refusal(Obstacle.MAPPING, f"neither {named} nor another of its fields is mapped as `text`")
     return frozenset(found)
 
 

@@ -217,7 +217,7 @@ def _findings(report: Report) -> list[str]:
         lines.append(f"{report.approximate:,} answers were marked approximate, with recall@10 {report.recall_at_10}.")
     if report.asked_again:
         lines.append(
-            f"{report.asked_again:,} answers differed while the cluster was refreshing, and were asked for again."
+            f"{report.asked_again:,} searches were sent again, since the index changed between the two sides' turns."
         )
     if report.overtaken_by_writes:
         lines.append(f"{report.overtaken_by_writes:,} answers could not be judged: the index kept changing.")

@@ -41,6 +41,12 @@ def goods(make_index):
     return make_index(None, documents, {"properties": FIELDS}, analysis=ANALYSIS)
 
 
+def predicted(proxy, index, body):
+    params = f"?preference={proxy.preference}" if proxy.preference else ""
+    said = proxy.admin.ok("POST", f"/explain/{index}/_search{params}", body).json
+    return said["cache_status"].removeprefix("sidecar; ")
+
+
 def test_all_tools_name_all_obstacles_at_once_also_of_a_cached_search(node, start_proxy, goods, tmp_path):
     proxy = start_proxy()
     proxy.warm(goods, WITH_FOUR_OBSTACLES)
@@ -81,6 +87,8 @@ def test_explain_names_what_the_documents_put_in_the_way(engine, start_proxy, ma
         return match("stone", "title", sort=["price"])
 
     agreed_until(COMPOSED, proxy, engine, index, cheapest)
+    eventually(lambda: agreed(proxy, engine, index, cheapest()) == predicted(proxy, index, cheapest()) == COMPOSED)
+    assert "neither titel nor" in explained(proxy, index, match("stone", "titel"))
     proxy.ok("PUT", f"/{index}/_doc/priceless?refresh=true", {"title": "stone"})
     said = "a hit lacks a number or date that it is sorted by"
     eventually(lambda: agreed(proxy, engine, index, cheapest()) and said in explained(proxy, index, cheapest()))

@@ -209,7 +209,7 @@ class InvertedLoader:
                 return
             await self.updates.apply(held, partial(_in_place_of, index, more), waits=True)
             if held.is_whole and not index.factor:
-                log.info("%r is held whole, in %.0f MB.", searcher.reader.expression, more.size / (1 << 20))
+                log.info("%r is held whole, in %.1f MB.", searcher.reader.expression, more.size / (1 << 20))
 
     async def _round(self, engine: Queued, searcher: Searcher, index: InvertedIndex) -> InvertedIndex | None:
         """None if the reader has changed meanwhile."""
