@@ -99,14 +99,18 @@ def test_a_shared_store_of_the_latest_release_opens_whole(
 ):
     index = make_index(None, library.documents(), library.MAPPINGS, number_of_shards=2, refresh_interval=-1)
     old = start_proxy(source=latest_release, state_dir=str(tmp_path), background={"share": 1}).with_kernels()
+
+    def has_documents(versions):
+        old.search(index, match("the", size=100))
+        return old.admin.metric("sidecar_store_entries", store="documents") == versions
+
     agreed_until(COMPOSED, old, engine, index, lambda: match("the river"))
     if is_written:  # Then these lists are stored as frequencies, and the next as scores.
+        eventually(lambda: has_documents(300))
         old.ok("PUT", f"/{index}/_doc/%C3%A91?refresh=true", {"body": "the stone"})
         agreed_until(COMPOSED, old, engine, index, lambda: match("the river"))
     agreed_until(COMPOSED, old, engine, index, lambda: match("the river stone"))
-    eventually(
-        lambda: old.search(index, match("river")) and old.admin.metric("sidecar_store_entries", store="documents")
-    )
+    eventually(lambda: has_documents(300 + is_written))
     old.warm(index, repeated := {"query": {"match_all": {}}})
     wait_one_poll()
     old.process.terminate()
