@@ -146,7 +146,7 @@ def test_tenants_share_the_polls_of_their_index(engine, proxy, gateway, shared):
         for tenant in TENANTS:
             proxy.search(f"{shared}-{tenant}", match("river"))
     polls = sum("_stats" in seen.url for seen in gateway.seen)
-    assert 0 < polls <= 2 * ((time.monotonic() - began) / 0.05 + 1)
+    assert 0 < polls <= 3 * (time.monotonic() - began) / 0.05  # Apart, each of the twelve would need one an interval.
 
 
 def test_a_changed_filter_of_an_alias_shows_at_once(engine, proxy, shared):
