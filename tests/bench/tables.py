@@ -67,7 +67,8 @@ def summary_table(cells):
 
 def _entry(row, direct):
     *_, engine, total, mean, _ = shares_of(row["parts"]["second half"], direct)
-    faults = {"wrong": row["wrong"], "stale": row.get("stale"), "errors": row["parts"]["second half"]["errors"]}
+    failed = max(row["parts"]["second half"]["errors"] - direct["errors"], 0)
+    faults = {"wrong": row["wrong"], "stale": row.get("stale"), "failed": failed}
     return ", ".join([f"{engine} / {total} / {mean}", *(f"{count} {kind}" for kind, count in faults.items() if count)])
 
 
