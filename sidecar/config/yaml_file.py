@@ -64,7 +64,7 @@ def _value(node: yaml.Node, at: KeyPath, lines: dict[KeyPath, int], path: Path, 
     merged: dict[str, object] = {}
     for key, value in node.value:
         name, line = str(key.value), key.start_mark.line + 1
-        if node.flow_style and value.start_mark.index == value.end_mark.index:  # The name may be part of a password.
+        if node.flow_style and _lacks_colon(key, value):  # The name may be part of a password.
             raise UserError(f"{path}, line {line}: a name in {{ }} has no value. Put a value with a comma in quotes.")
         if name in values:
             raise UserError(f"{path}, line {line}: `{name}` is already set on line {lines[*at, name]}. Merge the two.")
@@ -74,3 +74,8 @@ def _value(node: yaml.Node, at: KeyPath, lines: dict[KeyPath, int], path: Path, 
         lines[*at, name] = line
         values[name] = _value(value, (*at, name), lines, path, counter)
     return merged | values
+
+
+def _lacks_colon(key: yaml.Node, value: yaml.Node) -> bool:
+    start = value.start_mark
+    return start.index == value.end_mark.index and ":" not in (start.buffer or "")[key.end_mark.index : start.index]

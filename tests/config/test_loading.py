@@ -66,6 +66,10 @@ def test_a_mistake_names_the_line_and_the_fix(load, text, said):
         load(text)
 
 
+def test_an_optional_value_may_be_left_empty_between_braces(load):
+    assert load("credentials: {username: , password: }") == load("")
+
+
 def test_a_bad_variable_is_named(load):
     with pytest.raises(UserError, match="SIDECAR_RESULTS_MEMORY"):
         load("", {"SIDECAR_RESULTS_MEMORY": "lots"})
