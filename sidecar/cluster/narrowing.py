@@ -24,6 +24,9 @@ def narrowing_of(target: Target, index: IndexMetadata, aliases: Mapping[str, Ali
         return Narrowing()
     if not aliases or any(each.is_hidden and name not in target.names for name, each in aliases.items()):
         return None
+    routed = [name for name, each in aliases.items() if each.search_routing]
+    if any("*" in pattern and matching(pattern, routed) for pattern in target.patterns):
+        return None  # The engine ignores that routing, but a security plugin may first replace the pattern by names.
     filters, routings = (
         [bytes(each.filter) for each in aliases.values()],
         [each.search_routing for each in aliases.values()],

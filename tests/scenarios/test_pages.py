@@ -156,6 +156,15 @@ def test_a_changed_filter_of_an_alias_shows_at_once(engine, proxy, shared):
     agreed_until(COMPOSED, proxy, engine, f"{shared}-t1", lambda: match("river"))
 
 
+def test_a_pattern_reaches_all_shards_whatever_the_routing_of_its_aliases(engine, proxy, shared):
+    agreed_until(COMPOSED, proxy, engine, f"{shared}-t2", lambda: match("river"))
+    for target in (f"{shared}-t2*", f"{shared}-t2,{shared}-t2*", f"{shared}-t2,{shared}-t3*"):
+        for _ in range(15):
+            agreed(proxy, engine, target, match("river"))
+            time.sleep(0.02)
+        assert "a pattern that matches an alias with a routing" in explained(proxy, target, match("river"))
+
+
 def test_routing_in_the_url_chooses_shards(engine, proxy, shared):
     for routing in ("t0", "t1,t2,t3"):
         eventually(

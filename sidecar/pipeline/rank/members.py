@@ -48,7 +48,9 @@ class Members:
         lookup, narrowing = attempt.lookup, attempt.token.resolution.narrowings.get(index.name)
         if narrowing is None or count > _MAX_INDICES:
             raise Refusal(
-                Obstacle.TARGET, f"it has over {_MAX_INDICES} indices, or aliases beside hidden or excluded ones"
+                Obstacle.TARGET,
+                f"it has over {_MAX_INDICES} indices, aliases beside hidden or excluded ones, "
+                "or a pattern that matches an alias with a routing",
             )
         is_by_alias = attempt.token.resolution.uses_aliases
         if is_by_alias and lookup.caller.authenticated and not index.schema.is_opensearch:
