@@ -102,22 +102,21 @@ async def _served(wiring: Wiring, lookup: Lookup) -> Explanation:
         unproven = "The engine must first answer a search of this template for this identity."
         return Explanation(lookup.forwarded.header, [*why, unproven])
     composed, about_lists = wiring.composer.explain(attempt)
-    is_composed = composed is not None
-    if is_composed and not wiring.renderer.is_worth_composing(attempt, wiring.renderer.views_for(attempt)):
-        is_composed, about_lists = False, [_RANKS_CHEAPLY]
+    views = wiring.renderer.views_for(attempt)
+    if composed and not wiring.renderer.is_worth_composing(attempt, views):
+        composed, about_lists = None, [_RANKS_CHEAPLY]
     is_highlighted_here, why = False, [*why, *about_lists]
     if attempt.parts.highlight is not None:
         is_highlighted_here, about_highlights = wiring.renderer.explain(attempt)
         why += about_highlights
-    technique = "composition" if is_composed else "snippets"
-    is_viewed = bool(wiring.renderer.views_for(attempt))
-    is_admitted = wiring.controls.probation(attempt, technique, is_viewed).admits(search)
-    if (is_composed or is_highlighted_here) and not is_admitted:
+    technique = "composition" if composed else "snippets"
+    is_admitted = wiring.controls.probation(attempt, technique, bool(views)).admits(search)
+    if (composed or is_highlighted_here) and not is_admitted:
         on_probation = "The template is on probation: the engine answers, and the local answer is compared."
         return Explanation(lookup.forwarded.header, [*why, on_probation])
-    if is_composed and composed is COMPOSED and (not attempt.window.size or wiring.renderer.has_all_documents(attempt)):
+    if composed is COMPOSED and (not attempt.window.size or wiring.renderer.has_all_documents(attempt, views)):
         return Explanation(COMPOSED.header, why)
-    if is_composed:
+    if composed:
         return Explanation(PARTLY_COMPOSED.header, [*why, "It is a hit if nothing has to be fetched."])
     if is_highlighted_here:
         return Explanation(WITH_SNIPPETS.header, [*why, "The engine would rank it."])

@@ -76,9 +76,9 @@ class HitRenderer:
                 return False, explained(Obstacles((), [("its highlights", each) for each in view.one_by_one()]))
         return attempt.baseline.snippets.is_open, ["Its highlights would be made here."]
 
-    def has_all_documents(self, attempt: Attempt) -> bool:
+    def has_all_documents(self, attempt: Attempt, views: Sequence[BoundView | None]) -> bool:
         """Whether any hit could be shown without a request."""
-        shown = shown_of(attempt, whole=bool(self.views_for(attempt)))
+        shown = shown_of(attempt, whole=bool(views))
         return shown is not None and all(self._loader.documents_for(member, shown) for member in attempt.members)
 
     def is_worth_composing(self, attempt: Attempt, views: Sequence[BoundView | None]) -> bool:
