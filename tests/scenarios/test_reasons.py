@@ -12,7 +12,7 @@ import yaml
 from sidecar.query.splitting_headers import advice_on
 from sidecar.telemetry.index_figures import MAX_INDICES
 from tests.support.command import sidecar
-from tests.support.composing import COMPOSED, agreed, agreed_until, explained, match
+from tests.support.composing import COMPOSED, agreed, agreed_until, explained, explanation, match
 from tests.support.http import eventually, wait_one_poll
 from tests.support.shop import RED
 from tests.support.status_page import text_of
@@ -42,9 +42,7 @@ def goods(make_index):
 
 
 def predicted(proxy, index, body):
-    params = f"?preference={proxy.preference}" if proxy.preference else ""
-    said = proxy.admin.ok("POST", f"/explain/{index}/_search{params}", body).json
-    return said["cache_status"].removeprefix("sidecar; ")
+    return explanation(proxy, index, body)["cache_status"].removeprefix("sidecar; ")
 
 
 def test_all_tools_name_all_obstacles_at_once_also_of_a_cached_search(node, start_proxy, goods, tmp_path):

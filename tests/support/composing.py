@@ -1,7 +1,6 @@
 """Searches that get past the result cache, and their comparison with the engine."""
 
 import itertools
-import time
 
 import pytest
 
@@ -49,12 +48,13 @@ def agreed(proxy, engine, index, body, params=""):
 
 
 def agreed_until(served, proxy, engine, index, make):
-    deadline = time.monotonic() + 30
-    while (last := agreed(proxy, engine, index, body := make())) != served:
-        assert time.monotonic() < deadline, (last, explained(proxy, index, body))
-        time.sleep(0.02)
+    eventually(lambda: agreed(proxy, engine, index, make()) == served, 30, lambda: explanation(proxy, index, make()))
+
+
+def explanation(proxy, target, body):
+    params = f"?preference={proxy.preference}" if proxy.preference else ""
+    return proxy.admin.ok("POST", f"/explain/{target}/_search{params}", body).json
 
 
 def explained(proxy, target, body):
-    params = f"?preference={proxy.preference}" if proxy.preference else ""
-    return " ".join(proxy.admin.ok("POST", f"/explain/{target}/_search{params}", body).json["why"])
+    return " ".join(explanation(proxy, target, body)["why"])

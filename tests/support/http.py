@@ -97,10 +97,10 @@ def ndjson(lines):
     return "".join(json.dumps(line) + "\n" for line in lines)
 
 
-def eventually(condition, seconds=15):
+def eventually(condition, seconds=15, why=lambda: "the condition never held"):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never held"
+        assert time.monotonic() < deadline, why()
         time.sleep(0.02)
     return result
 
