@@ -2,6 +2,7 @@ import asyncio
 import gzip
 import json
 import stat
+from contextlib import suppress
 from itertools import groupby
 
 import pytest
@@ -144,7 +145,12 @@ def test_the_query_log_rotates_within_its_bound(start_proxy, catalog, tmp_path):
     proxy = start_proxy(state_dir=str(tmp_path), query_log={"max_size": "4KB"})
     for size in range(60):
         proxy.search(catalog, {"size": size})
-    eventually(lambda: any('{\\"size\\": 59}' in file.read_text() for file in tmp_path.glob("queries.ndjson")))
+
+    def has_the_last():
+        with suppress(FileNotFoundError):  # It is being rotated.
+            return '{\\"size\\": 59}' in (tmp_path / "queries.ndjson").read_text()
+
+    eventually(has_the_last)
     assert 2048 < sum(file.stat().st_size for file in tmp_path.glob("*.ndjson")) <= 4096
     sizes = [json.loads(entry.request.body)["size"] for entry in QueryLog(tmp_path)]
     assert sizes == list(range(sizes[0], 60))
