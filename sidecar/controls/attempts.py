@@ -91,8 +91,8 @@ class Baseline(Struct):
             *[_moved(mean, sample, weight) for mean, sample in zip(astuple(self.cost), astuple(cost), strict=True)]
         )
         self.hit_bytes += weight * (len(reply.body) / (window.size or 1) - self.hit_bytes)
-        if (first := reply.body.find(b',"hits":[{', 0, _OPENING_BYTES)) >= 0:
-            self.shows_max_score = not reply.body.endswith(b"null", 0, first)
+        if (shown := _shows_max_score(reply.body, window)) is not None:
+            self.shows_max_score = shown
 
     @property
     def direct_seconds(self) -> float:
@@ -122,6 +122,15 @@ class Baseline(Struct):
         self.local_answers += answers
         weight = max(answers / self.local_answers, 1 - (1 - _SMOOTHING) ** answers)
         self.local_seconds = _moved(self.local_seconds, own_seconds, weight)
+
+
+def _shows_max_score(answer: bytes, window: Window) -> bool | None:
+    """None if the answer does not tell. The engine also gives null for an infinite score, which a first page shows."""
+    if (first := answer.find(b',"hits":[{', 0, _OPENING_BYTES)) < 0:
+        return None
+    if not answer.endswith(b"null", 0, first):
+        return True
+    return None if window.start or b'"_score":"Infinity"' in answer else False
 
 
 def _moved(mean: float, sample: float, weight: float) -> float:

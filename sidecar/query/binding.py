@@ -131,14 +131,15 @@ class Binding:
             return refusal.anew()
 
 
-_known: LRUCache[tuple[bytes, bytes, bool], tuple[Binding | Refusal, int]] = LRUCache(_MEMORY, lambda each: each[1])
+_known: LRUCache[tuple[bytes | bool, ...], tuple[Binding | Refusal, int]] = LRUCache(_MEMORY, lambda each: each[1])
 
 
 def binding_of(parts: Parts, schema: Schema, *, allows_expensive: bool) -> Binding:
     """Raises `Refusal`."""
     if parts.scoring is None:
         raise Refusal(Obstacle.UNSUPPORTED, "the query cannot be taken apart into words")
-    key = parts.ranked_json, schema.generation, allows_expensive
+    # What is refused is left out of its parts, and that can be for the sake of a parameter or of what its hits show.
+    key = parts.ranked_json, parts.kind if parts.refusal else b"", schema.generation, allows_expensive
     if (known := _known.get(key)) is None:
         size = min(_BINDING_BYTES + _BYTES_A_BYTE * len(parts.ranked_json), _MEMORY)
         try:

@@ -210,3 +210,26 @@ def test_a_field_with_too_many_values_is_refused_with_its_reason(engine, proxy, 
         return f"over {MAX_KEYWORDS:,} distinct values" in explained(proxy, index, shelf_page())
 
     eventually(is_refused, 30)
+
+
+@pytest.mark.parametrize("start", [0, 10])
+def test_an_infinite_score_does_not_cost_later_answers_their_max_score(engine, proxy, index, start):
+    def grouped(lifted, **more):
+        functions = [{"filter": {"term": {"number": lifted}}, "weight": 3e38}]
+        query = {"function_score": {"query": match("falcon ember")["query"], "functions": functions}}
+        return {"query": query, "collapse": {"field": "number"}, **more}
+
+    best = engine.search(index, match("falcon ember")).json["hits"]["hits"][0]["_source"]["number"]
+    agreed_until(COMPOSED, proxy, engine, index, lambda: grouped(0))
+    for _ in range(3):  # The sidecar learns only from an answer for which it has fetched nothing.
+        assert proxy.search(index, grouped(best, **{"from": start})).json["hits"]["max_score"] is None
+    agreed_until(COMPOSED, proxy, engine, index, lambda: grouped(0, size=7))
+
+
+def test_a_refused_search_leaves_one_that_ranks_alike_its_columns(engine, proxy, index):
+    def grouped(**more):
+        return match("falcon", collapse={"field": "year"}, **more)
+
+    proxy.warm(index, grouped(fields=["shelf"]))
+    assert "`collapse` beside other fields" in explained(proxy, index, grouped(fields=["shelf"]))
+    agreed_until(COMPOSED, proxy, engine, index, grouped)
