@@ -14,6 +14,8 @@ _LATENCIES = {"through the sidecar": "search_duration_seconds", "the engine's ow
 _RECENT_SECONDS, _FAILING = 60, 0.05
 # How far engine time has overstated a saving, as a share of direct. It is in whole milliseconds, and misses compiling.
 _ROUGHNESS = 0.15
+# Before so many, a saving rests on the first answers of a cold engine, and on too few control searches for a margin.
+_FIRST_SEARCHES = 100
 
 
 def alarms(samples: Sequence[Sample], why_unready: str | None) -> list[str]:
@@ -77,7 +79,8 @@ def _saving(now: Sample) -> tuple[str, str]:
         return "none yet", "engine time saved"
     margin = 2 * sqrt(now("engine_direct_variance_total"))
     figure = f"{abs(1 - actual / direct):.0%} {'less' if actual <= direct else 'more'}"
-    is_unclear = direct - margin - _ROUGHNESS * direct < actual <= direct
+    is_early = now("searches_total") < _FIRST_SEARCHES
+    is_unclear = actual <= direct and (is_early or actual > direct - margin - _ROUGHNESS * direct)
     estimate = f"{direct:,.1f}\N{NBSP}±\N{NBSP}{margin:,.1f}\N{NBSP}s"
     return "unclear" if is_unclear else figure, f"engine time: {actual:,.1f}\N{NBSP}s, against {estimate} without it"
 

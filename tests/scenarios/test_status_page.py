@@ -29,12 +29,19 @@ def test_it_shows_version_health_latency_and_a_loss_where_nothing_repeats(start_
 
 
 @pytest.mark.parametrize(
-    ("actual", "variance", "shown"),
-    [(60, 25, "40% less"), (60, 400, "unclear"), (95, 0, "unclear"), (120, 400, "20% more")],
+    ("searches", "actual", "variance", "shown"),
+    [
+        (100, 60, 25, "40% less"),
+        (99, 60, 25, "unclear"),
+        (100, 60, 400, "unclear"),
+        (100, 95, 0, "unclear"),
+        (100, 120, 400, "20% more"),
+    ],
 )
-def test_no_saving_is_claimed_that_chance_could_explain(actual, variance, shown):
-    values = {"direct_seconds": 100, "actual_seconds": actual, "direct_variance": variance}
-    now = Sample(CounterMetricFamily(f"sidecar_engine_{name}", "", value) for name, value in values.items())
+def test_no_saving_is_claimed_that_chance_could_explain(searches, actual, variance, shown):
+    values = {"engine_direct_seconds": 100, "engine_actual_seconds": actual, "engine_direct_variance": variance}
+    values["searches"] = searches
+    now = Sample(CounterMetricFamily(f"sidecar_{name}", "", value) for name, value in values.items())
     assert overview.headlines(now, "searches_total", is_shadow=False)[2][0] == shown
 
 
