@@ -46,11 +46,15 @@ class Members:
 
     def _member(self, attempt: Attempt, index: IndexMetadata, routing: frozenset[str] | None, count: int) -> Attempt:
         lookup, narrowing = attempt.lookup, attempt.token.resolution.narrowings.get(index.name)
-        if narrowing is None or count > _MAX_INDICES:
+        if count > _MAX_INDICES:
+            raise Refusal(
+                Obstacle.TARGET, f"it has over {_MAX_INDICES} indices", "Search fewer at once, or merge them."
+            )
+        if narrowing is None:
             raise Refusal(
                 Obstacle.TARGET,
-                f"it has over {_MAX_INDICES} indices, aliases beside hidden or excluded ones, "
-                "or a pattern that matches an alias with a routing",
+                "it is not certain which aliases filter or route it",
+                "Name each alias in full, without `*` or `-`.",
             )
         is_by_alias = attempt.token.resolution.uses_aliases
         if is_by_alias and lookup.caller.authenticated and not index.schema.is_opensearch:
