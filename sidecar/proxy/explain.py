@@ -50,7 +50,7 @@ async def explain(wiring: Wiring, route: Route, request: Request, caller: Caller
             return await _one(wiring, search, search.template.endpoint, request, caller)
         multi = wiring.parser.parse(route, request, caller)
     except Bypass as bypass:
-        looks_up = bypass.reason is Reason.LOOKUP and str(bypass) == str(Reason.LOOKUP) and route.endpoint != "_msearch"
+        looks_up = list(bypass.causes) == [Reason.LOOKUP] and route.endpoint != "_msearch"
         return Explanation(MISS.header, [_LOOKS_UP]) if looks_up else _bypass(bypass)
     assert isinstance(multi, MultiSearch)
     items = [await _one(wiring, item.search, f"{multi.index}/_msearch", request, caller) for item in multi.items]
@@ -128,7 +128,8 @@ async def _served(wiring: Wiring, lookup: Lookup) -> Explanation:
 
 
 def _bypass(bypass: Bypass) -> Explanation:
-    return Explanation(bypassed(bypass.reason).header, [f"Not cached ({bypass}).", bypass.reason.remedy])
+    why = [f"Not cached ({cause}). {reason.remedy}" for cause, reason in bypass.causes.items()]
+    return Explanation(bypassed(bypass.reason).header, why)
 
 
 def _why_not_stored(lookup: Lookup) -> str:

@@ -1,7 +1,7 @@
 """The allowlist of aggregations."""
 
 from sidecar.query.queries import HIT_OPTIONS, query, sort
-from sidecar.query.rules import Rule, data, many, members, named, one_of, options
+from sidecar.query.rules import Rule, data, many, named, one_of, options
 from sidecar.query.scripts import script
 from sidecar.query.strict_json import Json
 
@@ -87,7 +87,7 @@ _KINDS: dict[str, Rule] = {
 
 
 def aggregations(value: Json, clock_fields: set[str]) -> Json:
-    return {name: _AGGREGATION(body, clock_fields) for name, body in members(value).items()}
+    return named(_AGGREGATION)(value, clock_fields)
 
 
 _AGGREGATION = options(aggs=aggregations, aggregations=aggregations, meta=data, **_KINDS)

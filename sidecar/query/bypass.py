@@ -1,6 +1,7 @@
 """Why a search goes to the engine untouched. The reasons are a closed set, since they label a metric."""
 
 from enum import StrEnum
+from types import TracebackType
 
 
 class Reason(StrEnum):
@@ -62,3 +63,31 @@ class Bypass(Exception):
     def __init__(self, reason: Reason, what: str = "") -> None:
         super().__init__(f"{reason}: {what}" if what else str(reason))
         self.reason = reason
+        self.causes = {str(self): reason}
+        """Its own first, and then the others that were found in its request."""
+
+
+class Bypasses:
+    """Gathers those of the parts of a request. As a context manager, it takes in one that is raised."""
+
+    def __init__(self) -> None:
+        self._first: Bypass | None = None
+
+    def add(self, bypass: Bypass) -> None:
+        self._first = self._first or bypass
+        self._first.causes |= bypass.causes
+
+    def raise_any(self) -> None:
+        if self._first is not None:
+            try:
+                raise self._first
+            finally:
+                self._first = None  # The traceback's frames hold this object, which would make a cycle.
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> bool:
+        if isinstance(error, Bypass):
+            self.add(error)
+        return isinstance(error, Bypass)

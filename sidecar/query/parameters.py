@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from urllib.parse import unquote_plus
 
-from sidecar.query.bypass import Bypass, Reason
+from sidecar.query.bypass import Bypass, Bypasses, Reason
 from sidecar.query.rules import refusal
 from sidecar.query.strict_json import Json
 
@@ -48,14 +48,15 @@ def read_parameters(query_string: str) -> dict[str, str]:
 
 
 def check_parameters(parameters: Mapping[str, str], allowed: frozenset[str]) -> None:
+    bypasses, preference = Bypasses(), parameters.get("preference", "")
     if parameters.get("request_cache") == "false":
-        raise Bypass(Reason.NO_CACHE)
+        bypasses.add(Bypass(Reason.NO_CACHE))
     for name in parameters:
         if name not in allowed:
-            raise refusal(name)
-    preference = parameters.get("preference", "")
+            bypasses.add(refusal(name))
     if preference.startswith("_") and not _SHARDS_PREFERENCE.fullmatch(preference):
-        raise Bypass(Reason.PREFERENCE)
+        bypasses.add(Bypass(Reason.PREFERENCE))
+    bypasses.raise_any()
 
 
 def move_into_body(parameters: dict[str, str], body: dict[str, Json]) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from sidecar.query import msearch, slots
-from sidecar.query.bypass import Bypass, Reason
+from sidecar.query.bypass import Bypass, Bypasses, Reason
 from sidecar.query.callers import Caller
 from sidecar.query.messages import Request
 from sidecar.query.msearch import Item, MultiSearch
@@ -149,15 +149,20 @@ def _skeleton_of(body: bytes, literals: tuple[bytes, ...]) -> _Skeleton:
 
 
 def _template_of(endpoint: str, index: str, query_string: str, header: bytes, body: bytes) -> Template:
-    expression, parameters = unquote(index), read_parameters(query_string)
-    if header:
-        own = msearch.parameters_in(header)
-        expression = own.pop("index", expression)
-        check_parameters(own, ALLOWED["item"])
-        parameters |= own
-    else:
-        check_parameters(parameters, ALLOWED[endpoint])
-    try:
-        return Template(endpoint, expression, parameters, slots.Slotted(decode_object(body)).body if body else None)
-    except (RecursionError, UnicodeEncodeError) as error:
-        raise Bypass(Reason.MALFORMED, type(error).__name__) from None
+    expression, parameters, bypasses = unquote(index), read_parameters(query_string), Bypasses()
+    with bypasses:
+        if header:
+            own = msearch.parameters_in(header)
+            expression = own.pop("index", expression)
+            check_parameters(own, ALLOWED["item"])
+            parameters |= own
+        else:
+            check_parameters(parameters, ALLOWED[endpoint])
+    with bypasses:
+        try:
+            slotted = slots.Slotted(decode_object(body)).body if body else None
+            template = Template(endpoint, expression, parameters, slotted)
+        except (RecursionError, UnicodeEncodeError) as error:
+            raise Bypass(Reason.MALFORMED, type(error).__name__) from None
+    bypasses.raise_any()
+    return template

@@ -8,9 +8,9 @@ adds such fields (or patterns) to a set, and "*" when it cannot tell which field
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
-from sidecar.query.bypass import Bypass, Reason
+from sidecar.query.bypass import Bypass, Bypasses, Reason
 from sidecar.query.strict_json import Json
 
 Rule = Callable[[Json, set[str]], Json]
@@ -126,11 +126,13 @@ def options(plain_names: str = "", /, **rules: Rule) -> Rule:
     def rule(value: Json, clock_fields: set[str]) -> Json:
         given = members(value)
         ordered = len(given) > 1 and any(len(names & given.keys()) > 1 for names in rivals)
-        canonical = {}
+        canonical, bypasses = {}, Bypasses()
         for name in given if ordered else sorted(given):
-            if name not in table:
-                raise refusal(name)
-            canonical[name] = table[name](given[name], clock_fields)
+            with bypasses:
+                if name not in table:
+                    raise refusal(name)
+                canonical[name] = table[name](given[name], clock_fields)
+        bypasses.raise_any()
         return canonical
 
     return rule
@@ -153,14 +155,25 @@ def one_of(table: Mapping[str, Rule]) -> Rule:
 
 def named(inner: Rule) -> Rule:
     """An object whose keys the user chose. Their order shows in the answer, so it is kept."""
-    return lambda value, clock_fields: {name: inner(body, clock_fields) for name, body in members(value).items()}
+    return lambda value, clock_fields: dict(
+        zip(given := members(value), _each(inner, given.values(), clock_fields), strict=True)
+    )
 
 
 def many(inner: Rule) -> Rule:
     """One value, or an array of them."""
     return lambda value, clock_fields: (
-        [inner(item, clock_fields) for item in value] if isinstance(value, list) else inner(value, clock_fields)
+        _each(inner, value, clock_fields) if isinstance(value, list) else inner(value, clock_fields)
     )
+
+
+def _each(rule: Rule, values: Iterable[Json], clock_fields: set[str]) -> list[Json]:
+    canonical, bypasses = [], Bypasses()
+    for value in values:
+        with bypasses:
+            canonical.append(rule(value, clock_fields))
+    bypasses.raise_any()
+    return canonical
 
 
 def short_or(inner: Rule) -> Rule:

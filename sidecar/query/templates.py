@@ -15,7 +15,7 @@ from msgspec import Struct
 from sidecar.query import slots
 from sidecar.query.analysed_fields import ANY_ANALYZER, analysed_fields
 from sidecar.query.bodies import BODIES
-from sidecar.query.bypass import Bypass, Reason
+from sidecar.query.bypass import Bypass, Bypasses, Reason
 from sidecar.query.completeness import hidden_signs
 from sidecar.query.date_math import without_rounded_now
 from sidecar.query.parameters import move_into_body
@@ -45,12 +45,16 @@ class Template:
     def __init__(
         self, endpoint: str, expression: str, parameters: Mapping[str, str], body: dict[str, Json] | None
     ) -> None:
-        """`parameters` have passed their allowlist. `body` has slots, and is None if the request has none."""
-        self.endpoint, self.target = endpoint, target_of(expression, parameters)
-        self.hidden_signs = hidden_signs(parameters)
-        """The signs of failure that its `filter_path` would hide."""
-        clock_fields: set[str] = set()
-        canonical = {} if body is None else dict(members(BODIES[endpoint](body, clock_fields)))
+        """`body` has slots, and is None if the request has none."""
+        self.endpoint, clock_fields, bypasses = endpoint, set[str](), Bypasses()
+        with bypasses:
+            self.target = target_of(expression, parameters)
+        with bypasses:
+            self.hidden_signs = hidden_signs(parameters)
+            """The signs of failure that its `filter_path` would hide."""
+        with bypasses:
+            canonical = {} if body is None else dict(members(BODIES[endpoint](body, clock_fields)))
+        bypasses.raise_any()
         self._url_clock_fields = frozenset([ANY_FIELD] * syntax_says_now(parameters.get("q")))
         self._may_read_clock = bool(clock_fields)
 

@@ -9,6 +9,7 @@ import threading
 import pytest
 import yaml
 
+from sidecar.query.bypass import Reason
 from sidecar.query.splitting_headers import advice_on
 from sidecar.telemetry.index_figures import MAX_INDICES
 from tests.support.command import sidecar
@@ -56,6 +57,20 @@ def test_all_tools_name_all_obstacles_at_once_also_of_a_cached_search(node, star
     for text in (said, text_of(proxy), advised["obstacle"]):
         assert [each for each in FOUR if each not in text] == []
     assert advised["served"] == {"by the engine": 1}
+
+
+def test_explain_names_every_cause_of_a_bypass_with_its_remedy(proxy, goods):
+    shuffled = {"function_score": {"random_score": {}}}
+    body = {
+        "query": {"bool": {"should": [shuffled, {"wrapper": {"query": "e30="}}]}},
+        "aggs": {"a": {"scripted_metric": {}}, "b": {"unheard_of": {}}},
+        "profile": True,
+    }
+    found = proxy.admin.ok("POST", f"/explain/{goods}/_search?terminate_after=5&preference=_local", body).json
+    reasons = [Reason.PARTIAL, Reason.PREFERENCE, Reason.SCRIPT, Reason.UNKNOWN, Reason.DIAGNOSTIC]
+    reasons += [Reason.RANDOM, Reason.TEMPLATE]
+    assert [line.partition("). ")[2] for line in found["why"]] == [reason.remedy for reason in reasons]
+    assert found["cache_status"].endswith(proxy.search(goods, body, "?terminate_after=5&preference=_local").served)
 
 
 def test_clauses_that_cannot_score_are_all_named(proxy, goods):
