@@ -162,7 +162,7 @@ def test_a_pattern_reaches_all_shards_whatever_the_routing_of_its_aliases(engine
         for _ in range(15):
             agreed(proxy, engine, target, match("river"))
             time.sleep(0.02)
-        assert "a pattern that matches an alias with a routing" in explained(proxy, target, match("river"))
+        assert "which aliases filter or route it" in explained(proxy, target, match("river"))
 
 
 def test_routing_in_the_url_chooses_shards(engine, proxy, shared):
