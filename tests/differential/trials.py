@@ -213,7 +213,9 @@ class Trial:
 
     def _judge(self, ask, proxied, direct, *, is_during_a_write=False):
         # The engine itself varies in some answers. Where shards fail, their order decides the failures and the total.
-        retries = range(200 if _FAILURES in proxied.body or _FAILURES in direct.body else 5)
+        # Under a sort by a date with a format, a shard that starts after another has ended may be skipped by mistake.
+        has_failures = _FAILURES in proxied.body or _FAILURES in direct.body
+        retries = range(200 if has_failures else 50 if b'"sort":[' in direct.body else 5)
         if (place := difference(proxied, direct)) and all(difference(proxied, ask(self._engine)) for _ in retries):
             wrong = WrongAnswer(
                 seed=self._seed,
