@@ -59,7 +59,7 @@ fuzz: $(READY)
 differential: $(READY)
 	$(BIN)/python -m tests.differential $(ARGS)
 
-# The table of docs/performance.md, in about 45 minutes.
+# The table of docs/performance.md, in about 50 minutes.
 performance: $(READY)
 	$(BIN)/python -m tests.bench shop/writes site/writes retrieval/writes archive/writes \
 		trec-2005/sources/reads trec-2006/sources/writes --limit 24000 --second-half-only --summary \
