@@ -66,14 +66,12 @@ def test_a_request_that_may_have_changed_rights_or_analyzers_purges(scripted, st
 
 
 @pytest.mark.differential
-@pytest.mark.not_on("segment-replication")
 def test_a_refused_write_that_refreshed_shows_at_once(engine, start_proxy, make_index):
-    """A replica that is sent its segments shows a refresh later, which only a poll can see."""
     index, proxy = make_index(refresh_interval=-1), start_proxy(freshness={"poll_interval": "5m"})
     for key, method in (("got", "GET"), ("deleted", "DELETE")):
         engine.ok("PUT", f"/{index}/_doc/{key}", {"title": "red"})
         assert key not in proxy.warm(index, RED).ids
-        assert proxy.send(method, f"/{index}/_doc/absent?refresh=true").status == 404
+        proxy.ok(method, f"/{index}/_doc/absent?refresh=true", statuses=(404,))
         assert proxy.search(index, RED).answer == engine.search(index, RED).answer
     assert "deleted" in proxy.search(index, RED).ids
 

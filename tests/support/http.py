@@ -71,9 +71,9 @@ class Client:
     def release(self, connection):
         connection.close()
 
-    def ok(self, method, path, body=None):
+    def ok(self, method, path, body=None, statuses=(200, 201)):
         response = self.send(method, path, body)
-        assert response.status in (200, 201), response.body
+        assert response.status in statuses, response.body
         if Client.after_a_refresh and "refresh" in path:
             Client.after_a_refresh()
         return response
